@@ -1,0 +1,1 @@
+from hdfe_iols._errors import EstimationWarning as EstimationWarning

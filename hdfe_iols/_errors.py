@@ -1,0 +1,63 @@
+"""The errors and warnings users can catch, and the wording they share."""
+
+from __future__ import annotations
+
+import difflib
+import os
+import sys
+import warnings
+from collections.abc import Iterable, Sequence
+
+
+class HdfeError(Exception):
+    """Base of every error this package raises."""
+
+
+class InputError(HdfeError, ValueError):
+    """The formula, the data or an option cannot be used as given."""
+
+
+class NoSolutionError(HdfeError):
+    """The estimate does not exist on this sample."""
+
+
+class ConvergenceError(HdfeError):
+    """The solver stopped before the estimating equations held."""
+
+
+class EstimationWarning(UserWarning):
+    """Base of every warning this package gives."""
+
+
+def nearest(word: str, choices: Iterable[str]) -> str:
+    """A sentence naming the closest choice, or nothing when none is close."""
+    by_folded = {choice.casefold(): choice for choice in choices}
+    close = difflib.get_close_matches(word.casefold(), by_folded, n=1, cutoff=0.5)
+    return f" Did you mean {by_folded[close[0]]!r}?" if close else ""
+
+
+def check_choice(option: str, value: object, choices: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(
+            f"{option}={value!r} is not known.{nearest(str(value), choices)} "
+            f"The choices are {listed(choices, most=len(choices))}."
+        )
+
+
+def listed(names: Iterable[object], most: int = 6) -> str:
+    quoted = [repr(name) for name in names]
+    rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
+    return ", ".join(quoted[:most]) + rest
+
+
+def counted(count: float, noun: str) -> str:
+    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+
+
+def warn(message: str) -> None:
+    """Warn at the user's line, however deep in the package the cause was found."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, EstimationWarning, stacklevel=level)
