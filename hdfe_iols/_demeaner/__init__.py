@@ -1,0 +1,27 @@
+"""Removing fixed effects from columns, under any row weights.
+
+W subtracts the group means of the blocks' own dimension, exactly, inside each pass. With D the
+dummies of the other dimensions and H the weights, what remains is the small system
+
+    S Γ = D'W'H W V,    S = D'W'H W D,
+
+and the residual is W(V − DΓ). In the paper's terms W is M₀, and the residualised projector is
+M₂ = I − WD S⁺ D'W'H. One sweep of alternating projections is one product with S; conjugate
+gradients accelerate them, and a factor of S takes over where they are slow.
+"""
+
+from hdfe_iols._demeaner.demeaner import Demeaner, Projection, demeaner_of, largest_mean
+from hdfe_iols._demeaner.sweep import Metric, RowWeights, Sweep, residuals, sweep, weighted
+
+__all__ = [
+    "Demeaner",
+    "Metric",
+    "Projection",
+    "RowWeights",
+    "Sweep",
+    "demeaner_of",
+    "largest_mean",
+    "residuals",
+    "sweep",
+    "weighted",
+]

@@ -1,0 +1,193 @@
+"""Solving S x = b for several right-hand sides, and projections checked by their true residual."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from hdfe_iols._demeaner.preconditioner import RIDGE, Planner, Preconditioner
+from hdfe_iols._demeaner.sweep import Metric, Sweep, sweep, times_schur
+from hdfe_iols._errors import ConvergenceError
+from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._runtime.jit import kernel
+from hdfe_iols._runtime.lanes import LANES, add_to, larger, load, store, zero
+from hdfe_iols._runtime.progress import heartbeat
+from hdfe_iols._sample.sample import Sample
+
+_MOST_SWEEPS = 10_000
+_MOST_ROUNDS = 6
+# A well-connected graph needs about this many sweeps for a solve, and no factor would pay.
+_FREE_SWEEPS = 3
+_ROUNDING = 1e-13
+
+
+@dataclass(frozen=True)
+class Projection:
+    """The effects Γ, and the sweeps made with the starting effects and with Γ."""
+
+    metric: Metric
+    table: Floats
+    before: Sweep
+    after: Sweep
+
+
+class Demeaner:
+    """Set up once for a sample. It keeps what it learns about the graph for later solves."""
+
+    def __init__(self, sizes: tuple[int, ...], rows: int, groups: int) -> None:
+        self.size = sum(sizes)
+        self._planner = Planner(sizes, rows, groups)
+        self._preconditioner: Preconditioner | None = None
+        self._slow_sweeps = 0
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.__dict__ | {"_preconditioner": None}
+
+    def project(self, metric: Metric, table: Floats, columns: int, tol: float) -> Projection:
+        """From `table`, until no level's mean residual exceeds `tol` of the column's spread."""
+        before = after = metric.blocks.sum(sweep, metric.weights, table, columns)
+        for remaining in range(_MOST_ROUNDS, -1, -1):
+            floors = rounding_floors(after, table)
+            goals = np.maximum(tol * np.sqrt(before.gram.diagonal() / metric.total), floors)
+            excess = (largest_mean(after.levels, metric.mass) / goals).max()
+            # After several rounds, what is left is rounding that the floors understate.
+            if excess <= (1 if remaining > 2 else 100):
+                return Projection(metric, table, before, after)
+            table = table + self.solve(metric, after.levels, goals / 2, floors / 4)[0]
+            after = metric.blocks.sum(sweep, metric.weights, table, columns)
+        raise ConvergenceError(
+            f"The fixed effects could not be removed: a residual of {excess * tol:.1e} remains. "
+            "Their levels are barely connected, or their weights differ by too many orders of "
+            "magnitude. Drop or coarsen a dimension."
+        )
+
+    def expect_solves(self, metric: Metric, count: int) -> None:
+        """Factorise now, if that is cheaper than so many solves by sweeps."""
+        if self.size and self._planner.is_worth(metric, count * _FREE_SWEEPS):
+            self._rebuild(metric, count * _FREE_SWEEPS)
+
+    def solve(
+        self, metric: Metric, rhs: Floats, goals: Floats, floors: Floats
+    ) -> tuple[Floats, Floats]:
+        """x and b − Sx, by conjugate gradients on each lane, to a `largest_mean` within `goals`.
+
+        A lane at its goal goes on, for free, while others need the sweeps; at its floor it stops.
+        """
+        solution, residual = np.zeros_like(rhs), rhs.copy()
+        errors = largest_mean(residual, metric.mass)
+        if self.size and self._planner.always_factorises and not self._is_current(metric):
+            self._rebuild(metric, math.inf)
+        direction, previous = np.zeros_like(rhs), np.zeros_like(goals)
+        excesses: list[float] = []
+        for _ in range(_MOST_SWEEPS):
+            known = self._preconditioner
+            if known is not None and known.is_exact and self._is_current(metric):
+                return solution + known.apply(residual), np.zeros_like(rhs)
+            excesses.append((errors / goals).max())
+            if not excesses[-1] > 1:
+                break
+            if self._improve(metric, excesses):
+                previous, excesses = np.zeros_like(goals), []
+                continue
+            guess = residual / metric.mass[:, None] if known is None else known.apply(residual)
+            active = errors > floors
+            alignment = _dots(residual, guess) * active
+            _turn(direction, _ratio(alignment, previous), guess, active.astype(float))
+            image = metric.blocks.sum(times_schur, metric.weights, direction)
+            _add_ridge(direction, metric.mass, image)
+            length = _ratio(alignment, _dots(direction, image))
+            _advance(length, direction, image, solution, residual)
+            errors, previous = largest_mean(residual, metric.mass), alignment
+            heartbeat()
+        return solution, residual
+
+    def _is_current(self, metric: Metric) -> bool:
+        return self._preconditioner is not None and self._preconditioner.mass is metric.mass
+
+    def _improve(self, metric: Metric, excesses: list[float]) -> bool:
+        """Build a preconditioner once the sweeps spent and foreseen cost more than it does."""
+        if len(excesses) <= _FREE_SWEEPS:
+            return False
+        self._slow_sweeps += 1
+        gain = math.log(excesses[-3] / excesses[-1]) / 2
+        foreseen = min(math.log(excesses[-1]) / max(gain, 1e-3), 8 * len(excesses))
+        sweeps = self._slow_sweeps + foreseen
+        is_new = not self._is_current(metric) or self._planner.awaits_factor
+        if not is_new or not self._planner.is_worth(metric, sweeps):
+            return False
+        self._rebuild(metric, sweeps)
+        return True
+
+    def _rebuild(self, metric: Metric, sweeps: float) -> None:
+        self._preconditioner = self._planner.build(metric, sweeps)
+        self._slow_sweeps = 0
+
+
+def demeaner_of(sample: Sample) -> Demeaner:
+    """The demeaner for all of a sample's dimensions."""
+    if "demeaner" not in sample.shared:
+        sizes = tuple(sample.levels.values())[1:]
+        sample.shared["demeaner"] = Demeaner(sizes, sample.totals.rows, sample.totals.groups)
+    return sample.shared["demeaner"]
+
+
+def rounding_floors(sums: Sweep, table: Floats) -> Floats:
+    """The mean residual that rounding alone can leave in each lane."""
+    size = sums.removed.value + largest_mean(table, np.ones(len(table)))
+    return _ROUNDING * size + 1e-300
+
+
+def largest_mean(sums: Floats, mass: Floats) -> Floats:
+    """For each lane, the largest |sum| / mass over the levels."""
+    largest = np.zeros(sums.shape[1])
+    _largest_mean(sums, mass, largest)
+    return largest
+
+
+def _dots(left: Floats, right: Floats) -> Floats:
+    return np.einsum("ij,ij->j", left, right)
+
+
+def _ratio(top: Floats, bottom: Floats) -> Floats:
+    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
+
+
+@kernel("largest")
+def _largest_mean(sums: Floats, mass: Floats, largest: Floats) -> None:
+    for lane in range(0, len(largest), LANES):
+        peak = zero()
+        for level in range(len(sums)):
+            mean = load(sums, level * len(largest) + lane) * (1.0 / mass[level])
+            peak = larger(peak, larger(mean, zero() - mean))
+        store(largest, lane, peak)
+
+
+@kernel("direction")
+def _turn(direction: Floats, kept: Floats, guess: Floats, active: Floats) -> None:
+    for level in range(len(direction)):
+        for lane in range(0, len(kept), LANES):
+            at = level * len(kept) + lane
+            turned = load(direction, at) * load(kept, lane) + load(guess, at) * load(active, lane)
+            store(direction, at, turned)
+
+
+@kernel("image")
+def _add_ridge(direction: Floats, mass: Floats, image: Floats) -> None:
+    """From −Sp to (S + ridge)p."""
+    for level in range(len(direction)):
+        for at in range(level * image.shape[1], (level + 1) * image.shape[1], LANES):
+            store(image, at, load(direction, at) * (RIDGE * mass[level]) - load(image, at))
+
+
+@kernel("solution", "residual")
+def _advance(
+    length: Floats, direction: Floats, image: Floats, solution: Floats, residual: Floats
+) -> None:
+    for level in range(len(direction)):
+        for lane in range(0, len(length), LANES):
+            at = level * len(length) + lane
+            add_to(solution, at, load(direction, at) * load(length, lane))
+            add_to(residual, at, zero() - load(image, at) * load(length, lane))

@@ -1,0 +1,127 @@
+"""Approximate inverses of S, and the choice among them.
+
+The choice weighs work counted from the graph against the sweeps that are being spent. It never
+reads a clock, so that a fit gives the same digits on every run. Costs are rough nanoseconds.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, sparse
+
+from hdfe_iols._demeaner.schur import dense_part, sparse_part, sparse_work
+from hdfe_iols._demeaner.sweep import Metric
+from hdfe_iols._runtime.arrays import Floats
+
+# S is singular. This share of each level's mass on the diagonal is above rounding, and below any
+# curvature that matters; outer iterations remove its effect.
+RIDGE = 1e-12
+
+_DENSE_LEVELS = 1_000
+# A dimension this small is well connected, and would only fill the sparse matrix.
+_HUB_LEVELS = 100
+_MOST_ENTRIES = 6e7
+_PYTHON_COST = 50_000
+
+
+@dataclass(frozen=True)
+class Preconditioner:
+    """`mass` identifies the metric it was built for; if `is_exact`, it inverts that S."""
+
+    apply: Callable[[Floats], Floats]
+    mass: Floats
+    is_exact: bool
+
+
+class Planner:
+    def __init__(self, sizes: tuple[int, ...], rows: int, groups: int) -> None:
+        self.sizes, self.size, self.rows = sizes, sum(sizes), rows
+        self.sweep_cost = _PYTHON_COST + rows * (2 + 1.5 * len(sizes)) + 100 * self.size
+        distinct = min(rows / groups * len(sizes), self.size)
+        work = rows * (4 + 2 * len(sizes) ** 2) + 1.5 * groups * distinct**2
+        self.is_dense = self.size <= _DENSE_LEVELS
+        self.cost = work + _cholesky_cost(self.size) if self.is_dense else None
+        self.awaits_factor = False
+        large = [j for j, size in enumerate(sizes) if size > _HUB_LEVELS]
+        self.large = np.array(large or range(len(sizes)), np.int64)
+
+    @property
+    def always_factorises(self) -> bool:
+        return self.cost is not None and self.cost < 3 * self.sweep_cost + 10 * _PYTHON_COST
+
+    def is_worth(self, metric: Metric, sweeps: float) -> bool:
+        """Whether a new preconditioner costs less than so many sweeps."""
+        budget = sweeps * self.sweep_cost
+        if self.cost is None and budget > 20 * self.rows:
+            work = metric.blocks.sum(sparse_work, metric.weights, self.large, self.size)
+            self.cost = 20 * work + self.rows * (20 + 60 * (len(self.large) - 1) ** 2)
+            if min(work, float(self.size) ** 2) > 5 * _MOST_ENTRIES:
+                self.cost = math.inf
+        return self.cost is not None and self.cost < budget
+
+    def build(self, metric: Metric, sweeps: float) -> Preconditioner:
+        if self.is_dense:
+            matrix = metric.blocks.sum(dense_part, metric.weights, self.size)
+            return Preconditioner(_cholesky((matrix + matrix.T) / 2, metric.mass), metric.mass, True)
+        matrix = metric.blocks.sum(sparse_part, metric.weights, self.large, self.size)
+        is_large = np.repeat(np.isin(range(len(self.sizes)), self.large), self.sizes)
+        matrix = (matrix + matrix.T) / 2 + sparse.diags_array(metric.mass * ~is_large)
+        apply, is_factor = self._invert(matrix.tocsr(), metric.mass, sweeps * self.sweep_cost)
+        return Preconditioner(apply, metric.mass, is_factor and bool(is_large.all()))
+
+    def _invert(
+        self, matrix: sparse.csr_array, mass: Floats, budget: float
+    ) -> tuple[Callable[[Floats], Floats], bool]:
+        band = _bandwidths(matrix)
+        banded = band @ band / 2 + 50 * band.sum() if band.sum() < _MOST_ENTRIES else math.inf
+        dense = _cholesky_cost(self.size) if self.size**2 < _MOST_ENTRIES else math.inf
+        assert self.cost is not None
+        self.awaits_factor = min(banded, dense) > max(2 * budget, self.cost)
+        if self.awaits_factor:
+            # The factor would fill in. The true diagonal still helps, until sweeps cost more.
+            self.cost = max(self.cost, min(banded, dense))
+            diagonal = np.maximum(matrix.diagonal(), 1e-6 * mass)[:, None]
+            return lambda residual: residual / diagonal, False
+        if dense < banded:
+            return _cholesky(matrix.toarray(), mass), True
+        return _sparse_factor(matrix, mass), True
+
+
+def _cholesky_cost(size: int) -> float:
+    return size**3 / 60 + 10 * size**2
+
+
+def _cholesky(matrix: Floats, mass: Floats) -> Callable[[Floats], Floats]:
+    ridge = RIDGE
+    while True:
+        ridged = matrix.copy()
+        ridged.flat[:: len(mass) + 1] += ridge * mass
+        factor, failed = linalg.lapack.dpotrf(ridged.T, overwrite_a=True, clean=False)
+        if not failed or ridge > 1:
+            return lambda rhs: np.ascontiguousarray(linalg.lapack.dpotrs(factor, rhs)[0])
+        ridge *= 100
+
+
+def _sparse_factor(matrix: sparse.csr_array, mass: Floats) -> Callable[[Floats], Floats]:
+    from scipy.sparse.linalg import splu
+
+    factor = splu(
+        (matrix + sparse.diags_array(RIDGE * mass)).tocsc(),
+        permc_spec="MMD_AT_PLUS_A",
+        diag_pivot_thresh=0,
+        options={"SymmetricMode": True},
+    )
+    return lambda rhs: np.ascontiguousarray(factor.solve(rhs))
+
+
+def _bandwidths(matrix: sparse.csr_array) -> Floats:
+    """Each row's reach in a banded order, a quick and pessimistic guide to a factor's fill."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    pattern = (matrix + sparse.eye_array(matrix.shape[0]) * (1 + abs(matrix).max())).tocsr()
+    rank = np.argsort(reverse_cuthill_mckee(pattern, symmetric_mode=True))
+    return (rank - np.minimum.reduceat(rank[pattern.indices], pattern.indptr[:-1])).astype(float)

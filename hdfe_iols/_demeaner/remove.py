@@ -1,0 +1,62 @@
+"""Least-squares residuals under the sample's own weights."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from hdfe_iols._demeaner.demeaner import Demeaner, Projection, demeaner_of
+from hdfe_iols._demeaner.sweep import NONE, RowWeights, residuals, weighted
+from hdfe_iols._formula import Dimension
+from hdfe_iols._runtime.arrays import Floats, Indices
+from hdfe_iols._runtime.blocks import Blocks
+from hdfe_iols._runtime.lanes import LANES, padded
+from hdfe_iols._sample.block import Block
+from hdfe_iols._sample.sample import Sample
+
+# Residuals enter estimates and errors directly, so they are solved well past the fit's tolerance.
+_TOL = 1e-10
+
+
+def own_weights(block: Block, is_centred: bool, extra: Floats = NONE) -> RowWeights:
+    return RowWeights(block.weights, block.weights if is_centred else NONE, extra)
+
+
+def project_design(sample: Sample) -> Projection:
+    """M, which removes every dimension, applied to all columns."""
+    demeaner, columns = demeaner_of(sample), len(sample.design.columns)
+    metric = weighted(sample.blocks, demeaner.size, own_weights, bool(sample.levels))
+    return demeaner.project(metric, np.zeros((demeaner.size, padded(columns))), columns, _TOL)
+
+
+def remove_from(
+    sample: Sample, dimensions: Sequence[Dimension], vector: Blocks[Floats]
+) -> Blocks[Floats]:
+    """The vector's residual on the blocks' own dimension and on `dimensions`."""
+    blocks, demeaner = restricted(sample, dimensions)
+    metric = weighted(blocks, demeaner.size, own_weights, True, vector)
+    table = demeaner.project(metric, np.zeros((demeaner.size, LANES)), 0, _TOL).table
+    return blocks.map(_first_lane, metric.weights, table)
+
+
+def restricted(sample: Sample, dimensions: Sequence[Dimension]) -> tuple[Blocks[Block], Demeaner]:
+    """The blocks with the codes of only these other dimensions, and a demeaner for them."""
+    stacked = sample.stacked
+    kept = [d for d in stacked if d in dimensions]
+    if len(kept) == len(stacked):
+        return sample.blocks, demeaner_of(sample)
+    sizes = tuple(sample.levels[d] for d in kept)
+    shifts = [stacked[d].start - sum(sizes[:at]) for at, d in enumerate(kept)]
+    columns = [list(stacked).index(d) for d in kept]
+    blocks = sample.blocks.map(_with_codes, columns, np.array(shifts, np.uint32))
+    return blocks, Demeaner(sizes, sample.totals.rows, sample.totals.groups)
+
+
+def _with_codes(block: Block, columns: list[int], shifts: Indices) -> Block:
+    return replace(block, codes=np.ascontiguousarray(block.codes[:, columns] - shifts))
+
+
+def _first_lane(block: Block, weights: RowWeights, table: Floats) -> Floats:
+    return residuals(block, weights, table, 0)[:, 0].copy()

@@ -1,0 +1,186 @@
+"""The pass that residualises all columns at once and sums what the solvers need of them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdfe_iols._runtime.arrays import Floats, Indices
+from hdfe_iols._runtime.blocks import Blocks, Largest
+from hdfe_iols._runtime.jit import helper, kernel
+from hdfe_iols._runtime.lanes import LANES, add_to, larger, load, load_first, store, zero
+from hdfe_iols._sample.block import Block
+
+NONE = np.empty(0)
+# Groups are taken this many rows at a time, so that their residuals stay in the first cache.
+_RUN = 256
+
+
+class RowWeights(NamedTuple):
+    """Sums are weighted by `inner` and group means by `centring`; if that is empty, none is taken.
+
+    `extra`, unless empty, is one more column after the block's own.
+    """
+
+    inner: Floats
+    centring: Floats
+    extra: Floats = NONE
+
+
+@dataclass(frozen=True)
+class Metric:
+    """`mass` is the weight of each level, the scale on which its equation is judged."""
+
+    blocks: Blocks[Block]
+    weights: Blocks[RowWeights]
+    mass: Floats
+    total: float
+
+
+class Sweep(NamedTuple):
+    """For T = W(V − DΓ): D'W'HT, T'HT, max |T|, and the largest group mean that W removed."""
+
+    levels: Floats
+    gram: Floats
+    peak: Largest
+    removed: Largest
+
+
+def weighted(
+    blocks: Blocks[Block], levels: int, weigh: Callable[..., RowWeights], *arguments: Any
+) -> Metric:
+    weights = blocks.map(weigh, *arguments)
+    mass, total = blocks.sum(_masses, weights, levels)
+    return Metric(blocks, weights, np.where(mass > 0, mass, total), total)
+
+
+def sweep(block: Block, weights: RowWeights, table: Floats, columns: int) -> Sweep:
+    """Lanes of `table` past `columns` and the extra column have V = 0."""
+    return _run(block, weights, table, columns, np.zeros((table.shape[1],) * 2))
+
+
+def times_schur(block: Block, weights: RowWeights, table: Floats) -> Floats:
+    """−SΓ."""
+    return _run(block, weights._replace(extra=NONE), table, 0, np.zeros((0, 0))).levels
+
+
+def residuals(block: Block, weights: RowWeights, table: Floats, columns: int) -> Floats:
+    """T itself, with a column for each lane of `table`."""
+    rows = np.empty((len(block), table.shape[1]))
+    _sweep(
+        block.values, columns, block.codes, block.starts, *weights, table, len(block), rows,
+        np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((3, table.shape[1])),
+    )  # fmt: skip
+    return rows
+
+
+def _run(block: Block, weights: RowWeights, table: Floats, columns: int, gram: Floats) -> Sweep:
+    levels, extremes = np.zeros_like(table), np.zeros((3, table.shape[1]))
+    scratch = np.empty((_RUN + block.longest, table.shape[1]))
+    _sweep(
+        block.values, columns, block.codes, block.starts, *weights, table, _RUN, scratch,
+        levels, gram, extremes,
+    )  # fmt: skip
+    return Sweep(levels, gram, Largest(extremes[0]), Largest(extremes[1]))
+
+
+def _masses(block: Block, weights: RowWeights, levels: int) -> tuple[Floats, float]:
+    mass = np.zeros(levels)
+    _add_by_level(block.codes, weights.inner, mass)
+    return mass, float(weights.inner.sum())
+
+
+@kernel("totals")
+def _add_by_level(codes: Indices, weights: Floats, totals: Floats) -> None:
+    for i in range(len(codes)):
+        for j in range(codes.shape[1]):
+            totals[codes[i, j]] += weights[i]
+
+
+@kernel("rows", "levels", "gram", "extremes")
+def _sweep(
+    values: Floats,
+    columns: int,
+    codes: Indices,
+    starts: Indices,
+    inner: Floats,
+    centring: Floats,
+    extra: Floats,
+    table: Floats,
+    run: int,
+    rows: Floats,
+    levels: Floats,
+    gram: Floats,
+    extremes: Floats,
+) -> None:
+    """Empty `levels` or `gram` are skipped. The last row of `extremes` is workspace."""
+    width, dimensions = table.shape[1], codes.shape[1]
+    spread = dimensions if len(levels) else 0
+    is_centred, has_extra = len(centring) > 0, len(extra) > 0
+    means_by = centring if is_centred else inner
+    if has_extra:
+        extremes[2, columns] = 1.0
+    first = 0
+    while first < len(starts) - 1:
+        base, last = starts[first], first + 1
+        while last < len(starts) - 1 and starts[last] - base < run:
+            last += 1
+        for lane in range(0, width, LANES):
+            live = columns - lane
+            peak, removed = load(extremes, lane), load(extremes, width + lane)
+            extra_lane = load(extremes, 2 * width + lane)
+            for g in range(first, last):
+                mean, leftover, weight, mass = zero(), zero(), 0.0, 0.0
+                for i in range(starts[g], starts[g + 1]):
+                    t = load_first(values, i * values.shape[1] + lane, live) if live > 0 else zero()
+                    if has_extra:
+                        t += extra_lane * extra[i]
+                    for j in range(dimensions):
+                        t -= load(table, codes[i, j] * width + lane)
+                    store(rows, (np.int64(i) - base) * width + lane, t)
+                    mean += t * means_by[i]
+                    leftover += t * inner[i]
+                    weight += means_by[i]
+                    mass += inner[i]
+                share = 1.0 / weight if is_centred and weight > 0 else 0.0
+                mean = mean * share
+                leftover = (leftover - mean * mass) * share
+                removed = larger(removed, larger(mean, zero() - mean))
+                for i in range(starts[g], starts[g + 1]):
+                    at = (np.int64(i) - base) * width + lane
+                    t = load(rows, at) - mean
+                    store(rows, at, t)
+                    peak = larger(peak, larger(t, zero() - t))
+                    t = t * inner[i] - leftover * means_by[i]
+                    for j in range(spread):
+                        add_to(levels, codes[i, j] * width + lane, t)
+            store(extremes, lane, peak)
+            store(extremes, width + lane, removed)
+        if len(gram):
+            _add_gram(rows, inner[base : starts[last]], gram)
+        first = last
+    for a in range(len(gram)):
+        for b in range(a):
+            gram[a, b] = gram[b, a]
+
+
+@helper
+def _add_gram(rows: Floats, weights: Floats, gram: Floats) -> None:
+    """The upper triangle of T'HT, four rows of it at a time so that they stay in registers."""
+    width = rows.shape[1]
+    for a in range(0, width, 4):
+        for lane in range(a - a % LANES, width, LANES):
+            first, second, third, fourth = zero(), zero(), zero(), zero()
+            for i in range(len(weights)):
+                t = load(rows, i * width + lane) * weights[i]
+                first += t * rows[i, a]
+                second += t * rows[i, a + 1]
+                third += t * rows[i, a + 2]
+                fourth += t * rows[i, a + 3]
+            add_to(gram, a * width + lane, first)
+            add_to(gram, (a + 1) * width + lane, second)
+            add_to(gram, (a + 2) * width + lane, third)
+            add_to(gram, (a + 3) * width + lane, fourth)

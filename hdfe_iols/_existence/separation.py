@@ -1,0 +1,162 @@
+"""The rows with y = 0 that some index separates: it is 0 wherever y > 0, ≤ 0 elsewhere, < 0 there.
+
+See Correia, Guimarães and Zylkin, "Verifying the existence of maximum likelihood estimates for
+generalized linear models". The indexes that vanish where y > 0 are non-zero on few rows, so a small
+linear program over a basis of them decides. Most of that basis is sparse: for two dimensions, one
+index for each connected component of the positive rows. Probes find whatever those leave out.
+"""
+
+from __future__ import annotations
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+from scipy.optimize import linprog
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from hdfe_iols._demeaner import RowWeights
+from hdfe_iols._errors import ConvergenceError
+from hdfe_iols._existence.support import Support, free_indexes, regress_support
+from hdfe_iols._runtime.arrays import Floats, Ints, Mask
+from hdfe_iols._runtime.blocks import Blocks
+from hdfe_iols._sample.block import Block
+from hdfe_iols._sample.sample import Sample
+
+# Dense indexes carry rounding. Bounded multiples of them cannot lift it to the level that counts.
+_LARGEST_MULTIPLE = 1e3
+_COUNTS = 1e-3
+
+
+class _Suspects(NamedTuple):
+    """A block's rows where a free index is not zero: their two ends in each pair of dimensions."""
+
+    rows: Ints
+    ends: Ints
+    indexes: Floats
+
+
+def separated_rows(sample: Sample, support: Support) -> Blocks[Mask] | None:
+    levels = len(support.projection.table)
+    components = _components(sample, levels)
+    while True:
+        projection = support.projection
+        found = sample.blocks.gather(
+            _suspects, projection.metric.weights, projection.table, support.free, support.noise
+        )
+        incidence = _incidence(np.concatenate([part.ends for part in found], axis=2), components)
+        indexes = np.concatenate([part.indexes for part in found])
+        by_regressors, by_probes = np.hsplit(indexes, [len(support.loose)])
+        rest = _not_spanned(by_probes, incidence) if len(sample.levels) > 2 else by_probes[:, :0]
+        # Probes span the free indexes once they outnumber what they find.
+        if not rest.shape[1] or rest.shape[1] + 2 <= len(support.probes):
+            break
+        support = regress_support(sample, 4 * len(support.probes))
+    separated = _solve(incidence, np.hstack([by_regressors, rest]))
+    if not separated.any():
+        return None
+    pieces = np.split(separated, np.cumsum([len(part.rows) for part in found])[:-1])
+    return sample.blocks.map(_mark, [f.rows[own] for f, own in zip(found, pieces, strict=True)])
+
+
+def _ends(block: Block) -> Ints:
+    """Pairs of dimensions × 2 × rows. A group is known by the levels of a positive row of it."""
+    codes = block.codes.astype(np.int64).T
+    if not len(codes):
+        return np.empty((0, 2, len(block)), np.int64)
+    positives = np.flatnonzero(block.outcome > 0)
+    anchors = block.by_row(positives[np.searchsorted(positives, block.starts[:-1])])
+    return np.array([*((column[anchors], column) for column in codes), *combinations(codes, 2)])
+
+
+def _components(sample: Sample, levels: int) -> list[Ints]:
+    """For each pair of dimensions, the component of each level among the positive rows."""
+    by_block = sample.blocks.gather(_block_components, levels)
+    own = np.tile(np.arange(levels), len(by_block))
+    return [_roots(own, np.concatenate(roots), levels) for roots in zip(*by_block, strict=True)]
+
+
+def _block_components(block: Block, levels: int) -> list[Ints]:
+    return [_roots(left, right, levels) for left, right in _ends(block)[:, :, block.outcome > 0]]
+
+
+def _roots(left: Ints, right: Ints, levels: int) -> Ints:
+    graph = sparse.coo_array((np.ones(len(left)), (left, right)), (levels, levels))
+    labels = connected_components(graph, directed=False)[1]
+    return np.unique(labels, return_index=True)[1][labels]
+
+
+def _suspects(
+    block: Block, weights: RowWeights, table: Floats, free: Floats, noise: Floats
+) -> _Suspects:
+    indexes = free_indexes(block, weights, table, free)
+    indexes[np.abs(indexes) <= noise] = 0
+    rows = np.flatnonzero(indexes.any(axis=1) & (block.outcome == 0))
+    return _Suspects(rows, _ends(block)[:, :, rows], indexes[rows])
+
+
+def _incidence(ends: Ints, components: list[Ints]) -> sparse.csr_array:
+    """A component's index is +1 on rows that leave it and −1 on rows that enter it."""
+    count = ends.shape[2]
+    parts = [sparse.csr_array((count, 0))]
+    for pair, roots in zip(ends, components, strict=True):
+        rows = np.flatnonzero(roots[pair[0]] != roots[pair[1]])
+        used, columns = np.unique(roots[pair[:, rows]].ravel(), return_inverse=True)
+        signs = np.repeat([1.0, -1.0], len(rows))
+        parts.append(sparse.csr_array((signs, (np.tile(rows, 2), columns)), (count, len(used))))
+    return sparse.hstack(parts, format="csr")
+
+
+def _not_spanned(indexes: Floats, incidence: sparse.csr_array) -> Floats:
+    """A basis for the part of `indexes` outside the columns of `incidence`."""
+    if incidence.shape[1] and indexes.size:
+        normal = incidence.T @ incidence + 1e-10 * sparse.eye_array(incidence.shape[1])
+        factor = splu(normal.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        for _ in range(3):
+            indexes = indexes - incidence @ factor.solve(incidence.T @ indexes)
+    basis, sizes, _ = np.linalg.svd(indexes, full_matrices=False)
+    return basis[:, sizes > 1e-6]
+
+
+def _solve(incidence: sparse.csr_array, dense: Floats) -> Mask:
+    """Maximise Σs subject to z + s ≤ 0 and 0 ≤ s ≤ 1. Separating indexes add, so one finds all."""
+    dense = dense / np.abs(dense).max(axis=0, initial=1e-300)
+    sizes = np.maximum(np.abs(dense).max(axis=1, initial=0), np.diff(incidence.indptr) > 0)
+    if not sizes.any():
+        return np.zeros(len(dense), bool)
+    # Rows that are positive multiples of each other share a fate; the largest stands for them.
+    fingerprint = incidence @ np.random.default_rng(0).standard_normal((incidence.shape[1], 2))
+    patterns = np.hstack([fingerprint, dense / np.maximum(sizes, 1e-300)[:, None]]).round(10) + 0.0
+    order = np.argsort(-sizes)
+    _, first, inverse = np.unique(patterns[order], axis=0, return_index=True, return_inverse=True)
+    rows = order[first]
+
+    free, bounded = incidence.shape[1], dense.shape[1]
+    limits = [(-np.inf, np.inf), (-_LARGEST_MULTIPLE, _LARGEST_MULTIPLE), (0, 1)]
+    program = {
+        "c": np.repeat([0.0, -1.0], [free + bounded, len(rows)]),
+        "A_ub": sparse.hstack(
+            [incidence[rows], sparse.csr_array(dense[rows]), sparse.eye_array(len(rows))]
+        ),
+        "b_ub": np.zeros(len(rows)),
+        "bounds": np.repeat(limits, [free, bounded, len(rows)], axis=0),
+    }
+    answer = linprog(**program)
+    if not answer.success:
+        answer = linprog(**program, method="highs-ipm", options={"presolve": False})
+    if not answer.success:
+        raise ConvergenceError(
+            f"The check for separation failed on {len(rows):,} suspect rows: {answer.message} "
+            "Drop regressors or levels that vary only where the outcome is zero."
+        )
+    separated = np.empty(len(dense), bool)
+    separated[order] = (answer.x[free + bounded :] > _COUNTS)[inverse.ravel()]
+    return separated
+
+
+def _mark(block: Block, rows: list[Ints]) -> Mask:
+    mask = np.zeros(len(block), bool)
+    mask[rows[block.number]] = True
+    return mask

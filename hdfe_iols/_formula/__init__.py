@@ -1,0 +1,7 @@
+"""From the text of a formula to the models it names. Nothing here reads data."""
+
+from hdfe_iols._formula.expand import expand
+from hdfe_iols._formula.factor import Factor
+from hdfe_iols._formula.model import Dimension, Model, Term, parse, parse_dimensions
+
+__all__ = ["Dimension", "Factor", "Model", "Term", "expand", "parse", "parse_dimensions"]

@@ -1,0 +1,119 @@
+"""The loss of each estimator on one block, with its error r = −∂loss/∂η and curvature h.
+
+    gamma      w (y·exp(−η) + η)
+    Poisson    w (exp(η) − yη)
+    Gaussian   w (y − η)² / 2
+
+The first two are a·exp(t) − b·t, with (t, a, b) = (−η, wy, w) or (η, w, wy).
+"""
+
+from __future__ import annotations
+
+import enum
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdfe_iols._runtime.arrays import Floats, Indices
+from hdfe_iols._runtime.jit import kernel
+from hdfe_iols._sample.block import Block
+
+# Far past any index that a solver would accept, and short of overflow.
+_LARGEST_EXPONENT = 400.0
+
+
+class Centring(enum.Enum):
+    """What an index does with the dimension whose groups form the blocks."""
+
+    ESTIMATED = enum.auto()  # Each group's effect is at its optimum, in closed form.
+    DIFFERENCED = enum.auto()  # Group means are subtracted; the constant only scales the loss.
+    IGNORED = enum.auto()
+
+
+@dataclass(frozen=True)
+class Family:
+    """`sign` is the sign of η in the exponent, or 0 for the linear model."""
+
+    name: str
+    sign: float
+
+    @property
+    def is_exponential(self) -> bool:
+        return self.sign != 0
+
+    def weigh(self, block: Block, index: Floats, centring: Centring) -> tuple[Floats, Floats, float]:
+        """h, r and the loss. `index` lacks the groups' own effects, and is overwritten."""
+        y, w = block.outcome, block.weights
+        if not self.is_exponential:
+            error = y - index
+            if centring is Centring.ESTIMATED:
+                error -= block.by_row(block.by_group(w * error) / block.by_group(w))
+            return w, w * error, float((w * error) @ error) / 2
+        modes = centring is Centring.ESTIMATED, centring is Centring.DIFFERENCED
+        loss = _exponents(index, y, w, block.starts, self.sign, *modes)
+        curvature, error = np.exp(index, out=index), np.empty(len(y))
+        loss += _errors(curvature, y, w, block.starts, self.sign, *modes, error)
+        return curvature, error, loss
+
+
+GAMMA = Family("gamma", -1.0)
+POISSON = Family("poisson", 1.0)
+GAUSSIAN = Family("gaussian", 0.0)
+
+
+@kernel("index")
+def _exponents(
+    index: Floats,
+    y: Floats,
+    w: Floats,
+    starts: Indices,
+    sign: float,
+    estimated: bool,
+    differenced: bool,
+) -> float:
+    """Turn η into t, measured from its group's largest value or mean. Returns −Σbt."""
+    loss = 0.0
+    for g in range(len(starts) - 1):
+        top, linear, total = -np.inf, 0.0, 0.0
+        for i in range(starts[g], starts[g + 1]):
+            t = sign * index[i]
+            b = w[i] * y[i] if sign > 0 else w[i]
+            counted = t if (sign > 0) | (y[i] > 0) else -np.inf
+            top = counted if counted > top else top
+            linear += b * t
+            total += b
+        shift = top if estimated else linear / total if differenced else 0.0
+        loss -= 0.0 if differenced else linear - shift * total
+        for i in range(starts[g], starts[g + 1]):
+            t = sign * index[i] - shift
+            index[i] = _LARGEST_EXPONENT if t > _LARGEST_EXPONENT else t
+    return loss
+
+
+@kernel("curvature", "error")
+def _errors(
+    curvature: Floats,
+    y: Floats,
+    w: Floats,
+    starts: Indices,
+    sign: float,
+    estimated: bool,
+    differenced: bool,
+    error: Floats,
+) -> float:
+    """Turn exp(t) into h and fill r, which sums to zero in a group unless groups are ignored."""
+    loss = 0.0
+    for g in range(len(starts) - 1):
+        mass, total = 0.0, 0.0
+        for i in range(starts[g], starts[g + 1]):
+            curvature[i] *= w[i] if sign > 0 else w[i] * y[i]
+            error[i] = w[i] * y[i] if sign > 0 else w[i]
+            mass += curvature[i]
+            total += error[i]
+        ratio = mass / total
+        loss += total * np.log(ratio) if estimated else mass
+        scale, level = (1 / ratio if estimated else 1.0), (ratio if differenced else 1.0)
+        for i in range(starts[g], starts[g + 1]):
+            curvature[i] *= scale
+            error[i] = sign * (error[i] * level - curvature[i])
+    return loss

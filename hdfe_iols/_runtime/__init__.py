@@ -1,0 +1,1 @@
+"""How passes over rows are compiled and run. Nothing here knows about regressions."""

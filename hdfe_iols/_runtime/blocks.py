@@ -1,0 +1,120 @@
+"""A sequence of per-block values, and the passes that can run over it.
+
+The numerics touch rows only through this interface. A pass is a pure, module-level function of one
+block's value and further arguments; an argument that is itself `Blocks` is matched block by block.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from hdfe_iols._runtime.arrays import Floats, Ints
+from hdfe_iols._runtime.jit import kernel
+from hdfe_iols._runtime.threads import in_parallel, thread_count
+
+Value = TypeVar("Value", covariant=True)
+Outcome = TypeVar("Outcome")
+KeyedRows = tuple[Ints, Floats]
+
+
+class Blocks(ABC, Generic[Value]):
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def map(self, function: Callable[..., Outcome], *arguments: Any) -> Blocks[Outcome]:
+        """The results, kept where the blocks are."""
+
+    @abstractmethod
+    def gather(self, function: Callable[..., Outcome], *arguments: Any) -> list[Outcome]:
+        """The results, brought to the caller. They must be small."""
+
+    @abstractmethod
+    def sum(self, function: Callable[..., Outcome], *arguments: Any) -> Outcome:
+        """The results combined by `add`, in an order that does not depend on the workers."""
+
+    @abstractmethod
+    def sum_by_key(self, function: Callable[..., KeyedRows], *arguments: Any) -> Blocks[KeyedRows]:
+        """Rows with equal keys summed across blocks, in parts that share no key."""
+
+
+class Largest:
+    """Marks an entry of a pass's result that is combined by its maximum."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __add__(self, other: Largest) -> Largest:
+        return Largest(np.maximum(self.value, other.value))
+
+
+def add(left: Any, right: Any) -> Any:
+    """The sum of two results of a pass; tuples add by entry."""
+    if not isinstance(left, tuple):
+        return left + right
+    return getattr(type(left), "_make", tuple)(map(add, left, right))
+
+
+def itself(value: Outcome) -> Outcome:
+    return value
+
+
+class LocalBlocks(Blocks[Value]):
+    """Blocks in this process, run on threads. Keys must be small, non-negative codes."""
+
+    def __init__(self, items: Sequence[Value]) -> None:
+        self.items = items
+
+    def __len__(self) -> int:
+        return len(self.items)
+
+    def map(self, function: Callable[..., Outcome], *arguments: Any) -> LocalBlocks[Outcome]:
+        return LocalBlocks(self.gather(function, *arguments))
+
+    def gather(self, function: Callable[..., Outcome], *arguments: Any) -> list[Outcome]:
+        return self._run(function, arguments, range(len(self)))
+
+    def sum(self, function: Callable[..., Outcome], *arguments: Any) -> Outcome:
+        total: Any = None
+        for batch in self._batches(8):
+            for result in self._run(function, arguments, batch):
+                total = result if total is None else add(total, result)
+        return total
+
+    def sum_by_key(self, function: Callable[..., KeyedRows], *arguments: Any) -> Blocks[KeyedRows]:
+        sums, seen = np.zeros((0, 0)), np.zeros(0, bool)
+        for batch in self._batches(1):
+            for keys, rows in self._run(function, arguments, batch):
+                if keys.max() >= len(sums):
+                    size = max(int(keys.max()) + 1, 2 * len(sums))
+                    sums, before = np.zeros((size, rows.shape[1])), sums
+                    sums[: len(before), : before.shape[1]] = before
+                    seen = np.r_[seen, np.zeros(size - len(seen), bool)]
+                add_rows(keys, np.ascontiguousarray(rows), sums)
+                seen[keys] = True
+        return LocalBlocks([(np.flatnonzero(seen), sums[seen])])
+
+    def _batches(self, per_thread: int) -> list[range]:
+        """Few blocks at a time, so that their results need not all be held."""
+        size = per_thread * thread_count()
+        return [range(len(self))[first : first + size] for first in range(0, len(self), size)]
+
+    def _run(
+        self, function: Callable[..., Outcome], arguments: tuple[Any, ...], positions: range
+    ) -> list[Outcome]:
+        def on_block(position: int) -> Outcome:
+            own = [a.items[position] if isinstance(a, LocalBlocks) else a for a in arguments]
+            return function(self.items[position], *own)
+
+        return in_parallel(on_block, positions)
+
+
+@kernel("sums")
+def add_rows(keys: Ints, rows: Floats, sums: Floats) -> None:
+    for i in range(len(keys)):
+        for j in range(rows.shape[1]):
+            sums[keys[i], j] += rows[i, j]

@@ -1,0 +1,66 @@
+"""A progress bar for long work, shown only to a person at a terminal or in a notebook."""
+
+from __future__ import annotations
+
+import sys
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from typing import Any
+
+_PATIENCE_SECONDS = 2.0
+
+
+class _Bar:
+    def __init__(self, label: str, total: int | None, is_shown: bool) -> None:
+        self.label, self.total, self.is_shown = label, total, is_shown
+        self.started, self.done = time.monotonic(), 0
+        self.drawn: Any = None
+
+    def advance(self, steps: int = 1) -> None:
+        self.done += steps
+        if self.drawn is not None:
+            self.drawn.update(steps)
+        elif self.is_shown and time.monotonic() - self.started > _PATIENCE_SECONDS:
+            from tqdm import tqdm
+
+            self.drawn = tqdm(
+                desc=self.label, total=self.total, initial=self.done, leave=False, miniters=0,
+                unit=" steps",
+            )  # fmt: skip
+
+
+_current: ContextVar[_Bar | None] = ContextVar("progress", default=None)
+
+
+@contextmanager
+def progress(label: str, total: int | None, enabled: bool) -> Iterator[Callable[[], None]]:
+    """Yields a function to call after each unit of work. Only the outermost bar shows."""
+    outer = _current.get()
+    if outer is not None:
+        yield heartbeat
+        return
+    bar = _Bar(label, total, enabled and _is_watched())
+    token = _current.set(bar)
+    try:
+        yield bar.advance
+    finally:
+        _current.reset(token)
+        if bar.drawn is not None:
+            bar.drawn.close()
+
+
+def heartbeat() -> None:
+    """Work is going on. A bar without a total counts it; any other only keeps its clock."""
+    if (bar := _current.get()) is not None:
+        bar.advance(int(bar.total is None))
+
+
+def in_notebook() -> bool:
+    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
+    return hasattr(shell, "kernel")
+
+
+def _is_watched() -> bool:
+    return in_notebook() or (hasattr(sys.stderr, "isatty") and sys.stderr.isatty())

@@ -1,0 +1,110 @@
+"""The unit of every pass: whole groups of one dimension, with their rows side by side."""
+
+from __future__ import annotations
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
+from hdfe_iols._runtime.arrays import Floats, Indices, Ints
+from hdfe_iols._runtime.jit import kernel
+
+# A few vectors of this length fit a core's cache, and Python's cost per block is negligible.
+_ROWS = 1 << 16
+# Each block fills a table over all levels, which must stay small beside its rows.
+_ROWS_PER_LEVEL = 12
+# Without fixed effects, runs of this many rows stand in for groups.
+RUN = 256
+
+
+@dataclass(frozen=True)
+class Block:
+    """Group g has rows starts[g] to starts[g + 1].
+
+    `codes` (rows × other dimensions) index one stacked vector of effects. `values` (rows × columns)
+    are measured from `origins`, each group's first row, so that a large mean costs no digits.
+    """
+
+    number: int
+    starts: Indices
+    codes: Indices
+    outcome: Floats
+    given_weights: Floats | None
+    values: Floats
+    origins: Floats
+    magnitudes: Floats  # The largest absolute value of each column, before the shift.
+    positions: Indices  # Of the rows in the input, or in the worker's share of it.
+
+    def __len__(self) -> int:
+        return len(self.outcome)
+
+    @property
+    def weights(self) -> Floats:
+        return ones(len(self)) if self.given_weights is None else self.given_weights
+
+    @functools.cached_property
+    def longest(self) -> int:
+        return int(np.diff(self.starts).max())
+
+    def by_group(self, rows: Floats) -> Floats:
+        return np.add.reduceat(rows, self.starts[:-1].astype(np.intp), axis=0)
+
+    def by_row(self, groups: np.ndarray) -> np.ndarray:
+        return np.repeat(groups, np.diff(self.starts), axis=0)
+
+
+def ones(length: int) -> Floats:
+    return _shared_ones(length.bit_length())[:length]
+
+
+@functools.lru_cache(maxsize=4)
+def _shared_ones(bits: int) -> Floats:
+    shared = np.ones(1 << bits)
+    shared.flags.writeable = False
+    return shared
+
+
+def block_bounds(sizes: np.ndarray, other_levels: int) -> Ints:
+    """The first group of each block, then the number of groups. Threads have no say in it."""
+    ends = np.cumsum(sizes)
+    count = int(ends[-1] // max(_ROWS, _ROWS_PER_LEVEL * other_levels)) + 1
+    count += count % 2 if count > 1 else 0
+    cuts = np.searchsorted(ends, np.arange(1, count) * (ends[-1] / count)) + 1
+    return np.unique(np.concatenate([[0], cuts, [len(sizes)]]))
+
+
+def group_starts(sizes: np.ndarray) -> Indices:
+    return np.concatenate([[0], np.cumsum(sizes)]).astype(np.uint32)
+
+
+def settle(values: Floats, order: Indices, starts: Indices, origin: Floats | None) -> tuple[Floats, Floats]:
+    """Put `values` in `order`, in place, and shift them. Returns origins and magnitudes.
+
+    Without fixed effects, all groups share one given `origin`.
+    """
+    staged = values.copy()
+    if origin is None:
+        origins = staged[order[starts[:-1]]]
+    else:
+        origins = np.tile(origin, (len(starts) - 1, 1))
+    magnitudes = np.zeros(values.shape[1])
+    _shift(staged, order, starts, origins, values, magnitudes)
+    return origins, magnitudes
+
+
+@kernel("values", "magnitudes")
+def _shift(
+    staged: Floats,
+    order: Indices,
+    starts: Indices,
+    origins: Floats,
+    values: Floats,
+    magnitudes: Floats,
+) -> None:
+    for g in range(len(origins)):
+        for i in range(starts[g], starts[g + 1]):
+            for k in range(values.shape[1]):
+                value = staged[order[i], k]
+                values[i, k] = value - origins[g, k]
+                magnitudes[k] = max(magnitudes[k], abs(value))

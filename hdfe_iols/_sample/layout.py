@@ -1,0 +1,167 @@
+"""Sorting a frame's rows into blocks, in two stages that each stay in the cache.
+
+Rows are first dealt to their blocks in input order, and then each block is sorted on its own.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints
+from hdfe_iols._runtime.jit import kernel
+from hdfe_iols._runtime.threads import in_parallel
+from hdfe_iols._sample.block import Block, block_bounds, group_starts, settle
+from hdfe_iols._sample.prune import Status
+
+_CHUNK = 1 << 16
+_BUFFER_CELLS = 1 << 17
+
+Writer = Callable[[slice, Floats], None]
+
+
+class _Part(NamedTuple):
+    rows: slice
+    order: Indices
+    starts: Indices
+    codes: Indices
+    positions: Indices
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Where each input row goes. Models with the same sample share it."""
+
+    destinations: Codes
+    parts: list[_Part]
+
+    def load(
+        self, write: Writer, width: int, y: Floats, weights: Floats | None, origin: Floats | None
+    ) -> list[Block]:
+        """`write(rows, out)` fills `out` (columns × rows) with the design on a run of rows."""
+        size = self.parts[-1].rows.stop
+        values = np.empty((size, width))
+        vectors = [(v, np.empty(size)) for v in (y, weights) if v is not None]
+        step = max(_BUFFER_CELLS // max(width, 1), 2048)
+
+        def deal(rows: slice) -> None:
+            destinations = self.destinations[rows]
+            buffer = np.empty((width, len(destinations)))
+            write(rows, buffer)
+            _deal_values(buffer, destinations, values)
+            for vector, out in vectors:
+                _deal_values(vector[None, rows], destinations, out[:, None])
+
+        def sort(number: int) -> Block:
+            part = self.parts[number]
+            own = [out[part.rows] for _, out in vectors]
+            for vector in own:
+                vector[:] = vector.take(part.order)
+            shifts = settle(values[part.rows], part.order, part.starts, origin)
+            own_weights = None if weights is None else own[1]
+            return Block(
+                number, part.starts, part.codes, own[0], own_weights, values[part.rows], *shifts,
+                part.positions,
+            )  # fmt: skip
+
+        in_parallel(deal, _chunks(len(y), step))
+        return in_parallel(sort, range(len(self.parts)))
+
+
+def arrange(
+    status: Status, groups: Codes, sizes: Codes, others: Sequence[tuple[Codes, Indices]], levels: int
+) -> Layout:
+    """`sizes` counts each group's rows. `others` pairs codes with their places among `levels`."""
+    used = sizes > 0
+    bounds = block_bounds(sizes[used], levels)
+    renumbered = (np.cumsum(used) - 1).astype(np.uint32)
+    block_of = np.zeros(len(sizes), np.uint32)
+    block_of[used] = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+    sizes = sizes[used]
+
+    chunks = _chunks(len(status), _CHUNK)
+    counts = np.zeros((len(chunks), len(bounds) - 1), np.int64)
+    destinations = np.empty(len(status), np.int32)
+
+    def route(at: int) -> None:
+        rows = chunks[at]
+        _route(status[rows], groups[rows], block_of, destinations[rows], counts[at])
+
+    in_parallel(route, range(len(chunks)))
+    ends = np.cumsum(counts.T).reshape(counts.T.shape).T
+    cursors = np.ascontiguousarray(ends - counts)
+    columns = [(groups, renumbered), *others]
+    staged = np.empty((len(columns) + 1, ends[-1, -1]), np.uint32)
+
+    def deal(at: int) -> None:
+        rows = chunks[at]
+        _place(destinations[rows], cursors[at], rows.start, staged[-1])
+        for out, (codes, places) in zip(staged, columns, strict=False):
+            _deal_codes(codes[rows], places, destinations[rows], out)
+
+    def sort(number: int) -> _Part:
+        rows = slice(*edges[number])
+        starts = group_starts(sizes[bounds[number] : bounds[number + 1]])
+        order = np.empty(starts[-1], np.uint32)
+        _counting_order(staged[0, rows], int(bounds[number]), starts[:-1].copy(), order)
+        codes = np.empty((len(order), len(others)), np.uint32)
+        for j in range(len(others)):
+            codes[:, j] = staged[j + 1, rows].take(order)
+        return _Part(rows, order, starts, codes, staged[-1, rows].take(order))
+
+    in_parallel(deal, range(len(chunks)))
+    edges = list(pairwise([0, *ends[-1].tolist()]))
+    return Layout(destinations, in_parallel(sort, range(len(edges))))
+
+
+def _chunks(rows: int, step: int) -> list[slice]:
+    return [slice(first, first + step) for first in range(0, rows, step)]
+
+
+@kernel("blocks", "counts")
+def _route(status: Status, groups: Codes, block_of: Indices, blocks: Codes, counts: Ints) -> None:
+    for i in range(len(status)):
+        blocks[i] = -1
+        if status[i]:
+            block = block_of[np.uint32(groups[i])]
+            blocks[i] = block
+            counts[block] += 1
+
+
+@kernel("destinations", "cursors", "positions")
+def _place(destinations: Codes, cursors: Ints, first_row: int, positions: Indices) -> None:
+    """Turn each row's block into its place there."""
+    for i in range(len(destinations)):
+        block = destinations[i]
+        if block >= 0:
+            destinations[i] = cursors[block]
+            positions[cursors[block]] = first_row + i
+            cursors[block] += 1
+
+
+@kernel("out")
+def _deal_codes(codes: Codes, places: Indices, destinations: Codes, out: Indices) -> None:
+    for i in range(len(codes)):
+        if destinations[i] >= 0:
+            out[destinations[i]] = places[np.uint32(codes[i])]
+
+
+@kernel("out")
+def _deal_values(columns: Floats, destinations: Codes, out: Floats) -> None:
+    for i in range(len(destinations)):
+        row = destinations[i]
+        if row >= 0:
+            for k in range(len(columns)):
+                out[row, k] = columns[k, i]
+
+
+@kernel("cursors", "order")
+def _counting_order(groups: Indices, first_group: int, cursors: Indices, order: Indices) -> None:
+    for i in range(len(groups)):
+        group = np.uint32(groups[i] - first_group)
+        order[cursors[group]] = i
+        cursors[group] += 1

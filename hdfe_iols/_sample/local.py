@@ -1,0 +1,198 @@
+"""Samples from a frame in this process."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdfe_iols._errors import InputError, counted
+from hdfe_iols._formula import Dimension
+from hdfe_iols._frame import Frame
+from hdfe_iols._runtime.arrays import Floats, Ints, Mask
+from hdfe_iols._runtime.blocks import Blocks, LocalBlocks, itself
+from hdfe_iols._runtime.threads import in_parallel
+from hdfe_iols._sample.block import RUN, Block
+from hdfe_iols._sample.design import Design, Slot, build_design, fill, levels_present
+from hdfe_iols._sample.identifiers import Coded, combine, encode
+from hdfe_iols._sample.layout import Layout, arrange
+from hdfe_iols._sample.prune import Pruned, Status, prune, row_status
+from hdfe_iols._sample.rows import Request, Rows, read_rows
+from hdfe_iols._sample.sample import (
+    Sample,
+    block_totals,
+    check_memory,
+    count_drops,
+    nothing_left,
+    order_dimensions,
+)
+
+_MOST_ROWS = 2**31 - 1
+
+
+@dataclass(frozen=True)
+class _Arrangement:
+    given: Status
+    pruned: Pruned
+    levels: dict[Dimension, int]
+    layout: Layout
+    shared: dict[str, Any] = field(default_factory=dict)
+
+
+class Workspace:
+    """A frame, with the codes and layouts that the models of one call have in common."""
+
+    def __init__(self, frame: Frame) -> None:
+        if len(frame) > _MOST_ROWS:
+            raise InputError(f"The data has over {_MOST_ROWS:,} rows. Pass a Dask data frame.")
+        self.frame = frame
+        self._columns: dict[str, Coded] = {}
+        self.arrangements: dict[Any, _Arrangement] = {}
+
+    def codes(self, dimensions: Sequence[Dimension]) -> list[Coded]:
+        known = dict(self._columns)
+        names = [name for dimension in dimensions for name in dimension.columns]
+        new = [self.frame.column(name) for name in dict.fromkeys(names) if name not in known]
+        run = in_parallel if len(self.frame) > 1 << 15 else map
+        known |= dict(zip((str(column.name) for column in new), run(encode, new), strict=True))
+        self._columns = known
+        return list(run(combine, [[known[name] for name in d.columns] for d in dimensions]))
+
+    def release(self) -> None:
+        """Free what only loading needs; results keep the workspace for its frame."""
+        self._columns, self.arrangements = {}, {}
+
+
+@dataclass(frozen=True)
+class LocalSource:
+    """`subset` picks the rows to consider. `kept`, `dropped` and `design` continue a sample."""
+
+    workspace: Workspace
+    request: Request
+    subset: Mask | None = None
+    kept: Mask | None = None
+    dropped: dict[str, int] | None = None
+    design: Design | None = None
+
+    def load(self, among: Sequence[Dimension]) -> Sample:
+        request, frame = self.request, self.workspace.frame
+        dimensions = request.model.dimensions
+        coded = self.workspace.codes(dimensions + request.labels)
+        labelled = np.ones(len(frame), bool)
+        for codes, _ in coded:
+            labelled &= codes >= 0
+        rows = read_rows(request, frame, labelled, self.subset)
+        before = rows.dropped if self.dropped is None else self.dropped
+        status = row_status(
+            rows.usable if self.kept is None else self.kept,
+            rows.outcome if request.is_exponential else None,
+            rows.weights if request.counts_copies else None,
+        )
+        arranged = self._arranged(status, coded[: len(dimensions)], among, before)
+        kept = arranged.pruned.status > 0
+        design = self.design or build_design(
+            request.model, rows.values, levels_present(rows.values, kept), request.offset_factor
+        )
+        width = len(design.columns)
+        check_memory(int(np.count_nonzero(kept)), width, sum(list(arranged.levels.values())[1:]))
+        slots = design.slots(rows.values)
+        origin = None if dimensions else common_origin(design, slots, int(kept.argmax()))
+        blocks = LocalBlocks(load_blocks(arranged.layout, design, slots, rows, origin))
+        totals = blocks.sum(block_totals, request.counts_copies)
+        dropped = count_drops(before, arranged.pruned.dropped)
+        return Sample(
+            self, request, design, blocks, arranged.levels, dropped, totals, origin, arranged.shared
+        )
+
+    def without(self, sample: Sample, rows: Blocks[Mask], reason: str) -> LocalSource:
+        gone = self.by_position(sample, rows, False)
+        dropped = count_drops(sample.dropped, {reason: int(gone.sum())})
+        return replace(self, kept=self.mask(sample) & ~gone, dropped=dropped, design=sample.design)
+
+    def keys(self, sample: Sample, dimension: Dimension) -> Blocks[Ints]:
+        codes = self.workspace.codes([dimension])[0].codes
+        keys = sample.blocks.map(lambda block: codes.take(block.positions).astype(np.int64))
+        if count := keys.sum(lambda own: np.count_nonzero(own < 0)):
+            raise missing_labels(dimension, int(count))
+        return keys
+
+    def labels(self, sample: Sample, dimension: Dimension) -> pd.DataFrame:
+        blocks = sample.blocks.gather(itself)
+        if dimension == sample.grouping:
+            rows = np.concatenate([block.positions[block.starts[:-1]] for block in blocks])
+        else:
+            at, stretch = list(sample.stacked).index(dimension), sample.stacked[dimension]
+            rows = np.empty(stretch.stop, np.uint32)
+            for block in blocks:
+                rows[block.codes[:, at]] = block.positions
+            rows = rows[stretch]
+        columns = [self.workspace.frame.column(name).take(rows) for name in dimension.columns]
+        return pd.DataFrame({column.name: column.reset_index(drop=True) for column in columns})
+
+    def by_position(self, sample: Sample, rows: Blocks[np.ndarray], absent: Any) -> np.ndarray:
+        """One entry for each row of the frame."""
+        out = np.full(len(self.workspace.frame), absent)
+        sample.blocks.gather(lambda block, own: out.put(block.positions, own), rows)
+        return out
+
+    def mask(self, sample: Sample) -> Mask:
+        return self.by_position(sample, sample.blocks.map(lambda block: np.array(True)), False)
+
+    def _arranged(
+        self, status: Status, coded: list[Coded], among: Sequence[Dimension], before: dict[str, int]
+    ) -> _Arrangement:
+        dimensions = self.request.model.dimensions
+        key = dimensions, tuple(among)
+        known = self.workspace.arrangements.get(key)
+        if known is not None and np.array_equal(known.given, status):
+            return known
+        pruned = prune(status, coded)
+        if not pruned.status.any():
+            raise nothing_left(count_drops(before, pruned.dropped))
+        sizes = dict(zip(dimensions, pruned.sizes, strict=True))
+        codes = {dimension: own.codes for dimension, own in zip(dimensions, coded, strict=True)}
+        levels = order_dimensions({d: int(np.count_nonzero(sizes[d])) for d in sizes}, among)
+        others, stacked = [], 0
+        for dimension in list(levels)[1:]:
+            places = np.cumsum(sizes[dimension] > 0) + (stacked - 1)
+            others.append((codes[dimension], places.astype(np.uint32)))
+            stacked += levels[dimension]
+        if levels:
+            first = next(iter(levels))
+            layout = arrange(pruned.status, codes[first], sizes[first], others, stacked)
+        else:
+            layout = arrange_in_runs(status)
+        arranged = _Arrangement(status, pruned, levels, layout)
+        self.workspace.arrangements[key] = arranged
+        return arranged
+
+
+def arrange_in_runs(status: Status) -> Layout:
+    runs = np.arange(len(status), dtype=np.int32) // RUN
+    return arrange(status, runs, np.bincount(runs[status > 0]).astype(np.int32), [], 0)
+
+
+def load_blocks(
+    layout: Layout, design: Design, slots: dict[Slot, Any], rows: Rows, origin: Floats | None
+) -> list[Block]:
+    write = functools.partial(fill, design.columns, slots)
+    return layout.load(write, len(design.columns), rows.outcome, rows.weights, origin)
+
+
+def common_origin(design: Design, slots: dict[Slot, Any], row: int) -> Floats:
+    """One row's values if an intercept can absorb the shift; otherwise zeros."""
+    origin = np.zeros((len(design.columns), 1))
+    if design.intercept:
+        fill(design.columns[1:], slots, slice(row, row + 1), origin[1:])
+    return origin[:, 0]
+
+
+def missing_labels(dimension: Dimension, count: int) -> InputError:
+    return InputError(
+        f"{dimension.name!r} is missing in {counted(count, 'row')} of the sample. Fill it in, or "
+        "fit again with this covariance so that those rows are left out."
+    )

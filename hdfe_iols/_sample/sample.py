@@ -1,0 +1,126 @@
+"""The estimation sample, and what the numerics may ask of the place it came from."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+import pandas as pd
+
+from hdfe_iols._errors import InputError, counted
+from hdfe_iols._formula import Dimension
+from hdfe_iols._runtime.arrays import Floats, Ints, Mask
+from hdfe_iols._runtime.blocks import Blocks, Largest
+from hdfe_iols._runtime.memory import available_bytes
+from hdfe_iols._sample.block import Block
+from hdfe_iols._sample.design import Design
+from hdfe_iols._sample.rows import ALL_ZERO, MISSING, SEPARATED, SINGLETON, ZERO_WEIGHT, Request
+
+
+class Totals(NamedTuple):
+    rows: int
+    weight: float
+    copies: float  # Rows, each counted as often as its frequency weight says.
+    zeros: float
+    groups: int
+    magnitudes: Largest
+
+
+@dataclass(frozen=True)
+class Sample:
+    """`levels` lists the dimensions: first the one whose groups form the blocks, then the others.
+
+    The effects of the others are stacked in that order. `origin` is the shift of every row when
+    there are no fixed effects. `shared` lasts as long as the rows stay the same.
+    """
+
+    source: Source
+    request: Request
+    design: Design
+    blocks: Blocks[Block]
+    levels: dict[Dimension, int]
+    dropped: dict[str, int]
+    totals: Totals
+    origin: Floats | None
+    shared: dict[str, Any]
+
+    @property
+    def grouping(self) -> Dimension | None:
+        return next(iter(self.levels), None)
+
+    @property
+    def stacked(self) -> dict[Dimension, slice]:
+        edges = pairwise(np.cumsum([0, *list(self.levels.values())[1:]]).tolist())
+        return {d: slice(*edge) for d, edge in zip(list(self.levels)[1:], edges, strict=True)}
+
+    @property
+    def nobs(self) -> int:
+        return round(self.totals.copies)
+
+
+class Source(Protocol):
+    """Rows in this process, or on Dask workers."""
+
+    def load(self, among: Sequence[Dimension]) -> Sample:
+        """The pruned sample, in blocks of the dimension in `among` with the most levels."""
+
+    def without(self, sample: Sample, rows: Blocks[Mask], reason: str) -> Source:
+        """The source of `sample`, less those rows."""
+
+    def keys(self, sample: Sample, dimension: Dimension) -> Blocks[Ints]:
+        """For each row, a key that is equal where the labels are."""
+
+    def labels(self, sample: Sample, dimension: Dimension) -> pd.DataFrame:
+        """The label of each level of one of the sample's dimensions, in the order of its effects."""
+
+
+def order_dimensions(
+    levels: Mapping[Dimension, int], among: Sequence[Dimension]
+) -> dict[Dimension, int]:
+    """By size and then by name, so that the order in the formula never matters."""
+    ranked = sorted(levels, key=lambda dimension: (-levels[dimension], sorted(dimension.columns)))
+    first = [dimension for dimension in ranked if dimension in among][:1]
+    return {dimension: levels[dimension] for dimension in first + ranked}
+
+
+def block_totals(block: Block, counts_copies: bool) -> Totals:
+    weight = float(block.weights.sum())
+    is_zero = block.outcome == 0
+    copies = weight if counts_copies else len(block)
+    zeros = block.weights @ is_zero if counts_copies else np.count_nonzero(is_zero)
+    groups = len(block.origins)
+    return Totals(len(block), weight, copies, float(zeros), groups, Largest(block.magnitudes))
+
+
+def count_drops(*steps: Mapping[str, int]) -> dict[str, int]:
+    reasons = dict.fromkeys(reason for step in steps for reason in step)
+    totals = {reason: int(sum(step.get(reason, 0) for step in steps)) for reason in reasons}
+    return {reason: count for reason, count in totals.items() if count}
+
+
+def nothing_left(dropped: Mapping[str, int]) -> InputError:
+    causes = {
+        MISSING: "with a missing value (is a column empty?)",
+        ZERO_WEIGHT: "with a weight of zero",
+        ALL_ZERO: "in levels whose outcome is always zero",
+        SINGLETON: "as singletons, alone in their level (is a fixed effect a continuous column?)",
+        SEPARATED: "as separated",
+    }
+    steps = [f"{counted(n, 'row')} {causes.get(reason, reason)}" for reason, n in dropped.items()]
+    if not steps:
+        return InputError("The data is empty: it has no rows.")
+    return InputError(f"No rows are left to fit. Dropped: {'; then '.join(steps)}.")
+
+
+def check_memory(rows: int, columns: int, levels: int) -> None:
+    """The design and one transformed copy, with the tables and matrices the solver keeps."""
+    needed = 8 * (rows * (2 * columns + 8) + 8 * (columns + levels) * (columns + 8))
+    if needed > 1 << 28 and needed > (available := available_bytes()):
+        raise InputError(
+            f"A dense design of {rows:,} rows and {columns:,} columns needs about "
+            f"{needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB are available. Absorb "
+            "categorical terms as fixed effects ('y ~ x | id'), or pass a Dask data frame."
+        )

@@ -1,0 +1,50 @@
+"""What a solver is told, and what it returns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hdfe_iols._index import Index, Point
+from hdfe_iols._runtime.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Controls:
+    solver: str = "accelerated"
+    tol: float = 1e-8
+    max_iter: int | None = None
+    deltas: tuple[float, ...] = (1.0, 10.0, 100.0)
+    rho: float = 1.0
+
+
+class Record(NamedTuple):
+    """One iteration. Phase 0 is Newton's method; κ̂ is the ratio of successive steps."""
+
+    phase: int
+    error: float
+    slopes: Floats
+    delta: float = np.nan
+    rho: float = np.nan
+    kappa: float = np.nan
+
+
+@dataclass(frozen=True)
+class Solution:
+    """`table` partials the effects out of the columns under the curvature at `point`.
+
+    `gram` holds the cross-products of what remains. With `drifts`, some effects have no finite
+    value although the slopes do.
+    """
+
+    index: Index
+    point: Point
+    slopes: Floats
+    effects: Floats
+    table: Floats
+    gram: Floats
+    error: float
+    history: list[Record]
+    drifts: bool
