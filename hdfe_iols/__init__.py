@@ -1,1 +1,30 @@
-from hdfe_iols._errors import EstimationWarning as EstimationWarning
+"""Iterated OLS and 2SLS with high-dimensional fixed effects, for outcomes with zeros."""
+
+from hdfe_iols import datasets
+from hdfe_iols._covariance import ssc
+from hdfe_iols._errors import (
+    ConvergenceError,
+    EstimationWarning,
+    HdfeError,
+    InputError,
+    NoSolutionError,
+)
+from hdfe_iols._estimators import feiols, feols, fepois
+from hdfe_iols._result import Fit, Fits
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceError",
+    "EstimationWarning",
+    "Fit",
+    "Fits",
+    "HdfeError",
+    "InputError",
+    "NoSolutionError",
+    "datasets",
+    "feiols",
+    "feols",
+    "fepois",
+    "ssc",
+]

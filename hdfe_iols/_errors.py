@@ -7,6 +7,7 @@ import os
 import sys
 import warnings
 from collections.abc import Iterable, Sequence
+from numbers import Integral
 
 
 class HdfeError(Exception):
@@ -42,6 +43,12 @@ def check_choice(option: str, value: object, choices: Sequence[str]) -> None:
             f"{option}={value!r} is not known.{nearest(str(value), choices)} "
             f"The choices are {listed(choices, most=len(choices))}."
         )
+
+
+def check_whole(option: str, value: object, least: int) -> int:
+    if not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{option}={value!r} must be a whole number, {least} or more.")
+    return int(value)
 
 
 def listed(names: Iterable[object], most: int = 6) -> str:

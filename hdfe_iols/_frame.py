@@ -40,7 +40,9 @@ class Frame:
         if name not in self:
             is_index = name in getattr(getattr(self._data, "index", None), "names", ())
             advice = " It is in the index: call reset_index()." if is_index else ""
-            raise InputError(f"The data has no column {name!r}.{advice or nearest(name, self.names)}")
+            raise InputError(
+                f"The data has no column {name!r}.{advice or nearest(name, self.names)}"
+            )
         if self._copies[name] > 1:
             raise InputError(
                 f"The data has {self._copies[name]} columns named {name!r}. Keep one of them."
@@ -59,6 +61,10 @@ class Frame:
         if is_plain or column.dtype.is_float():
             return pd.Series(column.to_numpy(), name=name, copy=False)
         return pd.Series(pd.arrays.ArrowExtensionArray(column.to_arrow()), name=name, copy=False)
+
+
+def is_dask(data: Any) -> bool:
+    return nw.dependencies.is_dask_dataframe(data)
 
 
 def _through_narwhals(data: Any) -> Any:

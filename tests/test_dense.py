@@ -1,9 +1,7 @@
 """The reference solvers are themselves checked against outside results."""
 
 import json
-import os
 from collections import Counter
-from pathlib import Path
 
 import dense
 import numpy as np
@@ -12,14 +10,6 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from verdict import design, draw, separated_rows, verdict
-
-
-@pytest.fixture
-def shared():
-    folder = Path(__file__).parents[2] / "shared"
-    if not folder.exists() and os.environ.get("CI") != "true":
-        pytest.skip("the reference data in ../shared is absent")
-    return folder
 
 
 @pytest.fixture

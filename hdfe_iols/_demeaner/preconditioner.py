@@ -66,7 +66,9 @@ class Planner:
     def build(self, metric: Metric, sweeps: float) -> Preconditioner:
         if self.is_dense:
             matrix = metric.blocks.sum(dense_part, metric.weights, self.size)
-            return Preconditioner(_cholesky((matrix + matrix.T) / 2, metric.mass), metric.mass, True)
+            return Preconditioner(
+                _cholesky((matrix + matrix.T) / 2, metric.mass), metric.mass, True
+            )
         matrix = metric.blocks.sum(sparse_part, metric.weights, self.large, self.size)
         is_large = np.repeat(np.isin(range(len(self.sizes)), self.large), self.sizes)
         matrix = (matrix + matrix.T) / 2 + sparse.diags_array(metric.mass * ~is_large)

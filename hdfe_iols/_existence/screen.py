@@ -75,7 +75,10 @@ def _screened(sample: Sample, support: Support, separating: set[int]) -> Screene
     return Screened(
         sample,
         rank.kept,
-        {design.columns[at].name: SEPARATED if at in separating else COLLINEAR for at in rank.relations},
+        {
+            design.columns[at].name: SEPARATED if at in separating else COLLINEAR
+            for at in rank.relations
+        },
         spread,
         projection.after.gram,
         projection.table,

@@ -8,17 +8,16 @@ index for each connected component of the positive rows. Probes find whatever th
 
 from __future__ import annotations
 
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.optimize import linprog
-from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
 from hdfe_iols._demeaner import RowWeights
 from hdfe_iols._errors import ConvergenceError
+from hdfe_iols._existence.components import connected_levels, row_ends
 from hdfe_iols._existence.support import Support, free_indexes, regress_support
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks
@@ -39,8 +38,7 @@ class _Suspects(NamedTuple):
 
 
 def separated_rows(sample: Sample, support: Support) -> Blocks[Mask] | None:
-    levels = len(support.projection.table)
-    components = _components(sample, levels)
+    components = connected_levels(sample, positives_only=True)
     while True:
         projection = support.projection
         found = sample.blocks.gather(
@@ -61,40 +59,13 @@ def separated_rows(sample: Sample, support: Support) -> Blocks[Mask] | None:
     return sample.blocks.map(_mark, [f.rows[own] for f, own in zip(found, pieces, strict=True)])
 
 
-def _ends(block: Block) -> Ints:
-    """Pairs of dimensions × 2 × rows. A group is known by the levels of a positive row of it."""
-    codes = block.codes.astype(np.int64).T
-    if not len(codes):
-        return np.empty((0, 2, len(block)), np.int64)
-    positives = np.flatnonzero(block.outcome > 0)
-    anchors = block.by_row(positives[np.searchsorted(positives, block.starts[:-1])])
-    return np.array([*((column[anchors], column) for column in codes), *combinations(codes, 2)])
-
-
-def _components(sample: Sample, levels: int) -> list[Ints]:
-    """For each pair of dimensions, the component of each level among the positive rows."""
-    by_block = sample.blocks.gather(_block_components, levels)
-    own = np.tile(np.arange(levels), len(by_block))
-    return [_roots(own, np.concatenate(roots), levels) for roots in zip(*by_block, strict=True)]
-
-
-def _block_components(block: Block, levels: int) -> list[Ints]:
-    return [_roots(left, right, levels) for left, right in _ends(block)[:, :, block.outcome > 0]]
-
-
-def _roots(left: Ints, right: Ints, levels: int) -> Ints:
-    graph = sparse.coo_array((np.ones(len(left)), (left, right)), (levels, levels))
-    labels = connected_components(graph, directed=False)[1]
-    return np.unique(labels, return_index=True)[1][labels]
-
-
 def _suspects(
     block: Block, weights: RowWeights, table: Floats, free: Floats, noise: Floats
 ) -> _Suspects:
     indexes = free_indexes(block, weights, table, free)
     indexes[np.abs(indexes) <= noise] = 0
     rows = np.flatnonzero(indexes.any(axis=1) & (block.outcome == 0))
-    return _Suspects(rows, _ends(block)[:, :, rows], indexes[rows])
+    return _Suspects(rows, row_ends(block)[:, :, rows], indexes[rows])
 
 
 def _incidence(ends: Ints, components: list[Ints]) -> sparse.csr_array:

@@ -132,7 +132,9 @@ def _factor(factor: Any) -> Factor:
     method = factor.eval_method.value
     if method == "literal":
         raise ValueError(f"{factor.expr} is not a term; write arithmetic inside I(...)")
-    return column_factor(show(factor.expr)) if method == "lookup" else expression_factor(factor.expr)
+    return (
+        column_factor(show(factor.expr)) if method == "lookup" else expression_factor(factor.expr)
+    )
 
 
 def _most_terms(hidden: str) -> float:

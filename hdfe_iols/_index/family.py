@@ -41,7 +41,9 @@ class Family:
     def is_exponential(self) -> bool:
         return self.sign != 0
 
-    def weigh(self, block: Block, index: Floats, centring: Centring) -> tuple[Floats, Floats, float]:
+    def weigh(
+        self, block: Block, index: Floats, centring: Centring
+    ) -> tuple[Floats, Floats, float]:
         """h, r and the loss. `index` lacks the groups' own effects, and is overwritten."""
         y, w = block.outcome, block.weights
         if not self.is_exponential:
@@ -54,6 +56,21 @@ class Family:
         curvature, error = np.exp(index, out=index), np.empty(len(y))
         loss += _errors(curvature, y, w, block.starts, self.sign, *modes, error)
         return curvature, error, loss
+
+    def group_effects(self, block: Block, index: Floats) -> Floats:
+        """The effect of each group that solves its own equation."""
+        y, w = block.outcome, block.weights
+        if not self.is_exponential:
+            return block.by_group(w * (y - index)) / block.by_group(w)
+        a, b = (w, w * y) if self.sign > 0 else (w * y, w)
+        t = np.where(a > 0, self.sign * index, -np.inf)
+        top = np.maximum.reduceat(t, block.starts[:-1].astype(np.intp))
+        mass = block.by_group(a * np.exp(t - block.by_row(top)))
+        return self.sign * (np.log(block.by_group(b) / mass) - top)
+
+    def mean(self, index: Floats) -> Floats:
+        with np.errstate(over="ignore"):
+            return np.exp(index) if self.is_exponential else index
 
 
 GAMMA = Family("gamma", -1.0)

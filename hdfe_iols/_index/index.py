@@ -1,9 +1,9 @@
 """Each method as a choice of columns, dimensions and centring.
 
-    hdfe      Xβ + Dλ           the blocks' dimension is estimated
-    within    c + W(Xβ + D₀λ)   it is differenced
-    fd        c + (MX)β         the columns are MX, and no dimension is left
-    fd-hdfe   (MX)β + D₀λ       the columns are MX, and the blocks' dimension is ignored
+hdfe      Xβ + Dλ           the blocks' dimension is estimated
+within    c + W(Xβ + D₀λ)   it is differenced
+fd        c + (MX)β         the columns are MX, and no dimension is left
+fd-hdfe   (MX)β + D₀λ       the columns are MX, and the blocks' dimension is ignored
 """
 
 from __future__ import annotations

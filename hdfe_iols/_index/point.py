@@ -65,7 +65,9 @@ def evaluate(index: Index, slopes: Floats, effects: Floats) -> Point:
 def block_state(
     block: Block, family: Family, centring: Centring, coefficients: Floats, effects: Floats
 ) -> State:
-    curvature, error, loss = family.weigh(block, linear_index(block, coefficients, effects), centring)
+    curvature, error, loss = family.weigh(
+        block, linear_index(block, coefficients, effects), centring
+    )
     by = {Centring.ESTIMATED: curvature, Centring.DIFFERENCED: block.weights}.get(centring, NONE)
     # Differencing spreads a group's mass over its rows, zeros too.
     shared = len(block.origins) / len(block) if centring is Centring.DIFFERENCED else 0.0
@@ -101,7 +103,9 @@ def _linear_index(
     for i in range(len(index)):
         products = zero()
         for lane in range(0, width, LANES):
-            products += load_first(values, i * width + lane, width - lane) * load(coefficients, lane)
+            products += load_first(values, i * width + lane, width - lane) * load(
+                coefficients, lane
+            )
         total = lane_sum(products)
         for j in range(codes.shape[1]):
             total += effects[codes[i, j]]

@@ -36,11 +36,17 @@ _current: ContextVar[_Bar | None] = ContextVar("progress", default=None)
 
 @contextmanager
 def progress(label: str, total: int | None, enabled: bool) -> Iterator[Callable[[], None]]:
-    """Yields a function to call after each unit of work. Only the outermost bar shows."""
+    """Yields a function to call after each unit of work.
+
+    Inside another bar, this one takes its place only if that has no total.
+    """
     outer = _current.get()
-    if outer is not None:
+    if outer is not None and (outer.total is not None or total is None):
         yield heartbeat
         return
+    if outer is not None and outer.drawn is not None:
+        outer.drawn.clear()
+    enabled = enabled and (outer is None or outer.is_shown)
     bar = _Bar(label, total, enabled and _is_watched())
     token = _current.set(bar)
     try:

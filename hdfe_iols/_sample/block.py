@@ -78,7 +78,9 @@ def group_starts(sizes: np.ndarray) -> Indices:
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.uint32)
 
 
-def settle(values: Floats, order: Indices, starts: Indices, origin: Floats | None) -> tuple[Floats, Floats]:
+def settle(
+    values: Floats, order: Indices, starts: Indices, origin: Floats | None
+) -> tuple[Floats, Floats]:
     """Put `values` in `order`, in place, and shift them. Returns origins and magnitudes.
 
     Without fixed effects, all groups share one given `origin`.

@@ -73,7 +73,11 @@ class Layout:
 
 
 def arrange(
-    status: Status, groups: Codes, sizes: Codes, others: Sequence[tuple[Codes, Indices]], levels: int
+    status: Status,
+    groups: Codes,
+    sizes: Codes,
+    others: Sequence[tuple[Codes, Indices]],
+    levels: int,
 ) -> Layout:
     """`sizes` counts each group's rows. `others` pairs codes with their places among `levels`."""
     used = sizes > 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -18,7 +19,7 @@ from hdfe_iols._runtime.blocks import Blocks, LocalBlocks, itself
 from hdfe_iols._runtime.threads import in_parallel
 from hdfe_iols._sample.block import RUN, Block
 from hdfe_iols._sample.design import Design, Slot, build_design, fill, levels_present
-from hdfe_iols._sample.identifiers import Coded, combine, encode
+from hdfe_iols._sample.identifiers import Coded, combine, encode, in_order
 from hdfe_iols._sample.layout import Layout, arrange
 from hdfe_iols._sample.prune import Pruned, Status, prune, row_status
 from hdfe_iols._sample.rows import Request, Rows, read_rows
@@ -78,6 +79,10 @@ class LocalSource:
     dropped: dict[str, int] | None = None
     design: Design | None = None
 
+    @property
+    def columns(self) -> Frame:
+        return self.workspace.frame
+
     def load(self, among: Sequence[Dimension]) -> Sample:
         request, frame = self.request, self.workspace.frame
         dimensions = request.model.dimensions
@@ -133,8 +138,15 @@ class LocalSource:
         columns = [self.workspace.frame.column(name).take(rows) for name in dimension.columns]
         return pd.DataFrame({column.name: column.reset_index(drop=True) for column in columns})
 
+    def time_order(self, sample: Sample, time: Dimension) -> Ints:
+        """The rank of each row's period, block after block."""
+        keys = np.concatenate(self.keys(sample, time).gather(itself))
+        _, firsts, periods = np.unique(keys, return_index=True, return_inverse=True)
+        rows = np.concatenate(sample.blocks.gather(lambda block: block.positions))[firsts]
+        columns = [_in_time_order(self.workspace.frame.column(n).take(rows)) for n in time.columns]
+        return np.argsort(in_order(list(zip(*columns, strict=True))))[periods]
+
     def by_position(self, sample: Sample, rows: Blocks[np.ndarray], absent: Any) -> np.ndarray:
-        """One entry for each row of the frame."""
         out = np.full(len(self.workspace.frame), absent)
         sample.blocks.gather(lambda block, own: out.put(block.positions, own), rows)
         return out
@@ -195,4 +207,22 @@ def missing_labels(dimension: Dimension, count: int) -> InputError:
     return InputError(
         f"{dimension.name!r} is missing in {counted(count, 'row')} of the sample. Fill it in, or "
         "fit again with this covariance so that those rows are left out."
+    )
+
+
+def _in_time_order(column: pd.Series) -> list[Any]:
+    """Values that sort as time does. Text does not, unless it is numbers or starts with a year."""
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
+        return column.cat.codes.tolist()
+    labels = column.tolist()
+    if not any(isinstance(label, str) for label in labels):
+        return labels
+    numbers = pd.to_numeric(pd.Series(labels), errors="coerce")
+    if numbers.notna().all():
+        return numbers.tolist()
+    if all(re.fullmatch(r"\d{4}[-/ ]?[A-Za-z]?\d+([-/ :T]\d+)*", str(label)) for label in labels):
+        return [[int(part) for part in re.findall(r"\d+", label)] for label in labels]
+    raise InputError(
+        f"The time {column.name!r} holds text such as {labels[0]!r}, whose order is not known. "
+        "Convert it to numbers or dates."
     )

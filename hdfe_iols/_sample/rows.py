@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -37,6 +37,10 @@ class Request:
     offset: str | None = None
     labels: tuple[Dimension, ...] = ()
 
+    def afresh(self) -> Request:
+        """For other rows, on which transforms such as center() must learn again."""
+        return replace(self, scope=Scope(self.scope.objects))
+
     @property
     def offset_factor(self) -> Factor | None:
         return None if self.offset is None else column_factor(self.offset)
@@ -46,7 +50,9 @@ class Request:
         factors = (self.model.outcome, *self.model.factors)
         names = [name for factor in factors for name in columns_of(factor, self.scope)]
         names += [name for d in self.model.dimensions + self.labels for name in d.columns]
-        return list(dict.fromkeys(names + [n for n in (self.weights, self.offset) if n is not None]))
+        return list(
+            dict.fromkeys(names + [n for n in (self.weights, self.offset) if n is not None])
+        )
 
 
 @dataclass(frozen=True)

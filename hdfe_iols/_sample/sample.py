@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol
@@ -63,6 +63,15 @@ class Sample:
 
 class Source(Protocol):
     """Rows in this process, or on Dask workers."""
+
+    @property
+    def request(self) -> Request: ...
+
+    @property
+    def columns(self) -> Container[str]: ...
+
+    def by_position(self, sample: Sample, rows: Blocks[np.ndarray], absent: Any) -> Any:
+        """One entry for each row of the input."""
 
     def load(self, among: Sequence[Dimension]) -> Sample:
         """The pruned sample, in blocks of the dimension in `among` with the most levels."""

@@ -99,7 +99,9 @@ def evaluate(factor: Factor, frame: Frame, scope: Scope, rows: Mask | None) -> V
     columns = {name: frame.column(name) for name in columns_of(factor, scope)}
     if rows is not None:
         columns = {name: column[rows].reset_index(drop=True) for name, column in columns.items()}
-    names = _FUNCTIONS | {name: scope.objects.get(name) for name in factor.functions - _FUNCTIONS.keys()}
+    names = _FUNCTIONS | {
+        name: scope.objects.get(name) for name in factor.functions - _FUNCTIONS.keys()
+    }
     for position, name in enumerate(factor.variables):
         given = columns[name] if name in columns else scope.objects[name]
         names[f"_v{position}_raw"] = given
@@ -116,7 +118,9 @@ def evaluate(factor: Factor, frame: Frame, scope: Scope, rows: Mask | None) -> V
                 as_numbers(column, f"In the term {factor.name!r}, ")
         raise InputError(f"The term {factor.name!r} cannot be computed: {error}") from None
     size = len(frame) if rows is None else int(rows.sum())
-    if any(len(slot.codes if isinstance(slot, Categories) else slot) != size for slot in value.slots):
+    if any(
+        len(slot.codes if isinstance(slot, Categories) else slot) != size for slot in value.slots
+    ):
         raise InputError(f"The term {factor.name!r} must give one value for each of {size:,} rows.")
     if rows is None:
         return value

@@ -44,7 +44,9 @@ def levelled(index: Index, slopes: Floats, effects: Floats) -> Point:
         return point
     shift = sign * np.log(index.blocks.sum(_linear_weight, sign) / point.sums.curvature)
     point = evaluate(index, slopes + shift * constant[0], effects + shift * constant[1])
-    owner = np.repeat(range(len(index.dimensions)), [index.sample.levels[d] for d in index.dimensions])
+    owner = np.repeat(
+        range(len(index.dimensions)), [index.sample.levels[d] for d in index.dimensions]
+    )
     for dimension in range(len(index.dimensions)):
         error, mass = point.sums.levels[:, 0], np.maximum(point.sums.levels[:, 1], 1e-300)
         shifts = sign * np.log(np.maximum(mass + sign * error, 1e-16 * mass) / mass)

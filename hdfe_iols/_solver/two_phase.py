@@ -62,7 +62,9 @@ class _Projector:
         """Coordinates in which a step's length is about the root mean square change of η."""
         slopes, effects = np.split(step, [len(self.index.columns)])
         own = effects + self.table @ (self.index.regressors @ slopes)
-        return np.concatenate([self.root @ slopes, own * np.sqrt(self.metric.mass / self.metric.total)])
+        return np.concatenate(
+            [self.root @ slopes, own * np.sqrt(self.metric.mass / self.metric.total)]
+        )
 
     @property
     def root(self) -> Floats:
@@ -130,7 +132,10 @@ def _phase_two(
     diagnose: Callable[[], object],
 ) -> Point:
     index, rho = project.index, controls.rho
-    merit, floor = Merit(index, project.metric, project.table, project.gram), drift_floor(index, point)
+    merit, floor = (
+        Merit(index, project.metric, project.table, project.gram),
+        drift_floor(index, point),
+    )
     memory: deque[tuple[Floats, Floats, Floats]] = deque(maxlen=_DEPTH + 1)
     merits: deque[float] = deque([merit(point)], maxlen=_DEPTH)
     most = controls.max_iter or _MOST_STEPS

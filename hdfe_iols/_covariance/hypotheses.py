@@ -1,0 +1,35 @@
+"""Tail probabilities, quantiles and Wald statistics. Infinite freedom means the normal limit."""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import special
+
+from hdfe_iols._runtime.arrays import Floats
+
+
+def two_sided_p(statistic: Floats, freedom: float) -> Floats:
+    tail = -np.abs(statistic)
+    return 2 * (special.ndtr(tail) if np.isinf(freedom) else special.stdtr(freedom, tail))
+
+
+def critical_value(alpha: float, freedom: float) -> float:
+    level = 1 - alpha / 2
+    return float(special.ndtri(level) if np.isinf(freedom) else special.stdtrit(freedom, level))
+
+
+def upper_tail(chi_square: float, restrictions: int, freedom: float) -> float:
+    """Of F = χ²/restrictions, or of χ² itself."""
+    if np.isinf(freedom):
+        return float(special.chdtrc(restrictions, chi_square))
+    return float(special.fdtrc(restrictions, freedom, chi_square / restrictions))
+
+
+def wald(gaps: Floats, matrix: Floats) -> float:
+    """g'V⁻¹g, or NaN if V is singular, as it is with more restrictions than clusters."""
+    variances = matrix.diagonal()
+    if not np.isfinite(matrix).all() or (variances <= 0).any():
+        return np.nan
+    scale = np.sqrt(variances)
+    sizes, axes = np.linalg.eigh(matrix / scale / scale[:, None])
+    return float(((gaps / scale) @ axes) ** 2 @ (1 / sizes)) if sizes[0] > 1e-12 else np.nan

@@ -1,0 +1,91 @@
+"""The strength of the instruments, and the test of the over-identifying restrictions."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from hdfe_iols._covariance.covariance import Covariance, covariance
+from hdfe_iols._covariance.hypotheses import upper_tail, wald
+from hdfe_iols._covariance.scores import Linearised, partialled, row_scores
+from hdfe_iols._covariance.spec import Spec, Ssc
+from hdfe_iols._demeaner import RowWeights
+from hdfe_iols._existence.rank import solve_scaled
+from hdfe_iols._index import GAUSSIAN, Centring
+from hdfe_iols._index.instruments import FirstStage
+from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._sample.block import Block
+from hdfe_iols._sample.sample import Sample
+
+
+class Strength(NamedTuple):
+    f: float
+    restrictions: int
+    freedom: float
+    pvalue: float
+    partial_r2: float
+
+
+def strength(sample: Sample, stage: FirstStage, column: int, spec: Spec, ssc: Ssc) -> Strength:
+    """The F of Sanderson and Windmeijer, which is the usual one for a single regressor.
+
+    The regressor's 2SLS residual on the other regressors is regressed on the instruments.
+    """
+    gram = _gram(stage)
+    others = stage.exogenous + [at for at in stage.endogenous if at != column]
+    fits = stage.fits[:, others].T
+    target = np.eye(len(gram))[column]
+    target[others] -= solve_scaled(fits @ gram[:, others], fits @ gram[:, column])
+    slopes, errors, residual = regress_on_instruments(sample, stage, target, spec, ssc)
+    restrictions = len(stage.excluded) - len(stage.endogenous) + 1
+    explained = 1 - (residual @ gram @ residual) / (target @ gram @ target)
+    statistic = np.inf if explained > 1 - 1e-12 else wald(slopes, errors.matrix)
+    pvalue = upper_tail(statistic, restrictions, errors.freedom)
+    return Strength(statistic / restrictions, restrictions, errors.freedom, pvalue, explained)
+
+
+def regress_on_instruments(
+    sample: Sample, stage: FirstStage, target: Floats, spec: Spec, ssc: Ssc
+) -> tuple[Floats, Covariance, Floats]:
+    """The excluded instruments' slopes for a mix of columns, their covariance, and the residual."""
+    gram, projection = _gram(stage), stage.projection
+    used, identity = stage.exogenous + stage.excluded, np.eye(len(gram))
+    slopes = identity[:, used] @ solve_scaled(gram[np.ix_(used, used)], gram[used] @ target)
+    metric, residual = projection.metric, target - slopes
+    errors = metric.blocks.map(_weighted_residual, metric.weights, projection.table, residual)
+    fit = Linearised(
+        sample, GAUSSIAN, Centring.ESTIMATED if sample.levels else Centring.IGNORED, metric, errors,
+        projection.table, gram, identity[:, used], identity[:, used], identity[stage.excluded],
+    )  # fmt: skip
+    return slopes[stage.excluded], covariance(fit, spec, ssc), residual
+
+
+def overidentification(fit: Linearised, stage: FirstStage, spec: Spec, ssc: Ssc) -> float:
+    """m'V⁻¹m, for the combinations m of the moments Z'r that the estimate cannot move.
+
+    It is χ² for any consistent estimate, so no efficient refit is needed; under iid errors in a
+    linear model it is Sargan's statistic, and otherwise Hansen's J in the limit.
+    """
+    used = stage.exogenous + stage.excluded
+    scaled = np.eye(len(fit.gram))[:, used] / np.sqrt(fit.gram.diagonal()[used])
+    slopes = scaled.T @ fit.gram @ fit.regressors
+    mix = scaled @ linalg.qr(slopes / np.linalg.norm(slopes, axis=0))[0][:, slopes.shape[1] :]
+    moments = fit.metric.blocks.sum(_summed_scores, *fit.arguments, mix)
+    return wald(moments, covariance(fit, spec, ssc, mix).matrix)
+
+
+def _gram(stage: FirstStage) -> Floats:
+    own = slice(len(stage.fits))
+    return stage.projection.after.gram[own, own]
+
+
+def _weighted_residual(block: Block, weights: RowWeights, table: Floats, mix: Floats) -> Floats:
+    return partialled(block, weights, table) @ mix * block.weights
+
+
+def _summed_scores(
+    block: Block, weights: RowWeights, errors: Floats, table: Floats, mix: Floats
+) -> Floats:
+    return row_scores(block, weights, errors, table, mix).sum(axis=0)

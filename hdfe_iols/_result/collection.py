@@ -1,0 +1,78 @@
+"""Several fitted models from one call."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, overload
+
+import pandas as pd
+
+from hdfe_iols._covariance.spec import Vcov
+from hdfe_iols._errors import nearest
+from hdfe_iols._result.fit import Fit
+
+
+class Fits(Sequence[Fit]):
+    """A sequence of fits, which can also be indexed by name."""
+
+    def __init__(self, fits: Iterable[Fit], names: Iterable[str] | None = None) -> None:
+        self._fits = tuple(fits)
+        self._names = tuple(map(_name, self._fits) if names is None else names)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    @overload
+    def __getitem__(self, key: int | str) -> Fit: ...
+    @overload
+    def __getitem__(self, key: slice) -> Fits: ...
+    def __getitem__(self, key: int | str | slice) -> Fit | Fits:
+        if isinstance(key, slice):
+            return Fits(self._fits[key], self._names[key])
+        if isinstance(key, str) and key not in self._names:
+            raise KeyError(f"No model is named {key!r}.{nearest(key, self._names)}")
+        return self._fits[self._names.index(key) if isinstance(key, str) else key]
+
+    @property
+    def all_fitted_models(self) -> dict[str, Fit]:
+        return dict(zip(self._names, self._fits, strict=True))
+
+    def to_list(self) -> list[Fit]:
+        return list(self._fits)
+
+    def fetch_model(self, i: int | str) -> Fit:
+        return self[i]
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Every fit's table, indexed by model and term."""
+        return pd.concat([fit.tidy(alpha) for fit in self], keys=self._names, names=["fml"])
+
+    def coef(self) -> pd.Series:
+        return self.tidy()["Estimate"]
+
+    def se(self) -> pd.Series:
+        return self.tidy()["Std. Error"]
+
+    def tstat(self) -> pd.Series:
+        return self.tidy()["t value"]
+
+    def pvalue(self) -> pd.Series:
+        return self.tidy()["Pr(>|t|)"]
+
+    def confint(self, alpha: float = 0.05) -> pd.DataFrame:
+        return self.tidy(alpha).iloc[:, 4:]
+
+    def with_vcov(self, spec: Vcov, vcov_kwargs: Mapping[str, Any] | None = None) -> Fits:
+        return Fits((fit.with_vcov(spec, vcov_kwargs) for fit in self), self._names)
+
+    def summary(self, digits: int = 4) -> None:
+        for position, fit in enumerate(self):
+            print(end="\n" * bool(position))
+            fit.summary(digits)
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(repr, self))
+
+
+def _name(fit: Fit) -> str:
+    return fit.fml if fit._split is None else "{} ({} = {})".format(fit.fml, *fit._split)

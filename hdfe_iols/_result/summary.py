@@ -1,0 +1,112 @@
+"""A fit described in text and in HTML."""
+
+from __future__ import annotations
+
+import html
+import textwrap
+from dataclasses import dataclass
+
+import pandas as pd
+
+from hdfe_iols._covariance import Covariance
+from hdfe_iols._errors import counted
+from hdfe_iols._index import GAMMA
+from hdfe_iols._result.estimate import Estimate
+
+_WIDTH = 96
+
+
+@dataclass(frozen=True)
+class Summary:
+    title: str
+    facts: dict[str, str]
+    table: pd.DataFrame
+    notes: list[str]
+
+    def text(self, digits: int) -> str:
+        width = max(map(len, self.facts)) + 2
+        lines = [self.title, ""]
+        for label, fact in self.facts.items():
+            lines += _wrapped(fact, f"{label}:".ljust(width))
+        table = self._cells(digits).to_string() if len(self.table) else "No coefficients."
+        notes = [line for note in self.notes for line in _wrapped(note, "Note: ")]
+        return "\n".join([*lines, "", table, *[""] * bool(notes), *notes])
+
+    def html(self) -> str:
+        left = 'style="text-align: left"'
+        facts = "".join(
+            f"<tr><th {left}>{label}</th><td {left}>{html.escape(fact)}</td></tr>"
+            for label, fact in self.facts.items()
+        )
+        notes = "".join(f"<p><small>Note: {html.escape(note)}</small></p>" for note in self.notes)
+        return (
+            f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{html.escape(self.title)}'
+            f"</strong></p><table>{facts}</table>{self._cells(4).to_html(border=0)}{notes}</div>"
+        )
+
+    def _cells(self, digits: int) -> pd.DataFrame:
+        cells = self.table.map(lambda value: number(value, digits))
+        cells["t value"] = self.table["t value"].map(lambda t: number(t, 2))
+        cells["Pr(>|t|)"] = self.table["Pr(>|t|)"].map(lambda p: f"{p:.{digits}f}")
+        return cells.rename_axis(None)
+
+
+def number(value: float, digits: int) -> str:
+    """Fixed point, unless that would show fewer than two significant digits or very many."""
+    is_plain = value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e9 or digits < 3 > abs(value)
+    return f"{value:.{digits}f}" if is_plain else f"{value:.{max(digits - 2, 1)}e}"
+
+
+def describe_errors(errors: Covariance) -> str:
+    spec = errors.spec
+    if spec.clusters:
+        ways = " and ".join(f"{name} ({count:,})" for name, count in errors.clusters.items())
+        return f"clustered ({spec.kind}) by {ways}"
+    if spec.time is not None:
+        name = "Newey-West" if spec.kind == "NW" else "Driscoll-Kraay"
+        return f"{name} over {spec.time.name}, {counted(spec.lag or 0, 'lag')}"
+    return "iid" if spec.kind == "iid" else "heteroskedasticity-robust"
+
+
+def facts_of(
+    estimate: Estimate, errors: Covariance, first_stage: pd.DataFrame | None
+) -> dict[str, str]:
+    index, solution = estimate.index, estimate.solution
+    sample, request = index.sample, index.sample.request
+    facts = {"Method": estimate.method if index.family == GAMMA else estimate.estimator}
+    if index.method.short:
+        facts["Method"] += f", differencing {', '.join(d.name for d in index.method.short)}"
+        facts["Method"] += f" ({estimate.effective_groups:,.0f} effective groups)"
+    elif sample.levels:
+        facts["Method"] += ", estimating every fixed effect"
+    if estimate.splits:
+        facts["Jackknife"] = counted(estimate.splits, "split")
+    facts["Observations"] = f"{sample.nobs:,} ({sample.totals.zeros / sample.nobs:.1%} zeros)"
+    if sample.levels:
+        sizes = (f"{d.name} ({sample.levels[d]:,})" for d in request.model.dimensions)
+        facts["Fixed effects"] = ", ".join(sizes)
+    if request.weights is not None:
+        kind = "frequency" if request.counts_copies else "analytic"
+        facts["Weights"] = f"{request.weights} ({kind})"
+    if request.offset is not None:
+        facts["Offset"] = request.offset
+    if sample.dropped:
+        facts["Dropped rows"] = ", ".join(f"{n:,} {reason}" for reason, n in sample.dropped.items())
+    if lost := index.screened.lost:
+        facts["Dropped terms"] = ", ".join(f"{name} ({reason})" for name, reason in lost.items())
+    if first_stage is not None and index.first_stage is not None:
+        facts["Instruments"] = ", ".join(sample.design.names(index.first_stage.excluded))
+        label = "First-stage F" if len(first_stage) == 1 else "Conditional F"
+        facts[label] = ", ".join(f"{f:,.1f} ({name})" for name, f in first_stage["F"].items())
+    facts["Standard errors"] = describe_errors(errors)
+    steps = counted(max(len(solution.history) - 1, 1), "iteration")
+    solver = estimate.controls.solver
+    facts["Converged"] = f"in {steps} ({solver}); the equations hold to {solution.error:.0e}"
+    return facts
+
+
+def _wrapped(text: str, lead: str) -> list[str]:
+    return textwrap.wrap(
+        text, _WIDTH, initial_indent=lead, subsequent_indent=" " * len(lead),
+        break_long_words=False, break_on_hyphens=False,
+    )  # fmt: skip

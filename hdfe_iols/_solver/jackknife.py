@@ -1,0 +1,59 @@
+"""The split-sample jackknife for "within": β = 2β̂ − the mean of estimates on half the groups.
+
+The bias from the estimated effects is of order 1 / (rows in a level), so it doubles in a half.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from hdfe_iols._errors import HdfeError, NoSolutionError
+from hdfe_iols._existence import screen
+from hdfe_iols._index import build_index
+from hdfe_iols._runtime.arrays import Floats, Mask
+from hdfe_iols._runtime.progress import progress
+from hdfe_iols._sample.block import Block
+from hdfe_iols._sample.identifiers import in_order
+from hdfe_iols._solver.solution import Controls, Solution
+from hdfe_iols._solver.solve import solve
+
+
+def jackknife(whole: Solution, controls: Controls, splits: int, seed: int) -> tuple[Floats, int]:
+    """The corrected slopes, and the number of splits where both halves had an estimate."""
+    sample, rng = whole.index.sample, np.random.default_rng(seed)
+    assert sample.grouping is not None
+    labels = sample.source.labels(sample, sample.grouping)
+    # Groups are drawn in the order of their labels, so that the order of the rows has no say.
+    ranks = np.argsort(in_order(list(labels.itertuples(index=False, name=None))))
+    firsts = np.cumsum([0, *sample.blocks.gather(lambda block: len(block.origins))])
+    estimates = []
+    with progress("Jackknife", splits, True) as advance:
+        for _ in range(splits):
+            first = rng.permutation(len(ranks))[ranks] < len(ranks) // 2
+            try:
+                estimates.append([_half(whole, controls, out, firsts) for out in (first, ~first)])
+            except HdfeError as error:
+                failure = error
+            advance()
+    if not estimates:
+        raise NoSolutionError(
+            f"The jackknife has no estimate on half of the groups, in any of {splits} splits. "
+            f"Fit without it. The last split failed with: {failure}"
+        )
+    return 2 * whole.slopes - np.mean(estimates, axis=(0, 1)), len(estimates)
+
+
+def _half(whole: Solution, controls: Controls, left_out: Mask, firsts: np.ndarray) -> Floats:
+    sample, method = whole.index.sample, whole.index.method
+    rows = sample.blocks.map(_rows_of, left_out, firsts)
+    screened = screen(sample.source.without(sample, rows, "in the other half"), method.short, True)
+    index = build_index(screened, method, whole.index.family)
+    if index.columns != whole.index.columns:
+        raise NoSolutionError("a regressor does not vary in one half.")
+    return solve(index, replace(controls, solver="accelerated", max_iter=None)).slopes
+
+
+def _rows_of(block: Block, groups: Mask, firsts: np.ndarray) -> Mask:
+    return block.by_row(groups[firsts[block.number] : firsts[block.number + 1]])
