@@ -1,0 +1,49 @@
+"""Print the tables of the Monte Carlo studies as Markdown, and write their plot."""
+
+from __future__ import annotations
+
+import argparse
+import contextlib
+import multiprocessing
+import os
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+from benchmarks.simulations import coverage, methods, paper
+from benchmarks.simulations.runner import Runner
+
+STUDIES = {"paper": paper.study, "coverage": coverage.study, "methods": methods.study}
+
+
+def positive(text: str) -> int:
+    if int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text} must be 1 or more")
+    return int(text)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.simulations", description=__doc__)
+    add = parser.add_argument
+    add("studies", nargs="*", metavar="study", help=f"{', '.join(STUDIES)} (default: all)")
+    add("--draws", type=positive, help="draws a cell (default: 1,000; 200 for methods)")
+    add("--processes", type=positive, default=os.cpu_count() or 1, help="default: every core")
+    add("--out", type=Path, default=Path("build/simulations"), help="default: %(default)s")
+    add("--resume", action="store_true", help="keep the draws already saved under --out")
+    options = parser.parse_args()
+    for name in options.studies:
+        if name not in STUDIES:
+            parser.error(f"no study {name!r}; the choices are {', '.join(STUDIES)}")
+    with contextlib.ExitStack() as stack:
+        pool = None
+        if options.processes > 1:
+            # New processes read these as they import numpy, and then keep to one core each.
+            os.environ.update(OPENBLAS_NUM_THREADS="1", OMP_NUM_THREADS="1")
+            spawn = multiprocessing.get_context("spawn")
+            pool = stack.enter_context(ProcessPoolExecutor(options.processes, spawn))
+        run = Runner(options.out, options.draws, pool, options.resume)
+        for name in options.studies or STUDIES:
+            print(f"## {name}", *STUDIES[name](run), "", sep="\n\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
