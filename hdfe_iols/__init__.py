@@ -1,6 +1,7 @@
 """Iterated OLS and 2SLS with high-dimensional fixed effects, for outcomes with zeros."""
 
 from hdfe_iols import datasets
+from hdfe_iols._compare import compare
 from hdfe_iols._covariance import ssc
 from hdfe_iols._errors import (
     ConvergenceError,
@@ -11,6 +12,7 @@ from hdfe_iols._errors import (
 )
 from hdfe_iols._estimators import feiols, feols, fepois
 from hdfe_iols._result import Fit, Fits
+from hdfe_iols._tables import etable
 
 __version__ = "0.1.0"
 
@@ -22,7 +24,9 @@ __all__ = [
     "HdfeError",
     "InputError",
     "NoSolutionError",
+    "compare",
     "datasets",
+    "etable",
     "feiols",
     "feols",
     "fepois",

@@ -28,7 +28,7 @@ class Fits(Sequence[Fit]):
     def __getitem__(self, key: slice) -> Fits: ...
     def __getitem__(self, key: int | str | slice) -> Fit | Fits:
         if isinstance(key, slice):
-            return Fits(self._fits[key], self._names[key])
+            return self._like(self._fits[key], self._names[key])
         if isinstance(key, str) and key not in self._names:
             raise KeyError(f"No model is named {key!r}.{nearest(key, self._names)}")
         return self._fits[self._names.index(key) if isinstance(key, str) else key]
@@ -63,15 +63,31 @@ class Fits(Sequence[Fit]):
         return self.tidy(alpha).iloc[:, 4:]
 
     def with_vcov(self, spec: Vcov, vcov_kwargs: Mapping[str, Any] | None = None) -> Fits:
-        return Fits((fit.with_vcov(spec, vcov_kwargs) for fit in self), self._names)
+        return self._like((fit.with_vcov(spec, vcov_kwargs) for fit in self), self._names)
 
     def summary(self, digits: int = 4) -> None:
         for position, fit in enumerate(self):
             print(end="\n" * bool(position))
             fit.summary(digits)
 
+    def etable(self, type: str | None = None, **options: Any) -> Any:
+        """The fits side by side; see `hdfe_iols.etable`."""
+        from hdfe_iols._tables import etable
+
+        return etable(self, type, **options)
+
     def __repr__(self) -> str:
-        return "\n\n".join(map(repr, self))
+        return repr(self.etable()) if self else "No fits."
+
+    def _repr_html_(self) -> str | None:
+        return self.etable()._repr_html_() if self else None
+
+    def _like(self, fits: Iterable[Fit], names: Iterable[str]) -> Fits:
+        return Fits(fits, names)
+
+    def _presented(self, name: str) -> dict[str, Any]:
+        """What a table should say of one fit that the fit itself does not know."""
+        return {}
 
 
 def _name(fit: Fit) -> str:

@@ -228,6 +228,42 @@ class Fit:
     def _repr_html_(self) -> str:
         return self._summary().html()
 
+    # maketables reads any object that has these attributes.
+
+    @property
+    def __maketables_coef_table__(self) -> pd.DataFrame:
+        return self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+
+    def __maketables_stat__(self, key: str) -> Any:
+        from hdfe_iols._tables.models import stat_of
+
+        return stat_of(self, key)
+
+    @property
+    def __maketables_depvar__(self) -> str:
+        return self._sample.request.model.outcome.name
+
+    @property
+    def __maketables_fixef_string__(self) -> str | None:
+        return "+".join(d.name for d in self._sample.request.model.dimensions) or None
+
+    @property
+    def __maketables_vcov_info__(self) -> dict[str, Any]:
+        errors = self._errors
+        return {"vcov_type": errors.spec.kind, "clustervar": list(errors.clusters) or None}
+
+    @property
+    def __maketables_stat_labels__(self) -> dict[str, str]:
+        from hdfe_iols._tables.models import STAT_LABELS
+
+        return dict(STAT_LABELS)
+
+    @property
+    def __maketables_default_stat_keys__(self) -> list[str]:
+        # maketables labels rows by the first model alone and escapes no "%", so the default keeps
+        # to the statistics it knows.
+        return ["se_type", *["n_clusters"] * bool(self._errors.clusters), "N"]
+
     @property
     def _sample(self) -> Sample:
         return self._estimate.index.sample

@@ -1,0 +1,236 @@
+"""One model under each common treatment of zeros: the paper's robustness table."""
+
+from __future__ import annotations
+
+import keyword
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from hdfe_iols._covariance import Ssc
+from hdfe_iols._covariance.spec import Vcov
+from hdfe_iols._errors import HdfeError, InputError, warn
+from hdfe_iols._estimators import public
+from hdfe_iols._formula import Model, expand, parse
+from hdfe_iols._formula.text import hide, show, split
+from hdfe_iols._frame import as_numbers, is_dask
+from hdfe_iols._index import GAMMA, GAUSSIAN, POISSON, Family
+from hdfe_iols._options import Options, read_options
+from hdfe_iols._pipeline import fit_formula, fit_model
+from hdfe_iols._result import Fit, Fits
+from hdfe_iols._runtime.arrays import Mask
+from hdfe_iols._runtime.progress import progress
+from hdfe_iols._runtime.threads import using_threads
+from hdfe_iols._sample.local import LocalSource
+from hdfe_iols._sample.terms import evaluate
+from hdfe_iols._solver import Controls
+
+_EXTENSIVE, _INTENSIVE = "Extensive", "Intensive"
+
+
+class Comparison(Fits):
+    """The fits of `compare`, by position or by the name at the head of their column."""
+
+    def __init__(
+        self,
+        fits: Iterable[Fit],
+        names: Iterable[str],
+        outcome: str,
+        zeros: Mapping[str, float],
+        notes: Iterable[str],
+    ) -> None:
+        super().__init__(fits, names)
+        self._outcome, self._zeros, self._notes = outcome, dict(zeros), tuple(notes)
+
+    def _like(self, fits: Iterable[Fit], names: Iterable[str]) -> Comparison:
+        return Comparison(fits, names, self._outcome, self._zeros, self._notes)
+
+    def _presented(self, name: str) -> dict[str, Any]:
+        notes = [_MEANINGS[name]] if name in _MEANINGS else []
+        return {
+            "outcome": self._outcome,
+            "head": name,
+            "zeros": self._zeros[name],
+            "notes": (*self._notes, *notes),
+        }
+
+
+_MEANINGS = {
+    _EXTENSIVE: "Extensive: a linear model of the probability that y > 0.",
+    _INTENSIVE: "Intensive: the exponential model on the rows with y > 0.",
+}
+
+
+@dataclass(frozen=True)
+class _Column:
+    """`outcome` wraps the model's own, which stands at the braces."""
+
+    name: str
+    family: Family
+    outcome: str = "{}"
+    drops_zeros: bool = False
+
+
+@public
+def compare(
+    fml: str,
+    data: Any,
+    vcov: Vcov | None = None,
+    *,
+    shifts: float | Sequence[float] = (0.01, 1),
+    extensive: bool = False,
+    intensive: bool = False,
+    method: str = "auto",
+    short: str | Sequence[str] | None = None,
+    solver: str = "accelerated",
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    deltas: Sequence[float] | None = None,
+    rho: float | None = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    offset: str | None = None,
+    vcov_kwargs: Mapping[str, Any] | None = None,
+    ssc: Ssc | None = None,
+    jackknife: bool | int = False,
+    seed: int | None = 0,
+    separation_check: bool = True,
+    threads: int | None = None,
+    progress: bool = True,
+    context: Mapping[str, Any] | None = None,
+) -> Comparison:
+    """Fit one formula by log(y + Δ), asinh(y), log(y) without zeros, PPML and iOLS.
+
+    The result prints as a table, and holds its fits by position and by name.
+
+    Parameters
+    ----------
+    fml, data
+        As for `feiols`: one model, with y in levels.
+    vcov
+        The covariance of every column. The default is that of the iOLS fit.
+    shifts
+        The values of Δ, one column each.
+    extensive, intensive
+        Add a linear probability model of y > 0, and iOLS on the rows with y > 0.
+
+    The other arguments are those of `feiols`. Weights and the offset apply to every column, except
+    that the probability model has no offset. The choice of method and solver concerns iOLS alone.
+    """
+    arguments = dict(locals(), split=None)
+    for own in ("fml", "data", "vcov", "shifts", "extensive", "intensive"):
+        del arguments[own]
+    columns = [
+        _Column(f"log(y + {shift})", GAUSSIAN, f"log({{}} + {shift})") for shift in _shifts(shifts)
+    ]
+    if is_dask(data):
+        raise InputError("compare takes no Dask data frame. Call feiols and fepois, then etable.")
+    if isinstance(fml, str) and len(expand(fml)) > 1:
+        raise InputError("compare takes one model, but the formula has several. Call it for each.")
+
+    main = fit_formula(GAMMA, fml, data, vcov, **arguments)
+    assert isinstance(main, Fit)
+    name = "i2SLS" if main._sample.request.model.endogenous else "iOLS"
+    columns += [
+        _Column("asinh(y)", GAUSSIAN, "asinh({})"),
+        _Column("log(y), y > 0", GAUSSIAN, "log({})", drops_zeros=True),
+        _Column("PPML", POISSON),
+        _Column(name, GAMMA),
+        *[_Column(_EXTENSIVE, GAUSSIAN, "I({} > 0)")] * bool(extensive),
+        *[_Column(_INTENSIVE, GAMMA, drops_zeros=True)] * bool(intensive),
+    ]
+    options = read_options(GAMMA, main._sample.source.columns, vcov, **arguments)
+    return _beside(main, columns, options)
+
+
+def _beside(main: Fit, columns: list[_Column], options: Options) -> Comparison:
+    source = main._sample.source
+    assert isinstance(source, LocalSource)
+    model, frame = source.request.model, source.workspace.frame
+    options = replace(options, spec=options.spec or main._errors.spec)
+    indicator = _with_outcome(model, "I({} > 0)").outcome
+    positive = (
+        np.asarray(evaluate(indicator, frame, source.request.afresh().scope, None).slots[0]) > 0
+    )
+    copies = as_numbers(frame.column(str(options.weights))) if options.counts_copies else None
+
+    fits, zeros, notes, said = {}, {}, [], set(main._cautions())
+    with (
+        using_threads(options.threads),
+        progress("Comparing", len(columns), options.progress) as go,
+    ):
+        try:
+            for column in columns:
+                try:
+                    fit = fits[column.name] = _fit(column, main, source, options, positive)
+                except HdfeError as error:
+                    notes.append(f"{column.name} is left out. {error}")
+                    continue
+                finally:
+                    go()
+                rows = fit.sample
+                counts = None if copies is None else copies[rows]
+                zeros[column.name] = float(np.average(~positive[rows], weights=counts))
+                for caution in fit._cautions():
+                    if caution not in said:
+                        said.add(caution)
+                        warn(f"In the column {column.name!r}: {caution}")
+        finally:
+            source.workspace.release()
+    return Comparison(fits.values(), fits, model.outcome.name, zeros, notes)
+
+
+def _fit(column: _Column, main: Fit, source: LocalSource, options: Options, positive: Mask) -> Fit:
+    request = source.request.afresh()
+    if column.family == GAMMA and not column.drops_zeros:
+        return main
+    if column.family == POISSON and request.model.endogenous:
+        raise InputError("It cannot use instruments.")
+    if column.name == _EXTENSIVE:
+        request = replace(request, offset=None)
+    if column.family != GAMMA:
+        controls = Controls(tol=options.controls.tol)
+        options = replace(options, method="hdfe", short=(), splits=0, controls=controls)
+    elif options.method == "auto" and request.model.dimensions:
+        # Fewer rows could tip "auto" to another method, and the margins would not compare.
+        options = replace(options, method=main.method, short=main._estimate.index.method.short)
+    request = replace(
+        request,
+        model=_with_outcome(request.model, column.outcome),
+        is_exponential=column.family.is_exponential,
+    )
+    rows = LocalSource(source.workspace, request, positive if column.drops_zeros else None)
+    fit = fit_model(rows, replace(options, family=column.family, offset=request.offset))
+    if column.name == _EXTENSIVE and not fit._sample.totals.zeros:
+        raise InputError("The outcome has no zeros.")
+    return fit
+
+
+def _with_outcome(model: Model, wrapper: str) -> Model:
+    if wrapper == "{}":
+        return model
+    hidden, name = hide(model.text), model.outcome.name
+    left = split(hidden, "~")[0]
+    if model.outcome.code is None:
+        outcome = name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
+    else:
+        # Inside a call, formulaic's {a / b} would be a Python set.
+        outcome = show(f"({left[1:-1]})" if left.startswith("{") else left, "`")
+    return parse(wrapper.format(outcome) + show(hidden.lstrip()[len(left) :], "`"))
+
+
+def _shifts(given: Any) -> list[str]:
+    """Each as the shortest text that reads back as the same number."""
+    is_many = isinstance(given, Iterable) and not isinstance(given, str)
+    shifts = list(given) if is_many else [given]
+    if not all(isinstance(shift, Real) and 0 < float(shift) < math.inf for shift in shifts):
+        raise InputError(
+            f"shifts={given!r} must be positive numbers, such as [0.01, 1]. The column for log(y) "
+            "without a shift is always there."
+        )
+    texts = (repr(float(shift)).removesuffix(".0").replace("e-0", "e-") for shift in shifts)
+    return list(dict.fromkeys(texts))

@@ -1,0 +1,5 @@
+"""Regression tables: models → a layout of plain text → one of several formats."""
+
+from hdfe_iols._tables.etable import etable
+
+__all__ = ["etable"]
