@@ -22,6 +22,9 @@ _MOST_ROUNDS = 6
 # A well-connected graph needs about this many sweeps for a solve, and no factor would pay.
 _FREE_SWEEPS = 3
 _ROUNDING = 1e-13
+# A factor is dropped once the masses of levels have moved this far relative to each other.
+_STALE = 10.0
+_PLAIN = Preconditioner(np.empty(0))
 
 
 @dataclass(frozen=True)
@@ -40,15 +43,19 @@ class Demeaner:
     def __init__(self, sizes: tuple[int, ...], rows: int, groups: int) -> None:
         self.size = sum(sizes)
         self._planner = Planner(sizes, rows, groups)
-        self._preconditioner: Preconditioner | None = None
-        self._slow_sweeps = 0
+        self._preconditioner = _PLAIN
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_preconditioner": None}
+        return self.__dict__ | {"_preconditioner": _PLAIN}
 
     def project(self, metric: Metric, table: Floats, columns: int, tol: float) -> Projection:
         """From `table`, until no level's mean residual exceeds `tol` of the column's spread."""
-        before = after = metric.blocks.sum(sweep, metric.weights, table, columns)
+        swept = metric.blocks.sum(sweep, metric.weights, table, columns)
+        return self.refine(Projection(metric, table, swept, swept), columns, tol)
+
+    def refine(self, projection: Projection, columns: int, tol: float) -> Projection:
+        metric, table = projection.metric, projection.table
+        before, after = projection.before, projection.after
         for remaining in range(_MOST_ROUNDS, -1, -1):
             floors = rounding_floors(after, table)
             goals = np.maximum(tol * np.sqrt(before.gram.diagonal() / metric.total), floors)
@@ -67,7 +74,7 @@ class Demeaner:
     def expect_solves(self, metric: Metric, count: int) -> None:
         """Factorise now, if that is cheaper than so many solves by sweeps."""
         if self.size and self._planner.is_worth(metric, count * _FREE_SWEEPS):
-            self._rebuild(metric, count * _FREE_SWEEPS)
+            self._preconditioner = self._planner.build(metric, count * _FREE_SWEEPS)
 
     def solve(
         self, metric: Metric, rhs: Floats, goals: Floats, floors: Floats
@@ -78,21 +85,20 @@ class Demeaner:
         """
         solution, residual = np.zeros_like(rhs), rhs.copy()
         errors = largest_mean(residual, metric.mass)
-        if self.size and self._planner.always_factorises and not self._is_current(metric):
-            self._rebuild(metric, math.inf)
+        self._prepare(metric)
         direction, previous = np.zeros_like(rhs), np.zeros_like(goals)
         excesses: list[float] = []
         for _ in range(_MOST_SWEEPS):
             known = self._preconditioner
-            if known is not None and known.is_exact and self._is_current(metric):
-                return solution + known.apply(residual), np.zeros_like(rhs)
-            excesses.append((errors / goals).max())
+            if known.is_exact and self._is_current(metric):
+                return solution + known.apply(residual, metric.mass), np.zeros_like(rhs)
+            excesses.append(min((errors / goals).max(), *excesses[-1:], math.inf))
             if not excesses[-1] > 1:
                 break
             if self._improve(metric, excesses):
                 previous, excesses = np.zeros_like(goals), []
                 continue
-            guess = residual / metric.mass[:, None] if known is None else known.apply(residual)
+            guess = known.apply(residual, metric.mass)
             active = errors > floors
             alignment = _dots(residual, guess) * active
             _turn(direction, _ratio(alignment, previous), guess, active.astype(float))
@@ -105,25 +111,31 @@ class Demeaner:
         return solution, residual
 
     def _is_current(self, metric: Metric) -> bool:
-        return self._preconditioner is not None and self._preconditioner.mass is metric.mass
+        return self._preconditioner.mass is metric.mass
+
+    def _prepare(self, metric: Metric) -> None:
+        """A factor made for very different weights is worse than none."""
+        known = self._preconditioner
+        if not self.size or self._is_current(metric):
+            return
+        if self._planner.always_factorises:
+            self._preconditioner = self._planner.build(metric, math.inf)
+        elif known.factor is not None:
+            change = metric.mass / known.mass
+            if change.max() > _STALE * change.min():
+                self._preconditioner = _PLAIN
 
     def _improve(self, metric: Metric, excesses: list[float]) -> bool:
         """Build a preconditioner once the sweeps spent and foreseen cost more than it does."""
-        if len(excesses) <= _FREE_SWEEPS:
+        spent = len(excesses) - 1
+        if spent < _FREE_SWEEPS or (self._is_current(metric) and not self._planner.awaits_factor):
             return False
-        self._slow_sweeps += 1
-        gain = math.log(excesses[-3] / excesses[-1]) / 2
-        foreseen = min(math.log(excesses[-1]) / max(gain, 1e-3), 8 * len(excesses))
-        sweeps = self._slow_sweeps + foreseen
-        is_new = not self._is_current(metric) or self._planner.awaits_factor
-        if not is_new or not self._planner.is_worth(metric, sweeps):
+        gain = math.log(excesses[spent // 2] / excesses[-1]) / (spent - spent // 2)
+        sweeps = spent + min(math.log(excesses[-1]) / max(gain, 1e-3), 3 * spent)
+        if not self._planner.is_worth(metric, sweeps):
             return False
-        self._rebuild(metric, sweeps)
-        return True
-
-    def _rebuild(self, metric: Metric, sweeps: float) -> None:
         self._preconditioner = self._planner.build(metric, sweeps)
-        self._slow_sweeps = 0
+        return True
 
 
 def demeaner_of(sample: Sample) -> Demeaner:

@@ -30,11 +30,20 @@ _PYTHON_COST = 50_000
 
 @dataclass(frozen=True)
 class Preconditioner:
-    """`mass` identifies the metric it was built for; if `is_exact`, it inverts that S."""
+    """`mass` identifies the metric it was built for; if `is_exact`, it inverts that S.
 
-    apply: Callable[[Floats], Floats]
+    Without a factor, `shares` holds the diagonal of S as shares of the mass.
+    """
+
     mass: Floats
-    is_exact: bool
+    factor: Callable[[Floats], Floats] | None = None
+    is_exact: bool = False
+    shares: Floats | float = 1.0
+
+    def apply(self, residual: Floats, mass: Floats) -> Floats:
+        if self.factor is not None:
+            return self.factor(residual)
+        return residual * (1 / (self.shares * mass))[:, None]
 
 
 class Planner:
@@ -64,33 +73,27 @@ class Planner:
         return self.cost is not None and self.cost < budget
 
     def build(self, metric: Metric, sweeps: float) -> Preconditioner:
+        mass = metric.mass
         if self.is_dense:
             matrix = metric.blocks.sum(dense_part, metric.weights, self.size)
-            return Preconditioner(
-                _cholesky((matrix + matrix.T) / 2, metric.mass), metric.mass, True
-            )
+            return Preconditioner(mass, _cholesky((matrix + matrix.T) / 2, mass), is_exact=True)
         matrix = metric.blocks.sum(sparse_part, metric.weights, self.large, self.size)
         is_large = np.repeat(np.isin(range(len(self.sizes)), self.large), self.sizes)
-        matrix = (matrix + matrix.T) / 2 + sparse.diags_array(metric.mass * ~is_large)
-        apply, is_factor = self._invert(matrix.tocsr(), metric.mass, sweeps * self.sweep_cost)
-        return Preconditioner(apply, metric.mass, is_factor and bool(is_large.all()))
+        matrix = ((matrix + matrix.T) / 2 + sparse.diags_array(mass * ~is_large)).tocsr()
 
-    def _invert(
-        self, matrix: sparse.csr_array, mass: Floats, budget: float
-    ) -> tuple[Callable[[Floats], Floats], bool]:
         band = _bandwidths(matrix)
         banded = band @ band / 2 + 50 * band.sum() if band.sum() < _MOST_ENTRIES else math.inf
         dense = _cholesky_cost(self.size) if self.size**2 < _MOST_ENTRIES else math.inf
         assert self.cost is not None
-        self.awaits_factor = min(banded, dense) > max(2 * budget, self.cost)
+        self.awaits_factor = min(banded, dense) > max(2 * sweeps * self.sweep_cost, self.cost)
         if self.awaits_factor:
             # The factor would fill in. The true diagonal still helps, until sweeps cost more.
-            self.cost = max(self.cost, min(banded, dense))
-            diagonal = np.maximum(matrix.diagonal(), 1e-6 * mass)[:, None]
-            return lambda residual: residual / diagonal, False
-        if dense < banded:
-            return _cholesky(matrix.toarray(), mass), True
-        return _sparse_factor(matrix, mass), True
+            self.cost = min(banded, dense)
+            return Preconditioner(mass, shares=np.maximum(matrix.diagonal() / mass, 1e-6))
+        factor = (
+            _cholesky(matrix.toarray(), mass) if dense < banded else _sparse_factor(matrix, mass)
+        )
+        return Preconditioner(mass, factor, is_exact=bool(is_large.all()))
 
 
 def _cholesky_cost(size: int) -> float:

@@ -7,7 +7,7 @@ unless some index vanishes where y > 0 but not elsewhere, which separation requi
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -57,12 +57,12 @@ def regress_support(sample: Sample, probes: int) -> Support:
 
     floors = negligible(projection, sample.totals.magnitudes.value)
     regressors = range(design.endogenous.stop)
-    doubtful = independent(projection.after.gram, 1e3 * floors, regressors)
-    rank = doubtful
-    if doubtful.relations or _survivors(projection, lanes):
-        refined = demeaner.project(metric, projection.table, columns, 1e-13)
-        projection = replace(refined, before=projection.before)
-        rank = independent(projection.after.gram, floors, regressors)
+    rank = independent(projection.after.gram, 1e3 * floors, regressors)
+    # What has not vanished may only be slow to.
+    for tol in (1e-3 * _TOL, 1e-14):
+        if rank.relations or _survivors(projection, lanes):
+            projection = demeaner.refine(projection, columns, tol)
+            rank = independent(projection.after.gram, floors, regressors)
 
     survivors = _survivors(projection, lanes)
     if not has_zeros or not (rank.relations or survivors):

@@ -21,7 +21,7 @@ from hdfe_iols._sample.block import Block
 
 
 class Sums(NamedTuple):
-    """`columns` is V'r. `levels` holds each level's Σr, mass and Σ|r|, in its rows."""
+    """`columns` is V'r. `levels` holds each level's Σr, Σh and Σ|r|, in its rows."""
 
     loss: float
     curvature: float
@@ -50,7 +50,12 @@ class Point:
         return bool(np.isfinite(sums.loss + sums.columns.sum()) and 0 < sums.curvature < np.inf)
 
     def metric(self, index: Index) -> Metric:
-        mass = np.maximum(self.sums.levels[:, 1], 1e-60 * self.sums.curvature)
+        error, mass = self.sums.levels[:, 0], self.sums.levels[:, 1]
+        if index.centring is Centring.DIFFERENCED:
+            # Differencing spreads a group's mass over its rows, zeros too.
+            totals = index.sample.totals
+            mass = mass + np.abs(mass - error) * (totals.groups / totals.rows)
+        mass = np.maximum(mass, 1e-60 * self.sums.curvature)
         weights = self.states.map(attrgetter("weights"))
         return Metric(index.blocks, weights, mass, self.sums.curvature)
 
@@ -69,9 +74,7 @@ def block_state(
         block, linear_index(block, coefficients, effects), centring
     )
     by = {Centring.ESTIMATED: curvature, Centring.DIFFERENCED: block.weights}.get(centring, NONE)
-    # Differencing spreads a group's mass over its rows, zeros too.
-    shared = len(block.origins) / len(block) if centring is Centring.DIFFERENCED else 0.0
-    columns, levels = equations(block, curvature, error, shared, len(effects))
+    columns, levels = equations(block, curvature, error, len(effects))
     with np.errstate(over="ignore", invalid="ignore"):
         sums = Sums(loss, curvature.sum(), columns, levels)
     return State(RowWeights(curvature, by), error, sums)
@@ -86,12 +89,10 @@ def linear_index(block: Block, coefficients: Floats, effects: Floats) -> Floats:
     return index
 
 
-def equations(
-    block: Block, curvature: Floats, error: Floats, shared: float, size: int
-) -> tuple[Floats, Floats]:
+def equations(block: Block, curvature: Floats, error: Floats, size: int) -> tuple[Floats, Floats]:
     width = block.values.shape[1]
     columns, levels = np.zeros(padded(width)), np.zeros((size, 3))
-    _equations(block.values, block.codes, curvature, error, shared, columns, levels)
+    _equations(block.values, block.codes, curvature, error, columns, levels)
     return columns[:width], levels
 
 
@@ -118,7 +119,6 @@ def _equations(
     codes: Indices,
     curvature: Floats,
     error: Floats,
-    shared: float,
     columns: Floats,
     levels: Floats,
 ) -> None:
@@ -134,5 +134,5 @@ def _equations(
             for i in rows:
                 level, h, r = codes[i, j], curvature[i], error[i]
                 levels[level, 0] += r
-                levels[level, 1] += h + shared * (h - r)
+                levels[level, 1] += h
                 levels[level, 2] += abs(r)

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
+from hdfe_iols._demeaner import Metric
 from hdfe_iols._errors import ConvergenceError
 from hdfe_iols._existence.rank import independent, solve_scaled
 from hdfe_iols._index import GAMMA, Centring, Index, Point, evaluate
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._solver.recession import UNBOUNDED, Move, measure, no_estimate, no_solution
 from hdfe_iols._solver.solution import Record, Solution
+from hdfe_iols._solver.start import balanced
 from hdfe_iols._solver.step import (
+    TABLE_TOL,
     Merit,
     Step,
     drift_floor,
@@ -27,7 +30,9 @@ _CAP = 8.0
 # Within this change of η the curvature barely moves, so a Newton step cannot fail.
 _SAFE = 0.3
 # A regular problem is done by then. Telling a drift from slow progress takes exact steps.
-_INEXACT_STEPS = 12
+_INEXACT_STEPS = 20
+# The imbalance of a level beyond which a closed-form step beats Newton's.
+_FAR = 0.3
 
 
 class StalledError(ConvergenceError):
@@ -39,11 +44,13 @@ def newton(index: Index, start: Point, tol: float, max_iter: int) -> Solution:
     floor, watch = drift_floor(index, start), _Watch(index, start.slopes, start.effects)
     history: list[Record] = []
     for iteration in range(max_iter + 1):
-        metric, error = point.metric(index), imbalance(index, point, floor)
         is_exact = iteration >= _INEXACT_STEPS or not index.family.is_exponential
-        accuracy = 0.3 * min(error, 1e-7 if is_exact else 0.1)
-        goal = max(accuracy * error, 0.03 * tol, 1e-14) * unit(index)
-        step = newton_step(index, point, metric, table, max(accuracy, 0.3 * min(tol, 1e-8)), goal)
+        if not is_exact and imbalance(index, point, floor) > _FAR:
+            point = balanced(index, point)
+        metric, error = point.metric(index), imbalance(index, point, floor)
+        forcing = min(error / 2, 1e-6 if is_exact else 0.1) if error > tol else 0.0
+        goal = max(forcing * error, 0.1 * tol, 1e-14) * unit(index)
+        step = newton_step(index, point, metric, table, forcing, goal)
         if not np.isfinite(step.bound):
             raise StalledError("The solver met a step that is not finite.")
         table = step.table
@@ -54,9 +61,9 @@ def newton(index: Index, start: Point, tol: float, max_iter: int) -> Solution:
 
         is_safe = step.bound < _SAFE or not index.family.is_exponential
         move = None if is_safe else measure(index, step.slopes, step.effects)
-        is_moving = move is not None and watch.is_moving(point, step, move, error, tol)
+        is_moving = move is not None and watch.is_moving(point, step, move)
         if error <= tol and not is_moving:
-            return _finish(index, point, step, error, history, move)
+            return _finish(index, point, metric, step, error, history, move)
         reach = min(step.bound, _SAFE) if move is None else move.reach
         point, cap = _search(index, point, step, reach, cap, merit)
     raise ConvergenceError(
@@ -90,10 +97,14 @@ def _stretch(index: Index, point: Point, step: Step) -> float:
     """Differencing leaves the constant out of the step; solving for it too rescales the rest."""
     if index.centring is not Centring.DIFFERENCED:
         return 1.0
-    sums = point.sums
-    gain = sums.columns @ index.regressors @ step.slopes + sums.levels[:, 0] @ step.effects
-    rest = 1 - gain / sums.curvature
+    rest = 1 - _gain(index, point, step) / point.sums.curvature
     return 1 / rest if rest < -0.1 and index.first_stage else 1 / max(rest, 0.1)
+
+
+def _gain(index: Index, point: Point, step: Step) -> float:
+    """The rate at which the loss falls along the step."""
+    sums = point.sums
+    return sums.columns @ index.regressors @ step.slopes + sums.levels[:, 0] @ step.effects
 
 
 @dataclass
@@ -104,9 +115,9 @@ class _Watch:
     first_slopes: Floats
     first_effects: Floats
     information: Floats | None = None
-    idle_steps: int = field(default=0)
+    idle_steps: int = 0
 
-    def is_moving(self, point: Point, step: Step, move: Move, error: float, tol: float) -> bool:
+    def is_moving(self, point: Point, step: Step, move: Move) -> bool:
         """Whether to go on even if the equations hold."""
         index = self.index
         if index.family != GAMMA or move.reach < 0.1:
@@ -114,13 +125,14 @@ class _Watch:
         if index.centring is Centring.DIFFERENCED:
             self._check_information(step, move)
             return False
+        descent = abs(_gain(index, point, step)) / move.size
         if index.first_stage is None:
-            if move.rate < UNBOUNDED or (error < 1e-6 and move.rate < 1e-6):
+            if move.rate < UNBOUNDED or max(descent, move.rate) < 1e-8:
                 raise no_solution(index, step.slopes, step.effects)
             travelled = point.slopes - self.first_slopes, point.effects - self.first_effects
             if move.reach > 2 * _CAP and measure(index, *travelled).rate < UNBOUNDED:
                 raise no_solution(index, *travelled)
-        self.idle_steps += error <= min(tol, 1e-8)
+        self.idle_steps += descent < 1e-11
         if self.idle_steps > 3:
             raise no_solution(index, step.slopes, step.effects)
         return True
@@ -137,11 +149,17 @@ class _Watch:
 
 
 def _finish(
-    index: Index, point: Point, step: Step, error: float, history: list[Record], move: Move | None
+    index: Index,
+    point: Point,
+    metric: Metric,
+    step: Step,
+    error: float,
+    history: list[Record],
+    move: Move | None,
 ) -> Solution:
     table, gram = step.table, step.gram
     if index.demeaner.size:
-        projection = index.demeaner.project(point.metric(index), table, index.width, 1e-8)
+        projection = index.demeaner.project(metric, table, index.width, TABLE_TOL)
         table, gram = projection.table, projection.after.gram[: index.width, : index.width]
     floors = 1e-13 * gram.diagonal() + 1e-20 * point.sums.curvature * index.screened.spread**2
     if flat := independent(gram, floors, sorted(index.columns)).relations:

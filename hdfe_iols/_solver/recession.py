@@ -25,9 +25,10 @@ UNBOUNDED = -1e-9
 
 
 class Move(NamedTuple):
-    """A direction's largest change of η, and as shares of its size, the two measures above."""
+    """A direction's largest |z| and Σw|z|, and as shares of those, the rate and −min Wz above."""
 
     reach: float
+    size: float
     rate: float
     dip: float
 
@@ -38,14 +39,14 @@ def measure(index: Index, slopes: Floats, effects: Floats) -> Move:
     total, by_group, size, extremes = index.blocks.sum(_measures, coefficients, effects, is_centred)
     reach, dip = extremes.value
     if not reach > 0:
-        return Move(reach, np.inf, np.inf)
+        return Move(reach, size, np.inf, np.inf)
     if index.centring is Centring.ESTIMATED:
         rate = by_group
     elif index.sample.request.model.has_constant:
         rate = total + dip * index.sample.totals.weight
     else:
         rate = total if dip <= 1e-9 * reach else np.inf
-    return Move(reach, rate / size, dip / reach)
+    return Move(reach, size, rate / size, dip / reach)
 
 
 def no_solution(index: Index, slopes: Floats, effects: Floats) -> NoSolutionError:

@@ -37,20 +37,31 @@ def starting_point(index: Index) -> Point:
 
 
 def levelled(index: Index, slopes: Floats, effects: Floats) -> Point:
-    """The point after the closed-form step of the constant and of each dimension."""
+    """The point, with its constant and effects set in closed form if no groups absorb them."""
     point = evaluate(index, slopes, effects)
     sign, constant = index.family.sign, constant_direction(index)
     if constant is None or not sign or not point.is_finite:
         return point
     shift = sign * np.log(index.blocks.sum(_linear_weight, sign) / point.sums.curvature)
     point = evaluate(index, slopes + shift * constant[0], effects + shift * constant[1])
-    owner = np.repeat(
-        range(len(index.dimensions)), [index.sample.levels[d] for d in index.dimensions]
-    )
-    for dimension in range(len(index.dimensions)):
-        error, mass = point.sums.levels[:, 0], np.maximum(point.sums.levels[:, 1], 1e-300)
-        shifts = sign * np.log(np.maximum(mass + sign * error, 1e-16 * mass) / mass)
-        point = evaluate(index, point.slopes, point.effects + shifts * (owner == dimension))
+    return balanced(index, point)
+
+
+def balanced(index: Index, point: Point) -> Point:
+    """Each dimension in turn moved to where its own equations would hold, all else fixed.
+
+    A Newton step changes the log of a level's mass by at most about 1; this closes any gap at once.
+    """
+    sign, first = index.family.sign, 0
+    for dimension in index.dimensions:
+        own = slice(first, first := first + index.sample.levels[dimension])
+        error, mass, _ = point.sums.levels[own].T
+        effects = point.effects.copy()
+        ratios = 1 + sign * error / np.maximum(mass, 1e-30 * np.abs(error) + 1e-300)
+        effects[own] += sign * np.log(np.clip(ratios, 1e-12, 1e12))
+        trial = evaluate(index, point.slopes, effects)
+        if trial.is_finite and trial.sums.loss <= point.sums.loss:
+            point = trial
     return point
 
 

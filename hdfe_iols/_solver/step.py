@@ -14,12 +14,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdfe_iols._demeaner import Metric, sweep
+from hdfe_iols._demeaner import Metric, largest_mean, sweep
 from hdfe_iols._demeaner.demeaner import rounding_floors
 from hdfe_iols._existence.rank import solve_scaled
 from hdfe_iols._index import Centring, Index, Point
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.lanes import padded
+
+# Of a column's spread: the mean residual left in a level when standard errors are formed.
+TABLE_TOL = 1e-8
 
 
 @dataclass(frozen=True)
@@ -42,16 +45,17 @@ def first_table(index: Index) -> Floats:
 
 
 def newton_step(
-    index: Index, point: Point, metric: Metric, table: Floats, accuracy: float, goal: float
+    index: Index, point: Point, metric: Metric, table: Floats, forcing: float, goal: float
 ) -> Step:
-    """Γ is solved to `accuracy` of each column's spread, and u to a mean residual of `goal`."""
+    """The residual of Γ shrinks by the factor `forcing`, and that of u to a mean of `goal`."""
     width, sums = index.width, point.sums
     swept = index.blocks.sum(sweep, metric.weights, table, width)
     rhs = swept.levels
     rhs[:, width] = sums.levels[:, 0]
     floors = rounding_floors(swept, table)
     floors[width] = min(goal, 1e-13 * unit(index))
-    goals = np.maximum(accuracy * np.sqrt(swept.gram.diagonal() / metric.total), floors)
+    goals = np.maximum(TABLE_TOL / 2 * np.sqrt(swept.gram.diagonal() / metric.total), floors)
+    goals = np.maximum(goals, forcing * largest_mean(rhs, metric.mass))
     goals[width] = goal
     change, left = index.demeaner.solve(metric, rhs, goals, floors)
 

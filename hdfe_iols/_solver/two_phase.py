@@ -205,6 +205,6 @@ def _log_sums(
     logged *= w
     if len(weights.centring):
         logged -= w * block.by_row(block.by_group(logged) / block.by_group(w))
-    columns, levels = equations(block, w, logged, 0.0, size)
+    columns, levels = equations(block, w, logged, size)
     totals = np.zeros_like(columns) if len(weights.centring) else w @ block.values
     return columns, levels[:, 0], float(logged.sum()), totals
