@@ -20,13 +20,13 @@ from hdfe_iols._files.source import damaged
 _STATA_CELLS_AT_ONCE = 1 << 23
 
 
-def read_parquet(file: Path, wanted: Wanted) -> pl.DataFrame:
+def read_parquet(file: Path, wanted: Wanted, report: Report) -> pl.DataFrame:
     import pyarrow.parquet as parquet
 
-    with pa.OSFile(os.fsencode(file)) as source, _refusing_damage("Parquet"):
+    with pa.OSFile(os.fsencode(file)) as source, refusing_damage("Parquet"):
         reader = parquet.ParquetFile(source, page_checksum_verification=True)
         header = reader.schema_arrow.names
-        stored = {name: header[at] for name, at in wanted.positions(header).items()}
+        stored = {name: header[at] for name, at in wanted.positions(header, report).items()}
         table = reader.read(columns=list(set(stored.values())))
         table.validate(full=True)
         return pl.DataFrame(pa.table({name: table[column] for name, column in stored.items()}))
@@ -38,14 +38,14 @@ def read_stata(file: Path, wanted: Wanted, report: Report) -> pl.DataFrame:
 
     with (
         file.open("rb") as source,
-        _refusing_damage("Stata"),
+        refusing_damage("Stata"),
         warnings.catch_warnings(record=True, action="always") as caught,
         pd.read_stata(
             source, convert_dates=False, convert_categoricals=False, iterator=True
         ) as reader,
     ):
         header = list(reader.variable_labels())
-        stored = {name: header[at] for name, at in wanted.positions(header).items()}
+        stored = {name: header[at] for name, at in wanted.positions(header, report).items()}
         columns = list(set(stored.values()))
         chunks = []
         try:
@@ -62,11 +62,11 @@ def read_stata(file: Path, wanted: Wanted, report: Report) -> pl.DataFrame:
 
 
 @contextmanager
-def _refusing_damage(kind: str) -> Iterator[None]:
+def refusing_damage(kind: str, file: Path | None = None) -> Iterator[None]:
     try:
         yield
-    except InputError:
+    except (InputError, MemoryError):
         raise
     except (Exception, pl.exceptions.PanicException) as error:
         # Damaged bytes reach these readers' internals, which fail with errors of any type.
-        raise damaged(kind, str(error) or type(error).__name__) from None
+        raise damaged(kind, str(error) or type(error).__name__, file) from None

@@ -48,9 +48,9 @@ def read_rows(
         pl.col(str(position)) == layout.header[position] for position in positions.values()
     )
     empty, repeated = fields.select(empty=is_empty, repeated=is_header)
-    if count := empty.sum() + skipped:
+    if count := int(empty.sum()) + skipped:
         report(f"Left out {counted(count, 'row')} with nothing in the columns used.")
-    if count := repeated.sum():
+    if count := int(repeated.sum()):
         report(f"Left out {counted(count, 'row')} repeating the header.")
     return frame.filter(~(empty | repeated))
 

@@ -13,13 +13,13 @@ from pathlib import Path
 from hdfe_iols._errors import InputError, counted
 from hdfe_iols._files.header import Wanted, plain
 from hdfe_iols._files.options import DELIMITERS, Report, TextOptions
+from hdfe_iols._files.text import TOTAL
 
 _HEADER_SEARCH_LINES = 200
 _SAMPLE_ROWS = 50
 _FOOTER_SEARCH_BYTES = 1 << 16
 
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
-_TOTAL = re.compile(r"((grand )?totals?|sum|summe|gesamt|totale|totaal|somme):?", re.IGNORECASE)
 _NOTE = re.compile(r"[#*]|\w+( \w+)?: ")
 
 
@@ -80,8 +80,8 @@ def _find_header(
     lines: list[str], wanted: Wanted, options: TextOptions
 ) -> tuple[str, _Record, list[_Record]]:
     """The delimiter and record that show the most wanted names, and the records that follow."""
-    required = {plain(name) for name in wanted.required}
-    names = required | {plain(name) for name in wanted.optional}
+    required = {plain(name).casefold() for name in wanted.required}
+    names = required | {plain(name).casefold() for name in wanted.optional}
     given = options.delimiter or _declared_delimiter("".join(lines[:1]))
     candidates = []
     for delimiter in [given] if given else DELIMITERS.values():
@@ -90,7 +90,7 @@ def _find_header(
             if options.header_line not in (None, record.first_line):
                 break
             rows = records[index + 1 : index + 1 + _SAMPLE_ROWS]
-            cells = {record.cells[0].lstrip("# "), *record.cells} - {""}
+            cells = set(map(str.casefold, (record.cells[0].lstrip("# "), *record.cells))) - {""}
             width, own_width = _usual_width(rows), len(record.cells)
             fits = own_width > 1 and abs(own_width - width) <= 1 and 2 * len(cells) > width
             # A row of data can hold a wanted name by chance, and so can a sentence.
@@ -176,7 +176,7 @@ def _find_end(
         row, opener = rows[kept - 1], openers[kept - 1]
         alone = width > 1 and not any(row[1:]) and not _NUMBER.fullmatch(opener)
         note = len(row) != width and _NOTE.match(opener)
-        total = _TOTAL.fullmatch(opener) and openers.count(opener) == 1
+        total = re.fullmatch(TOTAL, opener) and openers.count(opener) == 1
         if opener and not (alone or note or total):
             break
         kept -= 1

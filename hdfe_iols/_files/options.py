@@ -41,3 +41,8 @@ class TextOptions:
             raise InputError(f"--decimal {self.decimal!r} cannot be used. Give '.' or ','.")
         if self.header_line is not None and self.header_line < 1:
             raise InputError(f"--header-line {self.header_line} cannot be used. Lines start at 1.")
+
+    def report_unused(self, report: Report) -> None:
+        """For a file that is not text."""
+        if self.encoding or self.delimiter or self.header_line:
+            report("--encoding, --delimiter and --header-line apply only to text files.")

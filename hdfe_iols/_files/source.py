@@ -8,7 +8,8 @@ import lzma
 import re
 import shutil
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
@@ -34,16 +35,34 @@ _UNREAD = {
 }
 
 
-def uncompressed(path: Path, scratch: Path) -> Path:
-    """A file that can be read more than once: `path` itself, or a copy under `scratch`."""
-    if path.is_dir():
-        raise InputError(f"{str(path)!r} is a folder. Name one data file.")
+def check_exists(path: Path) -> None:
     if not path.exists():
         siblings = [entry.name for entry in path.parent.glob("*")]
         advice = nearest(path.name, siblings) or " Give the path of a local file."
         raise InputError(f"There is no file {str(path)!r}.{advice}")
-    if not path.is_file():
-        with path.open("rb") as pipe, (scratch / "piped").open("wb") as copy:
+
+
+@contextmanager
+def refusing_unreadable(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot read {str(error.filename or path)!r}: {error.strerror or error}. "
+            "Check the path, its permissions and the room for temporary files."
+        ) from None
+
+
+def uncompressed(path: Path, scratch: Path) -> Path:
+    """A file that can be read more than once: `path` itself, or a copy under `scratch`."""
+    is_stdin = str(path) == "-"
+    if not is_stdin:
+        check_exists(path)
+    if is_stdin or not path.is_file():
+        with (
+            open(0 if is_stdin else path, "rb", closefd=not is_stdin) as pipe,
+            (scratch / "piped").open("wb") as copy,
+        ):
             shutil.copyfileobj(pipe, copy)
         path = scratch / "piped"
     start = first_bytes(path)
@@ -81,8 +100,9 @@ def first_bytes(file: Path) -> bytes:
         return stream.read(1024)
 
 
-def damaged(kind: str, cause: object) -> InputError:
+def damaged(kind: str, cause: object, file: Path | None = None) -> InputError:
     detail = "".join(filter(str.isprintable, str(cause).partition("\n")[0]))[:120].rstrip(".")
+    name = "" if file is None else f" {str(file)!r}"
     return InputError(
-        f"The {kind} file is damaged or cut short ({detail}). Save or download it again."
+        f"The {kind} file{name} is damaged or cut short ({detail}). Save or download it again."
     )
