@@ -1,0 +1,61 @@
+"""Running one command, and turning each way it can end into a line and an exit code."""
+
+from __future__ import annotations
+
+import sys
+import warnings
+from collections.abc import Sequence
+
+from hdfe_iols._cli.arguments import UsageError, parse_arguments
+from hdfe_iols._cli.streams import tell
+from hdfe_iols._errors import ConvergenceError, EstimationWarning, HdfeError, NoSolutionError
+
+_EXIT_CODES = {UsageError: 2, NoSolutionError: 3, ConvergenceError: 4}
+_BAD_INPUT = 1
+_UNEXPECTED = 70  # EX_SOFTWARE of sysexits.h.
+# What a shell reports for a program that SIGINT or SIGPIPE ended.
+_INTERRUPTED, _CLOSED_PIPE = 130, 141
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", EstimationWarning)
+            warnings.showwarning = lambda message, *_, **__: tell("warning", message)
+            _run(argv)
+    except SystemExit as end:  # From --help and --version.
+        return end.code if isinstance(end.code, int) else _BAD_INPUT
+    except KeyboardInterrupt:
+        tell("error", "Interrupted.")
+        return _INTERRUPTED
+    except BrokenPipeError:
+        return _CLOSED_PIPE
+    except HdfeError as error:
+        tell("error", error)
+        return next((n for kind, n in _EXIT_CODES.items() if isinstance(error, kind)), _BAD_INPUT)
+    except MemoryError:
+        tell("error", "Out of memory. Save the data as a folder of Parquet files, to use Dask.")
+        return _BAD_INPUT
+    except BaseException as error:  # A panic in polars is not an Exception.
+        if sys.flags.dev_mode:
+            raise
+        tell(
+            "error",
+            f"Unexpected {type(error).__name__}: {str(error)[:300].rstrip('.')}. "
+            "Set PYTHONDEVMODE=1 to see where it arose.",
+        )
+        return _UNEXPECTED
+    return 0
+
+
+def _run(argv: Sequence[str] | None) -> None:
+    arguments = parse_arguments(argv)
+    # Imported late, so that --help and a misspelt flag do not wait for the readers.
+    if arguments.command == "demo":
+        from hdfe_iols._cli.demo import run_demo
+
+        run_demo(arguments.threads)
+    else:
+        from hdfe_iols._cli.fit import run_fit
+
+        run_fit(arguments)
