@@ -11,6 +11,7 @@ from hdfe_iols._errors import (
     NoSolutionError,
 )
 from hdfe_iols._estimators import feiols, feols, fepois
+from hdfe_iols._plots import coefplot, iplot, pathplot
 from hdfe_iols._result import Fit, Fits
 from hdfe_iols._tables import etable
 
@@ -24,11 +25,14 @@ __all__ = [
     "HdfeError",
     "InputError",
     "NoSolutionError",
+    "coefplot",
     "compare",
     "datasets",
     "etable",
     "feiols",
     "feols",
     "fepois",
+    "iplot",
+    "pathplot",
     "ssc",
 ]

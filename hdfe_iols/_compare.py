@@ -121,7 +121,7 @@ def compare(
     The other arguments are those of `feiols`. Weights and the offset apply to every column, except
     that the probability model has no offset. The choice of method and solver concerns iOLS alone.
     """
-    arguments = dict(locals(), split=None)
+    arguments: dict[str, Any] = dict(locals(), split=None)
     for own in ("fml", "data", "vcov", "shifts", "extensive", "intensive"):
         del arguments[own]
     columns = [

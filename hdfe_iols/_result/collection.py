@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any, overload
+from typing import TYPE_CHECKING, Any, overload
 
 import pandas as pd
 
 from hdfe_iols._covariance.spec import Vcov
 from hdfe_iols._errors import nearest
 from hdfe_iols._result.fit import Fit
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Fits(Sequence[Fit]):
@@ -75,6 +78,18 @@ class Fits(Sequence[Fit]):
         from hdfe_iols._tables import etable
 
         return etable(self, type, **options)
+
+    def coefplot(self, alpha: float = 0.05, **options: Any) -> Figure:
+        """Plot the coefficients with their intervals; see `hdfe_iols.coefplot`."""
+        from hdfe_iols._plots import coefplot
+
+        return coefplot(self, alpha, **options)
+
+    def iplot(self, alpha: float = 0.05, **options: Any) -> Figure:
+        """Plot the event study of an i() term; see `hdfe_iols.iplot`."""
+        from hdfe_iols._plots import iplot
+
+        return iplot(self, alpha, **options)
 
     def __repr__(self) -> str:
         return repr(self.etable()) if self else "No fits."

@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -22,6 +22,9 @@ from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.progress import progress
 from hdfe_iols._runtime.threads import using_threads
 from hdfe_iols._sample.sample import Sample
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -173,6 +176,24 @@ class Fit:
         with using_threads(self._threads):
             return self._rows.effects()
 
+    def coefplot(self, alpha: float = 0.05, **options: Any) -> Figure:
+        """Plot the coefficients with their intervals; see `hdfe_iols.coefplot`."""
+        from hdfe_iols._plots import coefplot
+
+        return coefplot(self, alpha, **options)
+
+    def iplot(self, alpha: float = 0.05, **options: Any) -> Figure:
+        """Plot the event study of an i() term; see `hdfe_iols.iplot`."""
+        from hdfe_iols._plots import iplot
+
+        return iplot(self, alpha, **options)
+
+    def pathplot(self, **options: Any) -> Figure:
+        """Plot the solver's path; see `hdfe_iols.pathplot`."""
+        from hdfe_iols._plots import pathplot
+
+        return pathplot(self, **options)
+
     @property
     def nobs(self) -> int:
         return self._sample.nobs
@@ -293,8 +314,8 @@ class Fit:
             if len(weak := f[~(f >= inference.WEAK_F)]):
                 cautions.append(
                     f"The instruments are weak for {listed(weak.index)}: the first-stage F is "
-                    f"{weak.min():.1f}, not {inference.WEAK_F} or more. Estimates and intervals are "
-                    "unreliable; use stronger instruments."
+                    f"{weak.min():.1f}, not {inference.WEAK_F} or more. Estimates and intervals "
+                    "are unreliable; use stronger instruments."
                 )
         return cautions
 

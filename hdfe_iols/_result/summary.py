@@ -33,15 +33,24 @@ class Summary:
         return "\n".join([*lines, "", table, *[""] * bool(notes), *notes])
 
     def html(self) -> str:
-        left = 'style="text-align: left"'
         facts = "".join(
-            f"<tr><th {left}>{label}</th><td {left}>{html.escape(fact)}</td></tr>"
+            f"<tr>{_cell('th', label, 'left')}{_cell('td', fact, 'left')}</tr>"
             for label, fact in self.facts.items()
         )
+        cells = self._cells(4)
+        head = "".join(_cell("th", name, "right") for name in ["", *cells.columns])
+        body = "".join(
+            f"<tr>{_cell('th', term, 'left')}{''.join(_cell('td', x, 'right') for x in row)}</tr>"
+            for term, *row in cells.itertuples()
+        )
+        rule = 'style="border-top: 1px solid; border-bottom: 1px solid"'
+        table = '<table style="border-collapse: collapse; margin: 0.6em 0">'
         notes = "".join(f"<p><small>Note: {html.escape(note)}</small></p>" for note in self.notes)
+        # The classes keep a notebook from reading "$" as mathematics.
         return (
             f'<div class="tex2jax_ignore mathjax_ignore"><p><strong>{html.escape(self.title)}'
-            f"</strong></p><table>{facts}</table>{self._cells(4).to_html(border=0)}{notes}</div>"
+            f"</strong></p>{table}{facts}</table>{table}<thead {rule}><tr>{head}</tr></thead>"
+            f"<tbody {rule}>{body}</tbody></table>{notes}</div>"
         )
 
     def _cells(self, digits: int) -> pd.DataFrame:
@@ -103,6 +112,10 @@ def facts_of(
     solver = estimate.controls.solver
     facts["Converged"] = f"in {steps} ({solver}); the equations hold to {solution.error:.0e}"
     return facts
+
+
+def _cell(tag: str, text: str, side: str) -> str:
+    return f'<{tag} style="text-align: {side}; padding: 0.15em 0.6em">{html.escape(text)}</{tag}>'
 
 
 def _wrapped(text: str, lead: str) -> list[str]:

@@ -57,7 +57,8 @@ def escape_number(cell: str) -> str:
     """With real minus signs, powers of ten, and raised stars that leave the number centred."""
     text = re.sub(r"(?<=\d)e([-+]\d+)", lambda m: rf"$\times10^{{{int(m[1])}}}$", escape(cell))
     text = re.sub(r"(?<![\w{])-(?=\d)", "$-$", text)
-    return re.sub(r"(?m)\*+$", lambda match: rf"\rlap{{$^{{{match[0]}}}$}}", text)
+    text = re.sub(r"\*+", r"$^{\g<0>}$", text)
+    return re.sub(r"(?m)\$\^\{\*+\}\$$", r"\\rlap{\g<0>}", text)
 
 
 def unprintable(latex: str) -> list[str]:

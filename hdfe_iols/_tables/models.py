@@ -68,7 +68,7 @@ def stat_of(fit: Fit, key: str) -> Any:
     if key == "n_clusters" and errors.clusters:
         return _one_or_joined(list(errors.clusters.values()))
     if key == "f_statistic" and fit._first_stage is not None:
-        return ", ".join(f"{f:.1f}" for f in fit._first_stage["F"])
+        return " and ".join(f"{f:,.1f}" for f in fit._first_stage["F"])
     # The zeros of a transformed outcome, such as log(y + 0.01), say nothing about those of y.
     is_level = fit._estimate.index.family != GAUSSIAN or sample.request.model.outcome.code is None
     if key == "zeros" and is_level:
@@ -154,10 +154,13 @@ def _foreign_stat(reader: Any, model: Any, ways: int, key: str) -> Any:
     if key == "method":
         name = {"feols": "OLS", "fepois": "PPML"}.get(model._method, model._method)
         return "2SLS" if model._is_iv else name
+    if key == "zeros":
+        y = getattr(model, "_data", {}).get(model._depvar)
+        return f"{(y == 0).mean():.1%}" if y is not None and len(y) == model._N else None
     if key == "n_clusters":
         return _one_or_joined([int(n) for n in model._G[:ways]]) if ways else None
     if key == "se_type" and ways and model._vcov_type_detail == "CRV3":
         return f"CRV3 {value}"
     if key == "se_type" and value == "hetero":
         return "robust" if model._vcov_type_detail in ("hetero", "HC1") else model._vcov_type_detail
-    return f"{value:.1f}" if key == "f_statistic" and value is not None else value
+    return f"{value:,.1f}" if key == "f_statistic" and value is not None else value

@@ -40,12 +40,14 @@ def as_latex(layout: Layout, tab_label: str | None, style: Style) -> str:
     def escaped(rows: list[Row], cell: Callable[[str], str] = latex.escape) -> list[Row]:
         return [Row(latex.escape(row.label), list(map(cell, row.cells))) for row in rows]
 
+    # An empty line would be a \\ with no line to end.
+    notes = "\n".join(filter(str.strip, layout.notes.split("\n")))
     written = Layout(
         [list(map(latex.escape, head)) for head in layout.heads],
         escaped(layout.coef, latex.escape_number),
         escaped(layout.fe),
         escaped(layout.stats),
-        re.sub(r"(\*+) p \\textless\{\} ", r"$^{\1}p<{}$", latex.escape(layout.notes)),
+        re.sub(r"(\*+) p \\textless\{\} ", r"$^{\1}p<{}$", latex.escape(notes)),
         layout.caption and latex.escape(" ".join(layout.caption.split())),
     )
     width = _characters(layout)
@@ -56,7 +58,9 @@ def as_latex(layout: Layout, tab_label: str | None, style: Style) -> str:
         "first_row_addlinespace": None,
         "data_addlinespace": "0.2ex",
     }
+    own["notes_intro"] = r"\footnotesize" if width <= max(_SIZES) else r"\scriptsize"
     text = _table(written, tab_label).make("tex", tex_style=own | dict(style or {}))
+    text = _mended(text, layout.heads)
     if odd := latex.unprintable(text):
         warn(
             f"The table holds {listed(odd)}, which pdflatex cannot print by default. Compile "
@@ -68,7 +72,7 @@ def as_latex(layout: Layout, tab_label: str | None, style: Style) -> str:
 def as_gt(layout: Layout, style: Style) -> Any:
     # Great Tables moves columns to bring equal heads together, and refuses a head used twice.
     seen: dict[str, int] = {}
-    heads = []
+    heads: list[list[str]] = []
     for head in layout.heads:
         heads.append([])
         for label, start, stop in spans(head):
@@ -94,7 +98,25 @@ def as_word(layout: Layout, style: Style) -> Any:
 def _table(layout: Layout, tab_label: str | None = None) -> Any:
     from maketables import MTable
 
-    return MTable(as_frame(layout), layout.notes, layout.caption, tab_label, rgroup_display=False)
+    return MTable(
+        as_frame(layout), layout.notes, layout.caption, tab_label, "t", rgroup_display=False
+    )
+
+
+def _mended(text: str, heads: list[list[str]]) -> str:
+    """maketables' LaTeX, centred on the page and without rules under empty heads."""
+    # The group hides the table's width from threeparttable, which then cannot centre it.
+    text = text.replace("\\begingroup\n", "", 1).replace("\\endgroup\n", "", 1)
+    opening = "\\noindent\\begin{minipage}{\\linewidth}\\smallskip"
+    text = text.replace(opening, r"\begin{tablenotes}[para, flushleft]", 1)
+    text = text.replace("\\end{minipage}\n", "\n\\end{tablenotes}", 1)
+    levels = iter(heads)
+
+    def under_labels(line: re.Match[str]) -> str:
+        rules = zip(line[0].split(), spans(next(levels)), strict=True)
+        return " ".join(rule for rule, (label, _, _) in rules if label)
+
+    return re.sub(r"(?m)^\\cmidrule.*$", under_labels, text)
 
 
 def _characters(layout: Layout) -> int:

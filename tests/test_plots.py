@@ -1,0 +1,125 @@
+import io
+import sys
+
+import matplotlib
+import numpy as np
+import pandas as pd
+import pyfixest as pf
+import pytest
+from matplotlib import pyplot
+
+import hdfe_iols as hi
+
+matplotlib.use("agg")
+
+EVENT = "patents ~ i(year, ever_treated, ref=2005) + log(rd) | firm + year"
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    pyplot.close("all")
+
+
+@pytest.fixture(scope="module")
+def data():
+    return hi.datasets.firm_panel(300)
+
+
+@pytest.fixture(scope="module")
+def fit(data):
+    return hi.feiols("patents ~ treated + log(rd) | firm + year", data, solver="two-phase")
+
+
+def texts(items):
+    return [item.get_text() for item in items]
+
+
+def test_coefplot_draws_the_estimates_and_their_intervals(fit):
+    [ax] = fit.coefplot(alpha=0.1, labels={"treated": "Treated"}).axes
+    assert texts(ax.get_yticklabels()) == ["Treated", "log(rd)"]
+    np.testing.assert_allclose(ax.lines[0].get_xdata(), fit.coef())
+    np.testing.assert_allclose(np.array(ax.collections[0].get_segments())[..., 0], fit.confint(0.1))
+    assert ax.get_xlabel() == "Estimate and 90% interval"
+
+
+def test_models_are_named_by_what_tells_them_apart(data, fit):
+    def legend(models, **options):
+        return texts(hi.coefplot(models, **options).legends[0].get_texts())
+
+    assert legend(hi.feiols("patents + sales ~ treated | firm", data)) == ["patents", "sales"]
+    assert legend([fit, pf.feols(fit.fml, data)]) == ["iOLS (within)", "OLS"]
+    assert legend(hi.compare(fit.fml, data)[-2:], rename_models={"PPML": "_P"}) == ["_P", "iOLS"]
+    steps = hi.feiols("patents ~ csw(treated, cost)", data)
+    assert legend(steps) == ["patents ~ treated", "patents ~ treated + cost"]
+    assert texts(steps.coefplot().axes[0].get_yticklabels()) == ["treated", "cost"]
+
+
+def test_iplot_places_each_year_and_shows_the_reference(data):
+    fit = hi.feiols(EVENT, data[data.year != 2003])
+    [ax] = fit.iplot().axes
+    points, reference = ax.lines[:2]
+    assert list(points.get_xdata()) == [2001, 2002, 2004, *range(2006, 2011)]
+    np.testing.assert_allclose(points.get_ydata(), fit.coef().drop("log(rd)"))
+    assert reference.get_xydata().tolist() == [[2005, 0]]
+    assert reference.get_markerfacecolor() == "white"
+
+
+def test_iplot_keeps_the_order_of_categories_and_splits_groups(data):
+    era = pd.cut(data.year, [2000, 2003, 2006, 2010], labels=["pre", "mid", "late"])
+    data = data.assign(era=era, size=np.where(data.industry > 20, "big", "small"))
+    figure = hi.feiols("patents ~ i(era, size, ref='mid') | firm", data).iplot()
+    assert texts(figure.axes[0].get_xticklabels()) == ["pre", "mid", "late"]
+    assert texts(figure.legends[0].get_texts()) == ["size = big", "size = small"]
+
+
+def test_iplot_takes_pyfixest_fits_and_the_callers_axes(data):
+    _, ax = pyplot.subplots()
+    assert hi.iplot([hi.feols(EVENT, data), pf.feols(EVENT, data)], ax=ax) is ax.figure
+    ours, _, theirs = ax.lines[:3]
+    np.testing.assert_allclose(ours.get_ydata(), theirs.get_ydata(), atol=1e-5)
+    np.testing.assert_allclose(np.subtract(theirs.get_xdata(), ours.get_xdata()), 0.2)
+
+
+def test_pathplot_follows_the_history(fit):
+    top, bottom = fit.pathplot(keep="treated").axes
+    np.testing.assert_allclose(top.lines[0].get_ydata(), fit.history["beta[treated]"])
+    assert {"Phase 1", "Phase 2", "δ = 1", "δ = 100", "ρ = 1"} <= set(texts(top.texts))
+    assert bottom.get_yscale() == "log" and bottom.lines[1].get_ydata()[-1] < 1e-8
+
+
+def test_dollars_stay_text(data):
+    name = r"$\nonsense_{$"
+    fit = hi.feiols(
+        f"patents ~ i(`{name}`, ever_treated, ref=2005)", data.assign(**{name: data.year})
+    )
+    for figure in (fit.coefplot(title=name), hi.iplot({name: fit, "b": fit}), fit.pathplot()):
+        with matplotlib.rc_context({"svg.fonttype": "none"}):
+            figure.savefig(svg := io.StringIO(), format="svg")
+        assert f">{name}" in svg.getvalue()
+
+
+def test_without_matplotlib_the_error_names_the_extra(fit, monkeypatch):
+    monkeypatch.setitem(sys.modules, "matplotlib", None)
+    with pytest.raises(ImportError, match=r"hdfe_iols\[plot\]") as caught:
+        fit.coefplot()
+    assert isinstance(caught.value, hi.HdfeError)
+
+
+@pytest.mark.parametrize(
+    ("draw", "message"),
+    [
+        (lambda fit: fit.iplot(), r"i\(year, treated"),
+        (lambda fit: fit.coefplot(alpha=95), "between 0 and 1"),
+        (lambda fit: fit.coefplot(drop="."), "no coefficient"),
+        (lambda fit: fit.coefplot(figsize=5), "width and height"),
+        (lambda fit: fit.coefplot(ax=[1]), "one matplotlib Axes"),
+        (lambda fit: fit.coefplot(xintercept="a"), "must be a number"),
+        (lambda fit: fit.coefplot(rename_models={"a": "b"}), "none of the models"),
+        (lambda fit: hi.pathplot([fit]), "one result"),
+    ],
+)
+def test_bad_input_names_its_cause_and_leaves_no_figure(fit, draw, message):
+    with pytest.raises(hi.InputError, match=message):
+        draw(fit)
+    assert not pyplot.get_fignums()

@@ -1,0 +1,269 @@
+import csv
+import io
+import re
+import shutil
+import subprocess
+import sys
+from html.parser import HTMLParser
+
+import docx
+import maketables
+import numpy as np
+import pandas as pd
+import pyfixest as pf
+import pytest
+
+import hdfe_iols as hi
+
+OUTCOME, TERM, DIMENSION = "a_b%#&<b>", "=coût|x^2~\\y$a$", "[f]+{g}"
+CLUSTER, SPLIT, LABEL = "@c:d", '*Δ--ą"q"', "-<script>1</script>"
+
+
+@pytest.fixture(scope="module")
+def data():
+    return hi.datasets.firm_panel(300)
+
+
+@pytest.fixture(scope="module")
+def fit(data):
+    return hi.feiols("patents ~ treated + log(rd) | firm + year", data)
+
+
+@pytest.fixture(scope="module")
+def fits(data):
+    return hi.feiols("patents + sales ~ treated + log(rd) | csw(firm, year)", data)
+
+
+@pytest.fixture(scope="module")
+def awkward(data):
+    odd = data.assign(half=np.where(data.industry > 20, SPLIT, "+1+1")).rename(
+        columns={"patents": OUTCOME, "rd": TERM, "firm": DIMENSION, "industry": CLUSTER}
+    )
+    formula = f"`{OUTCOME}` ~ treated + `{TERM}` + I(cost * 1e7) | `{DIMENSION}`"
+    fits = hi.feiols(formula, odd, {"CRV1": CLUSTER}, split="half")
+    return dict(models=fits, labels={"treated": LABEL}, caption=OUTCOME, notes=TERM)
+
+
+def rows(models, **options):
+    frame = hi.etable(models, "df", **options)
+    return {label: list(cells) for (_, label), cells in frame.iterrows()}
+
+
+def terms(models, **options):
+    return list(hi.etable(models, "df", **options).loc["coef"].index)
+
+
+def html_texts(html):
+    texts, parser = [], HTMLParser()
+    parser.handle_data = lambda text: texts.append(text.strip())
+    parser.feed(html)
+    return texts
+
+
+def test_the_papers_estimate_appears_with_its_sample(shared):
+    data = pd.read_parquet(shared / "data" / "mp2013.parquet")
+    controls = (
+        "lnpdmean00s + capdistance1 + seadist1 + borderdist1 + lnwaterkm + lnkm2split + mean_elev"
+        " + mean_suit + malariasuit + petroleum + diamondd"
+    )
+    fit = hi.feiols(f"mean_lights0708 ~ centr_tribe + {controls} | wbcode", data)
+    assert rows(fit, keep="centr") == {
+        "centr_tribe": ["0.139**\n(0.066)"],
+        "wbcode FE": ["Yes"],
+        "Method": ["iOLS (within)"],
+        "Standard errors": ["by wbcode"],
+        "Clusters": ["48"],
+        "Observations": ["682"],
+        "Share of zeros": ["24.0%"],
+    }
+
+
+@pytest.mark.parametrize("kind", ["text", "md", "html", "tex", "csv"])
+def test_a_suffix_picks_the_type_and_the_file_holds_the_string(fit, kind, tmp_path):
+    path = tmp_path / f"table.{kind.replace('text', 'txt')}"
+    text = hi.etable(fit, file_name=path, digits=5)
+    assert path.read_text().strip() == text.strip()
+    assert f"{fit.coef()['treated']:.5f}" in text and f"{fit.se()['treated']:.5f}" in text
+    mark = {"text": "=====", "md": "| :--", "html": "<table", "tex": "toprule", "csv": ",(1)"}
+    assert mark[kind] in text
+
+
+def test_fits_and_the_default_result_display_as_the_table(fits):
+    assert repr(fits) == str(hi.etable(fits)) == fits.etable("text")
+    assert f"({fits[3].se()['treated']:.3f})" in html_texts(fits._repr_html_())
+    assert rows(fits)["year FE"] == ["No", "Yes", "No", "Yes"]
+    assert repr(fits[:0]) == "No fits."
+
+
+def test_a_wide_table_continues_below_in_a_terminal(fits, monkeypatch):
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    monkeypatch.setenv("COLUMNS", "60")
+    text = repr(fits)
+    assert max(map(len, text.splitlines())) <= 60
+    assert text.count("Observations") == 2 and "(4)" in text
+
+
+def test_instruments_and_other_covariances_get_their_rows(data, fit):
+    formula = "sales ~ treated | firm + year | log_price ~ cost + tax"
+    iv = hi.feiols(formula, data, {"CRV1": "firm + industry"})
+    table = rows([iv, fit.with_vcov("hetero"), fit.with_vcov({"CRV3": "year"})])
+    assert table["Method"][0] == "i2SLS (within)"
+    assert table["Standard errors"] == ["by firm and industry", "robust", "CRV3 by year"]
+    assert table["Clusters"] == ["300 and 40", "", "10"]
+    assert table["First-stage F"] == [f"{iv.first_stage['F'].iloc[0]:,.1f}", "", ""]
+
+
+def test_pyfixest_fits_stand_beside_ours_in_both_packages(data):
+    arguments = "sales ~ treated + C(year) | firm", data, {"CRV1": "industry"}
+    pair = [hi.feols(*arguments), pf.feols(*arguments)]
+    table = rows(pair)
+    assert "year = 2002" in table and "Share of zeros" in table
+    assert all(ours == theirs for ours, theirs in table.values())
+    direct = maketables.ETable(pair, model_stats=["N", "se_type", "n_clusters"]).df
+    assert direct.iloc[:, 0].tolist() == direct.iloc[:, 1].tolist()
+    several = pf.feols("sales ~ sw(treated, cost) | firm", data)
+    assert len(rows([several, pair[0]])["Method"]) == 3
+
+
+def test_keep_drop_and_order_take_names_and_expressions(data):
+    fit = hi.feiols("patents ~ treated + log(rd) + rd + cost", data)
+    assert terms(fit) == ["treated", "log(rd)", "rd", "cost", "Intercept"]
+    assert terms(fit, keep=["log(rd)", "^t"]) == ["log(rd)", "treated"]
+    assert terms(fit, keep="rd") == ["log(rd)", "rd"]
+    assert terms(fit, keep="rd", exact_match=True) == ["rd"]
+    assert terms(fit, keep="log(") == ["log(rd)"]
+    assert terms(fit, drop=["log(rd)", "Int|cost"], order="rd") == ["rd", "treated"]
+
+
+def test_labels_reach_interactions_levels_effects_and_clusters(data):
+    data = data.assign(**{"a:b": data.cost, "c[1]": data.tax})
+    formula = "patents ~ `a:b` + `c[1]` + treated:cost + i(year, ever_treated, ref=2005) | firm"
+    fit = hi.feiols(formula + " + industry^year", data, short="firm")
+    labels = {"year": "Year", "cost": "Cost", "firm": "Firm", "ever_treated": "Treated"}
+    table = rows(fit, labels=labels)
+    wanted = {"a:b", "c[1]", "treated × Cost", "Year = 2001 × Treated", "industry × Year FE"}
+    assert wanted <= table.keys() and table["Standard errors"] == ["by Firm"]
+    table = rows(fit, cat_template="{value}", felabels={"industry^year": "Trends"})
+    assert {"2001 × ever_treated", "Trends"} <= table.keys()
+
+
+def test_heads_cells_and_statistics_can_be_set(fit):
+    frame = hi.etable(
+        [fit, fit], "df", model_heads=["A", "B"], head_order="h", keep="treated", show_fe=False,
+        coef_fmt="b:.1f* [ci95l, own]", signif_code=[], custom_stats={"own": [[1, 2], [3, 4]]},
+        model_stats=["N"], model_stats_labels={"N": "n"}, custom_model_stats={"Mean": [0.5, "x"]},
+    )  # fmt: skip
+    assert list(frame.columns) == [("A", "(1)"), ("B", "(2)")]
+    low = fit.confint().iloc[0, 0]
+    assert frame.iloc[:, 1].tolist() == [f"0.4 [{low:.3f}, 3.000]", "x", "2,852"]
+    assert rows({"Base": fit}) == rows(fit) and "Base" in hi.etable({"Base": fit}, "text")
+
+
+@pytest.mark.parametrize("scale", [1e3, 1e4, 1e9, 1e-12])
+def test_a_coefficient_keeps_its_figures_in_any_units(data, scale):
+    fit = hi.feiols("patents ~ x | firm", data.assign(x=data.treated * scale))
+    b, se = (float(text.strip("()*")) for text in rows(fit)["x"][0].split("\n"))
+    assert (b, se) == pytest.approx((fit.coef()["x"], fit.se()["x"]), rel=0.03, abs=0)
+
+
+def test_a_missing_error_gets_no_stars():
+    fit = hi.feols("y ~ x", pd.DataFrame({"y": [1.0, 3.0], "x": [0.0, 1.0]}))
+    assert rows(fit)["x"] == ["2.000\n(n/a)"]
+
+
+def test_text_stays_text_in_html_and_columns_keep_their_order(awkward, fits):
+    html = hi.etable(type="html", **awkward)
+    wanted = {OUTCOME, TERM, LABEL, f"{DIMENSION} FE", f"by {CLUSTER}", f"half = {SPLIT}"}
+    assert wanted <= set(html_texts(html))
+    assert html.isascii() and "<script>" not in html and "<b>" not in html
+    texts = html_texts(hi.etable([fits[0], fits[2], fits[1]], "html", model_heads=["sales"] * 3))
+    assert [text for text in texts if re.fullmatch(r"\(\d\)", text)] == ["(1)", "(2)", "(3)"]
+
+
+def test_text_stays_text_in_markdown(awkward):
+    text = hi.etable(type="md", **awkward)
+    assert r"| =coût\|x\^2\~\\y\$a\$ " in text and "<script>" not in text
+    lines = [line for line in text.splitlines() if line.startswith("|")]
+    assert {len(re.findall(r"(?<!\\)\|", line)) for line in lines} == {4}
+
+
+def test_text_stays_text_in_word(awkward, tmp_path):
+    hi.etable(file_name=tmp_path / "t.docx", **awkward | {"notes": "bell\a"})
+    table = docx.Document(tmp_path / "t.docx").tables[0]
+    cells = {cell.text for row in table.rows for cell in row.cells}
+    assert {OUTCOME, TERM, LABEL, f"by {CLUSTER}", f"half = {SPLIT}", "bell "} <= cells
+
+
+def test_a_csv_file_holds_no_formula(awkward, fit, tmp_path):
+    hi.etable(file_name=tmp_path / "t.csv", model_heads=["@SUM(A1)", " +1+1"], **awkward)
+    text = (tmp_path / "t.csv").read_text("utf-8-sig")
+    cells = {cell for line in csv.reader(io.StringIO(text)) for cell in line}
+    assert {OUTCOME, f"'{TERM}", f"'{LABEL}", "'@SUM(A1)", "' +1+1"} <= cells
+    for cell in cells:
+        if cell.lstrip().startswith(("=", "+", "-", "@")):
+            float(cell.rstrip("*"))
+    assert "Observations,2852\n" in hi.etable(fit, "csv")
+
+
+def test_text_is_escaped_for_latex(awkward, fit):
+    text = hi.etable(type="tex", **awkward)
+    assert r"\caption{a\_b\%\#\&\textless{}b\textgreater{}}" in text
+    assert r"\textbar{}x\textasciicircum{}2\textasciitilde{}\textbackslash{}y\$a\$" in text
+    with pytest.warns(hi.EstimationWarning, match="'年'.*xelatex"):
+        hi.etable(fit, "tex", labels={"year": "年"})
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is absent")
+def test_latex_with_awkward_labels_compiles(awkward, fit, tmp_path):
+    latin = "".join(chr(code) for code in range(32, 0x17F) if chr(code) not in "ĦħĸĿŀŉŦŧ")
+    tables = [
+        hi.etable(type="tex", tab_label="tab:a_b", **awkward),
+        hi.etable([fit, fit], "tex", model_heads=["[a]", ""], notes=["", "[b]", "*c", latin]),
+        hi.etable(fit, "tex", coef_fmt="b* \n [se]", labels={"treated": "two\n[lines] αβΔ≤²"}),
+    ]
+    (tmp_path / "t.tex").write_text(
+        r"\documentclass{article}\usepackage{booktabs, makecell, tabularx, threeparttable}"
+        + "\\begin{document}\n{}\\end{document}".replace("{}", "\n".join(tables)),
+        "utf-8",
+    )
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-draftmode", "t.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, errors="replace")
+    assert done.returncode == 0, done.stdout[-1500:]
+
+
+def test_a_fit_shows_its_names_as_text_in_a_notebook(awkward):
+    fit = awkward["models"][0]
+    assert {TERM, f"{fit.coef()[TERM]:.4f}"} <= set(html_texts(fit._repr_html_()))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"models": []}, "no models"),
+        ({"models": "y ~ x"}, "str is not a fitted model"),
+        ({"type": "latex"}, "Did you mean 'tex'"),
+        ({"file_name": "t.pdf"}, "does not tell the type"),
+        ({"file_name": "absent/t.tex"}, "Cannot write"),
+        ({"digits": -1}, "whole number"),
+        ({"keep": "treatd"}, "Did you mean 'treated'"),
+        ({"drop": "x("}, "neither a term nor"),
+        ({"order": ["nothing"]}, "matches no coefficient"),
+        ({"labels": ["a"]}, "must be a dict"),
+        ({"model_heads": ["a", "b"]}, "has 1 model"),
+        ({"signif_code": [0.1, 0.05]}, "rising"),
+        ({"coef_fmt": "beta"}, "names no statistic"),
+        ({"model_stats": ["zero"]}, "Did you mean 'zeros'"),
+        ({"custom_stats": {"own": [[1]]}}, "2 coefficients"),
+        ({"type": "tex", "tab_label": "a}b"}, "LaTeX label"),
+        ({"captoin": "a"}, "Did you mean 'caption'"),
+    ],
+)
+def test_bad_input_names_its_cause(fit, options, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(hi.InputError, match=message):
+        hi.etable(**{"models": fit} | options)
+
+
+def test_importing_the_package_loads_no_table_or_plot_library():
+    code = "import sys, hdfe_iols; assert not {'maketables', 'matplotlib'} & sys.modules.keys()"
+    subprocess.run([sys.executable, "-c", code], check=True, cwd=hi.__path__[0] + "/..")
