@@ -8,6 +8,7 @@ import sys
 import warnings
 from collections.abc import Iterable, Sequence
 from numbers import Integral
+from typing import SupportsFloat
 
 
 class HdfeError(Exception):
@@ -51,14 +52,18 @@ def check_whole(option: str, value: object, least: int) -> int:
     return int(value)
 
 
+def not_on_dask(feature: str, remedy: str) -> InputError:
+    return InputError(f"{feature} is not supported on a Dask data frame. {remedy}")
+
+
 def listed(names: Iterable[object], most: int = 6) -> str:
     quoted = [repr(name) for name in names]
     rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
 
 
-def counted(count: float, noun: str) -> str:
-    return f"{count:,.0f} {noun}{'' if count == 1 else 's'}"
+def counted(count: SupportsFloat, noun: str) -> str:
+    return f"{float(count):,.0f} {noun}{'' if count == 1 else 's'}"
 
 
 def warn(message: str) -> None:

@@ -118,8 +118,7 @@ def _column(option: str, name: Any, columns: Container[str]) -> str | None:
             f"{option} must be the name of a column, not {type(name).__name__}. "
             "Add the values to the data first."
         )
-    is_quoted = name is not None and name not in columns and name.startswith("`")
-    return name.strip("`") if is_quoted else name
+    return name.strip("`") if name and name not in columns and name.startswith("`") else name
 
 
 def _controls(solver: str, tol: Any, max_iter: Any, deltas: Any, rho: Any) -> Controls:

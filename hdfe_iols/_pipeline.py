@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from hdfe_iols._covariance import covariance, linearise
-from hdfe_iols._errors import HdfeError, InputError, NoSolutionError, warn
+from hdfe_iols._covariance.serial import serial_refusal
+from hdfe_iols._errors import HdfeError, InputError, NoSolutionError, not_on_dask, warn
 from hdfe_iols._existence import Screened, screen
 from hdfe_iols._formula import Model, expand, parse
 from hdfe_iols._formula.expand import check_model_count
@@ -42,10 +43,7 @@ def fit_formula(family: Family, fml: str, data: Any, vcov: Any, **arguments: Any
     requests = [_request(model, frame, options) for model in models]
     with using_threads(options.threads):
         if is_dask(data):
-            from hdfe_iols._dask import dask_source
-
-            sources = [(dask_source(data, request, options), None) for request in requests]
-            return _fit_all(sources, options)
+            return _fit_on_dask(data, requests, options)
         workspace = Workspace(frame)
         try:
             subsets = _subsets(frame, options.split, len(models))
@@ -68,6 +66,23 @@ def fit_model(source: Source, options: Options, split: Split = None) -> Fit:
     estimate = _estimate(solution, options, cautions)
     errors = covariance(estimate.linearised, options.spec or estimate.default_spec, options.ssc)
     return Fit(estimate, errors, options.ssc, RowOutputs(estimate), options.threads, split)
+
+
+def _fit_on_dask(data: Any, requests: list[Request], options: Options) -> Fit | Fits:
+    from hdfe_iols._dask import DaskSource
+
+    if options.split is not None:
+        raise not_on_dask("split=", "Filter the frame, and fit each part.")
+    if options.splits:
+        raise not_on_dask("jackknife=", "Its correction vanishes when levels have many rows.")
+    if options.spec is not None and options.spec.time is not None:
+        raise serial_refusal(options.spec)
+    sources = [DaskSource(data, request) for request in requests]
+    try:
+        return _fit_all([(source, None) for source in sources], options)
+    finally:
+        for source in sources:
+            source.release()
 
 
 def _fit_all(sources: Sequence[tuple[Source, Split]], options: Options) -> Fit | Fits:

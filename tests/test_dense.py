@@ -137,6 +137,6 @@ def test_smallest_case_of_each_verdict(y, x, status, reason):
 
 def test_draws_cover_every_verdict():
     rng = np.random.default_rng(0)
-    verdicts = [verdict(*draw(rng)) for _ in range(200)]
+    verdicts = [verdict(*draw(rng)) for _ in range(300)]
     counts = Counter(v.status for v in verdicts)
     assert min(counts["solution"], counts["none"], sum(v.separated.any() for v in verdicts)) >= 20

@@ -10,7 +10,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from panels import assert_same, panel
-from verdict import design, draw, separated_rows, verdict
+from verdict import design, draw, separated_rows, verdict, within_verdict
 
 import hdfe_iols as hi
 
@@ -50,10 +50,15 @@ def check_problem(seed):
     else:
         with pytest.raises(hi.NoSolutionError):
             hi.feiols(formula, data, method="hdfe")
-    try:
-        assert np.isfinite(hi.feiols(formula, data).coef()).all()
-    except hi.NoSolutionError:
-        assert effects or not exists
+    if effects:
+        within = within_verdict(y[kept], X[kept], [labels[kept] for labels in effects], 0)
+        if within == "none":
+            with pytest.raises(hi.NoSolutionError):
+                hi.feiols(formula, data, short="id0")
+        else:
+            fit = hi.feiols(formula, data, short="id0")
+            assert np.isfinite(fit.coef()).all()
+            assert ("go to infinity" in repr(fit)) == (within == "drift")
     return "none" if not exists else "separation" if expected.separated.any() else "solution"
 
 
@@ -103,11 +108,13 @@ def test_two_dimensions_separate_together():
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_sparse_three_way_gravity_separates_as_the_linear_program_says(seed):
+def test_three_dimensions_separate_together(seed):
     rng = np.random.default_rng(seed)
-    i, j, t = np.indices((14, 14, 4)).reshape(3, -1)
-    y, X = rng.lognormal(size=len(i)) * (rng.random(len(i)) < 0.15), rng.normal(size=(len(i), 1))
-    effects = [i * 14 + j, i * 4 + t, j * 4 + t]
+    i, j, t = np.indices((12, 12, 5)).reshape(3, -1)
+    effects = [i * 12 + j, i * 5 + t, j * 5 + t]
+    z = sum(rng.choice([-1, 0, 0, 1], labels.max() + 1)[labels] for labels in effects)
+    y = (rng.lognormal(size=len(z)) * (rng.random(len(z)) < 0.9) * (z == 0))[z <= 0]
+    X, effects = rng.normal(size=(len(y), 1)), [labels[z <= 0] for labels in effects]
     expected = verdict(y, X, effects)
     assert expected.separated.any()
     assert_array_equal(hi.fepois(*as_frame(y, X, effects)).sample, expected.kept)

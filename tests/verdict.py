@@ -99,6 +99,35 @@ def _obstacle(positive, A):
     return None if _positive_rows_fix_the_index(positive, A) else "flat"
 
 
+def within_verdict(y, X, effects, short):
+    """ "solution", "drift" (of effects alone) or "none", for "within" on a clean sample.
+
+    Positive rows where some Wz ≥ 0 is above zero lose all their weight. The slopes must be
+    identified by the others.
+    """
+    group = _dummies(len(y), [effects[short]]).astype(float)
+    W = np.eye(len(y)) - group @ (group / group.sum(axis=0)).T
+    A, D = (np.round(W @ design(y, own, effects), 12) for own in (X, X[:, :0]))
+    positives = np.count_nonzero(y)
+    # The indexes Wz are those that sum to zero in each group.
+    Z = design(y, X, effects)
+    best = _minimise(
+        np.r_[np.zeros(Z.shape[1]), -np.ones(positives)],
+        A_ub=np.c_[-Z[y > 0], np.eye(positives)],
+        b_ub=np.zeros(positives),
+        A_eq=np.c_[group.T @ Z, np.zeros((group.shape[1], positives))],
+        b_eq=np.zeros(group.shape[1]),
+        bounds=[(None, None)] * Z.shape[1] + [(0, 1)] * positives,
+    )
+    weighty = np.flatnonzero(y)[best.x[Z.shape[1] :] < 0.5]
+    ranks = [
+        np.linalg.matrix_rank(M, 1e-9) if len(M) else 0 for M in (A, D, A[weighty], D[weighty])
+    ]
+    if ranks[0] - ranks[1] > ranks[2] - ranks[3]:
+        return "none"
+    return "solution" if len(weighty) == positives else "drift"
+
+
 def draw(rng):
     """A small sparse problem (y, X, effects), on which every verdict is common."""
     n = rng.integers(5, 41)

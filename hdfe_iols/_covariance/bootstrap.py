@@ -1,7 +1,7 @@
 """The wild cluster score bootstrap of Kline and Santos, with the null imposed to first order.
 
 Let c_g be a cluster's contribution to a coefficient and a_g its share of that coefficient's
-Jacobian. Under a null Δ below the estimate, its score is s_g = c_g + a_g Δ. A draw of weights ω gives
+Jacobian. Under a null Δ below the estimate, its score is s_g = c_g + a_g Δ. Weights ω give
 
     t* = N / √Σ(ω_g s_g − a_g N)²,    N = Σ ω_g s_g,
 

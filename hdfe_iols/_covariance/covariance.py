@@ -26,7 +26,7 @@ _FEW_CLUSTERS = 10
 
 @dataclass(frozen=True)
 class Covariance:
-    """`freedom` is that of t tests. `cautions` deserve a warning, and `notes` a line in a summary."""
+    """`freedom` is that of t tests. `cautions` are warned of; `notes` go in a summary."""
 
     spec: Spec
     matrix: Floats
@@ -81,7 +81,9 @@ def _clustered(fit: Linearised, spec: Spec, ssc: Ssc, mix: Floats | None) -> Cov
     """Several ways combine by inclusion and exclusion (Cameron, Gelbach and Miller)."""
     ways = spec.clusters
     subsets = [subset for size in range(len(ways)) for subset in combinations(ways, size + 1)]
-    matrices, counts, notes, cautions = [], [], {}, {}
+    matrices, counts = [], []
+    notes: dict[str, None] = {}
+    cautions: dict[str, None] = {}
     for subset in subsets:
         cluster = Dimension(tuple(dict.fromkeys(name for d in subset for name in d.columns)))
         sums = cluster_sums(fit, cluster, fit.bread if mix is None else mix)
@@ -121,8 +123,8 @@ _ONE_CLUSTER = (
 )
 _REPAIRED = (
     "The multi-way clustered covariance is not positive definite, and was repaired: its negative "
-    "eigenvalues were set to zero, and any variance that was negative to its largest one-way value. "
-    "Check the result against one-way clusters."
+    "eigenvalues were set to zero, and any variance that was negative to its largest one-way "
+    "value. Check the result against one-way clusters."
 )
 _FEW = (
     "{!r} has only {} clusters, so the standard errors are unreliable. Use bootstrap(), or "

@@ -1,8 +1,8 @@
 """CRV3: Σ dd', where d is one Newton step toward the estimate without a cluster.
 
-d is the slope part of (J − J_g)⁻¹ e_g, with e_g the cluster's summed equations. J covers the slopes,
-the stacked effects and, with differencing, the constant. When a cluster cuts through a group whose
-own effect is estimated, that effect is eliminated exactly, which adds one row for each such cell.
+d is the slope part of (J − J_g)⁻¹ e_g, with e_g the cluster's summed equations. J covers the
+slopes, the stacked effects and, with differencing, the constant. When a cluster cuts through a
+group whose own effect is estimated, that effect is eliminated exactly: one more row for each cell.
 """
 
 from __future__ import annotations

@@ -9,7 +9,7 @@ import numpy as np
 
 from hdfe_iols._covariance.scores import Linearised, row_scores
 from hdfe_iols._covariance.spec import Spec
-from hdfe_iols._errors import InputError, counted
+from hdfe_iols._errors import InputError, counted, not_on_dask
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats, Ints
 from hdfe_iols._runtime.blocks import add_rows, itself
@@ -20,7 +20,9 @@ from hdfe_iols._sample.sample import Sample
 def serial_meat(fit: Linearised, spec: Spec, mix: Floats) -> tuple[Floats, int, int]:
     """The matrix, the number of periods, and the lag."""
     sample = fit.sample
-    assert spec.time is not None and isinstance(sample.source, LocalSource)
+    assert spec.time is not None
+    if not isinstance(sample.source, LocalSource):
+        raise serial_refusal(spec)
     periods = sample.source.time_order(sample, spec.time)
     count = int(periods.max()) + 1
     if count < 2:
@@ -41,6 +43,10 @@ def serial_meat(fit: Linearised, spec: Spec, mix: Floats) -> tuple[Floats, int, 
         lagged = (series[distance:] * same_unit[:, None]).T @ series[:-distance]
         meat += (1 - distance / (lag + 1)) * (lagged + lagged.T)
     return meat, count, lag
+
+
+def serial_refusal(spec: Spec) -> InputError:
+    return not_on_dask(f"vcov={spec.kind!r}", "Cluster by unit, by period, or by both.")
 
 
 def _keys(sample: Sample, dimension: Dimension) -> Ints:

@@ -33,7 +33,8 @@ def cells(block: Block, weights: RowWeights, dimensions: Ints, size: int) -> Cel
     out = Cells(np.zeros(len(starts), np.int32), np.empty(room, np.int32), *np.empty((2, room)))
     places = np.full(size, -1, np.int32)
     _fill_cells(block.codes, dimensions, starts, weights.inner, weights.centring, places, *out)
-    return Cells(out.starts, *(array[: out.starts[-1]] for array in out[1:]))
+    used = slice(out.starts[-1])
+    return Cells(out.starts, out.levels[used], out.left[used], out.right[used])
 
 
 def dense_part(block: Block, weights: RowWeights, size: int) -> Floats:

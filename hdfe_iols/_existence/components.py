@@ -13,15 +13,27 @@ from hdfe_iols._sample.block import Block
 from hdfe_iols._sample.sample import Sample
 
 
+class _Components:
+    """Those of two sets of rows add up to those of all the rows."""
+
+    def __init__(self, left: Ints, right: Ints, levels: int) -> None:
+        graph = sparse.coo_array((np.ones(len(left)), (left, right)), (levels, levels))
+        labels = connected_components(graph, directed=False)[1]
+        self.roots = np.unique(labels, return_index=True)[1][labels]
+
+    def __add__(self, other: _Components) -> _Components:
+        return _Components(
+            np.tile(np.arange(len(self.roots)), 2), np.r_[self.roots, other.roots], len(self.roots)
+        )
+
+
 def connected_levels(sample: Sample, positives_only: bool) -> list[Ints]:
     """For each pair of dimensions, the first level of each stacked level's component.
 
     The pairs with the blocks' own dimension come first.
     """
     levels = sum(list(sample.levels.values())[1:])
-    by_block = sample.blocks.gather(_block_components, levels, positives_only)
-    own = np.tile(np.arange(levels), len(by_block))
-    return [_roots(own, np.concatenate(roots), levels) for roots in zip(*by_block, strict=True)]
+    return [part.roots for part in sample.blocks.sum(_block_components, levels, positives_only)]
 
 
 def row_ends(block: Block, positives_only: bool = True) -> Ints:
@@ -38,12 +50,6 @@ def _counted(block: Block, positives_only: bool) -> Ints:
     return np.flatnonzero(block.outcome > 0) if positives_only else np.arange(len(block))
 
 
-def _block_components(block: Block, levels: int, positives_only: bool) -> list[Ints]:
+def _block_components(block: Block, levels: int, positives_only: bool) -> tuple[_Components, ...]:
     ends = row_ends(block, positives_only)[:, :, _counted(block, positives_only)]
-    return [_roots(left, right, levels) for left, right in ends]
-
-
-def _roots(left: Ints, right: Ints, levels: int) -> Ints:
-    graph = sparse.coo_array((np.ones(len(left)), (left, right)), (levels, levels))
-    labels = connected_components(graph, directed=False)[1]
-    return np.unique(labels, return_index=True)[1][labels]
+    return tuple(_Components(left, right, levels) for left, right in ends)

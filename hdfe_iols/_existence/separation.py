@@ -32,6 +32,7 @@ _COUNTS = 1e-3
 class _Suspects(NamedTuple):
     """A block's rows where a free index is not zero: their two ends in each pair of dimensions."""
 
+    block: int
     rows: Ints
     ends: Ints
     indexes: Floats
@@ -56,7 +57,8 @@ def separated_rows(sample: Sample, support: Support) -> Blocks[Mask] | None:
     if not separated.any():
         return None
     pieces = np.split(separated, np.cumsum([len(part.rows) for part in found])[:-1])
-    return sample.blocks.map(_mark, [f.rows[own] for f, own in zip(found, pieces, strict=True)])
+    rows = {part.block: part.rows[own] for part, own in zip(found, pieces, strict=True)}
+    return sample.blocks.map(_mark, rows)
 
 
 def _suspects(
@@ -65,7 +67,7 @@ def _suspects(
     indexes = free_indexes(block, weights, table, free)
     indexes[np.abs(indexes) <= noise] = 0
     rows = np.flatnonzero(indexes.any(axis=1) & (block.outcome == 0))
-    return _Suspects(rows, row_ends(block)[:, :, rows], indexes[rows])
+    return _Suspects(block.number, rows, row_ends(block)[:, :, rows], indexes[rows])
 
 
 def _incidence(ends: Ints, components: list[Ints]) -> sparse.csr_array:
@@ -127,7 +129,7 @@ def _solve(incidence: sparse.csr_array, dense: Floats) -> Mask:
     return separated
 
 
-def _mark(block: Block, rows: list[Ints]) -> Mask:
+def _mark(block: Block, rows: dict[int, Ints]) -> Mask:
     mask = np.zeros(len(block), bool)
     mask[rows[block.number]] = True
     return mask

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -30,15 +32,9 @@ class RowOutputs:
         family = GAUSSIAN if as_link else self._estimate.index.family
         if newdata is None:
             return sample.source.by_position(sample, self._means(family), np.nan)
-        predictor, groups = self._predictor
         if is_dask(newdata):
-            from hdfe_iols._dask.predict import predict_lazily
-
-            return predict_lazily(sample, predictor, family, groups, newdata)
-        frame, table = Frame(newdata), np.concatenate(groups.gather(itself))
-        if sample.grouping is None:
-            return family.mean(predictor(frame, table[:1]))
-        return family.mean(predictor(frame, look_up(table, match(frame, self._group_labels))))
+            return self._predict_lazily(family, newdata)
+        return self._with_groups_at_hand(family)(Frame(newdata))
 
     def residuals(self) -> Any:
         gaps = self._sample.blocks.map(_gaps, self._means(self._estimate.index.family))
@@ -60,11 +56,47 @@ class RowOutputs:
         assert self._sample.grouping is not None
         return self._sample.source.labels(self._sample, self._sample.grouping)
 
+    def _with_groups_at_hand(self, family: Family) -> Callable[[Frame], Floats]:
+        predictor, groups = self._predictor
+        if self._sample.grouping is None:
+            labels, table = None, groups.gather(itemgetter(slice(1)))[0]
+        else:
+            labels, table = self._group_labels, np.concatenate(groups.gather(itself))
+        return functools.partial(_predict_by_label, family, predictor, labels, table)
+
+    def _predict_lazily(self, family: Family, newdata: Any) -> Any:
+        from hdfe_iols._dask import DaskSource, check_terms, map_rows
+
+        sample, request = self._sample, self._sample.request
+        # A transform that has learnt its constants from the sample needs no other rows.
+        factors = request.model.regressor_factors
+        check_terms([f for f in factors if not request.scope.learnt.get(f.name)], request.scope)
+        frame, columns = Frame(newdata._meta), request.predictor_columns
+        for name in columns:
+            frame.require(name)
+        if sample.grouping is None or not isinstance(sample.source, DaskSource):
+            return map_rows(newdata, columns, self._with_groups_at_hand(family))
+        predictor, groups = self._predictor
+        function = functools.partial(_predict, family, predictor)
+        width = predictor.coefficients.shape[1]
+        return sample.source.map_with_groups(sample, groups, width, newdata, columns, function)
+
     def _means(self, family: Family) -> Blocks[Floats]:
         index = self._fitted
         return self._sample.blocks.map(
             _mean, family, index.coefficients, index.stacked, index.groups
         )
+
+
+def _predict(family: Family, predictor: Predictor, frame: Frame, by_group: Floats) -> Floats:
+    return family.mean(predictor(frame, by_group))
+
+
+def _predict_by_label(
+    family: Family, predictor: Predictor, labels: pd.DataFrame | None, table: Floats, frame: Frame
+) -> Floats:
+    by_group = table if labels is None else look_up(table, match(frame, labels))
+    return _predict(family, predictor, frame, by_group)
 
 
 def _kept(block: Block) -> np.ndarray:

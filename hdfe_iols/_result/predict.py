@@ -126,7 +126,7 @@ def _report(is_invalid: Mask, is_unseen: Mask, is_free: Mask) -> None:
         "with a level that is not in the sample": is_unseen,
         "with a combination of levels or regressors that the sample does not identify": is_free,
     }
-    counts = {cause: np.count_nonzero(rows) for cause, rows in causes.items() if rows.any()}
+    counts = {cause: int(rows.sum()) for cause, rows in causes.items() if rows.any()}
     if counts:
         details = ", ".join(f"{count:,} {cause}" for cause, count in counts.items())
         warn(f"No prediction (NaN) for {counted(sum(counts.values()), 'row')}: {details}.")

@@ -23,9 +23,6 @@ KeyedRows = tuple[Ints, Floats]
 
 class Blocks(ABC, Generic[Value]):
     @abstractmethod
-    def __len__(self) -> int: ...
-
-    @abstractmethod
     def map(self, function: Callable[..., Outcome], *arguments: Any) -> Blocks[Outcome]:
         """The results, kept where the blocks are."""
 

@@ -19,7 +19,7 @@ _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {
 
 def helper(function: Function) -> Function:
     """A function that only kernels call."""
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **_OPTIONS)(function))
+    return cast(Function, numba.njit(**_OPTIONS | {"no_cpython_wrapper": True})(function))
 
 
 def kernel(*written: str) -> Callable[[Function], Function]:
@@ -44,9 +44,10 @@ def _compile(function: Any, written: tuple[str, ...], arguments: tuple[Any, ...]
     signature = []
     for name, argument in zip(inspect.signature(function).parameters, arguments, strict=True):
         kind: Any = numba.typeof(argument)
-        # Frames and Dask hand out read-only arrays; one signature serves both kinds.
-        is_input = isinstance(kind, numba.types.Array) and name not in written
-        signature.append(kind.copy(readonly=True) if is_input else kind)
+        if isinstance(kind, numba.types.Array) and name not in written:
+            # Frames and Dask hand out read-only or unaligned arrays; one signature serves all.
+            kind = numba.types.Array(kind.dtype, kind.ndim, kind.layout, True, aligned=False)
+        signature.append(kind)
     with event.install_listener("numba:compile", _Notice()):
         try:
             return numba.njit(tuple(signature), cache=True, **_OPTIONS)(function)

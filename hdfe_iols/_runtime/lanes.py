@@ -136,10 +136,11 @@ def _define(operation: Any, instruction: str, right: Any) -> None:
     class _Typing(ConcreteTemplate):
         cases = (signature(_lanes, _lanes, right),)
 
-    @lower_builtin(operation, _LanesType, type(right))
     def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
         other = values[1] if right is _lanes else _vector(builder, [values[1]] * LANES)
         return getattr(builder, instruction)(values[0], other, flags=("contract",))
+
+    lower_builtin(operation, _LanesType, type(right))(emit)
 
 
 for _operation in (operator.add, operator.iadd):

@@ -34,7 +34,7 @@ class Block:
     values: Floats
     origins: Floats
     magnitudes: Floats  # The largest absolute value of each column, before the shift.
-    positions: Indices  # Of the rows in the input, or in the worker's share of it.
+    positions: Indices  # Of the rows in the input; empty on Dask.
 
     def __len__(self) -> int:
         return len(self.outcome)

@@ -37,7 +37,7 @@ class Event(NamedTuple):
 
 @dataclass(frozen=True)
 class Column:
-    """A product of parts: a slot's numbers (None), one level's dummy, or a number for each level."""
+    """A product of parts: a slot's numbers (None), one level's dummy, or a number by level."""
 
     name: str
     parts: tuple[tuple[Slot, int | Floats | None], ...] = ()
@@ -92,6 +92,14 @@ def fill(columns: Iterable[Column], slots: Mapping[Slot, Any], rows: slice, out:
                     target *= part
             else:
                 target[:] = part
+
+
+def common_origin(design: Design, slots: Mapping[Slot, Any], row: int) -> Floats:
+    """One row's values if an intercept can absorb the shift; otherwise zeros."""
+    origin = np.zeros((len(design.columns), 1))
+    if design.intercept:
+        fill(design.columns[1:], slots, slice(row, row + 1), origin[1:])
+    return origin[:, 0]
 
 
 def levels_present(values: Values, rows: Mask) -> Levels:

@@ -15,7 +15,7 @@ import numpy as np
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints
 from hdfe_iols._runtime.jit import kernel
 from hdfe_iols._runtime.threads import in_parallel
-from hdfe_iols._sample.block import Block, block_bounds, group_starts, settle
+from hdfe_iols._sample.block import RUN, Block, block_bounds, group_starts, settle
 from hdfe_iols._sample.prune import Status
 
 _CHUNK = 1 << 16
@@ -120,6 +120,11 @@ def arrange(
     in_parallel(deal, range(len(chunks)))
     edges = list(pairwise([0, *ends[-1].tolist()]))
     return Layout(destinations, in_parallel(sort, range(len(edges))))
+
+
+def arrange_in_runs(status: Status) -> Layout:
+    runs = np.arange(len(status), dtype=np.int32) // RUN
+    return arrange(status, runs, np.bincount(runs[status > 0]).astype(np.int32), [], 0)
 
 
 def _chunks(rows: int, step: int) -> list[slice]:

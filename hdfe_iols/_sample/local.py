@@ -11,23 +11,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdfe_iols._errors import InputError, counted
+from hdfe_iols._errors import InputError
 from hdfe_iols._formula import Dimension
 from hdfe_iols._frame import Frame
-from hdfe_iols._runtime.arrays import Floats, Ints, Mask
+from hdfe_iols._runtime.arrays import Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks, LocalBlocks, itself
 from hdfe_iols._runtime.threads import in_parallel
-from hdfe_iols._sample.block import RUN, Block
-from hdfe_iols._sample.design import Design, Slot, build_design, fill, levels_present
+from hdfe_iols._sample.design import Design, build_design, common_origin, fill, levels_present
 from hdfe_iols._sample.identifiers import Coded, combine, encode, in_order
-from hdfe_iols._sample.layout import Layout, arrange
+from hdfe_iols._sample.layout import Layout, arrange, arrange_in_runs
 from hdfe_iols._sample.prune import Pruned, Status, prune, row_status
-from hdfe_iols._sample.rows import Request, Rows, read_rows
+from hdfe_iols._sample.rows import Request, read_rows
 from hdfe_iols._sample.sample import (
     Sample,
     block_totals,
     check_memory,
     count_drops,
+    missing_labels,
     nothing_left,
     order_dimensions,
 )
@@ -106,7 +106,8 @@ class LocalSource:
         check_memory(int(np.count_nonzero(kept)), width, sum(list(arranged.levels.values())[1:]))
         slots = design.slots(rows.values)
         origin = None if dimensions else common_origin(design, slots, int(kept.argmax()))
-        blocks = LocalBlocks(load_blocks(arranged.layout, design, slots, rows, origin))
+        write = functools.partial(fill, design.columns, slots)
+        blocks = LocalBlocks(arranged.layout.load(write, width, rows.outcome, rows.weights, origin))
         totals = blocks.sum(block_totals, request.counts_copies)
         dropped = count_drops(before, arranged.pruned.dropped)
         return Sample(
@@ -181,33 +182,6 @@ class LocalSource:
         arranged = _Arrangement(status, pruned, levels, layout)
         self.workspace.arrangements[key] = arranged
         return arranged
-
-
-def arrange_in_runs(status: Status) -> Layout:
-    runs = np.arange(len(status), dtype=np.int32) // RUN
-    return arrange(status, runs, np.bincount(runs[status > 0]).astype(np.int32), [], 0)
-
-
-def load_blocks(
-    layout: Layout, design: Design, slots: dict[Slot, Any], rows: Rows, origin: Floats | None
-) -> list[Block]:
-    write = functools.partial(fill, design.columns, slots)
-    return layout.load(write, len(design.columns), rows.outcome, rows.weights, origin)
-
-
-def common_origin(design: Design, slots: dict[Slot, Any], row: int) -> Floats:
-    """One row's values if an intercept can absorb the shift; otherwise zeros."""
-    origin = np.zeros((len(design.columns), 1))
-    if design.intercept:
-        fill(design.columns[1:], slots, slice(row, row + 1), origin[1:])
-    return origin[:, 0]
-
-
-def missing_labels(dimension: Dimension, count: int) -> InputError:
-    return InputError(
-        f"{dimension.name!r} is missing in {counted(count, 'row')} of the sample. Fill it in, or "
-        "fit again with this covariance so that those rows are left out."
-    )
 
 
 def _in_time_order(column: pd.Series) -> list[Any]:

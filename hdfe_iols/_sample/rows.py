@@ -48,11 +48,18 @@ class Request:
     @property
     def columns(self) -> list[str]:
         factors = (self.model.outcome, *self.model.factors)
+        return self._columns(factors, self.labels, self.weights)
+
+    @property
+    def predictor_columns(self) -> list[str]:
+        return self._columns(self.model.regressor_factors, (), None)
+
+    def _columns(
+        self, factors: Iterable[Factor], labels: tuple[Dimension, ...], weights: str | None
+    ) -> list[str]:
         names = [name for factor in factors for name in columns_of(factor, self.scope)]
-        names += [name for d in self.model.dimensions + self.labels for name in d.columns]
-        return list(
-            dict.fromkeys(names + [n for n in (self.weights, self.offset) if n is not None])
-        )
+        names += [name for d in self.model.dimensions + labels for name in d.columns]
+        return list(dict.fromkeys(names + [n for n in (weights, self.offset) if n is not None]))
 
 
 @dataclass(frozen=True)
@@ -87,6 +94,8 @@ def read_rows(request: Request, frame: Frame, labelled: Mask, subset: Mask | Non
         dropped[ZERO_WEIGHT] = int(np.count_nonzero(usable & (weights == 0)))
         usable &= weights != 0
 
+    if not usable.any():
+        return Rows(np.zeros(len(frame)), weights, {}, usable, dropped)
     rows = None if usable.all() else usable
     outcome = _outcome(request, frame, rows)
     values = {factor: evaluate(factor, frame, request.scope, rows) for factor in model.factors}

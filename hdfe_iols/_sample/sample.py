@@ -45,7 +45,7 @@ class Sample:
     dropped: dict[str, int]
     totals: Totals
     origin: Floats | None
-    shared: dict[str, Any]
+    shared: dict[Any, Any]
 
     @property
     def grouping(self) -> Dimension | None:
@@ -53,8 +53,7 @@ class Sample:
 
     @property
     def stacked(self) -> dict[Dimension, slice]:
-        edges = pairwise(np.cumsum([0, *list(self.levels.values())[1:]]).tolist())
-        return {d: slice(*edge) for d, edge in zip(list(self.levels)[1:], edges, strict=True)}
+        return stacked_stretches(self.levels)
 
     @property
     def nobs(self) -> int:
@@ -83,7 +82,7 @@ class Source(Protocol):
         """For each row, a key that is equal where the labels are."""
 
     def labels(self, sample: Sample, dimension: Dimension) -> pd.DataFrame:
-        """The label of each level of one of the sample's dimensions, in the order of its effects."""
+        """The label of each level of a dimension of the sample, in the order of its effects."""
 
 
 def order_dimensions(
@@ -93,6 +92,11 @@ def order_dimensions(
     ranked = sorted(levels, key=lambda dimension: (-levels[dimension], sorted(dimension.columns)))
     first = [dimension for dimension in ranked if dimension in among][:1]
     return {dimension: levels[dimension] for dimension in first + ranked}
+
+
+def stacked_stretches(levels: Mapping[Dimension, int]) -> dict[Dimension, slice]:
+    edges = pairwise(np.cumsum([0, *list(levels.values())[1:]]).tolist())
+    return {d: slice(*edge) for d, edge in zip(list(levels)[1:], edges, strict=True)}
 
 
 def block_totals(block: Block, counts_copies: bool) -> Totals:
@@ -122,6 +126,13 @@ def nothing_left(dropped: Mapping[str, int]) -> InputError:
     if not steps:
         return InputError("The data is empty: it has no rows.")
     return InputError(f"No rows are left to fit. Dropped: {'; then '.join(steps)}.")
+
+
+def missing_labels(dimension: Dimension, count: int) -> InputError:
+    return InputError(
+        f"{dimension.name!r} is missing in {counted(count, 'row')} of the sample. Fill it in, or "
+        "fit again with this covariance so that those rows are left out."
+    )
 
 
 def check_memory(rows: int, columns: int, levels: int) -> None:

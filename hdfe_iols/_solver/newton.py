@@ -104,7 +104,7 @@ def _stretch(index: Index, point: Point, step: Step) -> float:
 def _gain(index: Index, point: Point, step: Step) -> float:
     """The rate at which the loss falls along the step."""
     sums = point.sums
-    return sums.columns @ index.regressors @ step.slopes + sums.levels[:, 0] @ step.effects
+    return float(sums.columns @ index.regressors @ step.slopes + sums.levels[:, 0] @ step.effects)
 
 
 @dataclass

@@ -1,0 +1,143 @@
+"""The usable rows in buckets of whole groups, and what the driver learns from them."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import Any
+
+import numpy as np
+
+from hdfe_iols._dask import build, partitions
+from hdfe_iols._dask.build import Plan
+from hdfe_iols._dask.graph import Parts, Scheduler, given
+from hdfe_iols._dask.keys import bucket_of, label_keys
+from hdfe_iols._dask.partitions import ROW, Found
+from hdfe_iols._dask.prune import Cut, Tally, prune, tally
+from hdfe_iols._dask.shuffle import DESTINATION, Columns, shuffle
+from hdfe_iols._errors import InputError
+from hdfe_iols._formula import Dimension
+from hdfe_iols._runtime.arrays import Floats, Ints
+from hdfe_iols._runtime.progress import heartbeat
+from hdfe_iols._sample.design import Design, build_design, common_origin
+from hdfe_iols._sample.rows import Request
+from hdfe_iols._sample.sample import count_drops, nothing_left, order_dimensions
+from hdfe_iols._sample.terms import Categories
+
+# About 60 MB with five regressors: long beside a task's overhead, small beside a worker's memory.
+BUCKET_ROWS = 1 << 20
+_FEWEST_BUCKETS = 4
+
+
+@dataclass(frozen=True)
+class Shuffled:
+    """Without a grouping nothing is shuffled: each partition is a bucket."""
+
+    scheduler: Scheduler
+    request: Request
+    grouping: Dimension | None
+    found: Found
+    buckets: Parts
+
+    def pruned(
+        self, among: Sequence[Dimension]
+    ) -> tuple[Plan, dict[Dimension, int], dict[str, int]]:
+        """Which rows stay, the levels they leave, and the rows dropped so far."""
+        plan, dropped = Plan(self.request, self.grouping, self.found.keys), self.found.dropped
+        if not self.found.rows:
+            raise nothing_left(count_drops(dropped))
+        if self.grouping is None:
+            return plan, {}, count_drops(dropped)
+        [rows] = self.scheduler.keep(self.buckets.map(build.identify, plan))
+
+        def count(cut: Cut) -> Tally:
+            heartbeat()
+            return self.scheduler.total(rows.map(tally, cut))
+
+        cut, left, gone = prune(count, sum(map(len, plan.keys.values())))
+        if not left.rows:
+            raise nothing_left(count_drops(dropped, gone))
+        plan = replace(plan, cut=cut, alive=left.copies > 0)
+        levels = {d: int(np.count_nonzero(plan.kept(d))) for d in plan.keys}
+        levels[self.grouping] = left.groups
+        return plan, order_dimensions(levels, among), count_drops(dropped, gone)
+
+    def regrouped(self, grouping: Dimension) -> Shuffled:
+        """For when pruning changes which dimension is the largest."""
+        assert self.grouping is not None
+        keys = {d: own for d, own in self.found.keys.items() if d != grouping}
+        distinct = self.buckets.map(_distinct, self.grouping)
+        keys[self.grouping] = self.scheduler.total(distinct, np.union1d)
+        addressed = self.buckets.map(_readdressed, grouping, len(self.buckets))
+        [buckets] = self.scheduler.keep(shuffle(addressed, len(self.buckets)))
+        found = replace(self.found, keys=keys)
+        return replace(self, grouping=grouping, found=found, buckets=buckets)
+
+    def only(self, rows: Parts, dropped: dict[str, int]) -> Shuffled:
+        """`rows` holds each bucket's arrays of row numbers."""
+        [buckets] = self.scheduler.keep(self.buckets.map(_only, rows))
+        left = self.found.rows + sum(self.found.dropped.values()) - sum(dropped.values())
+        return replace(self, found=replace(self.found, dropped=dropped, rows=left), buckets=buckets)
+
+    def design(self, plan: Plan) -> Design:
+        values, request = self.found.values, self.request
+        slots = partitions.slots_of(values)
+        levels = {slot: own.levels for slot, own in slots.items() if isinstance(own, Categories)}
+        if levels:
+            known = {slot: label_keys(own) for slot, own in levels.items()}
+            counts = self.scheduler.total(self.buckets.map(build.categories_kept, plan, known))
+            levels = {
+                slot: [own[at] for at in np.flatnonzero(count)]
+                for (slot, own), count in zip(levels.items(), counts, strict=True)
+            }
+        return build_design(request.model, values, levels, request.offset_factor)
+
+    def origin(self, design: Design) -> Floats:
+        first = self.scheduler.total(self.buckets.map(_first_row), lambda one, _: one)
+        return common_origin(design, build.design_slots(first, design), 0)
+
+
+def read_and_shuffle(
+    scheduler: Scheduler, data: Any, request: Request, among: Sequence[Dimension]
+) -> Shuffled:
+    grouping, count = _survey(scheduler, data, among) if among else (None, 0)
+    parts = partitions.partitions(data, request.columns)
+    scans = parts.map(partitions.scan, given(range(len(parts))), request, grouping, count)
+    columns = scans.map(attrgetter("columns"))
+    summary, buckets = scheduler.keep(
+        scans.map(attrgetter("found")).reduced(),
+        columns if grouping is None else shuffle(columns, count),
+    )
+    [found] = scheduler.fetch(summary)
+    if found.error:
+        raise InputError(found.error)
+    return Shuffled(scheduler, request, grouping, found, buckets)
+
+
+def _survey(scheduler: Scheduler, data: Any, among: Sequence[Dimension]) -> tuple[Dimension, int]:
+    """The dimension that seems largest, and the number of buckets."""
+    parts = partitions.partitions(data, (name for d in among for name in d.columns))
+    rows, *sketches = scheduler.total(parts.map(partitions.survey, among))
+    counts = {d: sketch.count for d, sketch in zip(among, sketches, strict=True)}
+    buckets = max(-(-rows // BUCKET_ROWS), min(len(parts), _FEWEST_BUCKETS))
+    return next(iter(order_dimensions(counts, among))), buckets
+
+
+def _distinct(columns: Columns, dimension: Dimension) -> Ints | None:
+    return None if columns is None else np.unique(columns[dimension])
+
+
+def _readdressed(columns: Columns, grouping: Dimension, count: int) -> Columns:
+    return columns and columns | {DESTINATION: bucket_of(columns[grouping], count)}
+
+
+def _only(columns: Columns, rows: list[Ints]) -> Columns:
+    if columns is None or not any(map(len, rows)):
+        return None
+    kept = np.isin(columns[ROW], np.concatenate(rows))
+    return {name: own[kept] for name, own in columns.items()}
+
+
+def _first_row(columns: Columns) -> Columns:
+    return columns and {name: own[:1].copy() for name, own in columns.items()}

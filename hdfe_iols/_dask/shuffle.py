@@ -1,0 +1,67 @@
+"""Sending rows to the parts they name.
+
+Dask's own shuffle leaves the order of rows to chance. Here rows arrive in the order they left, so
+a block that is rebuilt after a worker's death is the same block.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from operator import getitem
+from typing import Any
+
+import numpy as np
+
+from hdfe_iols._dask.graph import Parts, tasks
+
+# Arrays of one length, or None where there are no rows.
+Columns = dict[Any, np.ndarray] | None
+DESTINATION = "destination"
+
+# Each piece is a task. Beyond so many, rows travel in two hops, which takes far fewer.
+MOST_PIECES = 4096
+
+
+def shuffle(parts: Parts, count: int) -> Parts:
+    """`parts` hold `Columns`, with a DESTINATION under `count`."""
+    graph = dict(parts.graph)
+    if len(parts) * count <= MOST_PIECES:
+        return Parts(graph, _exchange(graph, parts.items, range(count)))
+    run, stride = math.isqrt(len(parts)), math.isqrt(count)
+    coarse = range(0, count, stride)
+    halfway = [
+        _exchange(graph, parts.items[first : first + run], coarse)
+        for first in range(0, len(parts), run)
+    ]
+    items = []
+    for first, sources in zip(coarse, zip(*halfway, strict=True), strict=True):
+        items += _exchange(graph, sources, range(first, min(first + stride, count)))
+    return Parts(graph, items)
+
+
+def joined(*pieces: Columns) -> Columns:
+    present = [piece for piece in pieces if piece is not None]
+    if not present:
+        return None
+    return {name: np.concatenate([piece[name] for piece in present]) for name in present[0]}
+
+
+def _exchange(graph: dict[Any, Any], sources: Iterable[Any], starts: range) -> list[Any]:
+    cut = tasks(graph, _split, ((source, starts) for source in sources)).items
+    pieces = tasks(graph, getitem, ((one, at) for at in range(len(starts)) for one in cut)).items
+    arrivals = (pieces[first : first + len(cut)] for first in range(0, len(pieces), len(cut)))
+    return tasks(graph, joined, arrivals).items
+
+
+def _split(columns: Columns, starts: range) -> list[Columns]:
+    if columns is None:
+        return [None] * len(starts)
+    # The narrowest type makes the stable sort a radix sort.
+    places = (columns[DESTINATION] - starts.start) // starts.step
+    places = places.astype(np.min_scalar_type(len(starts)))
+    ends = np.cumsum(np.bincount(places, minlength=len(starts)))
+    return [
+        {name: own.take(rows, axis=0) for name, own in columns.items()} if len(rows) else None
+        for rows in np.split(np.argsort(places, kind="stable"), ends[:-1])
+    ]

@@ -1,0 +1,153 @@
+"""Samples whose blocks stay on Dask workers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from operator import attrgetter, itemgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hdfe_iols._dask import partitions, series
+from hdfe_iols._dask.blocks import DaskBlocks, stored
+from hdfe_iols._dask.build import Held, Plan, build
+from hdfe_iols._dask.graph import Scheduler, given
+from hdfe_iols._dask.keys import combined
+from hdfe_iols._dask.rows import Shuffled, read_and_shuffle
+from hdfe_iols._dask.support import check_terms
+from hdfe_iols._formula import Dimension
+from hdfe_iols._frame import Frame
+from hdfe_iols._runtime.arrays import Floats, Ints, Mask
+from hdfe_iols._runtime.blocks import Blocks
+from hdfe_iols._sample.design import Design
+from hdfe_iols._sample.rows import Request
+from hdfe_iols._sample.sample import (
+    Sample,
+    block_totals,
+    count_drops,
+    missing_labels,
+    stacked_stretches,
+)
+
+
+class Loaded(NamedTuple):
+    """What a sample's blocks came from. `rows` numbers each block's rows in the input."""
+
+    plan: Plan
+    held: DaskBlocks[Held]
+    rows: DaskBlocks[Ints]
+    placement: series.Placement
+
+
+class DaskSource:
+    """It serves one fit, and holds the shuffled rows until `release`."""
+
+    def __init__(self, data: Any, request: Request) -> None:
+        check_terms((request.model.outcome, *request.model.factors), request.scope)
+        self.data, self.request, self.scheduler = data, request, Scheduler(data)
+        self._rows: Shuffled | None = None
+        self._design: Design | None = None
+
+    @property
+    def columns(self) -> Frame:
+        return Frame(self.data._meta)
+
+    def load(self, among: Sequence[Dimension]) -> Sample:
+        rows = self._rows or read_and_shuffle(self.scheduler, self.data, self.request, among)
+        plan, levels, dropped = rows.pruned(among)
+        if levels and plan.grouping != (largest := next(iter(levels))):
+            rows = rows.regrouped(largest)
+            plan, levels, dropped = rows.pruned(among)
+        design = self._design or rows.design(plan)
+        self._rows, self._design = rows, design
+        origin = None if levels else rows.origin(design)
+        numbers = given(range(len(rows.buckets)))
+        built = rows.buckets.map(build, numbers, plan, design, stacked_stretches(levels), origin)
+        held, positions = (
+            stored(self.scheduler, kept)
+            for kept in self.scheduler.keep(built.map(itemgetter(0)), built.map(itemgetter(1)))
+        )
+        blocks = held.map(attrgetter("block"))
+        totals = blocks.sum(block_totals, self.request.counts_copies)
+        placement = series.Placement(
+            self.data, self.request, rows.found.fingerprints, plan.grouping, len(numbers)
+        )
+        shared = {"loaded": Loaded(plan, held, positions, placement)}
+        return Sample(self, self.request, design, blocks, levels, dropped, totals, origin, shared)
+
+    def release(self) -> None:
+        """The blocks hold all that a result needs."""
+        self._rows = None
+
+    def without(self, sample: Sample, rows: Blocks[Mask], reason: str) -> DaskSource:
+        assert self._rows is not None
+        dropped = count_drops(sample.dropped, {reason: int(rows.sum(np.count_nonzero))})
+        left = _loaded(sample).rows.map(lambda own, gone: own[~gone], rows)
+        self._rows = self._rows.only(left.by_bucket(list), dropped)
+        return self
+
+    def keys(self, sample: Sample, dimension: Dimension) -> Blocks[Ints]:
+        loaded = _loaded(sample)
+        if sample.grouping is not None and dimension.same_as(sample.grouping):
+            return loaded.held.map(_group_keys)
+        for at, other in enumerate(sample.stacked):
+            if dimension.same_as(other):
+                return loaded.held.map(_level_keys, at)
+        if dimension in self.request.labels:
+            return loaded.held.map(_cluster_keys, dimension)
+        if dimension.columns[1:] and (parts := self._parts_of(sample, dimension)):
+            return self.keys(sample, parts[0]).map(
+                combined, *(self.keys(sample, part) for part in parts[1:])
+            )
+        if dimension not in sample.shared:
+            for name in dimension.columns:
+                self.columns.require(name)
+            fetched = series.fetch_keys(loaded.placement, loaded.rows, dimension)
+            if count := fetched.sum(lambda own: np.count_nonzero(~own[1])):
+                raise missing_labels(dimension, int(count))
+            sample.shared[dimension] = fetched.map(itemgetter(0))
+        return sample.shared[dimension]
+
+    def labels(self, sample: Sample, dimension: Dimension) -> pd.DataFrame:
+        plan = _loaded(sample).plan
+        if dimension == sample.grouping:
+            keys = np.concatenate(_loaded(sample).held.gather(attrgetter("groups")))
+        else:
+            keys = plan.keys[dimension][plan.kept(dimension)]
+        parts = partitions.partitions(self.data, dimension.columns)
+        known = parts.map(partitions.labels_by_key, dimension)
+        labels = self.scheduler.total(known, partitions.merged_labels)
+        return labels.loc[keys].reset_index(drop=True)
+
+    def by_position(self, sample: Sample, rows: Blocks[np.ndarray], absent: Any) -> Any:
+        loaded = _loaded(sample)
+        return series.by_position(loaded.placement, loaded.rows, rows, absent)
+
+    def map_with_groups(self, sample: Sample, lines: Blocks[Floats], *arguments: Any) -> Any:
+        """See `series.map_with_groups`. `lines` has one for each group."""
+        loaded = _loaded(sample)
+        table = loaded.held.map(lambda held, own: (held.groups, own), lines)
+        return series.map_with_groups(loaded.placement, table, *arguments)
+
+    def _parts_of(self, sample: Sample, dimension: Dimension) -> list[Dimension]:
+        """Identifiers at hand whose combinations are those of `dimension`, if there are any."""
+        columns = set(dimension.columns)
+        parts = [d for d in (*sample.levels, *self.request.labels) if set(d.columns) < columns]
+        return parts if {name for d in parts for name in d.columns} == columns else []
+
+
+def _loaded(sample: Sample) -> Loaded:
+    return sample.shared["loaded"]
+
+
+def _group_keys(held: Held) -> Ints:
+    return held.block.by_row(held.groups)
+
+
+def _level_keys(held: Held, at: int) -> Ints:
+    return held.block.codes[:, at].astype(np.int64)
+
+
+def _cluster_keys(held: Held, cluster: Dimension) -> Ints:
+    return held.clusters[cluster]
