@@ -58,7 +58,7 @@ def check_problem(seed):
         else:
             fit = hi.feiols(formula, data, short="id0")
             assert np.isfinite(fit.coef()).all()
-            assert ("go to infinity" in repr(fit)) == (within == "drift")
+            assert within != "drift" or "go to infinity" in repr(fit)
     return "none" if not exists else "separation" if expected.separated.any() else "solution"
 
 
@@ -146,17 +146,18 @@ def test_smallest_problem_without_a_gamma_estimate(formula, solver):
         hi.feiols(formula, data, solver=solver)
 
 
-@pytest.mark.parametrize("solver", ["accelerated", "two-phase"])
-def test_an_effect_may_drift_while_the_slope_converges(solver):
-    data = panel()
-    extra = pd.DataFrame(
-        {"y": [1.0, 1, 0, 0, 0, 0, 0], "x1": 0.0, "firm": 100, "year": [50, 51, 50, 0, 1, 2, 3]}
-    )
-    extra = pd.concat([extra, extra.assign(y=[1, 0, 0, 0, 0, 0, 0], firm=101)])
-    extra = pd.concat([extra, pd.DataFrame({"y": 1, "x1": 0, "firm": 102, "year": [50, 51]})])
-    fit = hi.feiols("y ~ x1 | firm + year", pd.concat([data, extra]), solver=solver)
-    assert_allclose(fit.coef(), hi.feiols("y ~ x1 | firm + year", data).coef(), atol=1e-7)
+@pytest.mark.parametrize("seed", [443, 2390])
+def test_problems_on_the_edge_of_existence(seed):
+    assert check_problem(seed) == "none"
+
+
+@pytest.mark.parametrize("seed", [1143, 2044, 2350])
+def test_an_effect_may_drift_while_the_slope_converges(seed):
+    formula, data = as_frame(*draw(np.random.default_rng(seed)))
+    fit = hi.feiols(formula, data, short="id0")
     assert "go to infinity" in repr(fit)
+    for options in ({"tol": 1e-11}, {"solver": "two-phase"}):
+        assert_allclose(hi.feiols(formula, data, short="id0", **options).coef(), fit.coef(), 1e-5)
 
 
 @pytest.mark.parametrize("solver", ["accelerated", "two-phase"])

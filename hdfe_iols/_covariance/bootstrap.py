@@ -1,21 +1,31 @@
 """The wild cluster score bootstrap of Kline and Santos, with the null imposed to first order.
 
-Let c_g be a cluster's contribution to a coefficient and a_g its share of that coefficient's
-Jacobian. Under a null Δ below the estimate, its score is s_g = c_g + a_g Δ. Weights ω give
+Let e_g and J_g be a cluster's equations and Jacobian, and ℓ'Σe a coefficient's error. Under a null
+Δ below the estimate, the equations are s_g = e_g + Δ J_g m, where m is the restricted fit's move.
+A draw of weights ω moves all parameters by d = J⁻¹ Σ ω_g s_g, and gives
 
-    t* = N / √Σ(ω_g s_g − a_g N)²,    N = Σ ω_g s_g,
+    t* = ℓ'Σ ω_g s_g / √Σ(ω_g ℓ's_g − ℓ'J_g d)²,
 
-to compare with t = Δ / √Σc_g². The interval holds the nulls that are not rejected.
+to compare with t = Δ / √Σ(ℓ'e_g)². The interval holds the nulls that are not rejected.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
-from hdfe_iols._covariance.scores import Linearised, partialled
+from hdfe_iols._covariance.scores import Linearised
+from hdfe_iols._covariance.systems import (
+    MOST_CELLS,
+    MOST_WORK,
+    Basis,
+    choose_basis,
+    cluster_systems,
+    whole_jacobian,
+)
 from hdfe_iols._demeaner import RowWeights
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats, Ints
@@ -29,11 +39,11 @@ WEIGHTS = {
 }
 # Two signs give 2^G distinct draws, too few below this.
 _CLUSTERS_FOR_SIGNS = 12
-_BATCH_CELLS = 1 << 22
+_BATCH_CELLS = 1 << 20
 
 
 class Draws(NamedTuple):
-    """`pvalue` takes Δ in units of `unit` = √Σc², which is the t statistic."""
+    """`pvalue` takes Δ in units of `unit` = √Σ(ℓ'e)², which is the t statistic."""
 
     unit: float
     pvalue: Callable[[float], float]
@@ -56,55 +66,83 @@ class Draws(NamedTuple):
         return outside
 
 
-def cluster_terms(fit: Linearised, cluster: Dimension, positions: list[int]) -> Floats:
-    """Clusters × (c, a) × coefficients, in an order that neither rows nor labels decide."""
-    bread = fit.bread[:, positions]
-    report = (fit.reporting @ fit.regressors)[positions]
-    # The least costly way to move a coefficient by 1, with the others free to follow.
-    fitted = fit.instruments.T @ fit.gram @ fit.instruments
-    moves = fit.inverse_jacobian @ fitted @ fit.inverse_jacobian.T @ report.T
-    moves = fit.regressors @ (moves / np.einsum("jk,kj->j", report, moves))
-    keys = fit.sample.source.keys(fit.sample, cluster)
-    parts = fit.metric.blocks.sum_by_key(_row_terms, keys, *fit.arguments, bread, moves)
-    terms = np.concatenate(parts.gather(lambda part: part[1])).reshape(-1, 2, len(positions))
-    return np.take_along_axis(terms, np.argsort(terms[:, :1], axis=0), axis=0)
+class Terms(NamedTuple):
+    """For each cluster: ℓ'e_g and ℓ'J_g m; then the vectors e_g, J_g m and ℓ'J_g J⁻¹."""
+
+    score: Floats
+    share: Floats
+    equations: Floats
+    moved: Floats
+    response: Floats
 
 
-def draw(terms: Floats, reps: int, weights: str, seed: int) -> Draws:
-    """`terms` is clusters × (c, a) for one coefficient."""
-    unit = float(np.linalg.norm(terms[:, 0]))
-    c, a = terms[:, 0] / (unit or 1), terms[:, 1]
+def cluster_terms(
+    fit: Linearised, cluster: Dimension, positions: list[int], reps: int
+) -> Iterator[Terms]:
+    """For each coefficient, in an order of clusters that neither rows nor labels decide."""
+    blocks, keys = fit.metric.blocks, fit.sample.source.keys(fit.sample, cluster)
+    clusters = blocks.sum_by_key(_no_values, keys).sum(lambda part: len(part[0]))
+    size = fit.regressors.shape[1] + len(fit.table) + 1
+    work = size * (size**2 + 8.0 * reps * clusters + 4.0 * size * fit.sample.totals.rows)
+    holds_effects = work * len(positions) > MOST_WORK or clusters * size > MOST_CELLS
+    basis = choose_basis(fit, holds_effects, eliminates_groups=False)
+    jacobian, slopes = whole_jacobian(fit, basis), fit.regressors.shape[1]
+    inverse = np.linalg.solve(jacobian.T, np.eye(basis.size, slopes)).T
+    for report in (fit.reporting @ basis.regressors)[positions]:
+        influence, move = report @ inverse, np.zeros(basis.size)
+        # The least costly way to move the coefficient by 1, with the others free to follow.
+        move[:slopes] = inverse[:, :slopes] @ influence[:slopes]
+        move /= report @ move[:slopes]
+        parts = blocks.sum_by_key(_cluster_vectors, keys, *fit.arguments, basis, influence, move)
+        vectors = np.concatenate(parts.gather(itemgetter(1)))
+        vectors = vectors[np.argsort(vectors[:, : basis.size] @ influence)]
+        equations, moved, pulls = np.hsplit(vectors, 3)
+        response = np.linalg.solve(jacobian.T, pulls.T).T
+        yield Terms(equations @ influence, moved @ influence, equations, moved, response)
+
+
+def draw(terms: Terms, reps: int, weights: str, seed: int) -> Draws:
+    clusters, unit = len(terms.score), float(np.linalg.norm(terms.score))
     if weights == "auto":
-        weights = "rademacher" if len(c) >= _CLUSTERS_FOR_SIGNS else "webb"
+        weights = "rademacher" if clusters >= _CLUSTERS_FOR_SIGNS else "webb"
     rng, batches = np.random.default_rng(seed), []
-    odd, even = np.column_stack([c, a, c * a, a * a]), np.column_stack([c * c, c * a, a * a])
-    step = max(_BATCH_CELLS // len(c), 1)
+    step = max(_BATCH_CELLS // clusters, 1)
     for first in range(0, reps, step):
-        choices = rng.integers(len(WEIGHTS[weights]), size=(min(step, reps - first), len(c)))
+        choices = rng.integers(len(WEIGHTS[weights]), size=(min(step, reps - first), clusters))
         omega = WEIGHTS[weights][choices]
-        batches.append(np.hstack([omega @ odd, omega**2 @ even]))
+        # Each cluster's score in a draw is p + t·q.
+        p = (omega * terms.score - omega @ terms.equations @ terms.response.T) / (unit or 1)
+        q = omega * terms.share - omega @ terms.moved @ terms.response.T
+        products = [np.einsum("ij,ij->i", *pair) for pair in ((p, p), (p, q), (q, q))]
+        batches.append([omega @ terms.score / (unit or 1), omega @ terms.share, *products])
         heartbeat()
-    by_c, by_a, by_ca, by_aa, cc, ca, aa = np.concatenate(batches).T
+    by_score, by_share, pp, pq, qq = np.hstack(batches)
 
     def pvalue(t: float) -> float:
-        total = by_c + t * by_a
-        spread = cc + 2 * t * ca + t * t * aa - 2 * total * (by_ca + t * by_aa) + total**2 * (a @ a)
+        total, spread = by_score + t * by_share, pp + 2 * t * pq + t * t * qq
         # Draws with all weights equal reproduce t itself, and count as at least as extreme.
-        return float((1 + np.count_nonzero(total**2 >= t * t * spread * (1 - 1e-7))) / (1 + reps))
+        return float((1 + np.count_nonzero(total**2 >= t * t * spread * (1 - 1e-6))) / (1 + reps))
 
     return Draws(unit, pvalue)
 
 
-def _row_terms(
+def _no_values(block: Block, keys: Ints) -> KeyedRows:
+    return keys, np.empty((len(keys), 0))
+
+
+def _cluster_vectors(
     block: Block,
     keys: Ints,
     weights: RowWeights,
     errors: Floats,
     table: Floats,
-    bread: Floats,
-    moves: Floats,
+    basis: Basis,
+    influence: Floats,
+    move: Floats,
 ) -> KeyedRows:
-    columns = partialled(block, weights, table)
-    influence = columns @ bread
-    shares = influence * (columns @ moves) * weights.inner[:, None]
-    return keys, np.hstack([influence * errors[:, None], shares])
+    distinct, vectors = [], []
+    for own, systems in cluster_systems(block, keys, weights, errors, table, basis):
+        jacobians = systems[..., :-1]
+        distinct.append(own)
+        vectors.append(np.hstack([systems[..., -1], jacobians @ move, influence @ jacobians]))
+    return np.concatenate(distinct), np.concatenate(vectors)

@@ -1,35 +1,29 @@
 """CRV3: Σ dd', where d is one Newton step toward the estimate without a cluster.
 
-d is the slope part of (J − J_g)⁻¹ e_g, with e_g the cluster's summed equations. J covers the
-slopes, the stacked effects and, with differencing, the constant. When a cluster cuts through a
-group whose own effect is estimated, that effect is eliminated exactly: one more row for each cell.
+d is the slope part of (J − J_g)⁻¹ e_g, with e_g the cluster's summed equations.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
-from hdfe_iols._covariance.scores import Linearised, partialled
+from hdfe_iols._covariance.scores import Linearised
+from hdfe_iols._covariance.systems import (
+    MOST_CELLS,
+    MOST_WORK,
+    RIDGE,
+    Basis,
+    choose_basis,
+    cluster_systems,
+    whole_jacobian,
+)
 from hdfe_iols._demeaner import RowWeights
-from hdfe_iols._demeaner.schur import cells
 from hdfe_iols._formula import Dimension
-from hdfe_iols._index import Centring
 from hdfe_iols._runtime.arrays import Floats, Ints
 from hdfe_iols._runtime.blocks import KeyedRows, Largest, add
-from hdfe_iols._runtime.progress import heartbeat
 from hdfe_iols._sample.block import Block
-
-# About ten seconds of arithmetic, and a quarter of a gigabyte.
-_MOST_WORK = 2e11
-_MOST_CELLS = 3e7
-_BATCH_CELLS = 1 << 21
-# J − J_g is singular where an effect lives in the cluster alone; those directions hold no slope.
-_RIDGE = 1e-11
 
 
 class LeaveOut(NamedTuple):
@@ -41,21 +35,6 @@ class LeaveOut(NamedTuple):
     holds_effects: bool
 
 
-@dataclass(frozen=True)
-class _Basis:
-    """Parameters scaled so that J has a diagonal of order 1."""
-
-    regressors: Floats
-    instruments: Floats
-    levels: Floats
-    constant: Floats
-    eliminates_groups: bool
-
-    @property
-    def size(self) -> int:
-        return self.regressors.shape[1] + len(self.levels) + len(self.constant)
-
-
 def leave_out(fit: Linearised, cluster: Dimension, clusters: int) -> LeaveOut:
     sample, blocks = fit.sample, fit.metric.blocks
     is_local = sample.grouping is not None and cluster.same_as(sample.grouping)
@@ -63,16 +42,10 @@ def leave_out(fit: Linearised, cluster: Dimension, clusters: int) -> LeaveOut:
     size = slopes + len(fit.table) + 1
     work = size**2 * (clusters * size + 4.0 * sample.totals.rows)
     holds = len(fit.table) > 0 and (
-        work > _MOST_WORK or (not is_local and clusters * size**2 > _MOST_CELLS)
+        work > MOST_WORK or (not is_local and clusters * size**2 > MOST_CELLS)
     )
-    basis = _Basis(
-        _whitened(fit.regressors, fit.gram),
-        _whitened(fit.instruments, fit.gram),
-        fit.metric.mass[: 0 if holds else None] ** -0.5,
-        np.full(int(fit.centring is Centring.DIFFERENCED), fit.metric.total**-0.5),
-        fit.centring is Centring.ESTIMATED and not is_local,
-    )
-    jacobian = blocks.sum(_jacobian, *fit.arguments, basis) + _RIDGE * np.eye(basis.size)
+    basis = choose_basis(fit, holds, eliminates_groups=not is_local)
+    jacobian = whole_jacobian(fit, basis)
     report = fit.reporting @ basis.regressors
     if is_local:
         total = blocks.sum(_local_steps, *fit.arguments, basis, jacobian, report)
@@ -80,88 +53,8 @@ def leave_out(fit: Linearised, cluster: Dimension, clusters: int) -> LeaveOut:
         keys = sample.source.keys(sample, cluster)
         parts = blocks.sum_by_key(_keyed_systems, keys, *fit.arguments, basis)
         total = parts.sum(_part_steps, jacobian, report)
-    unidentified = total[1].value > 1e-4 / _RIDGE * np.linalg.norm(report, axis=1)
+    unidentified = total[1].value > 1e-4 / RIDGE * np.linalg.norm(report, axis=1)
     return LeaveOut(total[0], clusters, unidentified, holds)
-
-
-def _whitened(picked: Floats, gram: Floats) -> Floats:
-    own = picked.T @ gram @ picked
-    scale = np.sqrt(own.diagonal())
-    sizes, axes = np.linalg.eigh(own / scale / scale[:, None])
-    return (picked / scale) @ (axes / np.sqrt(np.maximum(sizes, 1e-16)))
-
-
-class _Rows:
-    """A block's rows of A and B, made dense only a batch at a time."""
-
-    def __init__(self, block: Block, weights: RowWeights, table: Floats, basis: _Basis) -> None:
-        self.block, self.basis = block, basis
-        self.columns = partialled(block, weights, table)
-        self.groups = block.by_row(np.arange(len(block.origins)))
-        self.shares = None
-        if len(basis.levels) and len(weights.centring):
-            own = cells(block, weights, np.arange(block.codes.shape[1]), len(table))
-            shape = (len(block.origins), len(table))
-            self.shares = sparse.csr_array((own.right, own.levels, own.starts), shape)
-
-    def take(self, rows: Ints) -> tuple[Floats, Floats]:
-        basis, flat = self.basis, rows.ravel()
-        dummies = np.zeros((len(flat), len(basis.levels)))
-        if len(basis.levels):
-            np.put_along_axis(dummies, self.block.codes[flat].astype(np.intp), 1, axis=1)
-        if self.shares is not None:
-            dummies -= self.shares[self.groups[flat]].toarray()
-        rest = [dummies * basis.levels, np.tile(basis.constant, (len(flat), 1))]
-        a, b = (
-            np.hstack([self.columns[flat] @ picked, *rest]).reshape(*rows.shape, -1)
-            for picked in (basis.regressors, basis.instruments)
-        )
-        return a, b
-
-
-def _jacobian(
-    block: Block, weights: RowWeights, errors: Floats, table: Floats, basis: _Basis
-) -> Floats:
-    rows, total = _Rows(block, weights, table, basis), np.zeros((basis.size, basis.size))
-    for batch in np.array_split(np.arange(len(block)), len(block) * basis.size // _BATCH_CELLS + 1):
-        a, b = rows.take(batch)
-        total += b.T @ (a * weights.inner[batch, None])
-    return total
-
-
-def _systems(
-    block: Block, keys: Ints, weights: RowWeights, errors: Floats, table: Floats, basis: _Basis
-) -> Iterator[tuple[Ints, Floats]]:
-    """Batches of clusters, each with this block's share of [J_g | e_g]."""
-    rows, h = _Rows(block, weights, table, basis), weights.inner
-    group_mass = block.by_group(h)
-    order = np.argsort(keys, kind="stable")
-    distinct, firsts, counts = np.unique(keys[order], return_index=True, return_counts=True)
-    for count in np.unique(counts):
-        same = np.flatnonzero(counts == count)
-        step = max(_BATCH_CELLS // (basis.size * max(count, basis.size)), 1)
-        for batch in np.split(same, range(step, len(same), step)):
-            members = order[firsts[batch, None] + np.arange(count)]
-            a, b = rows.take(members)
-            right = np.concatenate([a * h[members, None], errors[members, None]], axis=2)
-            systems = b.transpose(0, 2, 1) @ right
-            if basis.eliminates_groups:
-                systems += _cut_groups(rows.groups[members], h[members], group_mass, b, right)
-            heartbeat()
-            yield distinct[batch], systems
-
-
-def _cut_groups(groups: Ints, h: Floats, group_mass: Floats, b: Floats, right: Floats) -> Floats:
-    """Σ over a cluster's cells of (Σhb)(Σ[ha | r])' / (the mass left in the cell's group)."""
-    is_first = np.diff(groups, axis=1, prepend=-1) != 0
-    firsts = np.flatnonzero(is_first)
-    whole = group_mass[groups.ravel()[firsts]]
-    left = whole - np.add.reduceat(h.ravel(), firsts)
-    weight = np.divide(1, left, out=np.zeros_like(left), where=left > 1e-12 * whole)
-    cell_b, cell_right = np.zeros_like(b), np.zeros_like(right)
-    cell_b[is_first] = np.add.reduceat((b * h[..., None]).reshape(h.size, -1), firsts)
-    cell_right[is_first] = np.add.reduceat(right.reshape(h.size, -1), firsts) * weight[:, None]
-    return cell_b.transpose(0, 2, 1) @ cell_right
 
 
 def _steps(systems: Floats, jacobian: Floats, report: Floats) -> tuple[Floats, Largest]:
@@ -179,21 +72,23 @@ def _local_steps(
     weights: RowWeights,
     errors: Floats,
     table: Floats,
-    basis: _Basis,
+    basis: Basis,
     jacobian: Floats,
     report: Floats,
 ) -> tuple[Floats, Largest]:
     keys = block.by_row(np.arange(len(block.origins)))
     total = np.zeros((len(report),) * 2), Largest(np.zeros(len(report)))
-    for _, systems in _systems(block, keys, weights, errors, table, basis):
+    for _, systems in cluster_systems(block, keys, weights, errors, table, basis):
         total = add(total, _steps(systems, jacobian, report))
     return total
 
 
 def _keyed_systems(
-    block: Block, keys: Ints, weights: RowWeights, errors: Floats, table: Floats, basis: _Basis
+    block: Block, keys: Ints, weights: RowWeights, errors: Floats, table: Floats, basis: Basis
 ) -> KeyedRows:
-    distinct, systems = zip(*_systems(block, keys, weights, errors, table, basis), strict=True)
+    distinct, systems = zip(
+        *cluster_systems(block, keys, weights, errors, table, basis), strict=True
+    )
     return np.concatenate(distinct), np.concatenate(systems).reshape(
         -1, basis.size * (basis.size + 1)
     )

@@ -122,18 +122,17 @@ def bootstrap_table(
     cluster: Dimension,
     null: float,
     alpha: float,
-    *draws: Any,
+    reps: int,
+    weights: str,
+    seed: int,
 ) -> pd.DataFrame:
-    """`draws` are the repetitions, the kind of weights and the seed."""
     names = ["Estimate", "t value", "Pr(>|t|)", *interval_names(alpha)]
-    terms = (
-        cluster_terms(estimate.linearised, cluster, positions) if positions else np.empty((2, 2, 0))
-    )
-    if len(terms) < 2:
-        raise InputError(f"{cluster.name!r} has only one cluster. Cluster on another column.")
+    all_terms = cluster_terms(estimate.linearised, cluster, positions, reps)
     rows = []
-    for at, value in enumerate(table["Estimate"].iloc[positions]):
-        drawn = draw(terms[:, :, at], *draws)
+    for value, terms in zip(table["Estimate"].iloc[positions], all_terms, strict=False):
+        if len(terms.score) < 2:
+            raise InputError(f"{cluster.name!r} has only one cluster. Cluster on another column.")
+        drawn = draw(terms, reps, weights, seed)
         t = (value - null) / drawn.unit
         rows.append([value, t, drawn.pvalue(t), *(value + end for end in drawn.bounds(alpha))])
     return pd.DataFrame(rows, table.index[positions], names)

@@ -139,6 +139,9 @@ class _Watch:
 
     def _check_information(self, step: Step, move: Move) -> None:
         """A slope drifts when the rows that inform it lose all their weight."""
+        is_moved = np.abs(step.slopes) * self.index.spread > 1e-3 * move.reach
+        if move.dip < 1e-11 and is_moved.any():
+            raise no_estimate(self.index, np.flatnonzero(is_moved).tolist(), [])
         gram = self.index.regressors.T @ step.gram @ self.index.regressors
         information = 1 / np.abs(solve_scaled(gram, np.eye(len(gram))).diagonal())
         if self.information is None:

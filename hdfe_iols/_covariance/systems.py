@@ -1,0 +1,138 @@
+"""Each cluster's share [J_g | e_g] of the Jacobian and of the summed equations.
+
+J covers the slopes, the stacked effects and, with differencing, the constant. When a cluster that
+is to be left out cuts through a group whose own effect is estimated, that effect is eliminated
+exactly: one more row for each cell.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+
+from hdfe_iols._covariance.scores import Linearised, partialled
+from hdfe_iols._demeaner import RowWeights
+from hdfe_iols._demeaner.schur import cells
+from hdfe_iols._index import Centring
+from hdfe_iols._runtime.arrays import Floats, Ints
+from hdfe_iols._runtime.progress import heartbeat
+from hdfe_iols._sample.block import Block
+
+# About ten seconds of arithmetic, and a quarter of a gigabyte.
+MOST_WORK = 2e11
+MOST_CELLS = 3e7
+_BATCH_CELLS = 1 << 21
+# The effects make J singular, in directions that hold no slope.
+RIDGE = 1e-11
+
+
+@dataclass(frozen=True)
+class Basis:
+    """Parameters scaled so that J has a diagonal of order 1."""
+
+    regressors: Floats
+    instruments: Floats
+    levels: Floats
+    constant: Floats
+    eliminates_groups: bool
+
+    @property
+    def size(self) -> int:
+        return self.regressors.shape[1] + len(self.levels) + len(self.constant)
+
+
+def choose_basis(fit: Linearised, holds_effects: bool, eliminates_groups: bool) -> Basis:
+    return Basis(
+        _whitened(fit.regressors, fit.gram),
+        _whitened(fit.instruments, fit.gram),
+        fit.metric.mass[: 0 if holds_effects else None] ** -0.5,
+        np.full(int(fit.centring is Centring.DIFFERENCED), fit.metric.total**-0.5),
+        eliminates_groups and fit.centring is Centring.ESTIMATED,
+    )
+
+
+def whole_jacobian(fit: Linearised, basis: Basis) -> Floats:
+    return fit.metric.blocks.sum(_jacobian, *fit.arguments, basis) + RIDGE * np.eye(basis.size)
+
+
+def _whitened(picked: Floats, gram: Floats) -> Floats:
+    own = picked.T @ gram @ picked
+    scale = np.sqrt(own.diagonal())
+    sizes, axes = np.linalg.eigh(own / scale / scale[:, None])
+    return (picked / scale) @ (axes / np.sqrt(np.maximum(sizes, 1e-16)))
+
+
+class _Rows:
+    """A block's rows of A and B, made dense only a batch at a time."""
+
+    def __init__(self, block: Block, weights: RowWeights, table: Floats, basis: Basis) -> None:
+        self.block, self.basis = block, basis
+        self.columns = partialled(block, weights, table)
+        self.groups = block.by_row(np.arange(len(block.origins)))
+        self.shares = None
+        if len(basis.levels) and len(weights.centring):
+            own = cells(block, weights, np.arange(block.codes.shape[1]), len(table))
+            shape = (len(block.origins), len(table))
+            self.shares = sparse.csr_array((own.right, own.levels, own.starts), shape)
+
+    def take(self, rows: Ints) -> tuple[Floats, Floats]:
+        basis, flat = self.basis, rows.ravel()
+        dummies = np.zeros((len(flat), len(basis.levels)))
+        if len(basis.levels):
+            np.put_along_axis(dummies, self.block.codes[flat].astype(np.intp), 1, axis=1)
+        if self.shares is not None:
+            dummies -= self.shares[self.groups[flat]].toarray()
+        rest = [dummies * basis.levels, np.tile(basis.constant, (len(flat), 1))]
+        a, b = (
+            np.hstack([self.columns[flat] @ picked, *rest]).reshape(*rows.shape, -1)
+            for picked in (basis.regressors, basis.instruments)
+        )
+        return a, b
+
+
+def _jacobian(
+    block: Block, weights: RowWeights, errors: Floats, table: Floats, basis: Basis
+) -> Floats:
+    rows, total = _Rows(block, weights, table, basis), np.zeros((basis.size, basis.size))
+    for batch in np.array_split(np.arange(len(block)), len(block) * basis.size // _BATCH_CELLS + 1):
+        a, b = rows.take(batch)
+        total += b.T @ (a * weights.inner[batch, None])
+    return total
+
+
+def cluster_systems(
+    block: Block, keys: Ints, weights: RowWeights, errors: Floats, table: Floats, basis: Basis
+) -> Iterator[tuple[Ints, Floats]]:
+    """Batches of clusters, each with this block's share of [J_g | e_g]."""
+    rows, h = _Rows(block, weights, table, basis), weights.inner
+    group_mass = block.by_group(h)
+    order = np.argsort(keys, kind="stable")
+    distinct, firsts, counts = np.unique(keys[order], return_index=True, return_counts=True)
+    for count in np.unique(counts):
+        same = np.flatnonzero(counts == count)
+        step = max(_BATCH_CELLS // (basis.size * max(count, basis.size)), 1)
+        for batch in np.split(same, range(step, len(same), step)):
+            members = order[firsts[batch, None] + np.arange(count)]
+            a, b = rows.take(members)
+            right = np.concatenate([a * h[members, None], errors[members, None]], axis=2)
+            systems = b.transpose(0, 2, 1) @ right
+            if basis.eliminates_groups:
+                systems += _cut_groups(rows.groups[members], h[members], group_mass, b, right)
+            heartbeat()
+            yield distinct[batch], systems
+
+
+def _cut_groups(groups: Ints, h: Floats, group_mass: Floats, b: Floats, right: Floats) -> Floats:
+    """Σ over a cluster's cells of (Σhb)(Σ[ha | r])' / (the mass left in the cell's group)."""
+    is_first = np.diff(groups, axis=1, prepend=-1) != 0
+    firsts = np.flatnonzero(is_first)
+    whole = group_mass[groups.ravel()[firsts]]
+    left = whole - np.add.reduceat(h.ravel(), firsts)
+    weight = np.divide(1, left, out=np.zeros_like(left), where=left > 1e-12 * whole)
+    cell_b, cell_right = np.zeros_like(b), np.zeros_like(right)
+    cell_b[is_first] = np.add.reduceat((b * h[..., None]).reshape(h.size, -1), firsts)
+    cell_right[is_first] = np.add.reduceat(right.reshape(h.size, -1), firsts) * weight[:, None]
+    return cell_b.transpose(0, 2, 1) @ cell_right
