@@ -1,0 +1,111 @@
+"""Threads, processes, interrupts, the progress bar and the kernel cache."""
+
+import io
+import multiprocessing
+import os
+import pickle
+import signal
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+from numpy.testing import assert_array_equal
+from panels import panel
+
+import hdfe_iols as hi
+from hdfe_iols._runtime import progress
+
+FORMULA = "y ~ x1 + log(w) | firm + year"
+
+
+def fit_one(seed):
+    return hi.feiols(FORMULA, panel(firms=12_000, seed=seed), threads=2)
+
+
+def test_fits_from_several_threads():
+    with ThreadPoolExecutor(4) as pool:
+        for seed, fit in enumerate(pool.map(fit_one, range(4))):
+            assert_array_equal(fit.tidy(), fit_one(seed).tidy())
+
+
+@pytest.mark.filterwarnings("ignore:.*multi-threaded")
+@pytest.mark.parametrize(
+    "start", sorted({"fork", "spawn"} & {*multiprocessing.get_all_start_methods()})
+)
+def test_fits_in_other_processes(start):
+    expected = fit_one(0)
+    with multiprocessing.get_context(start).Pool(1) as pool:
+        fit = pool.apply_async(fit_one, [0]).get(120)
+    assert_array_equal(fit.tidy(), expected.tidy())
+
+
+@pytest.mark.parametrize("formula", [FORMULA, "y ~ center(x1) + kind | firm | d1 ~ z1 + z2"])
+@pytest.mark.parametrize("method", ["within", "fd"])
+def test_a_pickled_result_does_everything_the_original_does(formula, method):
+    data = panel()
+    fit = hi.feiols(formula, data, method=method)
+    for _ in range(2):  # The second time, it holds what predict() has worked out.
+        copy = pickle.loads(pickle.dumps(fit))
+        assert repr(copy) == repr(fit)
+        assert_array_equal(copy.predict(data), fit.predict(data))
+        assert_array_equal(copy.vcov({"CRV3": "industry"}), fit.vcov({"CRV3": "industry"}))
+
+
+def test_a_result_pickles_beside_columns_that_do_not():
+    fit = hi.feiols(FORMULA, panel().assign(other=[lambda: 0] * len(panel())))
+    assert_array_equal(pickle.loads(pickle.dumps(fit)).tidy(), fit.tidy())
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+def test_ctrl_c_stops_a_long_fit_and_the_next_one_works():
+    program = """if True:
+        import hdfe_iols as hi
+        data, formula = hi.datasets.firm_panel(30_000), "patents ~ treated | firm + year"
+        before = hi.feiols(formula, data).coef()
+        try:
+            print("started", flush=True)
+            hi.feiols(formula, data, jackknife=10**6, threads=2)
+        except KeyboardInterrupt:
+            print(hi.feiols(formula, data).coef().equals(before))
+    """
+    with subprocess.Popen(
+        [sys.executable, "-c", program], stdout=subprocess.PIPE, text=True
+    ) as run:
+        try:
+            assert run.stdout.readline() == "started\n"
+            with pytest.raises(subprocess.TimeoutExpired):
+                run.wait(0.5)
+            run.send_signal(signal.SIGINT)
+            assert run.communicate(timeout=60)[0] == "True\n"
+        finally:
+            run.kill()
+
+
+@pytest.mark.parametrize(
+    ("is_terminal", "wanted", "shown"),
+    [(True, True, True), (False, True, False), (True, False, False)],
+)
+def test_a_progress_bar_is_only_for_a_terminal(monkeypatch, is_terminal, wanted, shown):
+    hi.feiols(FORMULA, panel(), jackknife=1)
+    stream = io.StringIO()
+    stream.isatty = lambda: is_terminal
+    monkeypatch.setattr(sys, "stderr", stream)
+    monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0)
+    hi.feiols(FORMULA, panel(), jackknife=3, progress=wanted)
+    assert "Jackknife" in stream.getvalue() if shown else not stream.getvalue()
+
+
+def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
+    (tmp_path / "__pycache__").touch()
+    (tmp_path / "own.py").write_text(
+        "from hdfe_iols._runtime.jit import kernel\n@kernel()\ndef double(x): return 2 * x\n"
+    )
+    nowhere = str(tmp_path / "own.py" / "below a file")
+    names = ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
+    done = subprocess.run(
+        [sys.executable, "-c", "import own; print(own.double(21))"],
+        cwd=tmp_path, env=os.environ | dict.fromkeys(names, nowhere), capture_output=True, text=True,
+    )  # fmt: skip
+    assert done.stdout == "42\n"
+    assert "compiling" in done.stderr
