@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime
+import pickle
 import re
 from collections import Counter
 from typing import Any
@@ -24,11 +25,22 @@ class Frame:
     def __init__(self, data: Any) -> None:
         if isinstance(data, pd.DataFrame):
             self._data: Any = data.copy(deep=False)
+            self.names = [str(name) for name in data.columns]
         else:
             self._data = _through_narwhals(data)
-        self.names = [str(name) for name in self._data.columns]
+            self.names = nw.from_native(self._data).columns
         self._positions = {name: at for at, name in enumerate(self.names)}
         self._copies = Counter(self.names)
+
+    def __reduce__(self) -> tuple[type[Frame], tuple[Any]]:
+        """A result keeps its frame for later covariances, less any column of arbitrary objects."""
+        data = self._data
+        if isinstance(data, pd.DataFrame):
+            kept = [own.dtype != object or _holds_data(own) for _, own in data.items()]
+            return Frame, (data if all(kept) else data.loc[:, kept],)
+        table = nw.from_native(data)
+        objects = [name for name, kind in table.schema.items() if kind == nw.Object]
+        return Frame, (table.drop(objects).to_native(),)
 
     def __len__(self) -> int:
         return len(self._data)
@@ -76,6 +88,18 @@ def _through_narwhals(data: Any) -> Any:
             f"data must be a pandas, polars or Dask data frame, not {type(data).__name__}."
         )
     return frame.clone().to_native()
+
+
+def can_pickle(item: Any) -> bool:
+    try:
+        pickle.dumps(item)
+    except (pickle.PicklingError, TypeError, AttributeError):
+        return False
+    return True
+
+
+def _holds_data(column: pd.Series) -> bool:
+    return not pd.api.types.infer_dtype(column).startswith("mixed") or can_pickle(column)
 
 
 def holds_numbers(column: pd.Series) -> bool:

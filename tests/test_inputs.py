@@ -88,7 +88,7 @@ def test_any_column_name_works_in_any_role(name, role):
         (FORMULA, panel().rename(columns={"z1": "x1"}), "2 columns named 'x1'"),
         (FORMULA, panel().assign(firm=[[1]] * len(panel())), "'firm' holds lists"),
         (FORMULA, panel().assign(y=0), "always zero"),
-        ("y ~ x1", panel().assign(y=0), "No rows are left|zero"),
+        ("y ~ x1", panel().assign(y=0), "'y' is zero in all \\d+ rows"),
         ("y ~ x1 | x2", panel(), "continuous"),
         (FORMULA, panel()[:0], "empty"),
         (FORMULA, panel().assign(x2=np.nan), "missing"),
@@ -182,7 +182,7 @@ def test_a_formula_sees_the_callers_functions_and_constants():
     ("data", "options", "message"),
     [
         (panel(), {"vcov": {"CRV1": "half"}}, "only 2 clusters"),
-        (panel(), {"method": "hdfe"}, r"'firm' are estimated from 7\.\d rows"),
+        (panel(), {"method": "hdfe"}, r"'firm' are estimated from 6\.\d rows"),
         (panel(), {}, "effective groups.*CRV3"),
     ],
 )

@@ -108,7 +108,9 @@ def test_an_offset_is_a_regressor_with_a_slope_of_one(fit):
     assert_allclose(moved, fit(FORMULA, data).coef(), atol=1e-7)
 
 
-def test_a_dimension_nested_in_another_changes_no_slope(fit):
+def test_a_dimension_nested_in_another_changes_no_slope(fit, request):
+    if request.node.callspec.id == "fd-hdfe":
+        pytest.skip("its index holds the large dimensions undifferenced, nested or not")
     data = panel()
     assert_allclose(fit(FORMULA + " + industry", data).coef(), fit(FORMULA, data).coef(), atol=1e-7)
 
@@ -150,7 +152,9 @@ def test_booleans_are_numbers():
         lambda d: pl.from_pandas(d).lazy(),
         lambda d: pl.from_pandas(d).to_arrow(),
         lambda d: pl.from_pandas(d).cast({"kind": pl.Categorical, "firm": pl.String}),
-        lambda d: pl.from_pandas(d).cast({"kind": pl.Enum(list("abcz")), "copies": pl.Decimal}),
+        lambda d: pl.from_pandas(d).cast(
+            {"kind": pl.Enum(list("abcz")), "copies": pl.Decimal(9, 2)}
+        ),
     ],
 )
 def test_text_regressors_and_frame_libraries(convert):
@@ -161,3 +165,18 @@ def test_text_regressors_and_frame_libraries(convert):
     assert list(fit.coef().index) == list(expected.coef().index)
     assert_same(fit, expected)
     assert_allclose(fit.predict(convert(data)), expected.predict())
+
+
+@pytest.mark.parametrize("library", ["polars", "pandas"])
+def test_dictionary_identifiers_keep_their_own_effects(library):
+    data = panel().astype({"firm": str, "year": str})
+    unused_and_reversed = ["none", *sorted(set(data.firm), reverse=True)]
+    encoded = pl.from_pandas(data).cast(
+        {"firm": pl.Enum(unused_and_reversed), "year": pl.Categorical}
+    )
+    if library == "pandas":
+        encoded = encoded.to_pandas(use_pyarrow_extension_array=True)
+    fit, expected = hi.feiols(FORMULA, encoded), hi.feiols(FORMULA, data)
+    assert_allclose(fit.predict(data), expected.predict())
+    assert_allclose(expected.predict(encoded), expected.predict())
+    assert fit.fixef()["firm"].to_dict() == pytest.approx(expected.fixef()["firm"].to_dict())

@@ -28,6 +28,8 @@ def compare(name, formula, vcov, ssc=None, **options):
     ours = getattr(hi, name)(formula, data, vcov, ssc=hi.ssc(**ssc or {}), **options)
     if name == "fepois":
         options |= {"iwls_tol": 1e-13, "iwls_maxiter": 100}
+    if vcov == {"CRV1": "industry^region"}:  # pyfixest wants the combination as a column.
+        data, vcov = data.assign(cell=4 * data.industry + data.region), {"CRV1": "cell"}
     theirs = getattr(pf, name)(formula, data, vcov, ssc=pf.ssc(**ssc or {}), **options).tidy()
     assert list(ours.tidy().columns) == list(theirs.columns)
     assert_allclose(ours.tidy(), theirs.loc[ours.coef().index], rtol=2e-5, atol=1e-7)
@@ -41,10 +43,11 @@ def test_covariances(name, effects, vcov, keywords, weights):
     compare(name, "y ~ x1 + x2" + effects, vcov, vcov_kwargs=keywords, weights=weights)
 
 
-@pytest.mark.parametrize(("vcov", "keywords"), COVARIANCES, ids=str)
+# pyfixest has no serial covariance with instruments.
+@pytest.mark.parametrize("vcov", [vcov for vcov, serial in COVARIANCES if not serial], ids=str)
 @pytest.mark.parametrize("effects", ["", " | firm + year"])
-def test_two_stage_least_squares(effects, vcov, keywords):
-    compare("feols", f"y ~ x1{effects} | d1 ~ z1 + z2", vcov, vcov_kwargs=keywords)
+def test_two_stage_least_squares(effects, vcov):
+    compare("feols", f"y ~ x1{effects} | d1 ~ z1 + z2", vcov)
 
 
 @pytest.mark.parametrize(

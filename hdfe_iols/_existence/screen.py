@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdfe_iols._demeaner import demeaner_of, weighted
-from hdfe_iols._errors import InputError, listed
+from hdfe_iols._errors import InputError, counted, listed
 from hdfe_iols._existence.rank import independent, negligible, solve_scaled
 from hdfe_iols._existence.support import PROBES, Support, every_row, regress_support
 from hdfe_iols._formula import Dimension
@@ -44,6 +44,7 @@ def screen(source: Source, among: Sequence[Dimension], checks_separation: bool) 
     separating: set[int] = set()
     while True:
         sample = source.load(among)
+        _check_outcome(sample)
         _check_magnitudes(sample)
         support = regress_support(sample, PROBES if checks_separation else 0)
         if not checks_separation or not support.free.size:
@@ -87,6 +88,15 @@ def _screened(sample: Sample, support: Support, separating: set[int]) -> Screene
         [at for at in rank.kept if at in support.rank.relations],
         projection.table @ support.free[:, -1] if has_free_effects else None,
     )
+
+
+def _check_outcome(sample: Sample) -> None:
+    """With fixed effects, pruning has already said this."""
+    if sample.request.is_exponential and sample.totals.zeros == sample.totals.copies:
+        raise InputError(
+            f"The outcome {sample.request.model.outcome.name!r} is zero in all "
+            f"{counted(sample.totals.rows, 'row')} of the sample. A fit needs positive outcomes."
+        )
 
 
 def _check_magnitudes(sample: Sample) -> None:

@@ -174,6 +174,9 @@ def _tidy(partition: pd.DataFrame, stored: dict[str, str], na: tuple[str, ...]) 
     columns = {}
     for name, source in stored.items():
         column = partition[source]
+        if str(column.dtype).startswith("dictionary"):
+            # A file saved from categories comes back as them, whatever schema is asked for.
+            column = column.astype(pd.ArrowDtype(column.dtype.pyarrow_dtype.value_type))
         if pd.api.types.is_string_dtype(column.dtype):
             # Files can differ in which of pandas' text types they come back as.
             column = column.astype("string[pyarrow]").str.strip(PADDING)

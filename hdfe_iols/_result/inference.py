@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -92,7 +93,7 @@ def _restrictions(names: list[str], R: Any, q: Any) -> tuple[Floats, Floats]:
         if R is None or (is_text and all(item in names or "=" not in item for item in items)):
             matrix = np.eye(len(names))[positions_of(items, names)]
         elif is_text:
-            parsed = LinearConstraints.from_spec(list(items), names)
+            parsed = LinearConstraints.from_spec([_with_signs(item) for item in items], names)
             matrix, q = parsed.constraint_matrix, parsed.constraint_values if q is None else q
         else:
             matrix = np.atleast_2d(np.asarray(R, float))
@@ -113,6 +114,11 @@ def _restrictions(names: list[str], R: Any, q: Any) -> tuple[Floats, Floats]:
             f"{counted(len(names), 'coefficient')}."
         )
     return matrix, target
+
+
+def _with_signs(equation: str) -> str:
+    """formulaic reads "= -" as one unknown operator. Quoted names stay as they are."""
+    return re.sub(r"(`[^`]*`)|=\s*(?=[-+])", lambda found: found[1] or "= 0 ", equation)
 
 
 def bootstrap_table(

@@ -38,6 +38,8 @@ def encode(column: pd.Series) -> Coded:
 
 def factorise(column: pd.Series) -> tuple[Codes, Any]:
     """Codes in order of appearance, and the label of each."""
+    if str(column.dtype).startswith("dictionary"):
+        return _factorise_dictionary(column)
     try:
         codes, labels = pd.factorize(column)
     except (TypeError, NotImplementedError):
@@ -50,6 +52,16 @@ def factorise(column: pd.Series) -> tuple[Codes, Any]:
         for code in np.flatnonzero(np.isnan(labels.to_numpy(float, na_value=np.nan))):
             codes[codes == code] = -1
     return codes.astype(np.int32), labels
+
+
+def _factorise_dictionary(column: pd.Series) -> tuple[Codes, Any]:
+    """pandas would return Arrow's own codes, which can be unsigned, unused or in any order."""
+    encoded = column.array.__arrow_array__().combine_chunks()
+    entries = pd.Series(pd.arrays.ArrowExtensionArray(encoded.dictionary), name=column.name)
+    by_entry, labels = factorise(entries)
+    places = np.append(by_entry, -1)[encoded.indices.cast("int64").fill_null(-1).to_numpy()]
+    codes, used = pd.factorize(pd.arrays.IntegerArray(places, places < 0))
+    return codes.astype(np.int32), labels.take(used.to_numpy(np.int64))
 
 
 def combine(parts: Sequence[Coded]) -> Coded:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import builtins
 import importlib
-import pickle
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from types import ModuleType
@@ -17,7 +16,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 
 from hdfe_iols._errors import InputError, nearest
 from hdfe_iols._formula import Factor
-from hdfe_iols._frame import Frame, as_numbers, holds_numbers, refuse_numbers_as_text
+from hdfe_iols._frame import Frame, as_numbers, can_pickle, holds_numbers, refuse_numbers_as_text
 from hdfe_iols._runtime.arrays import Codes, Floats, Mask
 from hdfe_iols._sample.identifiers import factorise, in_order
 
@@ -55,7 +54,7 @@ class Scope:
 
     def __getstate__(self) -> dict[str, Any]:
         modules = {k: v.__name__ for k, v in self.objects.items() if isinstance(v, ModuleType)}
-        objects = {name: item for name, item in self.objects.items() if _can_pickle(item)}
+        objects = {name: item for name, item in self.objects.items() if can_pickle(item)}
         return {"modules": modules, "objects": objects, "learnt": self.learnt}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -214,14 +213,6 @@ def _at_rows(slot: Floats | Categories, rows: Mask) -> Floats | Categories:
     numbers = np.full(len(rows), np.nan)
     numbers[rows] = slot
     return numbers
-
-
-def _can_pickle(item: Any) -> bool:
-    try:
-        pickle.dumps(item)
-    except (pickle.PicklingError, TypeError, AttributeError):
-        return False
-    return True
 
 
 _NUMPY_FUNCTIONS = ("abs", "arcsinh", "ceil", "expm1", "floor", "log1p", "sign", "sqrt")
