@@ -105,7 +105,10 @@ def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
     names = ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
     done = subprocess.run(
         [sys.executable, "-c", "import own; print(own.double(21))"],
-        cwd=tmp_path, env=os.environ | dict.fromkeys(names, nowhere), capture_output=True, text=True,
-    )  # fmt: skip
+        cwd=tmp_path,
+        env=os.environ | dict.fromkeys(names, nowhere),
+        capture_output=True,
+        text=True,
+    )
     assert done.stdout == "42\n"
     assert "compiling" in done.stderr

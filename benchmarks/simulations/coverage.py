@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
+from benchmarks.markdown import table
 from benchmarks.simulations import tables
 from benchmarks.simulations.estimators import Model, slopes
 from benchmarks.simulations.panel_data import PANEL_SLOPES, firm_panel
@@ -67,9 +68,7 @@ def study(run: Runner) -> list[str]:
     by_term = [name for t, b in PANEL_SLOPES.items() for name in (f"`{t}` = {b}", "CRV1", "CRV3")]
     by_test = ["Wald, CRV1", "Wald, CRV3", "Bootstrap, `x`", "Bootstrap, `treated`", "Over-id."]
     return [
-        tables.table(
-            "Coverage of 95% intervals", [*labels, "Effective firms", *by_term], intervals
-        ),
-        tables.table("Rejection of a true null at 5%", [*labels, *by_test], tests),
+        table("Coverage of 95% intervals", [*labels, "Effective firms", *by_term], intervals),
+        table("Rejection of a true null at 5%", [*labels, *by_test], tests),
         tables.failures(done),
     ]

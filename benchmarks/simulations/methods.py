@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from functools import partial
 
+from benchmarks.markdown import table
 from benchmarks.simulations import tables
 from benchmarks.simulations.estimators import Model
 from benchmarks.simulations.panel_data import (
@@ -53,10 +54,8 @@ def study(run: Runner) -> list[str]:
         done |= {cell.name: run(cell) for cell in cells}
         by_variance.append([label, *(tables.moments(done[c.name], "default", "x") for c in cells)])
     return [
-        tables.table(
-            f"Staggered treatment, β = {TREATMENT_SLOPE}", ["Design", *METHODS], by_design
-        ),
-        tables.table(
+        table(f"Staggered treatment, β = {TREATMENT_SLOPE}", ["Design", *METHODS], by_design),
+        table(
             f"i2SLS in short panels, β = {ENDOGENOUS_SLOPE}",
             ["Error variance", *(f"T = {years}" for years in YEARS)],
             by_variance,

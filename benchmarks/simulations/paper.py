@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from benchmarks.markdown import table
 from benchmarks.simulations import plot, printed, tables
 from benchmarks.simulations.paper_cells import gravity_cell, two_way_cell
 from benchmarks.simulations.paper_data import TWO_WAY_DGPS, VARIANTS
@@ -28,10 +29,8 @@ def _gravity(run: Runner, done: tables.Records) -> list[str]:
     plot.gravity(by_cell, run.folder / "simulations.png")
     names = ['`"fd"`', "Default", "Default, jackknife", "PPML"]
     return [
-        tables.table(
-            "Design 1: β = 1", ["DGP", "N", "Printed iOLS", *names, "Printed PPML"], means
-        ),
-        tables.table("Design 1: coverage", ["DGP", "N", *names], intervals),
+        table("Design 1: β = 1", ["DGP", "N", "Printed iOLS", *names, "Printed PPML"], means),
+        table("Design 1: coverage", ["DGP", "N", *names], intervals),
     ]
 
 
@@ -46,8 +45,8 @@ def _two_way(run: Runner, done: tables.Records) -> list[str]:
         first[-1].append(tables.mean_and_spread(*ppml) if ppml else "")
     header = ["Variant", "DGP", "Printed iOLS", '`"fd"`', "Default", "PPML"]
     return [
-        tables.table("Design 2: β₁ = 1", [*header, "Printed PPML"], first),
-        tables.table("Design 2: β₂ = 0", header, second),
+        table("Design 2: β₁ = 1", [*header, "Printed PPML"], first),
+        table("Design 2: β₂ = 0", header, second),
     ]
 
 
@@ -64,7 +63,7 @@ def _two_way_coverage(run: Runner, done: tables.Records) -> str:
         "baseline: iOLS / PPML",
         *(f'{v}: `"fd"` / default / PPML' for v in VARIANTS[1:]),
     ]
-    return tables.table("Design 2: coverage of β₁", header, rows)
+    return table("Design 2: coverage of β₁", header, rows)
 
 
 def _estimators(variant: str) -> tuple[str, str, str]:

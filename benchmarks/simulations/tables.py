@@ -2,9 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
-
 import pandas as pd
+
+from benchmarks.markdown import table
 
 Records = dict[str, pd.DataFrame]
 
@@ -30,11 +30,6 @@ def coverage(records: pd.DataFrame, estimator: str, term: str) -> str:
 
 def rejection(records: pd.DataFrame, estimator: str, pvalue: str) -> str:
     return f"{(column(records, estimator, pvalue) <= 0.05).mean():.1%}"
-
-
-def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> str:
-    lines = ["| " + " | ".join(map(str, row)) + " |" for row in (header, *rows)]
-    return "\n".join([f"### {title}", "", lines[0], "|---" * len(header) + "|", *lines[1:]])
 
 
 def failures(cells: Records) -> str:
