@@ -180,3 +180,19 @@ def test_dictionary_identifiers_keep_their_own_effects(library):
     assert_allclose(fit.predict(data), expected.predict())
     assert_allclose(expected.predict(encoded), expected.predict())
     assert fit.fixef()["firm"].to_dict() == pytest.approx(expected.fixef()["firm"].to_dict())
+
+
+@pytest.mark.parametrize("odd", [None, 7, b"f7", "\ud800", "f7\0"])
+def test_many_python_strings_keep_their_identity(odd):
+    """One firm takes an odd label, far from the first rows."""
+    data = hi.datasets.firm_panel(12_000).sample(frac=1, random_state=0, ignore_index=True)
+    firms = data["firm"].astype("category").cat.codes.to_numpy(float)
+    chosen = firms == np.setdiff1d(firms, [7, *firms[:10_000]])[0]
+    labels = np.array([f"f{firm:.0f}" for firm in firms], object)
+    labels[chosen] = [odd]
+    data["text"] = pd.Series(labels, dtype=object)
+    data["number"] = np.where(chosen & (odd is None), np.nan, firms)
+    text, number = (hi.feols(f"sales ~ treated | {name}", data) for name in ("text", "number"))
+    assert len(data) >= 100_000
+    assert text.nobs == number.nobs
+    np.testing.assert_allclose(text.tidy(), number.tidy(), rtol=1e-9)

@@ -8,12 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from hdfe_iols._demeaner.preconditioner import RIDGE, Planner, Preconditioner
+from hdfe_iols._demeaner.factors import RIDGE
+from hdfe_iols._demeaner.preconditioner import Planner, Preconditioner
 from hdfe_iols._demeaner.sweep import Metric, Sweep, sweep, times_schur
 from hdfe_iols._errors import ConvergenceError
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.jit import kernel
-from hdfe_iols._runtime.lanes import LANES, add_to, larger, load, store, zero
+from hdfe_iols._runtime.lanes import LANES, add_to, aligned_zeros, larger, load, store, zero
 from hdfe_iols._runtime.progress import heartbeat
 from hdfe_iols._sample.sample import Sample
 
@@ -86,7 +87,7 @@ class Demeaner:
         solution, residual = np.zeros_like(rhs), rhs.copy()
         errors = largest_mean(residual, metric.mass)
         self._prepare(metric)
-        direction, previous = np.zeros_like(rhs), np.zeros_like(goals)
+        direction, previous = aligned_zeros(*rhs.shape), np.zeros_like(goals)
         excesses: list[float] = []
         for _ in range(_MOST_SWEEPS):
             known = self._preconditioner

@@ -11,15 +11,12 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
+from hdfe_iols._demeaner.factors import dense_factor, sparse_factor
 from hdfe_iols._demeaner.schur import dense_part, sparse_part, sparse_work
 from hdfe_iols._demeaner.sweep import Metric
 from hdfe_iols._runtime.arrays import Floats
-
-# S is singular. This share of each level's mass on the diagonal is above rounding, and below any
-# curvature that matters; outer iterations remove its effect.
-RIDGE = 1e-12
 
 _DENSE_LEVELS = 1_000
 # A dimension this small is well connected, and would only fill the sparse matrix.
@@ -76,7 +73,7 @@ class Planner:
         mass = metric.mass
         if self.is_dense:
             matrix = metric.blocks.sum(dense_part, metric.weights, self.size)
-            return Preconditioner(mass, _cholesky((matrix + matrix.T) / 2, mass), is_exact=True)
+            return Preconditioner(mass, dense_factor((matrix + matrix.T) / 2, mass), is_exact=True)
         matrix = metric.blocks.sum(sparse_part, metric.weights, self.large, self.size)
         is_large = np.repeat(np.isin(range(len(self.sizes)), self.large), self.sizes)
         matrix = ((matrix + matrix.T) / 2 + sparse.diags_array(mass * ~is_large)).tocsr()
@@ -91,36 +88,13 @@ class Planner:
             self.cost = min(banded, dense)
             return Preconditioner(mass, shares=np.maximum(matrix.diagonal() / mass, 1e-6))
         factor = (
-            _cholesky(matrix.toarray(), mass) if dense < banded else _sparse_factor(matrix, mass)
+            dense_factor(matrix.toarray(), mass) if dense < banded else sparse_factor(matrix, mass)
         )
         return Preconditioner(mass, factor, is_exact=bool(is_large.all()))
 
 
 def _cholesky_cost(size: int) -> float:
     return size**3 / 60 + 10 * size**2
-
-
-def _cholesky(matrix: Floats, mass: Floats) -> Callable[[Floats], Floats]:
-    ridge = RIDGE
-    while True:
-        ridged = matrix.copy()
-        ridged.flat[:: len(mass) + 1] += ridge * mass
-        factor, failed = linalg.lapack.dpotrf(ridged.T, overwrite_a=True, clean=False)
-        if not failed or ridge > 1:
-            return lambda rhs: np.ascontiguousarray(linalg.lapack.dpotrs(factor, rhs)[0])
-        ridge *= 100
-
-
-def _sparse_factor(matrix: sparse.csr_array, mass: Floats) -> Callable[[Floats], Floats]:
-    from scipy.sparse.linalg import splu
-
-    factor = splu(
-        (matrix + sparse.diags_array(RIDGE * mass)).tocsc(),
-        permc_spec="MMD_AT_PLUS_A",
-        diag_pivot_thresh=0,
-        options={"SymmetricMode": True},
-    )
-    return lambda rhs: np.ascontiguousarray(factor.solve(rhs))
 
 
 def _bandwidths(matrix: sparse.csr_array) -> Floats:

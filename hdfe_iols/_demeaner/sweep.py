@@ -11,7 +11,16 @@ import numpy as np
 from hdfe_iols._runtime.arrays import Floats, Indices
 from hdfe_iols._runtime.blocks import Blocks, Largest
 from hdfe_iols._runtime.jit import helper, kernel
-from hdfe_iols._runtime.lanes import LANES, add_to, larger, load, load_first, store, zero
+from hdfe_iols._runtime.lanes import (
+    LANES,
+    add_to,
+    aligned_zeros,
+    larger,
+    load,
+    load_first,
+    store,
+    zero,
+)
 from hdfe_iols._sample.block import Block
 
 NONE = np.empty(0)
@@ -59,12 +68,21 @@ def weighted(
 
 def sweep(block: Block, weights: RowWeights, table: Floats, columns: int) -> Sweep:
     """Lanes of `table` past `columns` and the extra column have V = 0."""
-    return _run(block, weights, table, columns, np.zeros((table.shape[1],) * 2))
+    width = table.shape[1]
+    levels, gram = aligned_zeros(*table.shape), np.zeros((width, width))
+    scratch, extremes = aligned_zeros(_RUN + block.longest, width), np.zeros((3, width))
+    _sweep(
+        block.values, columns, block.codes, block.starts, *weights, table, _RUN, scratch,
+        levels, gram, extremes,
+    )  # fmt: skip
+    return Sweep(levels, gram, Largest(extremes[0]), Largest(extremes[1]))
 
 
 def times_schur(block: Block, weights: RowWeights, table: Floats) -> Floats:
-    """−SΓ."""
-    return _run(block, weights._replace(extra=NONE), table, 0, np.zeros((0, 0))).levels
+    """−SΓ, the `levels` of a sweep with V = 0. Most passes are this one, so it does no more."""
+    levels, scratch = aligned_zeros(*table.shape), aligned_zeros(block.longest, LANES)
+    _times_schur(block.codes, block.starts, weights.inner, weights.centring, table, scratch, levels)
+    return levels
 
 
 def residuals(block: Block, weights: RowWeights, table: Floats, columns: int) -> Floats:
@@ -75,16 +93,6 @@ def residuals(block: Block, weights: RowWeights, table: Floats, columns: int) ->
         np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((3, table.shape[1])),
     )  # fmt: skip
     return rows
-
-
-def _run(block: Block, weights: RowWeights, table: Floats, columns: int, gram: Floats) -> Sweep:
-    levels, extremes = np.zeros_like(table), np.zeros((3, table.shape[1]))
-    scratch = np.empty((_RUN + block.longest, table.shape[1]))
-    _sweep(
-        block.values, columns, block.codes, block.starts, *weights, table, _RUN, scratch,
-        levels, gram, extremes,
-    )  # fmt: skip
-    return Sweep(levels, gram, Largest(extremes[0]), Largest(extremes[1]))
 
 
 def _masses(block: Block, weights: RowWeights, levels: int) -> tuple[Floats, float]:
@@ -98,6 +106,41 @@ def _add_by_level(codes: Indices, weights: Floats, totals: Floats) -> None:
     for i in range(len(codes)):
         for j in range(codes.shape[1]):
             totals[codes[i, j]] += weights[i]
+
+
+@kernel("rows", "levels")
+def _times_schur(
+    codes: Indices,
+    starts: Indices,
+    inner: Floats,
+    centring: Floats,
+    table: Floats,
+    rows: Floats,
+    levels: Floats,
+) -> None:
+    width, dimensions = table.shape[1], codes.shape[1]
+    is_centred = len(centring) > 0
+    means_by = centring if is_centred else inner
+    for g in range(len(starts) - 1):
+        base = np.int64(starts[g])
+        for lane in range(0, width, LANES):
+            mean, leftover, weight, mass = zero(), zero(), 0.0, 0.0
+            for i in range(starts[g], starts[g + 1]):
+                t = zero()
+                for j in range(dimensions):
+                    t -= load(table, codes[i, j] * width + lane)
+                store(rows, (i - base) * LANES, t)
+                mean += t * means_by[i]
+                leftover += t * inner[i]
+                weight += means_by[i]
+                mass += inner[i]
+            share = 1.0 / weight if is_centred and weight > 0 else 0.0
+            mean = mean * share
+            leftover = (leftover - mean * mass) * share
+            for i in range(starts[g], starts[g + 1]):
+                t = (load(rows, (i - base) * LANES) - mean) * inner[i] - leftover * means_by[i]
+                for j in range(dimensions):
+                    add_to(levels, codes[i, j] * width + lane, t)
 
 
 @kernel("rows", "levels", "gram", "extremes")

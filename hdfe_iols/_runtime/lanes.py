@@ -10,10 +10,13 @@ from __future__ import annotations
 import operator
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core.typing.templates import ConcreteTemplate, infer_global, signature
 from numba.extending import intrinsic, lower_builtin, models, register_model
+
+from hdfe_iols._runtime.arrays import Floats
 
 LANES = 8
 _VECTOR = ir.VectorType(ir.DoubleType(), LANES)
@@ -22,6 +25,13 @@ _INDEX = ir.IntType(64)
 
 def padded(columns: int) -> int:
     return max(-(-columns // LANES), 1) * LANES
+
+
+def aligned_zeros(rows: int, width: int) -> Floats:
+    """Each run of lanes lies in one cache line, which halves the misses of scattered reads."""
+    spare = np.zeros(rows * width + LANES)
+    first = -spare.ctypes.data // spare.itemsize % LANES
+    return spare[first : first + rows * width].reshape(rows, width)
 
 
 class _LanesType(types.Type):

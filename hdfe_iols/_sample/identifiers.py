@@ -7,9 +7,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from hdfe_iols._errors import InputError
 from hdfe_iols._runtime.arrays import Codes
+
+_GLANCE = 10_000
 
 
 class Coded(NamedTuple):
@@ -32,14 +35,33 @@ def encode(column: pd.Series) -> Coded:
             np.subtract(values, low, out=codes, dtype=wide, casting="unsafe")
             if values.dtype.kind != "f" or (codes + float(low) == values).all():
                 return Coded(codes, int(high - low) + 1)
-    codes, labels = factorise(column)
+    codes, labels = _entries(column) if _is_dictionary(column) else factorise(_packed(column))
     return Coded(codes, max(len(labels), 1))
+
+
+def _packed(column: pd.Series) -> pd.Series:
+    """Many distinct Python strings are quicker to copy into Arrow and hash there."""
+    head = column.iloc[:_GLANCE]
+    if len(column) < 10 * _GLANCE or column.dtype != object:
+        return column
+    if pd.api.types.infer_dtype(head) != "string" or head.nunique() < _GLANCE // 2:
+        return column
+    try:
+        text = pa.array(column.to_numpy(), from_pandas=True)
+    except (pa.ArrowException, UnicodeError, OverflowError):
+        return column
+    # Arrow reads a mix of text and bytes as bytes, which would merge labels.
+    is_text = pa.types.is_string(text.type)
+    return pd.Series(pd.arrays.ArrowExtensionArray(text), name=column.name) if is_text else column
 
 
 def factorise(column: pd.Series) -> tuple[Codes, Any]:
     """Codes in order of appearance, and the label of each."""
-    if str(column.dtype).startswith("dictionary"):
-        return _factorise_dictionary(column)
+    if _is_dictionary(column):
+        # pandas would return Arrow's own codes, which can be unsigned, unused or in any order.
+        places, labels = _entries(column)
+        codes, used = pd.factorize(pd.arrays.IntegerArray(places, places < 0))
+        return codes.astype(np.int32), labels.take(used.to_numpy(np.int64))
     try:
         codes, labels = pd.factorize(column)
     except (TypeError, NotImplementedError):
@@ -54,14 +76,17 @@ def factorise(column: pd.Series) -> tuple[Codes, Any]:
     return codes.astype(np.int32), labels
 
 
-def _factorise_dictionary(column: pd.Series) -> tuple[Codes, Any]:
-    """pandas would return Arrow's own codes, which can be unsigned, unused or in any order."""
+def _is_dictionary(column: pd.Series) -> bool:
+    return str(column.dtype).startswith("dictionary")
+
+
+def _entries(column: pd.Series) -> tuple[Codes, Any]:
+    """Each row's place among the distinct labels of an Arrow dictionary, used or not."""
     encoded = column.array.__arrow_array__().combine_chunks()
     entries = pd.Series(pd.arrays.ArrowExtensionArray(encoded.dictionary), name=column.name)
     by_entry, labels = factorise(entries)
-    places = np.append(by_entry, -1)[encoded.indices.cast("int64").fill_null(-1).to_numpy()]
-    codes, used = pd.factorize(pd.arrays.IntegerArray(places, places < 0))
-    return codes.astype(np.int32), labels.take(used.to_numpy(np.int64))
+    places = np.append(by_entry, np.int32(-1))
+    return places.take(encoded.indices.cast("int64").fill_null(-1).to_numpy()), labels
 
 
 def combine(parts: Sequence[Coded]) -> Coded:

@@ -20,6 +20,8 @@ from hdfe_iols._sample.prune import Status
 
 _CHUNK = 1 << 16
 _BUFFER_CELLS = 1 << 17
+# A table of so many levels stays in the cache, in whatever order it is read.
+_CACHED_LEVELS = 2_000
 
 Writer = Callable[[slice, Floats], None]
 
@@ -80,10 +82,12 @@ def arrange(
     levels: int,
 ) -> Layout:
     """`sizes` counts each group's rows. `others` pairs codes with their places among `levels`."""
-    used = sizes > 0
+    used = np.flatnonzero(sizes)
+    if levels > _CACHED_LEVELS:
+        used = _by_neighbour(used, status, groups, others[0][0], len(sizes))
     bounds = block_bounds(sizes[used], levels)
-    renumbered = (np.cumsum(used) - 1).astype(np.uint32)
-    block_of = np.zeros(len(sizes), np.uint32)
+    renumbered, block_of = np.zeros((2, len(sizes)), np.uint32)
+    renumbered[used] = np.arange(len(used))
     block_of[used] = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
     sizes = sizes[used]
 
@@ -127,8 +131,23 @@ def arrange_in_runs(status: Status) -> Layout:
     return arrange(status, runs, np.bincount(runs[status > 0]).astype(np.int32), [], 0)
 
 
+def _by_neighbour(used: Ints, status: Status, groups: Codes, other: Codes, size: int) -> Ints:
+    """Groups that share a level of `other` side by side, so that passes find it in the cache."""
+    lowest = np.full(size, np.iinfo(np.int32).max, np.int32)
+    _lowest_code(status, groups, other, lowest)
+    return np.sort(lowest[used].astype(np.int64) << 32 | used) & 0xFFFFFFFF
+
+
 def _chunks(rows: int, step: int) -> list[slice]:
     return [slice(first, first + step) for first in range(0, rows, step)]
+
+
+@kernel("lowest")
+def _lowest_code(status: Status, groups: Codes, codes: Codes, lowest: Codes) -> None:
+    for i in range(len(status)):
+        if status[i]:
+            group = np.uint32(groups[i])
+            lowest[group] = min(lowest[group], codes[i])
 
 
 @kernel("blocks", "counts")
