@@ -1,6 +1,7 @@
 """Dask data frames give the in-memory answer. The cluster is two processes on loopback."""
 
 import os
+import pickle
 import signal
 
 import dask
@@ -16,7 +17,7 @@ from verdict import draw
 
 import hdfe_iols as hi
 from benchmarks.designs import DESIGNS
-from hdfe_iols._dask import graph, rows, shuffle
+from hdfe_iols._dask import graph, parked, rows, shuffle
 
 FORMULA = "y ~ x1 + x2 | firm + year"
 
@@ -88,7 +89,9 @@ def test_rows_come_back_from_a_cluster(client):
 
 
 @pytest.mark.parametrize("at_pass", [2, 14])
-def test_a_killed_worker_changes_nothing(client, monkeypatch, at_pass):
+@pytest.mark.parametrize("room", [0, 1])
+def test_a_killed_worker_changes_nothing(client, monkeypatch, at_pass, room):
+    monkeypatch.setattr(graph, "_SHARE_IN_MEMORY", room)
     data, formula, _ = DESIGNS["panel"](40_000)
     lazy = dd.from_pandas(data, 6)
     unharmed = hi.feiols(formula, lazy, {"CRV1": "year"})
@@ -107,6 +110,27 @@ def test_a_killed_worker_changes_nothing(client, monkeypatch, at_pass):
     fit = hi.feiols(formula, lazy, {"CRV1": "year"})
     assert len(passes) > at_pass
     assert_array_equal(fit.tidy(), unharmed.tidy())
+
+
+def test_rows_parked_on_disk_give_the_same_results(client, monkeypatch):
+    monkeypatch.setattr(graph, "_SHARE_IN_MEMORY", 0)
+    data = messy()
+    data["separates"] = (data["y"] == 0) & (data.index % 7 == 0)
+    fit, expected = both("y ~ x1 + kind + separates | firm + year", data, {"CRV1": "region"})
+    kinds = client.run(lambda dask_worker: [type(v).__name__ for v in dask_worker.data.values()])
+    assert any("Parked" in held for held in kinds.values())
+    assert fit.dropped["separated"]
+    assert_allclose(fit.predict().compute(), expected.predict())
+    assert_same(fit.with_vcov({"CRV3": "kind"}), expected.with_vcov({"CRV3": "kind"}))
+
+
+@pytest.mark.parametrize("rows", [0, 3])
+def test_a_parked_value_can_move_and_leaves_no_file(tmp_path, rows):
+    value = {"bytes": np.ones(rows, bool), "table": np.arange(2.0 * rows).reshape(rows, 2)}
+    moved = pickle.loads(pickle.dumps(parked.Parked(value, str(tmp_path))))
+    np.testing.assert_equal(moved.open(), value)
+    del moved
+    assert not list(tmp_path.iterdir())
 
 
 @pytest.mark.parametrize("method", ["auto", *METHODS])

@@ -43,7 +43,7 @@ def trade(settings: Settings) -> list[str]:
         return [f"The real panel was not timed: {settings.trade} is absent. Name it with --trade."]
     make = partial(_trade, settings.trade)
     times = isolated(_side_by_side, make, settings.repeats, False)
-    times["fereg"] = isolated(_once, "fereg.fepois", make, limit=settings.limit)
+    times["fereg"] = isolated(_once, "fereg.fepois", make, limit=5 * settings.limit)
     times["pyfixest"] = isolated(_pyfixest, make, "Lsmr", limit=settings.limit)
     return [table("Real trade flows", ["Data", *_HEADER], [["`penppml_trade`", *_cells(times)]])]
 

@@ -52,6 +52,7 @@ class DaskBlocks(Blocks[Value]):
     scheduler: Scheduler
     recipe: _Recipe
     stores: dict[_Recipe, Parts]
+    row_cost = 30.0
 
     def map(self, function: Callable[..., Outcome], *arguments: Any) -> DaskBlocks[Outcome]:
         stores, own = dict(self.stores), []

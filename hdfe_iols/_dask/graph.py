@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 import functools
+import math
 import uuid
 import warnings
 from collections.abc import Callable, Iterable, Sequence
@@ -13,9 +14,12 @@ from typing import Any
 from dask.base import get_scheduler
 from dask.task_spec import Task, TaskRef
 
+from hdfe_iols._dask.parked import park, with_opened
 from hdfe_iols._runtime.blocks import add
 
 _FAN_IN = 8
+# Workers start to spill at 60% of their limit, and need some of that for themselves.
+_SHARE_IN_MEMORY = 0.35
 
 
 @dataclass(frozen=True)
@@ -59,7 +63,7 @@ def tasks(graph: dict[Any, Any], function: Callable[..., Any], calls: Iterable[A
     name = f"{getattr(function, '__name__', 'pass').strip('_<>')}-{uuid.uuid4().hex}"
     items = []
     for number, arguments in enumerate(calls):
-        graph[name, number] = Task((name, number), function, *arguments)
+        graph[name, number] = Task((name, number), with_opened, function, *arguments)
         items.append(TaskRef((name, number)))
     return Parts(graph, items)
 
@@ -87,6 +91,15 @@ class Scheduler:
             warnings.filterwarnings("ignore", "Sending large graph")
             options = {} if self._client is None else {"sync": False}
             return [given(items) for items in self._get(graph, keys, **options)]
+
+    def placed(self, parts: Parts, size: float) -> Parts:
+        """Parked, if values of so many bytes in all would crowd the workers."""
+        if self._client is None:
+            return parts
+        some = self._client.scheduler_info()["workers"].values()
+        limit = min((worker["memory_limit"] or math.inf for worker in some), default=math.inf)
+        room = _SHARE_IN_MEMORY * limit * max(len(self._client.nthreads()), 1)
+        return parts.map(park) if size > room else parts
 
     def fetch(self, parts: Parts) -> Sequence[Any]:
         items = (self.keep(parts)[0] if parts.graph else parts).items

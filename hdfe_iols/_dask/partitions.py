@@ -41,7 +41,11 @@ class Sketch:
     """The smallest scrambled keys of a dimension, whose spacing estimates how many there are."""
 
     def __init__(self, hashes: np.ndarray) -> None:
-        self.hashes = np.sort(pd.unique(hashes))[:_SKETCH].copy()
+        # Hashes are uniform, so the lowest sixteenth usually holds enough of them.
+        distinct = pd.unique(hashes[hashes < 1 << 60])
+        self.hashes = np.sort(distinct if len(distinct) >= _SKETCH else pd.unique(hashes))[
+            :_SKETCH
+        ].copy()
 
     def __add__(self, other: Sketch) -> Sketch:
         return Sketch(np.concatenate([self.hashes, other.hashes]))

@@ -49,7 +49,7 @@ class Shuffled:
             raise nothing_left(count_drops(dropped))
         if self.grouping is None:
             return plan, {}, count_drops(dropped)
-        [rows] = self.scheduler.keep(self.buckets.map(build.identify, plan))
+        [rows] = self.scheduler.keep(self.placed(self.buckets.map(build.identify, plan)))
 
         def count(cut: Cut) -> Tally:
             heartbeat()
@@ -63,6 +63,9 @@ class Shuffled:
         levels[self.grouping] = left.groups
         return plan, order_dimensions(levels, among), count_drops(dropped, gone)
 
+    def placed(self, buckets: Parts) -> Parts:
+        return self.scheduler.placed(buckets, _bytes(self.found.rows, self.request))
+
     def regrouped(self, grouping: Dimension) -> Shuffled:
         """For when pruning changes which dimension is the largest."""
         assert self.grouping is not None
@@ -70,13 +73,13 @@ class Shuffled:
         distinct = self.buckets.map(_distinct, self.grouping)
         keys[self.grouping] = self.scheduler.total(distinct, np.union1d)
         addressed = self.buckets.map(_readdressed, grouping, len(self.buckets))
-        [buckets] = self.scheduler.keep(shuffle(addressed, len(self.buckets)))
+        [buckets] = self.scheduler.keep(self.placed(shuffle(addressed, len(self.buckets))))
         found = replace(self.found, keys=keys)
         return replace(self, grouping=grouping, found=found, buckets=buckets)
 
     def only(self, rows: Parts, dropped: dict[str, int]) -> Shuffled:
         """`rows` holds each bucket's arrays of row numbers."""
-        [buckets] = self.scheduler.keep(self.buckets.map(_only, rows))
+        [buckets] = self.scheduler.keep(self.placed(self.buckets.map(_only, rows)))
         left = self.found.rows + sum(self.found.dropped.values()) - sum(dropped.values())
         return replace(self, found=replace(self.found, dropped=dropped, rows=left), buckets=buckets)
 
@@ -101,13 +104,15 @@ class Shuffled:
 def read_and_shuffle(
     scheduler: Scheduler, data: Any, request: Request, among: Sequence[Dimension]
 ) -> Shuffled:
-    grouping, count = _survey(scheduler, data, among) if among else (None, 0)
+    grouping, count, rows = _survey(scheduler, data, among) if among else (None, 0, 0)
     parts = partitions.partitions(data, request.columns)
     scans = parts.map(partitions.scan, given(range(len(parts))), request, grouping, count)
     columns = scans.map(attrgetter("columns"))
     summary, buckets = scheduler.keep(
         scans.map(attrgetter("found")).reduced(),
-        columns if grouping is None else shuffle(columns, count),
+        columns
+        if grouping is None
+        else scheduler.placed(shuffle(columns, count), _bytes(rows, request)),
     )
     [found] = scheduler.fetch(summary)
     if found.error:
@@ -115,13 +120,20 @@ def read_and_shuffle(
     return Shuffled(scheduler, request, grouping, found, buckets)
 
 
-def _survey(scheduler: Scheduler, data: Any, among: Sequence[Dimension]) -> tuple[Dimension, int]:
-    """The dimension that seems largest, and the number of buckets."""
+def _survey(
+    scheduler: Scheduler, data: Any, among: Sequence[Dimension]
+) -> tuple[Dimension, int, int]:
+    """The dimension that seems largest, and the numbers of buckets and of rows."""
     parts = partitions.partitions(data, (name for d in among for name in d.columns))
     rows, *sketches = scheduler.total(parts.map(partitions.survey, among))
     counts = {d: sketch.count for d, sketch in zip(among, sketches, strict=True)}
     buckets = max(-(-rows // BUCKET_ROWS), min(len(parts), _FEWEST_BUCKETS))
-    return next(iter(order_dimensions(counts, among))), buckets
+    return next(iter(order_dimensions(counts, among))), buckets, rows
+
+
+def _bytes(rows: int, request: Request) -> int:
+    """Of the shuffled rows and the blocks, which are held together while loading."""
+    return 2 * 8 * rows * (len(request.columns) + 1)
 
 
 def _distinct(columns: Columns, dimension: Dimension) -> Ints | None:

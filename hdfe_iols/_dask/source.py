@@ -66,7 +66,9 @@ class DaskSource:
         built = rows.buckets.map(build, numbers, plan, design, stacked_stretches(levels), origin)
         held, positions = (
             stored(self.scheduler, kept)
-            for kept in self.scheduler.keep(built.map(itemgetter(0)), built.map(itemgetter(1)))
+            for kept in self.scheduler.keep(
+                *(rows.placed(built.map(itemgetter(at))) for at in (0, 1))
+            )
         )
         blocks = held.map(attrgetter("block"))
         totals = blocks.sum(block_totals, self.request.counts_copies)

@@ -41,9 +41,9 @@ class Projection:
 class Demeaner:
     """Set up once for a sample. It keeps what it learns about the graph for later solves."""
 
-    def __init__(self, sizes: tuple[int, ...], rows: int, groups: int) -> None:
+    def __init__(self, sizes: tuple[int, ...], sample: Sample) -> None:
         self.size = sum(sizes)
-        self._planner = Planner(sizes, rows, groups)
+        self._planner = Planner(sizes, sample)
         self._preconditioner = _PLAIN
 
     def __getstate__(self) -> dict[str, Any]:
@@ -143,7 +143,7 @@ def demeaner_of(sample: Sample) -> Demeaner:
     """The demeaner for all of a sample's dimensions."""
     if "demeaner" not in sample.shared:
         sizes = tuple(sample.levels.values())[1:]
-        sample.shared["demeaner"] = Demeaner(sizes, sample.totals.rows, sample.totals.groups)
+        sample.shared["demeaner"] = Demeaner(sizes, sample)
     return sample.shared["demeaner"]
 
 

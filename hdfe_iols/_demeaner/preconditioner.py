@@ -17,6 +17,7 @@ from hdfe_iols._demeaner.factors import dense_factor, sparse_factor
 from hdfe_iols._demeaner.schur import dense_part, sparse_part, sparse_work
 from hdfe_iols._demeaner.sweep import Metric
 from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._sample.sample import Sample
 
 _DENSE_LEVELS = 1_000
 # A dimension this small is well connected, and would only fill the sparse matrix.
@@ -44,11 +45,13 @@ class Preconditioner:
 
 
 class Planner:
-    def __init__(self, sizes: tuple[int, ...], rows: int, groups: int) -> None:
+    def __init__(self, sizes: tuple[int, ...], sample: Sample) -> None:
+        rows, groups = sample.totals.rows, sample.totals.groups
+        access = _PYTHON_COST + rows * sample.blocks.row_cost
         self.sizes, self.size, self.rows = sizes, sum(sizes), rows
-        self.sweep_cost = _PYTHON_COST + rows * (2 + 1.5 * len(sizes)) + 100 * self.size
+        self.sweep_cost = access + rows * (2 + 1.5 * len(sizes)) + 100 * self.size
         distinct = min(rows / groups * len(sizes), self.size)
-        work = rows * (4 + 2 * len(sizes) ** 2) + 1.5 * groups * distinct**2
+        work = access + rows * (4 + 2 * len(sizes) ** 2) + 0.7 * groups * distinct**2
         self.is_dense = self.size <= _DENSE_LEVELS
         self.cost = work + _cholesky_cost(self.size) if self.is_dense else None
         self.awaits_factor = False
@@ -57,7 +60,7 @@ class Planner:
 
     @property
     def always_factorises(self) -> bool:
-        return self.cost is not None and self.cost < 3 * self.sweep_cost + 10 * _PYTHON_COST
+        return self.cost is not None and self.cost < 4 * self.sweep_cost + 10 * _PYTHON_COST
 
     def is_worth(self, metric: Metric, sweeps: float) -> bool:
         """Whether a new preconditioner costs less than so many sweeps."""

@@ -51,7 +51,7 @@ def restricted(sample: Sample, dimensions: Sequence[Dimension]) -> tuple[Blocks[
     shifts = [stacked[d].start - sum(sizes[:at]) for at, d in enumerate(kept)]
     columns = [list(stacked).index(d) for d in kept]
     blocks = sample.blocks.map(_with_codes, columns, np.array(shifts, np.uint32))
-    return blocks, Demeaner(sizes, sample.totals.rows, sample.totals.groups)
+    return blocks, Demeaner(sizes, sample)
 
 
 def _with_codes(block: Block, columns: list[int], shifts: Indices) -> Block:
