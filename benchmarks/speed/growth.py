@@ -25,7 +25,7 @@ def rows(settings: Settings) -> list[str]:
         theirs = isolated(_times, "fereg.fepois", name, sizes, 1, limit=3 * settings.limit)
         memory = [f"{isolated(_memory, name, size):.2f}" for size in sizes[2:]]
         curves[name] = {"feiols": ours, "fereg.fepois": theirs}
-        against = ratio(theirs[3], ours[3]) if theirs else "stopped"
+        against = ratio(theirs[3], ours[3]) if theirs else "no result"
         lines.append([f"`{name}`", f"{ours[3]:.3g}", ratio(ours[3], ours[2]), against, *memory])
     _plot(sizes, curves, settings.out / "scaling.png")
     small, large = (f"{size / 1e6:g}M" for size in sizes[2:])

@@ -55,7 +55,7 @@ _HEADER = [
 
 
 def _cells(times: dict[str, float | None]) -> list[str]:
-    shown = [f"{t:.3g}" if t else "stopped" for t in times.values()]
+    shown = [f"{t:.3g}" if t else "no result" for t in times.values()]
     fereg, ours = times["fereg"], (times["feiols"], times["fepois"])
     return shown + [ratio(fereg, own) if fereg and own else "" for own in ours]
 
@@ -70,9 +70,12 @@ def _side_by_side(
     )
 
 
-def _pyfixest(make: Callable[[], Problem], kind: str) -> float:
+def _pyfixest(make: Callable[[], Problem], kind: str) -> float | None:
     demeaner = getattr(importlib.import_module("pyfixest"), f"{kind}Demeaner")()
-    return _once("pyfixest.fepois", make, demeaner=demeaner)
+    try:
+        return _once("pyfixest.fepois", make, demeaner=demeaner)
+    except ValueError:  # Its demeaning did not converge.
+        return None
 
 
 def _once(name: str, make: Callable[[], Problem], **options: Any) -> float:
