@@ -271,7 +271,7 @@ def test_bad_rows_are_named():
     data = panel()
     with pytest.raises(hi.InputError, match=r"'y' is negative in 1 row.*partition 1"):
         hi.feiols(FORMULA, cut(data.assign(y=data.y.mask(data.index == 60, -1)), 50))
-    with pytest.raises(hi.InputError, match="missing value"):
+    with pytest.raises(hi.InputError, match=rf"missing value.*'x1' \({len(data):,} rows"):
         hi.feiols(FORMULA, cut(data.assign(x1=np.nan), 50))
     with pytest.raises(hi.InputError, match="empty"):
         hi.feiols(FORMULA, cut(data[:0], 0))

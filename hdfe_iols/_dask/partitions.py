@@ -75,6 +75,7 @@ class Found:
     fingerprints: tuple[int, ...] = ()
     rows: int = 0
     error: str = ""
+    gaps: dict[str, int] = field(default_factory=dict)
 
     def __add__(self, other: Found) -> Found:
         both = [found for found in (self, other) if found.keys]
@@ -89,6 +90,7 @@ class Found:
             self.fingerprints + other.fingerprints,
             self.rows + other.rows,
             error,
+            count_drops(self.gaps, other.gaps),
         )
 
 
@@ -113,7 +115,7 @@ def scan(
         # Returned, since a worker would log the traceback of anything raised.
         return Scan(Found(error=f"{error} (Seen in partition {number}; counts are its own.)"), None)
     if not rows.usable.any():
-        return Scan(found, None)
+        return Scan(replace(found, gaps=rows.gaps), None)
 
     columns: dict[Any, Any] = {OUTCOME: rows.outcome, ROW: row_numbers(number, len(frame))}
     columns |= {} if rows.weights is None else {WEIGHTS: rows.weights}

@@ -46,7 +46,7 @@ class Shuffled:
         """Which rows stay, the levels they leave, and the rows dropped so far."""
         plan, dropped = Plan(self.request, self.grouping, self.found.keys), self.found.dropped
         if not self.found.rows:
-            raise nothing_left(count_drops(dropped))
+            raise nothing_left(count_drops(dropped), self.found.gaps)
         if self.grouping is None:
             return plan, {}, count_drops(dropped)
         [rows] = self.scheduler.keep(self.placed(self.buckets.map(build.identify, plan)))

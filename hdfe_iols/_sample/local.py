@@ -92,6 +92,8 @@ class LocalSource:
             labelled &= codes >= 0
         rows = read_rows(request, frame, labelled, self.subset)
         before = rows.dropped if self.dropped is None else self.dropped
+        if not rows.usable.any():
+            raise nothing_left(count_drops(before), rows.gaps)
         status = row_status(
             rows.usable if self.kept is None else self.kept,
             rows.outcome if request.is_exponential else None,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
@@ -64,13 +64,17 @@ class Request:
 
 @dataclass(frozen=True)
 class Rows:
-    """Arrays with an entry for each row of the frame; they are valid where `usable`."""
+    """Arrays with an entry for each row of the frame; they are valid where `usable`.
+
+    `gaps` counts each column's missing values, and only when no row is usable.
+    """
 
     outcome: Floats
     weights: Floats | None
     values: dict[Factor, Value]
     usable: Mask
     dropped: dict[str, int]
+    gaps: dict[str, int] = field(default_factory=dict)
 
 
 def read_rows(request: Request, frame: Frame, labelled: Mask, subset: Mask | None = None) -> Rows:
@@ -95,7 +99,9 @@ def read_rows(request: Request, frame: Frame, labelled: Mask, subset: Mask | Non
         usable &= weights != 0
 
     if not usable.any():
-        return Rows(np.zeros(len(frame)), weights, {}, usable, dropped)
+        among = slice(None) if subset is None else subset
+        gaps = {n: int(frame.column(n).isna().to_numpy()[among].sum()) for n in request.columns}
+        return Rows(np.zeros(len(frame)), weights, {}, usable, dropped, gaps)
     rows = None if usable.all() else usable
     outcome = _outcome(request, frame, rows)
     values = {factor: evaluate(factor, frame, request.scope, rows) for factor in model.factors}

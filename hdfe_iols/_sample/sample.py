@@ -114,9 +114,10 @@ def count_drops(*steps: Mapping[str, int]) -> dict[str, int]:
     return {reason: count for reason, count in totals.items() if count}
 
 
-def nothing_left(dropped: Mapping[str, int]) -> InputError:
+def nothing_left(dropped: Mapping[str, int], gaps: Mapping[str, int] | None = None) -> InputError:
+    """`gaps` counts the missing values of each column."""
     causes = {
-        MISSING: "with a missing value (is a column empty?)",
+        MISSING: "with a missing value",
         ZERO_WEIGHT: "with a weight of zero",
         ALL_ZERO: "in levels whose outcome is always zero",
         SINGLETON: "as singletons, alone in their level (is a fixed effect a continuous column?)",
@@ -125,7 +126,11 @@ def nothing_left(dropped: Mapping[str, int]) -> InputError:
     steps = [f"{counted(n, 'row')} {causes.get(reason, reason)}" for reason, n in dropped.items()]
     if not steps:
         return InputError("The data is empty: it has no rows.")
-    return InputError(f"No rows are left to fit. Dropped: {'; then '.join(steps)}.")
+    message = f"No rows are left to fit. Dropped: {'; then '.join(steps)}."
+    worst = sorted((gaps or {}).items(), key=lambda gap: -gap[1])[:5]
+    if named := [f"{name!r} ({counted(count, 'row')})" for name, count in worst if count]:
+        message += f" Most often missing: {', '.join(named)}. Fill in the gaps, or omit the column."
+    return InputError(message)
 
 
 def missing_labels(dimension: Dimension, count: int) -> InputError:
