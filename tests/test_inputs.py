@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from panels import assert_same, panel
@@ -15,6 +16,13 @@ def changed(column, value, rows=3):
     data = panel()
     values = data[column].astype(object if isinstance(value, str) else float)
     return data.assign(**{column: values.mask(data.index < rows, value)})
+
+
+def test_a_column_of_arrow_nans_is_named():
+    data = panel()
+    nans = pd.arrays.ArrowExtensionArray(pa.array(np.full(len(data), np.nan)))
+    with pytest.raises(hi.InputError, match=rf"missing: 'x2' \({len(data):,} rows"):
+        hi.feiols(FORMULA, data.assign(x2=nans))
 
 
 def test_one_mask_by_position_with_counts_by_reason():

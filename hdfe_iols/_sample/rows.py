@@ -100,7 +100,7 @@ def read_rows(request: Request, frame: Frame, labelled: Mask, subset: Mask | Non
 
     if not usable.any():
         among = slice(None) if subset is None else subset
-        gaps = {n: int(frame.column(n).isna().to_numpy()[among].sum()) for n in request.columns}
+        gaps = {n: int(_is_missing(frame.column(n))[among].sum()) for n in request.columns}
         return Rows(np.zeros(len(frame)), weights, {}, usable, dropped, gaps)
     rows = None if usable.all() else usable
     outcome = _outcome(request, frame, rows)
@@ -119,12 +119,15 @@ def complete_rows(factors: Iterable[Factor], frame: Frame, scope: Scope) -> Mask
     complete = np.ones(len(frame), bool)
     needed = (name for f in factors if not f.handles_missing for name in columns_of(f, scope))
     for name in dict.fromkeys(needed):
-        column = frame.column(name)
-        if pd.api.types.is_float_dtype(column.dtype):
-            complete &= ~np.isnan(as_numbers(column))
-        else:
-            complete &= column.notna().to_numpy()
+        complete &= ~_is_missing(frame.column(name))
     return complete
+
+
+def _is_missing(column: pd.Series) -> Mask:
+    # Arrow keeps NaN apart from null, and isna() sees only the null.
+    if pd.api.types.is_float_dtype(column.dtype):
+        return np.isnan(as_numbers(column))
+    return column.isna().to_numpy()
 
 
 def _outcome(request: Request, frame: Frame, rows: Mask | None) -> Floats:
