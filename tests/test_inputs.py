@@ -25,6 +25,13 @@ def test_a_column_of_arrow_nans_is_named():
         hi.feiols(FORMULA, data.assign(x2=nans))
 
 
+def test_a_column_whose_gaps_are_filled_is_not_blamed():
+    data = panel().assign(x1=np.nan, x2=np.nan)
+    with pytest.raises(hi.InputError, match="missing: 'x2'") as caught:
+        hi.feiols("y ~ x1.fillna(0) + x2 | firm", data)
+    assert "x1" not in str(caught.value)
+
+
 def test_one_mask_by_position_with_counts_by_reason():
     data = panel().astype({"industry": float}).set_axis([7] * len(panel()))
     gone = np.flatnonzero((data.y == 0) & (data.firm > 0))[:4]

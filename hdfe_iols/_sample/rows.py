@@ -51,6 +51,12 @@ class Request:
         return self._columns(factors, self.labels, self.weights)
 
     @property
+    def complete_columns(self) -> list[str]:
+        """The columns in which a gap costs its row, unlike x in x.fillna(0)."""
+        factors = (f for f in (self.model.outcome, *self.model.factors) if not f.handles_missing)
+        return self._columns(factors, self.labels, self.weights)
+
+    @property
     def predictor_columns(self) -> list[str]:
         return self._columns(self.model.regressor_factors, (), None)
 
@@ -100,7 +106,8 @@ def read_rows(request: Request, frame: Frame, labelled: Mask, subset: Mask | Non
 
     if not usable.any():
         among = slice(None) if subset is None else subset
-        gaps = {n: int(_is_missing(frame.column(n))[among].sum()) for n in request.columns}
+        names = request.complete_columns
+        gaps = {name: int(_is_missing(frame.column(name))[among].sum()) for name in names}
         return Rows(np.zeros(len(frame)), weights, {}, usable, dropped, gaps)
     rows = None if usable.all() else usable
     outcome = _outcome(request, frame, rows)
