@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from hdfe_iols._errors import InputError, counted, nearest
-from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._runtime.arrays import Floats, Mask
 
 _NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
 _WRITTEN_NUMBER = re.compile(r"[-+−(]?[$€£]?[.,]?\d[\d.,'\s]*(e[-+]?\d+)?\s*[%$€£)]?", re.I)
@@ -127,6 +127,13 @@ def as_numbers(column: pd.Series, role: str = "") -> Floats:
     if column.dtype == object:
         column = column.where(column.notna(), np.nan)
     return np.ascontiguousarray(column.to_numpy(dtype=np.float64, na_value=np.nan))
+
+
+def is_missing(column: pd.Series) -> Mask:
+    # Arrow keeps NaN apart from null, and isna() sees only the null.
+    if pd.api.types.is_float_dtype(column.dtype):
+        return np.isnan(as_numbers(column))
+    return column.isna().to_numpy()
 
 
 def refuse_numbers_as_text(name: str, values: list[Any], column: pd.Series) -> None:

@@ -25,6 +25,15 @@ def test_a_column_of_arrow_nans_is_named():
         hi.feiols(FORMULA, data.assign(x2=nans))
 
 
+def test_an_arrow_nan_identifier_is_missing_in_a_prediction():
+    data = panel()
+    fit = hi.feiols("y ~ x1 | firm + year", data)
+    new = data[data.y > 0].head(3)
+    nans = pd.arrays.ArrowExtensionArray(pa.array(np.full(len(new), np.nan)))
+    with pytest.warns(Warning, match="3 with a missing or infinite input"):
+        assert np.isnan(fit.predict(new.assign(year=nans))).all()
+
+
 def test_a_column_whose_gaps_are_filled_is_not_blamed():
     data = panel().assign(x1=np.nan, x2=np.nan)
     with pytest.raises(hi.InputError, match="missing: 'x2'") as caught:

@@ -9,7 +9,7 @@ import pandas as pd
 
 from hdfe_iols._errors import counted, warn
 from hdfe_iols._formula import Dimension
-from hdfe_iols._frame import Frame, as_numbers
+from hdfe_iols._frame import Frame, as_numbers, is_missing
 from hdfe_iols._result.effects import Linear, vanishing_indexes
 from hdfe_iols._result.estimate import Estimate
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
@@ -52,7 +52,7 @@ class Predictor:
         factors = request.model.regressor_factors
         is_valid = complete_rows(factors, frame, request.scope)
         for name in (name for d in request.model.dimensions for name in d.columns):
-            is_valid &= frame.column(name).notna().to_numpy()
+            is_valid &= ~is_missing(frame.column(name))
         index = np.zeros((len(frame), self.coefficients.shape[1]))
         if not is_valid.any():
             return index, is_valid

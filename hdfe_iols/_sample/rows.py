@@ -6,12 +6,11 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
-import pandas as pd
 
 from hdfe_iols._errors import InputError, counted
 from hdfe_iols._formula import Dimension, Factor, Model
 from hdfe_iols._formula.factor import column_factor
-from hdfe_iols._frame import Frame, as_numbers
+from hdfe_iols._frame import Frame, as_numbers, is_missing
 from hdfe_iols._runtime.arrays import Floats, Mask
 from hdfe_iols._sample.terms import Categories, Scope, Value, columns_of, evaluate
 
@@ -107,7 +106,7 @@ def read_rows(request: Request, frame: Frame, labelled: Mask, subset: Mask | Non
     if not usable.any():
         among = slice(None) if subset is None else subset
         names = request.complete_columns
-        gaps = {name: int(_is_missing(frame.column(name))[among].sum()) for name in names}
+        gaps = {name: int(is_missing(frame.column(name))[among].sum()) for name in names}
         return Rows(np.zeros(len(frame)), weights, {}, usable, dropped, gaps)
     rows = None if usable.all() else usable
     outcome = _outcome(request, frame, rows)
@@ -126,15 +125,8 @@ def complete_rows(factors: Iterable[Factor], frame: Frame, scope: Scope) -> Mask
     complete = np.ones(len(frame), bool)
     needed = (name for f in factors if not f.handles_missing for name in columns_of(f, scope))
     for name in dict.fromkeys(needed):
-        complete &= ~_is_missing(frame.column(name))
+        complete &= ~is_missing(frame.column(name))
     return complete
-
-
-def _is_missing(column: pd.Series) -> Mask:
-    # Arrow keeps NaN apart from null, and isna() sees only the null.
-    if pd.api.types.is_float_dtype(column.dtype):
-        return np.isnan(as_numbers(column))
-    return column.isna().to_numpy()
 
 
 def _outcome(request: Request, frame: Frame, rows: Mask | None) -> Floats:
