@@ -11,23 +11,22 @@ from typing import Any
 
 import numpy as np
 
+from hdfe_iols._api import public
 from hdfe_iols._covariance import Ssc
 from hdfe_iols._covariance.spec import Vcov
 from hdfe_iols._errors import HdfeError, InputError, warn
-from hdfe_iols._estimators import public
+from hdfe_iols._estimators import GAMMA, GAUSSIAN, POISSON, Controls, Family
 from hdfe_iols._formula import Model, expand, parse
 from hdfe_iols._formula.text import hide, show, split
 from hdfe_iols._frame import as_numbers, is_dask
-from hdfe_iols._index import GAMMA, GAUSSIAN, POISSON, Family
 from hdfe_iols._options import Options, read_options
 from hdfe_iols._pipeline import fit_formula, fit_model
 from hdfe_iols._result import Fit, Fits
 from hdfe_iols._runtime.arrays import Mask
 from hdfe_iols._runtime.progress import progress
 from hdfe_iols._runtime.threads import using_threads
-from hdfe_iols._sample.local import LocalSource
+from hdfe_iols._sample.local import MemoryBackend
 from hdfe_iols._sample.terms import evaluate
-from hdfe_iols._solver import Controls
 
 _EXTENSIVE, _INTENSIVE = "Extensive", "Intensive"
 
@@ -134,7 +133,7 @@ def compare(
 
     main = fit_formula(GAMMA, fml, data, vcov, **arguments)
     assert isinstance(main, Fit)
-    name = "i2SLS" if main._sample.request.model.endogenous else "iOLS"
+    name = "i2SLS" if main._sample.inputs.model.endogenous else "iOLS"
     columns += [
         _Column("asinh(y)", GAUSSIAN, "asinh({})"),
         _Column("log(y), y > 0", GAUSSIAN, "log({})", drops_zeros=True),
@@ -143,22 +142,22 @@ def compare(
         *[_Column(_EXTENSIVE, GAUSSIAN, "I({} > 0)")] * bool(extensive),
         *[_Column(_INTENSIVE, GAMMA, drops_zeros=True)] * bool(intensive),
     ]
-    options = read_options(GAMMA, main._sample.source.columns, vcov, **arguments)
+    options = read_options(GAMMA, main._sample.backend.columns, vcov, **arguments)
     return _beside(main, columns, options)
 
 
 def _beside(main: Fit, columns: list[_Column], options: Options) -> Comparison:
-    source = main._sample.source
-    assert isinstance(source, LocalSource)
-    model, frame = source.request.model, source.workspace.frame
-    options = replace(options, spec=options.spec or main._errors.spec)
+    backend = main._sample.backend
+    assert isinstance(backend, MemoryBackend)
+    model, frame = backend.inputs.model, backend.workspace.frame
+    options = replace(options, spec=options.spec or main._vcov.spec)
     indicator = _with_outcome(model, "I({} > 0)").outcome
     positive = (
-        np.asarray(evaluate(indicator, frame, source.request.afresh().scope, None).slots[0]) > 0
+        np.asarray(evaluate(indicator, frame, backend.inputs.afresh().scope, None).slots[0]) > 0
     )
     copies = as_numbers(frame.column(str(options.weights))) if options.counts_copies else None
 
-    fits, zeros, notes, said = {}, {}, [], set(main._cautions())
+    fits, zeros, notes, said = {}, {}, [], set(main._warnings())
     with (
         using_threads(options.threads),
         progress("Comparing", len(columns), options.progress) as go,
@@ -166,7 +165,7 @@ def _beside(main: Fit, columns: list[_Column], options: Options) -> Comparison:
         try:
             for column in columns:
                 try:
-                    fit = fits[column.name] = _fit(column, main, source, options, positive)
+                    fit = fits[column.name] = _fit(column, main, backend, options, positive)
                 except HdfeError as error:
                     notes.append(f"{column.name} is left out. {error}")
                     continue
@@ -175,36 +174,38 @@ def _beside(main: Fit, columns: list[_Column], options: Options) -> Comparison:
                 rows = fit.sample
                 counts = None if copies is None else copies[rows]
                 zeros[column.name] = float(np.average(~positive[rows], weights=counts))
-                for caution in fit._cautions():
-                    if caution not in said:
-                        said.add(caution)
-                        warn(f"In the column {column.name!r}: {caution}")
+                for warning in fit._warnings():
+                    if warning not in said:
+                        said.add(warning)
+                        warn(f"In the column {column.name!r}: {warning}")
         finally:
-            source.workspace.release()
+            backend.workspace.release()
     return Comparison(fits.values(), fits, model.outcome.name, zeros, notes)
 
 
-def _fit(column: _Column, main: Fit, source: LocalSource, options: Options, positive: Mask) -> Fit:
-    request = source.request.afresh()
+def _fit(
+    column: _Column, main: Fit, backend: MemoryBackend, options: Options, positive: Mask
+) -> Fit:
+    inputs = backend.inputs.afresh()
     if column.family == GAMMA and not column.drops_zeros:
         return main
-    if column.family == POISSON and request.model.endogenous:
+    if column.family == POISSON and inputs.model.endogenous:
         raise InputError("It cannot use instruments.")
     if column.name == _EXTENSIVE:
-        request = replace(request, offset=None)
+        inputs = replace(inputs, offset=None)
     if column.family != GAMMA:
         controls = Controls(tol=options.controls.tol)
         options = replace(options, method="hdfe", short=(), splits=0, controls=controls)
-    elif options.method == "auto" and request.model.dimensions:
+    elif options.method == "auto" and inputs.model.dimensions:
         # Fewer rows could tip "auto" to another method, and the margins would not compare.
-        options = replace(options, method=main.method, short=main._estimate.index.method.short)
-    request = replace(
-        request,
-        model=_with_outcome(request.model, column.outcome),
+        options = replace(options, method=main.method, short=main._estimate.problem.scheme.short)
+    inputs = replace(
+        inputs,
+        model=_with_outcome(inputs.model, column.outcome),
         is_exponential=column.family.is_exponential,
     )
-    rows = LocalSource(source.workspace, request, positive if column.drops_zeros else None)
-    fit = fit_model(rows, replace(options, family=column.family, offset=request.offset))
+    rows = MemoryBackend(backend.workspace, inputs, positive if column.drops_zeros else None)
+    fit = fit_model(rows, replace(options, family=column.family, offset=inputs.offset))
     if column.name == _EXTENSIVE and not fit._sample.totals.zeros:
         raise InputError("The outcome has no zeros.")
     return fit

@@ -12,10 +12,9 @@ from typing import Any
 from hdfe_iols._covariance import Spec, Ssc, parse_spec
 from hdfe_iols._covariance.spec import Vcov, as_ssc, named_dimensions
 from hdfe_iols._errors import InputError, check_choice, check_whole, listed, nearest
+from hdfe_iols._estimators import SOLVERS, Controls, Family
+from hdfe_iols._estimators.algorithms import METHODS
 from hdfe_iols._formula import Dimension, Model
-from hdfe_iols._index import Family
-from hdfe_iols._index.method import METHODS
-from hdfe_iols._solver import SOLVERS, Controls
 
 _DEFAULT_SPLITS = 10
 

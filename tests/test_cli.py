@@ -345,8 +345,8 @@ def test_help_and_version(run):
 
 
 def test_the_choices_in_the_help_are_the_librarys(run):
-    from hdfe_iols._index.method import METHODS
-    from hdfe_iols._solver import SOLVERS
+    from hdfe_iols._estimators import SOLVERS
+    from hdfe_iols._estimators.algorithms import METHODS
 
     shown = run("fit", "--help").out.split()
     assert "|".join(METHODS) in shown and "|".join(SOLVERS) in shown

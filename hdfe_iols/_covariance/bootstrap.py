@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdfe_iols._covariance.scores import Linearised
+from hdfe_iols._covariance.scores import SandwichParts
 from hdfe_iols._covariance.systems import (
     MOST_CELLS,
     MOST_WORK,
@@ -77,12 +77,12 @@ class Terms(NamedTuple):
 
 
 def cluster_terms(
-    fit: Linearised, cluster: Dimension, positions: list[int], reps: int
+    fit: SandwichParts, cluster: Dimension, positions: list[int], reps: int
 ) -> Iterator[Terms]:
     """For each coefficient, in an order of clusters that neither rows nor labels decide."""
-    blocks, keys = fit.metric.blocks, fit.sample.source.keys(fit.sample, cluster)
+    blocks, keys = fit.weighted.blocks, fit.sample.backend.keys(fit.sample, cluster)
     clusters = blocks.sum_by_key(_no_values, keys).sum(lambda part: len(part[0]))
-    size = fit.regressors.shape[1] + len(fit.table) + 1
+    size = fit.regressors.shape[1] + len(fit.fe_coef) + 1
     work = size * (size**2 + 8.0 * reps * clusters + 4.0 * size * fit.sample.totals.rows)
     holds_effects = work * len(positions) > MOST_WORK or clusters * size > MOST_CELLS
     basis = choose_basis(fit, holds_effects, eliminates_groups=False)
@@ -134,14 +134,14 @@ def _cluster_vectors(
     block: Block,
     keys: Ints,
     weights: RowWeights,
-    errors: Floats,
-    table: Floats,
+    weighted_resid: Floats,
+    fe_coef: Floats,
     basis: Basis,
     influence: Floats,
     move: Floats,
 ) -> KeyedRows:
     distinct, vectors = [], []
-    for own, systems in cluster_systems(block, keys, weights, errors, table, basis):
+    for own, systems in cluster_systems(block, keys, weights, weighted_resid, fe_coef, basis):
         jacobians = systems[..., :-1]
         distinct.append(own)
         vectors.append(np.hstack([systems[..., -1], jacobians @ move, influence @ jacobians]))

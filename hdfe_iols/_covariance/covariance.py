@@ -9,14 +9,14 @@ import numpy as np
 
 from hdfe_iols._covariance.leave_out import leave_out
 from hdfe_iols._covariance.nesting import is_nested
-from hdfe_iols._covariance.scores import Linearised, cluster_sums, partialled, row_scores
+from hdfe_iols._covariance.scores import SandwichParts, cluster_sums, partialled, row_scores
 from hdfe_iols._covariance.serial import serial_meat
 from hdfe_iols._covariance.spec import Spec, Ssc
 from hdfe_iols._demeaner import RowWeights
 from hdfe_iols._demeaner.remove import project_design
 from hdfe_iols._errors import InputError
+from hdfe_iols._estimators import GAMMA, POISSON
 from hdfe_iols._formula import Dimension
-from hdfe_iols._index import GAMMA, POISSON
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._sample.block import Block
 from hdfe_iols._sample.sample import Sample
@@ -26,17 +26,17 @@ _FEW_CLUSTERS = 10
 
 @dataclass(frozen=True)
 class Covariance:
-    """`freedom` is that of t tests. `cautions` are warned of; `notes` go in a summary."""
+    """`df` is that of t tests. `warnings` are warned of; `notes` go in a summary."""
 
     spec: Spec
     matrix: Floats
-    freedom: float
+    df: float
     clusters: dict[str, int] = field(default_factory=dict)
-    cautions: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
 
 
-def covariance(fit: Linearised, spec: Spec, ssc: Ssc, mix: Floats | None = None) -> Covariance:
+def covariance(fit: SandwichParts, spec: Spec, ssc: Ssc, mix: Floats | None = None) -> Covariance:
     """Of the coefficients or, given `mix`, of the sums Σ rᵢ Tᵢ·mix."""
     n, k = fit.sample.nobs, _parameters(fit, spec, ssc)
     if spec.clusters:
@@ -46,8 +46,8 @@ def covariance(fit: Linearised, spec: Spec, ssc: Ssc, mix: Floats | None = None)
     else:
         mix = fit.bread if mix is None else mix
         if spec.kind == "hetero":
-            copies = fit.sample.request.counts_copies
-            meat = fit.metric.blocks.sum(_own_products, *fit.arguments, mix, copies)
+            copies = fit.sample.inputs.counts_copies
+            meat = fit.weighted.blocks.sum(_own_products, *fit.arguments, mix, copies)
             result = Covariance(spec, meat, n - k)
         else:
             meat, periods, lag = serial_meat(fit, spec, mix)
@@ -55,19 +55,17 @@ def covariance(fit: Linearised, spec: Spec, ssc: Ssc, mix: Floats | None = None)
             result = Covariance(replace(spec, lag=lag), meat * factor, periods - 1)
     matrix = (result.matrix + result.matrix.T) / 2
     if n <= k and matrix.size:
-        caution = (
+        warning = (
             f"There are {k:,} parameters for {n:,} rows, so no standard errors exist. "
             "Use fewer regressors or fixed effects."
         )
-        return replace(result, matrix=matrix * np.nan, freedom=np.nan, cautions=(caution,))
+        return replace(result, matrix=matrix * np.nan, df=np.nan, warnings=(warning,))
     if ssc.k_adj and n > k:
         matrix *= (n - (spec.kind != "hetero")) / (n - k)
-    return replace(
-        result, matrix=matrix, freedom=np.inf if fit.family == POISSON else result.freedom
-    )
+    return replace(result, matrix=matrix, df=np.inf if fit.family == POISSON else result.df)
 
 
-def _parameters(fit: Linearised, spec: Spec, ssc: Ssc) -> int:
+def _parameters(fit: SandwichParts, spec: Spec, ssc: Ssc) -> int:
     """K: slopes and effects, less one for each further dimension, less those inside a cluster."""
     sample, slopes = fit.sample, fit.regressors.shape[1]
     if not sample.levels or ssc.k_fixef == "none":
@@ -77,13 +75,13 @@ def _parameters(fit: Linearised, spec: Spec, ssc: Ssc) -> int:
     return slopes + 1 + sum(sample.levels[dimension] - 1 for dimension in counted)
 
 
-def _clustered(fit: Linearised, spec: Spec, ssc: Ssc, mix: Floats | None) -> Covariance:
+def _clustered(fit: SandwichParts, spec: Spec, ssc: Ssc, mix: Floats | None) -> Covariance:
     """Several ways combine by inclusion and exclusion (Cameron, Gelbach and Miller)."""
     ways = spec.clusters
     subsets = [subset for size in range(len(ways)) for subset in combinations(ways, size + 1)]
     matrices, counts = [], []
     notes: dict[str, None] = {}
-    cautions: dict[str, None] = {}
+    warnings: dict[str, None] = {}
     for subset in subsets:
         cluster = Dimension(tuple(dict.fromkeys(name for d in subset for name in d.columns)))
         sums = cluster_sums(fit, cluster, fit.bread if mix is None else mix)
@@ -95,7 +93,7 @@ def _clustered(fit: Linearised, spec: Spec, ssc: Ssc, mix: Floats | None) -> Cov
                 notes[_HELD] = None
             if unidentified.any():
                 matrix[unidentified], matrix[:, unidentified] = np.nan, np.nan
-                cautions[_ONE_CLUSTER.format(cluster.name)] = None
+                warnings[_ONE_CLUSTER.format(cluster.name)] = None
         matrices.append(matrix)
         counts.append(count)
     fewest = min(counts[: len(ways)])
@@ -109,11 +107,11 @@ def _clustered(fit: Linearised, spec: Spec, ssc: Ssc, mix: Floats | None) -> Cov
         len(ways) > 1
         and (repaired := _repair(np.asarray(total), matrices[: len(ways)])) is not None
     ):
-        total, cautions[_REPAIRED] = repaired, None
+        total, warnings[_REPAIRED] = repaired, None
     if fewest < _FEW_CLUSTERS:
-        cautions[_FEW.format(ways[counts.index(fewest)].name, fewest)] = None
+        warnings[_FEW.format(ways[counts.index(fewest)].name, fewest)] = None
     clusters = {way.name: count for way, count in zip(ways, counts, strict=False)}
-    return Covariance(spec, np.asarray(total), fewest - 1, clusters, tuple(cautions), tuple(notes))
+    return Covariance(spec, np.asarray(total), fewest - 1, clusters, tuple(warnings), tuple(notes))
 
 
 _HELD = "CRV3 holds the estimated fixed effects at their values, as they are too many to move."
@@ -156,7 +154,7 @@ def _repair(matrix: Floats, one_way: list[Floats]) -> Floats | None:
     return repaired
 
 
-def _homoskedastic(fit: Linearised, mix: Floats | None) -> Floats:
+def _homoskedastic(fit: SandwichParts, mix: Floats | None) -> Floats:
     """φ·Σ vᵢ ℓᵢℓᵢ', where Var(wᵢrᵢ) = φvᵢ.
 
     v is h for Poisson, where φ = 1, and otherwise w times the squared mean of U in a differenced
@@ -165,8 +163,8 @@ def _homoskedastic(fit: Linearised, mix: Floats | None) -> Floats:
     sample, bread = fit.sample, fit.bread if mix is None else mix
     if fit.family == POISSON:
         return bread.T @ fit.gram @ bread
-    meat, squares, size = fit.metric.blocks.sum(
-        _expected_products, *fit.arguments, bread, fit.is_differenced, sample.request.counts_copies
+    meat, squares, size = fit.weighted.blocks.sum(
+        _expected_products, *fit.arguments, bread, fit.is_differenced, sample.inputs.counts_copies
     )
     is_glm = fit.family == GAMMA and not fit.is_differenced and not sample.design.endogenous
     if is_glm and mix is None:
@@ -184,25 +182,38 @@ def _weighted_gram(sample: Sample) -> Floats:
 def _expected_products(
     block: Block,
     weights: RowWeights,
-    errors: Floats,
-    table: Floats,
+    weighted_resid: Floats,
+    fe_coef: Floats,
     mix: Floats,
     is_differenced: bool,
     counts_copies: bool,
 ) -> tuple[Floats, float, float]:
     w, level = block.weights, np.ones(len(block))
     if is_differenced:
-        level = block.by_row(block.by_group(weights.inner) / block.by_group(w)) ** 2
-    rows = partialled(block, weights, table) @ mix
+        level = block.by_row(block.by_group(weights.sum_weights) / block.by_group(w)) ** 2
+    rows = partialled(block, weights, fe_coef) @ mix
     size = level @ w if counts_copies else level.sum()
-    return rows.T @ (rows * (w * level)[:, None]), float(errors @ (errors / w)), float(size)
+    return (
+        rows.T @ (rows * (w * level)[:, None]),
+        float(weighted_resid @ (weighted_resid / w)),
+        float(size),
+    )
 
 
 def _own_products(
-    block: Block, weights: RowWeights, errors: Floats, table: Floats, mix: Floats, copies: bool
+    block: Block,
+    weights: RowWeights,
+    weighted_resid: Floats,
+    fe_coef: Floats,
+    mix: Floats,
+    copies: bool,
 ) -> Floats:
     scores = row_scores(
-        block, weights, errors / np.sqrt(block.weights) if copies else errors, table, mix
+        block,
+        weights,
+        weighted_resid / np.sqrt(block.weights) if copies else weighted_resid,
+        fe_coef,
+        mix,
     )
     return scores.T @ scores
 

@@ -8,21 +8,21 @@ from scipy import special
 from hdfe_iols._runtime.arrays import Floats
 
 
-def two_sided_p(statistic: Floats, freedom: float) -> Floats:
+def two_sided_p(statistic: Floats, df: float) -> Floats:
     tail = -np.abs(statistic)
-    return 2 * (special.ndtr(tail) if np.isinf(freedom) else special.stdtr(freedom, tail))
+    return 2 * (special.ndtr(tail) if np.isinf(df) else special.stdtr(df, tail))
 
 
-def critical_value(alpha: float, freedom: float) -> float:
+def critical_value(alpha: float, df: float) -> float:
     level = 1 - alpha / 2
-    return float(special.ndtri(level) if np.isinf(freedom) else special.stdtrit(freedom, level))
+    return float(special.ndtri(level) if np.isinf(df) else special.stdtrit(df, level))
 
 
-def upper_tail(chi_square: float, restrictions: int, freedom: float) -> float:
+def upper_tail(chi_square: float, restrictions: int, df: float) -> float:
     """Of F = χ²/restrictions, or of χ² itself."""
-    if np.isinf(freedom):
+    if np.isinf(df):
         return float(special.chdtrc(restrictions, chi_square))
-    return float(special.fdtrc(restrictions, freedom, chi_square / restrictions))
+    return float(special.fdtrc(restrictions, df, chi_square / restrictions))
 
 
 def wald(gaps: Floats, matrix: Floats) -> float:

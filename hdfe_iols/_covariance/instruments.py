@@ -9,12 +9,12 @@ from scipy import linalg
 
 from hdfe_iols._covariance.covariance import Covariance, covariance
 from hdfe_iols._covariance.hypotheses import upper_tail, wald
-from hdfe_iols._covariance.scores import Linearised, partialled, row_scores
+from hdfe_iols._covariance.scores import SandwichParts, partialled, row_scores
 from hdfe_iols._covariance.spec import Spec, Ssc
 from hdfe_iols._demeaner import RowWeights
+from hdfe_iols._estimators import GAUSSIAN, PrimaryFE
+from hdfe_iols._estimators.first_stage import FirstStage
 from hdfe_iols._existence.rank import solve_scaled
-from hdfe_iols._index import GAUSSIAN, Centring
-from hdfe_iols._index.instruments import FirstStage
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._sample.block import Block
 from hdfe_iols._sample.sample import Sample
@@ -23,7 +23,7 @@ from hdfe_iols._sample.sample import Sample
 class Strength(NamedTuple):
     f: float
     restrictions: int
-    freedom: float
+    df: float
     pvalue: float
     partial_r2: float
 
@@ -42,8 +42,8 @@ def strength(sample: Sample, stage: FirstStage, column: int, spec: Spec, ssc: Ss
     restrictions = len(stage.excluded) - len(stage.endogenous) + 1
     explained = 1 - (residual @ gram @ residual) / (target @ gram @ target)
     statistic = np.inf if explained > 1 - 1e-12 else wald(slopes, errors.matrix)
-    pvalue = upper_tail(statistic, restrictions, errors.freedom)
-    return Strength(statistic / restrictions, restrictions, errors.freedom, pvalue, explained)
+    pvalue = upper_tail(statistic, restrictions, errors.df)
+    return Strength(statistic / restrictions, restrictions, errors.df, pvalue, explained)
 
 
 def regress_on_instruments(
@@ -53,16 +53,17 @@ def regress_on_instruments(
     gram, projection = _gram(stage), stage.projection
     used, identity = stage.exogenous + stage.excluded, np.eye(len(gram))
     slopes = identity[:, used] @ solve_scaled(gram[np.ix_(used, used)], gram[used] @ target)
-    metric, residual = projection.metric, target - slopes
-    errors = metric.blocks.map(_weighted_residual, metric.weights, projection.table, residual)
-    fit = Linearised(
-        sample, GAUSSIAN, Centring.ESTIMATED if sample.levels else Centring.IGNORED, metric, errors,
-        projection.table, gram, identity[:, used], identity[:, used], identity[stage.excluded],
+    weighted, residual = projection.weighted, target - slopes
+    errors = weighted.blocks.map(_weighted_residual, weighted.weights, projection.fe_coef, residual)
+    fit = SandwichParts(
+        sample, GAUSSIAN, PrimaryFE.ESTIMATED if sample.levels else PrimaryFE.IGNORED, weighted,
+        errors, projection.fe_coef, gram, identity[:, used], identity[:, used],
+        identity[stage.excluded],
     )  # fmt: skip
     return slopes[stage.excluded], covariance(fit, spec, ssc), residual
 
 
-def overidentification(fit: Linearised, stage: FirstStage, spec: Spec, ssc: Ssc) -> float:
+def overidentification(fit: SandwichParts, stage: FirstStage, spec: Spec, ssc: Ssc) -> float:
     """m'V⁻¹m, for the combinations m of the moments Z'r that the estimate cannot move.
 
     It is χ² for any consistent estimate, so no efficient refit is needed; under iid errors in a
@@ -72,7 +73,7 @@ def overidentification(fit: Linearised, stage: FirstStage, spec: Spec, ssc: Ssc)
     scaled = np.eye(len(fit.gram))[:, used] / np.sqrt(fit.gram.diagonal()[used])
     slopes = scaled.T @ fit.gram @ fit.regressors
     mix = scaled @ linalg.qr(slopes / np.linalg.norm(slopes, axis=0))[0][:, slopes.shape[1] :]
-    moments = fit.metric.blocks.sum(_summed_scores, *fit.arguments, mix)
+    moments = fit.weighted.blocks.sum(_summed_scores, *fit.arguments, mix)
     return wald(moments, covariance(fit, spec, ssc, mix).matrix)
 
 
@@ -81,11 +82,11 @@ def _gram(stage: FirstStage) -> Floats:
     return stage.projection.after.gram[own, own]
 
 
-def _weighted_residual(block: Block, weights: RowWeights, table: Floats, mix: Floats) -> Floats:
-    return partialled(block, weights, table) @ mix * block.weights
+def _weighted_residual(block: Block, weights: RowWeights, fe_coef: Floats, mix: Floats) -> Floats:
+    return partialled(block, weights, fe_coef) @ mix * block.weights
 
 
 def _summed_scores(
-    block: Block, weights: RowWeights, errors: Floats, table: Floats, mix: Floats
+    block: Block, weights: RowWeights, errors: Floats, fe_coef: Floats, mix: Floats
 ) -> Floats:
-    return row_scores(block, weights, errors, table, mix).sum(axis=0)
+    return row_scores(block, weights, errors, fe_coef, mix).sum(axis=0)

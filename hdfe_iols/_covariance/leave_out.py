@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdfe_iols._covariance.scores import Linearised
+from hdfe_iols._covariance.scores import SandwichParts
 from hdfe_iols._covariance.systems import (
     MOST_CELLS,
     MOST_WORK,
@@ -35,13 +35,13 @@ class LeaveOut(NamedTuple):
     holds_effects: bool
 
 
-def leave_out(fit: Linearised, cluster: Dimension, clusters: int) -> LeaveOut:
-    sample, blocks = fit.sample, fit.metric.blocks
-    is_local = sample.grouping is not None and cluster.same_as(sample.grouping)
+def leave_out(fit: SandwichParts, cluster: Dimension, clusters: int) -> LeaveOut:
+    sample, blocks = fit.sample, fit.weighted.blocks
+    is_local = sample.primary_fe is not None and cluster.same_as(sample.primary_fe)
     slopes = fit.regressors.shape[1]
-    size = slopes + len(fit.table) + 1
+    size = slopes + len(fit.fe_coef) + 1
     work = size**2 * (clusters * size + 4.0 * sample.totals.rows)
-    holds = len(fit.table) > 0 and (
+    holds = len(fit.fe_coef) > 0 and (
         work > MOST_WORK or (not is_local and clusters * size**2 > MOST_CELLS)
     )
     basis = choose_basis(fit, holds, eliminates_groups=not is_local)
@@ -50,7 +50,7 @@ def leave_out(fit: Linearised, cluster: Dimension, clusters: int) -> LeaveOut:
     if is_local:
         total = blocks.sum(_local_steps, *fit.arguments, basis, jacobian, report)
     else:
-        keys = sample.source.keys(sample, cluster)
+        keys = sample.backend.keys(sample, cluster)
         parts = blocks.sum_by_key(_keyed_systems, keys, *fit.arguments, basis)
         total = parts.sum(_part_steps, jacobian, report)
     unidentified = total[1].value > 1e-4 / RIDGE * np.linalg.norm(report, axis=1)
@@ -70,24 +70,29 @@ def _steps(systems: Floats, jacobian: Floats, report: Floats) -> tuple[Floats, L
 def _local_steps(
     block: Block,
     weights: RowWeights,
-    errors: Floats,
-    table: Floats,
+    weighted_resid: Floats,
+    fe_coef: Floats,
     basis: Basis,
     jacobian: Floats,
     report: Floats,
 ) -> tuple[Floats, Largest]:
     keys = block.by_row(np.arange(len(block.origins)))
     total = np.zeros((len(report),) * 2), Largest(np.zeros(len(report)))
-    for _, systems in cluster_systems(block, keys, weights, errors, table, basis):
+    for _, systems in cluster_systems(block, keys, weights, weighted_resid, fe_coef, basis):
         total = add(total, _steps(systems, jacobian, report))
     return total
 
 
 def _keyed_systems(
-    block: Block, keys: Ints, weights: RowWeights, errors: Floats, table: Floats, basis: Basis
+    block: Block,
+    keys: Ints,
+    weights: RowWeights,
+    weighted_resid: Floats,
+    fe_coef: Floats,
+    basis: Basis,
 ) -> KeyedRows:
     distinct, systems = zip(
-        *cluster_systems(block, keys, weights, errors, table, basis), strict=True
+        *cluster_systems(block, keys, weights, weighted_resid, fe_coef, basis), strict=True
     )
     return np.concatenate(distinct), np.concatenate(systems).reshape(
         -1, basis.size * (basis.size + 1)

@@ -13,13 +13,13 @@ from hdfe_iols._sample.sample import Sample
 def is_nested(sample: Sample, dimension: Dimension, cluster: Dimension) -> bool:
     if set(cluster.columns) <= set(dimension.columns):
         return True
-    is_grouping = sample.grouping is not None and cluster.same_as(sample.grouping)
-    if is_grouping and sample.levels[dimension] < sample.totals.groups:
+    is_primary = sample.primary_fe is not None and cluster.same_as(sample.primary_fe)
+    if is_primary and sample.levels[dimension] < sample.totals.groups:
         return False
-    keys = sample.source.keys(sample, cluster)
-    if dimension == sample.grouping:
+    keys = sample.backend.keys(sample, cluster)
+    if dimension == sample.primary_fe:
         return all(sample.blocks.gather(_is_constant_in_groups, keys))
-    at, stop = list(sample.stacked).index(dimension), sample.stacked[dimension].stop
+    at, stop = list(sample.other_fe).index(dimension), sample.other_fe[dimension].stop
     return sample.blocks.sum(_key_ranges, keys, at, stop).is_narrow
 
 

@@ -7,27 +7,27 @@ from __future__ import annotations
 
 import numpy as np
 
-from hdfe_iols._covariance.scores import Linearised, row_scores
+from hdfe_iols._covariance.scores import SandwichParts, row_scores
 from hdfe_iols._covariance.spec import Spec
 from hdfe_iols._errors import InputError, counted, not_on_dask
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats, Ints
 from hdfe_iols._runtime.blocks import add_rows, itself
-from hdfe_iols._sample.local import LocalSource
+from hdfe_iols._sample.local import MemoryBackend
 from hdfe_iols._sample.sample import Sample
 
 
-def serial_meat(fit: Linearised, spec: Spec, mix: Floats) -> tuple[Floats, int, int]:
+def serial_meat(fit: SandwichParts, spec: Spec, mix: Floats) -> tuple[Floats, int, int]:
     """The matrix, the number of periods, and the lag."""
     sample = fit.sample
     assert spec.time is not None
-    if not isinstance(sample.source, LocalSource):
+    if not isinstance(sample.backend, MemoryBackend):
         raise serial_refusal(spec)
-    periods = sample.source.time_order(sample, spec.time)
+    periods = sample.backend.time_order(sample, spec.time)
     count = int(periods.max()) + 1
     if count < 2:
         raise InputError(f"{spec.time.name!r} has one period, and {spec.kind} needs several.")
-    scores = np.concatenate(fit.metric.blocks.gather(row_scores, *fit.arguments, mix))
+    scores = np.concatenate(fit.weighted.blocks.gather(row_scores, *fit.arguments, mix))
     if spec.kind == "DK":
         series, units = np.zeros((count, scores.shape[1])), np.zeros(count, np.int64)
         add_rows(periods, scores, series)
@@ -50,7 +50,7 @@ def serial_refusal(spec: Spec) -> InputError:
 
 
 def _keys(sample: Sample, dimension: Dimension) -> Ints:
-    return np.concatenate(sample.source.keys(sample, dimension).gather(itself))
+    return np.concatenate(sample.backend.keys(sample, dimension).gather(itself))
 
 
 def _refuse_repeats(spec: Spec, sample: Sample, cells: Ints) -> None:

@@ -13,10 +13,10 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
-from hdfe_iols._covariance.scores import Linearised, partialled
+from hdfe_iols._covariance.scores import SandwichParts, partialled
 from hdfe_iols._demeaner import RowWeights
 from hdfe_iols._demeaner.schur import cells
-from hdfe_iols._index import Centring
+from hdfe_iols._estimators import PrimaryFE
 from hdfe_iols._runtime.arrays import Floats, Ints
 from hdfe_iols._runtime.progress import heartbeat
 from hdfe_iols._sample.block import Block
@@ -44,18 +44,18 @@ class Basis:
         return self.regressors.shape[1] + len(self.levels) + len(self.constant)
 
 
-def choose_basis(fit: Linearised, holds_effects: bool, eliminates_groups: bool) -> Basis:
+def choose_basis(fit: SandwichParts, holds_effects: bool, eliminates_groups: bool) -> Basis:
     return Basis(
         _whitened(fit.regressors, fit.gram),
         _whitened(fit.instruments, fit.gram),
-        fit.metric.mass[: 0 if holds_effects else None] ** -0.5,
-        np.full(int(fit.centring is Centring.DIFFERENCED), fit.metric.total**-0.5),
-        eliminates_groups and fit.centring is Centring.ESTIMATED,
+        fit.weighted.level_weight[: 0 if holds_effects else None] ** -0.5,
+        np.full(int(fit.primary is PrimaryFE.DIFFERENCED), fit.weighted.total_weight**-0.5),
+        eliminates_groups and fit.primary is PrimaryFE.ESTIMATED,
     )
 
 
-def whole_jacobian(fit: Linearised, basis: Basis) -> Floats:
-    return fit.metric.blocks.sum(_jacobian, *fit.arguments, basis) + RIDGE * np.eye(basis.size)
+def whole_jacobian(fit: SandwichParts, basis: Basis) -> Floats:
+    return fit.weighted.blocks.sum(_jacobian, *fit.arguments, basis) + RIDGE * np.eye(basis.size)
 
 
 def _whitened(picked: Floats, gram: Floats) -> Floats:
@@ -68,14 +68,14 @@ def _whitened(picked: Floats, gram: Floats) -> Floats:
 class _Rows:
     """A block's rows of A and B, made dense only a batch at a time."""
 
-    def __init__(self, block: Block, weights: RowWeights, table: Floats, basis: Basis) -> None:
+    def __init__(self, block: Block, weights: RowWeights, fe_coef: Floats, basis: Basis) -> None:
         self.block, self.basis = block, basis
-        self.columns = partialled(block, weights, table)
+        self.columns = partialled(block, weights, fe_coef)
         self.groups = block.by_row(np.arange(len(block.origins)))
         self.shares = None
-        if len(basis.levels) and len(weights.centring):
-            own = cells(block, weights, np.arange(block.codes.shape[1]), len(table))
-            shape = (len(block.origins), len(table))
+        if len(basis.levels) and len(weights.mean_weights):
+            own = cells(block, weights, np.arange(block.codes.shape[1]), len(fe_coef))
+            shape = (len(block.origins), len(fe_coef))
             self.shares = sparse.csr_array((own.right, own.levels, own.starts), shape)
 
     def take(self, rows: Ints) -> tuple[Floats, Floats]:
@@ -94,20 +94,25 @@ class _Rows:
 
 
 def _jacobian(
-    block: Block, weights: RowWeights, errors: Floats, table: Floats, basis: Basis
+    block: Block, weights: RowWeights, weighted_resid: Floats, fe_coef: Floats, basis: Basis
 ) -> Floats:
-    rows, total = _Rows(block, weights, table, basis), np.zeros((basis.size, basis.size))
+    rows, total = _Rows(block, weights, fe_coef, basis), np.zeros((basis.size, basis.size))
     for batch in np.array_split(np.arange(len(block)), len(block) * basis.size // _BATCH_CELLS + 1):
         a, b = rows.take(batch)
-        total += b.T @ (a * weights.inner[batch, None])
+        total += b.T @ (a * weights.sum_weights[batch, None])
     return total
 
 
 def cluster_systems(
-    block: Block, keys: Ints, weights: RowWeights, errors: Floats, table: Floats, basis: Basis
+    block: Block,
+    keys: Ints,
+    weights: RowWeights,
+    weighted_resid: Floats,
+    fe_coef: Floats,
+    basis: Basis,
 ) -> Iterator[tuple[Ints, Floats]]:
     """Batches of clusters, each with this block's share of [J_g | e_g]."""
-    rows, h = _Rows(block, weights, table, basis), weights.inner
+    rows, h = _Rows(block, weights, fe_coef, basis), weights.sum_weights
     group_mass = block.by_group(h)
     order = np.argsort(keys, kind="stable")
     distinct, firsts, counts = np.unique(keys[order], return_index=True, return_counts=True)
@@ -117,7 +122,7 @@ def cluster_systems(
         for batch in np.split(same, range(step, len(same), step)):
             members = order[firsts[batch, None] + np.arange(count)]
             a, b = rows.take(members)
-            right = np.concatenate([a * h[members, None], errors[members, None]], axis=2)
+            right = np.concatenate([a * h[members, None], weighted_resid[members, None]], axis=2)
             systems = b.transpose(0, 2, 1) @ right
             if basis.eliminates_groups:
                 systems += _cut_groups(rows.groups[members], h[members], group_mass, b, right)

@@ -20,7 +20,7 @@ from hdfe_iols._sample.block import Block
 from hdfe_iols._sample.design import Design, Slot, fill
 from hdfe_iols._sample.layout import arrange, arrange_in_runs
 from hdfe_iols._sample.prune import Status, row_status
-from hdfe_iols._sample.rows import Request
+from hdfe_iols._sample.rows import ModelInputs
 
 _BLOCK_BITS = 20
 
@@ -37,8 +37,8 @@ class Held(NamedTuple):
 class Plan:
     """`keys` lists the levels of each other dimension; `cut` and `alive` run over all of them."""
 
-    request: Request
-    grouping: Dimension | None
+    inputs: ModelInputs
+    primary_fe: Dimension | None
     keys: dict[Dimension, Ints]
     cut: Cut | None = None
     alive: Mask | None = None
@@ -55,13 +55,15 @@ class Plan:
 def identify(columns: Columns, plan: Plan) -> Identifiers | None:
     if columns is None:
         return None
-    request, rows = plan.request, len(columns[OUTCOME])
+    inputs, rows = plan.inputs, len(columns[OUTCOME])
     status = row_status(
         np.ones(rows, bool),
-        columns[OUTCOME] if request.is_exponential else None,
-        columns[WEIGHTS] if request.counts_copies else None,
+        columns[OUTCOME] if inputs.is_exponential else None,
+        columns[WEIGHTS] if inputs.counts_copies else None,
     )
-    groups = np.zeros(rows) if plan.grouping is None else pd.factorize(columns[plan.grouping])[0]
+    groups = (
+        np.zeros(rows) if plan.primary_fe is None else pd.factorize(columns[plan.primary_fe])[0]
+    )
     others = np.empty((len(plan.keys), rows), np.int32)
     for codes, (dimension, keys) in zip(others, plan.keys.items(), strict=True):
         codes[:] = places_in(keys, columns[dimension]) + plan.stretch(dimension).start
@@ -99,7 +101,7 @@ def build(
     status, rows = _status(columns, plan)
     if not status.any():
         return Bucket([]), Bucket([])
-    if plan.grouping is None:
+    if plan.primary_fe is None:
         layout = arrange_in_runs(status)
     else:
         others = []
@@ -114,8 +116,8 @@ def build(
     write = functools.partial(fill, design.columns, design_slots(columns, design))
     blocks = layout.load(write, len(design.columns), columns[OUTCOME], columns.get(WEIGHTS), origin)
 
-    clusters = [d for d in plan.request.labels if d not in plan.request.model.dimensions]
-    groups = columns[ROW if plan.grouping is None else plan.grouping]
+    clusters = [d for d in plan.inputs.labels if d not in plan.inputs.model.dimensions]
+    groups = columns[ROW if plan.primary_fe is None else plan.primary_fe]
     held = [
         Held(
             replace(block, number=number << _BLOCK_BITS | at, positions=block.positions[:0].copy()),

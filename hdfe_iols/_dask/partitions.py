@@ -19,7 +19,7 @@ from hdfe_iols._frame import Frame
 from hdfe_iols._runtime.arrays import Ints
 from hdfe_iols._sample.design import MAX_COLUMNS, Slot, levels_present
 from hdfe_iols._sample.identifiers import in_order
-from hdfe_iols._sample.rows import Request, Rows, read_rows
+from hdfe_iols._sample.rows import ModelInputs, Rows, read_rows
 from hdfe_iols._sample.sample import count_drops
 from hdfe_iols._sample.terms import Categories, Value, columns_of
 
@@ -100,17 +100,21 @@ class Scan(NamedTuple):
 
 
 def scan(
-    partition: pd.DataFrame, number: int, request: Request, grouping: Dimension | None, buckets: int
+    partition: pd.DataFrame,
+    number: int,
+    inputs: ModelInputs,
+    primary_fe: Dimension | None,
+    buckets: int,
 ) -> Scan:
     """The usable rows as numbers, with keys for dimensions, clusters and categories."""
     frame = Frame(partition)
     try:
-        keys = {d: row_keys(frame, d) for d in request.model.dimensions + request.labels}
+        keys = {d: row_keys(frame, d) for d in inputs.model.dimensions + inputs.labels}
         labelled = np.ones(len(frame), bool)
         for _, is_present in keys.values():
             labelled &= is_present
-        rows = read_rows(request, frame, labelled)
-        found = Found(rows.dropped, _outline(rows), {}, (fingerprint(frame, request),))
+        rows = read_rows(inputs, frame, labelled)
+        found = Found(rows.dropped, _outline(rows), {}, (fingerprint(frame, inputs),))
     except InputError as error:
         # Returned, since a worker would log the traceback of anything raised.
         return Scan(Found(error=f"{error} (Seen in partition {number}; counts are its own.)"), None)
@@ -124,9 +128,9 @@ def scan(
         columns[slot] = label_keys(own.levels)[own.codes] if isinstance(own, Categories) else own
     if not rows.usable.all():
         columns = {name: own[rows.usable] for name, own in columns.items()}
-    if grouping is not None:
-        columns[DESTINATION] = bucket_of(columns[grouping], buckets)
-    others = {d: np.sort(pd.unique(columns[d])) for d in request.model.dimensions if d != grouping}
+    if primary_fe is not None:
+        columns[DESTINATION] = bucket_of(columns[primary_fe], buckets)
+    others = {d: np.sort(pd.unique(columns[d])) for d in inputs.model.dimensions if d != primary_fe}
     return Scan(replace(found, keys=others, rows=len(columns[ROW])), columns)
 
 
@@ -138,21 +142,21 @@ def slots_of(values: dict[Factor, Value]) -> dict[Slot, Any]:
     return {(f, at): slot for f, value in values.items() for at, slot in enumerate(value.slots)}
 
 
-def fingerprinted(request: Request) -> list[str]:
-    names = [name for dimension in request.model.dimensions for name in dimension.columns]
-    return [*columns_of(request.model.outcome, request.scope), *names]
+def fingerprinted(inputs: ModelInputs) -> list[str]:
+    names = [name for dimension in inputs.model.dimensions for name in dimension.columns]
+    return [*columns_of(inputs.model.outcome, inputs.scope), *names]
 
 
-def fingerprint(frame: Frame, request: Request) -> int:
+def fingerprint(frame: Frame, inputs: ModelInputs) -> int:
     """Of some thousand rows, to tell whether a partition comes back in the same order."""
     rows = slice(None, None, len(frame) // 1000 + 1)
-    some = pd.DataFrame({name: frame.column(name)[rows] for name in fingerprinted(request)})
+    some = pd.DataFrame({name: frame.column(name)[rows] for name in fingerprinted(inputs)})
     keys, is_present = row_keys(Frame(some), Dimension(tuple(some.columns)))
     return len(frame) + int(scrambled(keys * is_present + np.arange(len(keys))).sum())
 
 
-def same_rows(partition: pd.DataFrame, request: Request, expected: int) -> pd.DataFrame:
-    if fingerprint(Frame(partition), request) != expected:
+def same_rows(partition: pd.DataFrame, inputs: ModelInputs, expected: int) -> pd.DataFrame:
+    if fingerprint(Frame(partition), inputs) != expected:
         raise InputError(
             "The Dask data frame no longer gives the rows of the fit in the same order, as happens "
             "after a merge or shuffle. Call persist() on it, or write it to Parquet, and fit again."

@@ -21,7 +21,7 @@ from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats, Ints
 from hdfe_iols._runtime.progress import heartbeat
 from hdfe_iols._sample.design import Design, build_design, common_origin
-from hdfe_iols._sample.rows import Request
+from hdfe_iols._sample.rows import ModelInputs
 from hdfe_iols._sample.sample import count_drops, nothing_left, order_dimensions
 from hdfe_iols._sample.terms import Categories
 
@@ -35,8 +35,8 @@ class Shuffled:
     """Without a grouping nothing is shuffled: each partition is a bucket."""
 
     scheduler: Scheduler
-    request: Request
-    grouping: Dimension | None
+    inputs: ModelInputs
+    primary_fe: Dimension | None
     found: Found
     buckets: Parts
 
@@ -44,10 +44,10 @@ class Shuffled:
         self, among: Sequence[Dimension]
     ) -> tuple[Plan, dict[Dimension, int], dict[str, int]]:
         """Which rows stay, the levels they leave, and the rows dropped so far."""
-        plan, dropped = Plan(self.request, self.grouping, self.found.keys), self.found.dropped
+        plan, dropped = Plan(self.inputs, self.primary_fe, self.found.keys), self.found.dropped
         if not self.found.rows:
             raise nothing_left(count_drops(dropped), self.found.gaps)
-        if self.grouping is None:
+        if self.primary_fe is None:
             return plan, {}, count_drops(dropped)
         [rows] = self.scheduler.keep(self.placed(self.buckets.map(build.identify, plan)))
 
@@ -60,22 +60,22 @@ class Shuffled:
             raise nothing_left(count_drops(dropped, gone))
         plan = replace(plan, cut=cut, alive=left.copies > 0)
         levels = {d: int(np.count_nonzero(plan.kept(d))) for d in plan.keys}
-        levels[self.grouping] = left.groups
+        levels[self.primary_fe] = left.groups
         return plan, order_dimensions(levels, among), count_drops(dropped, gone)
 
     def placed(self, buckets: Parts) -> Parts:
-        return self.scheduler.placed(buckets, _bytes(self.found.rows, self.request))
+        return self.scheduler.placed(buckets, _bytes(self.found.rows, self.inputs))
 
-    def regrouped(self, grouping: Dimension) -> Shuffled:
+    def regrouped(self, primary_fe: Dimension) -> Shuffled:
         """For when pruning changes which dimension is the largest."""
-        assert self.grouping is not None
-        keys = {d: own for d, own in self.found.keys.items() if d != grouping}
-        distinct = self.buckets.map(_distinct, self.grouping)
-        keys[self.grouping] = self.scheduler.total(distinct, np.union1d)
-        addressed = self.buckets.map(_readdressed, grouping, len(self.buckets))
+        assert self.primary_fe is not None
+        keys = {d: own for d, own in self.found.keys.items() if d != primary_fe}
+        distinct = self.buckets.map(_distinct, self.primary_fe)
+        keys[self.primary_fe] = self.scheduler.total(distinct, np.union1d)
+        addressed = self.buckets.map(_readdressed, primary_fe, len(self.buckets))
         [buckets] = self.scheduler.keep(self.placed(shuffle(addressed, len(self.buckets))))
         found = replace(self.found, keys=keys)
-        return replace(self, grouping=grouping, found=found, buckets=buckets)
+        return replace(self, primary_fe=primary_fe, found=found, buckets=buckets)
 
     def only(self, rows: Parts, dropped: dict[str, int]) -> Shuffled:
         """`rows` holds each bucket's arrays of row numbers."""
@@ -84,7 +84,7 @@ class Shuffled:
         return replace(self, found=replace(self.found, dropped=dropped, rows=left), buckets=buckets)
 
     def design(self, plan: Plan) -> Design:
-        values, request = self.found.values, self.request
+        values, inputs = self.found.values, self.inputs
         slots = partitions.slots_of(values)
         levels = {slot: own.levels for slot, own in slots.items() if isinstance(own, Categories)}
         if levels:
@@ -94,7 +94,7 @@ class Shuffled:
                 slot: [own[at] for at in np.flatnonzero(count)]
                 for (slot, own), count in zip(levels.items(), counts, strict=True)
             }
-        return build_design(request.model, values, levels, request.offset_factor)
+        return build_design(inputs.model, values, levels, inputs.offset_factor)
 
     def origin(self, design: Design) -> Floats:
         first = self.scheduler.total(self.buckets.map(_first_row), lambda one, _: one)
@@ -102,22 +102,22 @@ class Shuffled:
 
 
 def read_and_shuffle(
-    scheduler: Scheduler, data: Any, request: Request, among: Sequence[Dimension]
+    scheduler: Scheduler, data: Any, inputs: ModelInputs, among: Sequence[Dimension]
 ) -> Shuffled:
-    grouping, count, rows = _survey(scheduler, data, among) if among else (None, 0, 0)
-    parts = partitions.partitions(data, request.columns)
-    scans = parts.map(partitions.scan, given(range(len(parts))), request, grouping, count)
+    primary_fe, count, rows = _survey(scheduler, data, among) if among else (None, 0, 0)
+    parts = partitions.partitions(data, inputs.columns)
+    scans = parts.map(partitions.scan, given(range(len(parts))), inputs, primary_fe, count)
     columns = scans.map(attrgetter("columns"))
     summary, buckets = scheduler.keep(
         scans.map(attrgetter("found")).reduced(),
         columns
-        if grouping is None
-        else scheduler.placed(shuffle(columns, count), _bytes(rows, request)),
+        if primary_fe is None
+        else scheduler.placed(shuffle(columns, count), _bytes(rows, inputs)),
     )
     [found] = scheduler.fetch(summary)
     if found.error:
         raise InputError(found.error)
-    return Shuffled(scheduler, request, grouping, found, buckets)
+    return Shuffled(scheduler, inputs, primary_fe, found, buckets)
 
 
 def _survey(
@@ -131,17 +131,17 @@ def _survey(
     return next(iter(order_dimensions(counts, among))), buckets, rows
 
 
-def _bytes(rows: int, request: Request) -> int:
+def _bytes(rows: int, inputs: ModelInputs) -> int:
     """Of the shuffled rows and the blocks, which are held together while loading."""
-    return 2 * 8 * rows * (len(request.columns) + 1)
+    return 2 * 8 * rows * (len(inputs.columns) + 1)
 
 
 def _distinct(columns: Columns, dimension: Dimension) -> Ints | None:
     return None if columns is None else np.unique(columns[dimension])
 
 
-def _readdressed(columns: Columns, grouping: Dimension, count: int) -> Columns:
-    return columns and columns | {DESTINATION: bucket_of(columns[grouping], count)}
+def _readdressed(columns: Columns, primary_fe: Dimension, count: int) -> Columns:
+    return columns and columns | {DESTINATION: bucket_of(columns[primary_fe], count)}
 
 
 def _only(columns: Columns, rows: list[Ints]) -> Columns:

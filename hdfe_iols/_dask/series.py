@@ -29,7 +29,7 @@ from hdfe_iols._formula import Dimension
 from hdfe_iols._frame import Frame
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks
-from hdfe_iols._sample.rows import Request
+from hdfe_iols._sample.rows import ModelInputs
 
 
 @dataclass(frozen=True)
@@ -37,20 +37,20 @@ class Placement:
     """How the rows of `data` were sent to buckets. Without a grouping, each partition is one."""
 
     data: Any
-    request: Request
+    inputs: ModelInputs
     fingerprints: tuple[int, ...]
-    grouping: Dimension | None
+    primary_fe: Dimension | None
     buckets: int
 
     def reread(self, columns: Sequence[str] = ()) -> Parts:
-        parts = partitions(self.data, [*fingerprinted(self.request), *columns])
-        return parts.map(same_rows, self.request, given(self.fingerprints))
+        parts = partitions(self.data, [*fingerprinted(self.inputs), *columns])
+        return parts.map(same_rows, self.inputs, given(self.fingerprints))
 
     def send(self, parts: Parts, dimension: Dimension) -> Parts:
         """Each row's number and its key in `dimension`, at the bucket of its group."""
         numbers = given(range(len(parts)))
-        keyed = parts.map(_keyed, numbers, dimension, self.grouping, self.buckets)
-        return keyed if self.grouping is None else shuffle(keyed, self.buckets)
+        keyed = parts.map(_keyed, numbers, dimension, self.primary_fe, self.buckets)
+        return keyed if self.primary_fe is None else shuffle(keyed, self.buckets)
 
 
 def fetch_keys(
@@ -66,7 +66,7 @@ def by_position(placement: Placement, rows: DaskBlocks[Ints], values: Any, absen
     """A lazy series with the index of the fitted frame."""
     parts = placement.reread()
     answers = rows.map(_answer, values).by_bucket(_all_of)
-    arrived = answers if placement.grouping is None else shuffle(answers, len(parts))
+    arrived = answers if placement.primary_fe is None else shuffle(answers, len(parts))
     return _lazy(parts.map(_placed, arrived, absent), placement.data, type(absent))
 
 
@@ -84,9 +84,9 @@ def map_with_groups(
     function: Callable[[Frame, Floats], Floats],
 ) -> Any:
     """The same, where `function` also takes each row's line of `table`, NaN for a new group."""
-    assert placement.grouping is not None
+    assert placement.primary_fe is not None
     parts = partitions(data, columns)
-    asked = placement.send(parts, placement.grouping)
+    asked = placement.send(parts, placement.primary_fe)
     answers = shuffle(asked.map(_looked_up, table.by_bucket(list)), len(parts))
     return _lazy(parts.map(_applied_with, answers, width, function), data, float)
 
@@ -106,14 +106,14 @@ def _keyed(
     partition: pd.DataFrame,
     number: int,
     dimension: Dimension,
-    grouping: Dimension | None,
+    primary_fe: Dimension | None,
     buckets: int,
 ) -> Columns:
     frame = Frame(partition)
     keys, is_present = row_keys(frame, dimension)
     columns = {ROW: row_numbers(number, len(frame)), "keys": keys, "present": is_present}
-    if grouping is not None:
-        groups = keys if grouping == dimension else row_keys(frame, grouping)[0]
+    if primary_fe is not None:
+        groups = keys if primary_fe == dimension else row_keys(frame, primary_fe)[0]
         columns[DESTINATION] = bucket_of(groups, buckets)
     return columns
 

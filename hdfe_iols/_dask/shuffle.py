@@ -35,8 +35,8 @@ def shuffle(parts: Parts, count: int) -> Parts:
         for first in range(0, len(parts), run)
     ]
     items = []
-    for first, sources in zip(coarse, zip(*halfway, strict=True), strict=True):
-        items += _exchange(graph, sources, range(first, min(first + stride, count)))
+    for first, backends in zip(coarse, zip(*halfway, strict=True), strict=True):
+        items += _exchange(graph, backends, range(first, min(first + stride, count)))
     return Parts(graph, items)
 
 
@@ -47,8 +47,8 @@ def joined(*pieces: Columns) -> Columns:
     return {name: np.concatenate([piece[name] for piece in present]) for name in present[0]}
 
 
-def _exchange(graph: dict[Any, Any], sources: Iterable[Any], starts: range) -> list[Any]:
-    cut = tasks(graph, _split, ((source, starts) for source in sources)).items
+def _exchange(graph: dict[Any, Any], backends: Iterable[Any], starts: range) -> list[Any]:
+    cut = tasks(graph, _split, ((backend, starts) for backend in backends)).items
     pieces = tasks(graph, getitem, ((one, at) for at in range(len(starts)) for one in cut)).items
     arrivals = (pieces[first : first + len(cut)] for first in range(0, len(pieces), len(cut)))
     return tasks(graph, joined, arrivals).items

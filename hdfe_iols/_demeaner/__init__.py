@@ -10,18 +10,25 @@ M₂ = I − WD S⁺ D'W'H. One sweep of alternating projections is one product 
 gradients accelerate them, and a factor of S takes over where they are slow.
 """
 
-from hdfe_iols._demeaner.demeaner import Demeaner, Projection, demeaner_of, largest_mean
-from hdfe_iols._demeaner.sweep import Metric, RowWeights, Sweep, residuals, sweep, weighted
+from hdfe_iols._demeaner.demeaner import BlockDemeaner, Projection, demeaner_of, largest_mean
+from hdfe_iols._demeaner.sweep import (
+    RowWeights,
+    Sweep,
+    WeightedDesign,
+    residuals,
+    sweep,
+    weigh_design,
+)
 
 __all__ = [
-    "Demeaner",
-    "Metric",
+    "BlockDemeaner",
     "Projection",
     "RowWeights",
     "Sweep",
+    "WeightedDesign",
     "demeaner_of",
     "largest_mean",
     "residuals",
     "sweep",
-    "weighted",
+    "weigh_design",
 ]

@@ -10,7 +10,7 @@ import numpy as np
 
 from hdfe_iols._demeaner.factors import RIDGE
 from hdfe_iols._demeaner.preconditioner import Planner, Preconditioner
-from hdfe_iols._demeaner.sweep import Metric, Sweep, sweep, times_schur
+from hdfe_iols._demeaner.sweep import Sweep, WeightedDesign, sweep, times_schur
 from hdfe_iols._errors import ConvergenceError
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.jit import kernel
@@ -32,13 +32,13 @@ _PLAIN = Preconditioner(np.empty(0))
 class Projection:
     """The effects Γ, and the sweeps made with the starting effects and with Γ."""
 
-    metric: Metric
-    table: Floats
+    weighted: WeightedDesign
+    fe_coef: Floats
     before: Sweep
     after: Sweep
 
 
-class Demeaner:
+class BlockDemeaner:
     """Set up once for a sample. It keeps what it learns about the graph for later solves."""
 
     def __init__(self, sizes: tuple[int, ...], sample: Sample) -> None:
@@ -49,107 +49,111 @@ class Demeaner:
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_preconditioner": _PLAIN}
 
-    def project(self, metric: Metric, table: Floats, columns: int, tol: float) -> Projection:
+    def project(
+        self, weighted: WeightedDesign, fe_coef: Floats, columns: int, tol: float
+    ) -> Projection:
         """From `table`, until no level's mean residual exceeds `tol` of the column's spread."""
-        swept = metric.blocks.sum(sweep, metric.weights, table, columns)
-        return self.refine(Projection(metric, table, swept, swept), columns, tol)
+        swept = weighted.blocks.sum(sweep, weighted.weights, fe_coef, columns)
+        return self.refine(Projection(weighted, fe_coef, swept, swept), columns, tol)
 
     def refine(self, projection: Projection, columns: int, tol: float) -> Projection:
-        metric, table = projection.metric, projection.table
+        weighted, fe_coef = projection.weighted, projection.fe_coef
         before, after = projection.before, projection.after
         for remaining in range(_MOST_ROUNDS, -1, -1):
-            floors = rounding_floors(after, table)
-            goals = np.maximum(tol * np.sqrt(before.gram.diagonal() / metric.total), floors)
-            excess = (largest_mean(after.levels, metric.mass) / goals).max()
+            floors = rounding_floors(after, fe_coef)
+            goals = np.maximum(
+                tol * np.sqrt(before.gram.diagonal() / weighted.total_weight), floors
+            )
+            excess = (largest_mean(after.levels, weighted.level_weight) / goals).max()
             # After several rounds, what is left is rounding that the floors understate.
             if excess <= (1 if remaining > 2 else 100):
-                return Projection(metric, table, before, after)
-            table = table + self.solve(metric, after.levels, goals / 2, floors / 4)[0]
-            after = metric.blocks.sum(sweep, metric.weights, table, columns)
+                return Projection(weighted, fe_coef, before, after)
+            fe_coef = fe_coef + self.solve(weighted, after.levels, goals / 2, floors / 4)[0]
+            after = weighted.blocks.sum(sweep, weighted.weights, fe_coef, columns)
         raise ConvergenceError(
             f"The fixed effects could not be removed: a residual of {excess * tol:.1e} remains. "
             "Their levels are barely connected, or their weights differ by too many orders of "
             "magnitude. Drop or coarsen a dimension."
         )
 
-    def expect_solves(self, metric: Metric, count: int) -> None:
+    def expect_solves(self, weighted: WeightedDesign, count: int) -> None:
         """Factorise now, if that is cheaper than so many solves by sweeps."""
-        if self.size and self._planner.is_worth(metric, count * _FREE_SWEEPS):
-            self._preconditioner = self._planner.build(metric, count * _FREE_SWEEPS)
+        if self.size and self._planner.is_worth(weighted, count * _FREE_SWEEPS):
+            self._preconditioner = self._planner.build(weighted, count * _FREE_SWEEPS)
 
     def solve(
-        self, metric: Metric, rhs: Floats, goals: Floats, floors: Floats
+        self, weighted: WeightedDesign, rhs: Floats, goals: Floats, floors: Floats
     ) -> tuple[Floats, Floats]:
         """x and b − Sx, by conjugate gradients on each lane, to a `largest_mean` within `goals`.
 
         A lane at its goal goes on, for free, while others need the sweeps; at its floor it stops.
         """
         solution, residual = np.zeros_like(rhs), rhs.copy()
-        errors = largest_mean(residual, metric.mass)
-        self._prepare(metric)
+        errors = largest_mean(residual, weighted.level_weight)
+        self._prepare(weighted)
         direction, previous = aligned_zeros(*rhs.shape), np.zeros_like(goals)
         excesses: list[float] = []
         for _ in range(_MOST_SWEEPS):
             known = self._preconditioner
-            if known.is_exact and self._is_current(metric):
-                return solution + known.apply(residual, metric.mass), np.zeros_like(rhs)
+            if known.is_exact and self._is_current(weighted):
+                return solution + known.apply(residual, weighted.level_weight), np.zeros_like(rhs)
             excesses.append(min((errors / goals).max(), *excesses[-1:], math.inf))
             if not excesses[-1] > 1:
                 break
-            if self._improve(metric, excesses):
+            if self._improve(weighted, excesses):
                 previous, excesses = np.zeros_like(goals), []
                 continue
-            guess = known.apply(residual, metric.mass)
+            guess = known.apply(residual, weighted.level_weight)
             active = errors > floors
             alignment = _dots(residual, guess) * active
             _turn(direction, _ratio(alignment, previous), guess, active.astype(float))
-            image = metric.blocks.sum(times_schur, metric.weights, direction)
-            _add_ridge(direction, metric.mass, image)
+            image = weighted.blocks.sum(times_schur, weighted.weights, direction)
+            _add_ridge(direction, weighted.level_weight, image)
             length = _ratio(alignment, _dots(direction, image))
             _advance(length, direction, image, solution, residual)
-            errors, previous = largest_mean(residual, metric.mass), alignment
+            errors, previous = largest_mean(residual, weighted.level_weight), alignment
             heartbeat()
         return solution, residual
 
-    def _is_current(self, metric: Metric) -> bool:
-        return self._preconditioner.mass is metric.mass
+    def _is_current(self, weighted: WeightedDesign) -> bool:
+        return self._preconditioner.mass is weighted.level_weight
 
-    def _prepare(self, metric: Metric) -> None:
+    def _prepare(self, weighted: WeightedDesign) -> None:
         """A factor made for very different weights is worse than none."""
         known = self._preconditioner
-        if not self.size or self._is_current(metric):
+        if not self.size or self._is_current(weighted):
             return
         if self._planner.always_factorises:
-            self._preconditioner = self._planner.build(metric, math.inf)
+            self._preconditioner = self._planner.build(weighted, math.inf)
         elif known.factor is not None:
-            change = metric.mass / known.mass
+            change = weighted.level_weight / known.mass
             if change.max() > _STALE * change.min():
                 self._preconditioner = _PLAIN
 
-    def _improve(self, metric: Metric, excesses: list[float]) -> bool:
+    def _improve(self, weighted: WeightedDesign, excesses: list[float]) -> bool:
         """Build a preconditioner once the sweeps spent and foreseen cost more than it does."""
         spent = len(excesses) - 1
-        if spent < _FREE_SWEEPS or (self._is_current(metric) and not self._planner.awaits_factor):
+        if spent < _FREE_SWEEPS or (self._is_current(weighted) and not self._planner.awaits_factor):
             return False
         gain = math.log(excesses[spent // 2] / excesses[-1]) / (spent - spent // 2)
         sweeps = spent + min(math.log(excesses[-1]) / max(gain, 1e-3), 3 * spent)
-        if not self._planner.is_worth(metric, sweeps):
+        if not self._planner.is_worth(weighted, sweeps):
             return False
-        self._preconditioner = self._planner.build(metric, sweeps)
+        self._preconditioner = self._planner.build(weighted, sweeps)
         return True
 
 
-def demeaner_of(sample: Sample) -> Demeaner:
+def demeaner_of(sample: Sample) -> BlockDemeaner:
     """The demeaner for all of a sample's dimensions."""
     if "demeaner" not in sample.shared:
         sizes = tuple(sample.levels.values())[1:]
-        sample.shared["demeaner"] = Demeaner(sizes, sample)
+        sample.shared["demeaner"] = BlockDemeaner(sizes, sample)
     return sample.shared["demeaner"]
 
 
-def rounding_floors(sums: Sweep, table: Floats) -> Floats:
+def rounding_floors(sums: Sweep, fe_coef: Floats) -> Floats:
     """The mean residual that rounding alone can leave in each lane."""
-    size = sums.removed.value + largest_mean(table, np.ones(len(table)))
+    size = sums.removed.value + largest_mean(fe_coef, np.ones(len(fe_coef)))
     return _ROUNDING * size + 1e-300
 
 

@@ -15,7 +15,7 @@ from scipy import sparse
 
 from hdfe_iols._demeaner.factors import dense_factor, sparse_factor
 from hdfe_iols._demeaner.schur import dense_part, sparse_part, sparse_work
-from hdfe_iols._demeaner.sweep import Metric
+from hdfe_iols._demeaner.sweep import WeightedDesign
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._sample.sample import Sample
 
@@ -62,22 +62,22 @@ class Planner:
     def always_factorises(self) -> bool:
         return self.cost is not None and self.cost < 4 * self.sweep_cost + 10 * _PYTHON_COST
 
-    def is_worth(self, metric: Metric, sweeps: float) -> bool:
+    def is_worth(self, weighted: WeightedDesign, sweeps: float) -> bool:
         """Whether a new preconditioner costs less than so many sweeps."""
         budget = sweeps * self.sweep_cost
         if self.cost is None and budget > 20 * self.rows:
-            work = metric.blocks.sum(sparse_work, metric.weights, self.large, self.size)
+            work = weighted.blocks.sum(sparse_work, weighted.weights, self.large, self.size)
             self.cost = 20 * work + self.rows * (20 + 60 * (len(self.large) - 1) ** 2)
             if min(work, float(self.size) ** 2) > 5 * _MOST_ENTRIES:
                 self.cost = math.inf
         return self.cost is not None and self.cost < budget
 
-    def build(self, metric: Metric, sweeps: float) -> Preconditioner:
-        mass = metric.mass
+    def build(self, weighted: WeightedDesign, sweeps: float) -> Preconditioner:
+        mass = weighted.level_weight
         if self.is_dense:
-            matrix = metric.blocks.sum(dense_part, metric.weights, self.size)
+            matrix = weighted.blocks.sum(dense_part, weighted.weights, self.size)
             return Preconditioner(mass, dense_factor((matrix + matrix.T) / 2, mass), is_exact=True)
-        matrix = metric.blocks.sum(sparse_part, metric.weights, self.large, self.size)
+        matrix = weighted.blocks.sum(sparse_part, weighted.weights, self.large, self.size)
         is_large = np.repeat(np.isin(range(len(self.sizes)), self.large), self.sizes)
         matrix = ((matrix + matrix.T) / 2 + sparse.diags_array(mass * ~is_large)).tocsr()
 

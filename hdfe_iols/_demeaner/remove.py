@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdfe_iols._demeaner.demeaner import Demeaner, Projection, demeaner_of
-from hdfe_iols._demeaner.sweep import NONE, RowWeights, residuals, weighted
+from hdfe_iols._demeaner.demeaner import BlockDemeaner, Projection, demeaner_of
+from hdfe_iols._demeaner.sweep import NONE, RowWeights, residuals, weigh_design
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats, Indices
 from hdfe_iols._runtime.blocks import Blocks
@@ -27,8 +27,8 @@ def own_weights(block: Block, is_centred: bool, extra: Floats = NONE) -> RowWeig
 def project_design(sample: Sample) -> Projection:
     """M, which removes every dimension, applied to all columns."""
     demeaner, columns = demeaner_of(sample), len(sample.design.columns)
-    metric = weighted(sample.blocks, demeaner.size, own_weights, bool(sample.levels))
-    return demeaner.project(metric, np.zeros((demeaner.size, padded(columns))), columns, _TOL)
+    weighted = weigh_design(sample.blocks, demeaner.size, own_weights, bool(sample.levels))
+    return demeaner.project(weighted, np.zeros((demeaner.size, padded(columns))), columns, _TOL)
 
 
 def remove_from(
@@ -36,27 +36,29 @@ def remove_from(
 ) -> Blocks[Floats]:
     """The vector's residual on the blocks' own dimension and on `dimensions`."""
     blocks, demeaner = restricted(sample, dimensions)
-    metric = weighted(blocks, demeaner.size, own_weights, True, vector)
-    table = demeaner.project(metric, np.zeros((demeaner.size, LANES)), 0, _TOL).table
-    return blocks.map(_first_lane, metric.weights, table)
+    weighted = weigh_design(blocks, demeaner.size, own_weights, True, vector)
+    fe_coef = demeaner.project(weighted, np.zeros((demeaner.size, LANES)), 0, _TOL).fe_coef
+    return blocks.map(_first_lane, weighted.weights, fe_coef)
 
 
-def restricted(sample: Sample, dimensions: Sequence[Dimension]) -> tuple[Blocks[Block], Demeaner]:
+def restricted(
+    sample: Sample, dimensions: Sequence[Dimension]
+) -> tuple[Blocks[Block], BlockDemeaner]:
     """The blocks with the codes of only these other dimensions, and a demeaner for them."""
-    stacked = sample.stacked
-    kept = [d for d in stacked if d in dimensions]
-    if len(kept) == len(stacked):
+    other_fe = sample.other_fe
+    kept = [d for d in other_fe if d in dimensions]
+    if len(kept) == len(other_fe):
         return sample.blocks, demeaner_of(sample)
     sizes = tuple(sample.levels[d] for d in kept)
-    shifts = [stacked[d].start - sum(sizes[:at]) for at, d in enumerate(kept)]
-    columns = [list(stacked).index(d) for d in kept]
+    shifts = [other_fe[d].start - sum(sizes[:at]) for at, d in enumerate(kept)]
+    columns = [list(other_fe).index(d) for d in kept]
     blocks = sample.blocks.map(_with_codes, columns, np.array(shifts, np.uint32))
-    return blocks, Demeaner(sizes, sample)
+    return blocks, BlockDemeaner(sizes, sample)
 
 
 def _with_codes(block: Block, columns: list[int], shifts: Indices) -> Block:
     return replace(block, codes=np.ascontiguousarray(block.codes[:, columns] - shifts))
 
 
-def _first_lane(block: Block, weights: RowWeights, table: Floats) -> Floats:
-    return residuals(block, weights, table, 0)[:, 0].copy()
+def _first_lane(block: Block, weights: RowWeights, fe_coef: Floats) -> Floats:
+    return residuals(block, weights, fe_coef, 0)[:, 0].copy()

@@ -28,11 +28,13 @@ class Cells(NamedTuple):
 
 
 def cells(block: Block, weights: RowWeights, dimensions: Ints, size: int) -> Cells:
-    starts = block.starts if len(weights.centring) else block.starts[:1]
+    starts = block.starts if len(weights.mean_weights) else block.starts[:1]
     room = int(starts[-1]) * len(dimensions)
     out = Cells(np.zeros(len(starts), np.int32), np.empty(room, np.int32), *np.empty((2, room)))
     places = np.full(size, -1, np.int32)
-    _fill_cells(block.codes, dimensions, starts, weights.inner, weights.centring, places, *out)
+    _fill_cells(
+        block.codes, dimensions, starts, weights.sum_weights, weights.mean_weights, places, *out
+    )
     used = slice(out.starts[-1])
     return Cells(out.starts, out.levels[used], out.left[used], out.right[used])
 
@@ -41,7 +43,7 @@ def dense_part(block: Block, weights: RowWeights, size: int) -> Floats:
     """This block's share of S, before it is made symmetric."""
     matrix = np.zeros((size, size))
     own = cells(block, weights, np.arange(block.codes.shape[1]), size)
-    _fill_dense(block.codes, weights.inner, *own, matrix)
+    _fill_dense(block.codes, weights.sum_weights, *own, matrix)
     return matrix
 
 
@@ -52,10 +54,12 @@ def sparse_part(block: Block, weights: RowWeights, dimensions: Ints, size: int) 
     left = sparse.csr_array((own.left, own.levels, own.starts), shape)
     right = sparse.csr_array((own.right, own.levels, own.starts), shape)
     codes = block.codes.view(np.int32)
-    diagonal = sum(np.bincount(codes[:, j], weights.inner, size) for j in dimensions)
+    diagonal = sum(np.bincount(codes[:, j], weights.sum_weights, size) for j in dimensions)
     matrix = sparse.diags_array(diagonal, format="csr") - left.T.tocsr() @ right
     for j, k in combinations(dimensions, 2):
-        matrix += sparse.csr_array((2 * weights.inner, (codes[:, j], codes[:, k])), (size, size))
+        matrix += sparse.csr_array(
+            (2 * weights.sum_weights, (codes[:, j], codes[:, k])), (size, size)
+        )
     return matrix
 
 
@@ -70,8 +74,8 @@ def _fill_cells(
     codes: Indices,
     dimensions: Ints,
     starts: Indices,
-    inner: Floats,
-    centring: Floats,
+    sum_weights: Floats,
+    mean_weights: Floats,
     places: Codes,
     cell_starts: Codes,
     levels: Codes,
@@ -82,15 +86,15 @@ def _fill_cells(
     for g in range(len(starts) - 1):
         first, mass, weight = end, 0.0, 0.0
         for i in range(starts[g], starts[g + 1]):
-            mass += inner[i]
-            weight += centring[i]
+            mass += sum_weights[i]
+            weight += mean_weights[i]
             for j in dimensions:
                 level = codes[i, j]
                 if places[level] < first:
                     places[level], levels[end], left[end], right[end] = end, level, 0.0, 0.0
                     end += 1
-                left[places[level]] += inner[i]
-                right[places[level]] += centring[i]
+                left[places[level]] += sum_weights[i]
+                right[places[level]] += mean_weights[i]
         for at in range(first, end):
             right[at] = right[at] / weight if weight > 0 else 0.0
             left[at] = 2 * left[at] - mass * right[at]
@@ -100,7 +104,7 @@ def _fill_cells(
 @kernel("matrix")
 def _fill_dense(
     codes: Indices,
-    inner: Floats,
+    sum_weights: Floats,
     starts: Codes,
     levels: Codes,
     left: Floats,
@@ -110,7 +114,7 @@ def _fill_dense(
     for i in range(len(codes)):
         for j in range(codes.shape[1]):
             for k in range(codes.shape[1]):
-                matrix[codes[i, j], codes[i, k]] += inner[i]
+                matrix[codes[i, j], codes[i, k]] += sum_weights[i]
     for g in range(len(starts) - 1):
         first, last = np.uint32(starts[g]), np.uint32(starts[g + 1])
         for a in range(first, last):

@@ -34,19 +34,19 @@ class RowWeights(NamedTuple):
     `extra`, unless empty, is one more column after the block's own.
     """
 
-    inner: Floats
-    centring: Floats
+    sum_weights: Floats
+    mean_weights: Floats
     extra: Floats = NONE
 
 
 @dataclass(frozen=True)
-class Metric:
+class WeightedDesign:
     """`mass` is the weight of each level, the scale on which its equation is judged."""
 
     blocks: Blocks[Block]
     weights: Blocks[RowWeights]
-    mass: Floats
-    total: float
+    level_weight: Floats
+    total_weight: float
 
 
 class Sweep(NamedTuple):
@@ -58,47 +58,55 @@ class Sweep(NamedTuple):
     removed: Largest
 
 
-def weighted(
+def weigh_design(
     blocks: Blocks[Block], levels: int, weigh: Callable[..., RowWeights], *arguments: Any
-) -> Metric:
+) -> WeightedDesign:
     weights = blocks.map(weigh, *arguments)
     mass, total = blocks.sum(_masses, weights, levels)
-    return Metric(blocks, weights, np.where(mass > 0, mass, total), total)
+    return WeightedDesign(blocks, weights, np.where(mass > 0, mass, total), total)
 
 
-def sweep(block: Block, weights: RowWeights, table: Floats, columns: int) -> Sweep:
+def sweep(block: Block, weights: RowWeights, fe_coef: Floats, columns: int) -> Sweep:
     """Lanes of `table` past `columns` and the extra column have V = 0."""
-    width = table.shape[1]
-    levels, gram = aligned_zeros(*table.shape), np.zeros((width, width))
+    width = fe_coef.shape[1]
+    levels, gram = aligned_zeros(*fe_coef.shape), np.zeros((width, width))
     scratch, extremes = aligned_zeros(_RUN + block.longest, width), np.zeros((3, width))
     _sweep(
-        block.values, columns, block.codes, block.starts, *weights, table, _RUN, scratch,
+        block.values, columns, block.codes, block.starts, *weights, fe_coef, _RUN, scratch,
         levels, gram, extremes,
     )  # fmt: skip
     return Sweep(levels, gram, Largest(extremes[0]), Largest(extremes[1]))
 
 
-def times_schur(block: Block, weights: RowWeights, table: Floats) -> Floats:
+def times_schur(block: Block, weights: RowWeights, fe_coef: Floats) -> Floats:
     """−SΓ, the `levels` of a sweep with V = 0. Most passes are this one, so it does no more."""
-    levels, scratch = aligned_zeros(*table.shape), aligned_zeros(block.longest, LANES)
-    _times_schur(block.codes, block.starts, weights.inner, weights.centring, table, scratch, levels)
+    levels, scratch = aligned_zeros(*fe_coef.shape), aligned_zeros(block.longest, LANES)
+    _times_schur(
+        block.codes,
+        block.starts,
+        weights.sum_weights,
+        weights.mean_weights,
+        fe_coef,
+        scratch,
+        levels,
+    )
     return levels
 
 
-def residuals(block: Block, weights: RowWeights, table: Floats, columns: int) -> Floats:
+def residuals(block: Block, weights: RowWeights, fe_coef: Floats, columns: int) -> Floats:
     """T itself, with a column for each lane of `table`."""
-    rows = np.empty((len(block), table.shape[1]))
+    rows = np.empty((len(block), fe_coef.shape[1]))
     _sweep(
-        block.values, columns, block.codes, block.starts, *weights, table, len(block), rows,
-        np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((3, table.shape[1])),
+        block.values, columns, block.codes, block.starts, *weights, fe_coef, len(block), rows,
+        np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((3, fe_coef.shape[1])),
     )  # fmt: skip
     return rows
 
 
 def _masses(block: Block, weights: RowWeights, levels: int) -> tuple[Floats, float]:
     mass = np.zeros(levels)
-    _add_by_level(block.codes, weights.inner, mass)
-    return mass, float(weights.inner.sum())
+    _add_by_level(block.codes, weights.sum_weights, mass)
+    return mass, float(weights.sum_weights.sum())
 
 
 @kernel("totals")
@@ -112,15 +120,15 @@ def _add_by_level(codes: Indices, weights: Floats, totals: Floats) -> None:
 def _times_schur(
     codes: Indices,
     starts: Indices,
-    inner: Floats,
-    centring: Floats,
-    table: Floats,
+    sum_weights: Floats,
+    mean_weights: Floats,
+    fe_coef: Floats,
     rows: Floats,
     levels: Floats,
 ) -> None:
-    width, dimensions = table.shape[1], codes.shape[1]
-    is_centred = len(centring) > 0
-    means_by = centring if is_centred else inner
+    width, dimensions = fe_coef.shape[1], codes.shape[1]
+    is_centred = len(mean_weights) > 0
+    means_by = mean_weights if is_centred else sum_weights
     for g in range(len(starts) - 1):
         base = np.int64(starts[g])
         for lane in range(0, width, LANES):
@@ -128,17 +136,19 @@ def _times_schur(
             for i in range(starts[g], starts[g + 1]):
                 t = zero()
                 for j in range(dimensions):
-                    t -= load(table, codes[i, j] * width + lane)
+                    t -= load(fe_coef, codes[i, j] * width + lane)
                 store(rows, (i - base) * LANES, t)
                 mean += t * means_by[i]
-                leftover += t * inner[i]
+                leftover += t * sum_weights[i]
                 weight += means_by[i]
-                mass += inner[i]
+                mass += sum_weights[i]
             share = 1.0 / weight if is_centred and weight > 0 else 0.0
             mean = mean * share
             leftover = (leftover - mean * mass) * share
             for i in range(starts[g], starts[g + 1]):
-                t = (load(rows, (i - base) * LANES) - mean) * inner[i] - leftover * means_by[i]
+                t = (load(rows, (i - base) * LANES) - mean) * sum_weights[i] - leftover * means_by[
+                    i
+                ]
                 for j in range(dimensions):
                     add_to(levels, codes[i, j] * width + lane, t)
 
@@ -149,10 +159,10 @@ def _sweep(
     columns: int,
     codes: Indices,
     starts: Indices,
-    inner: Floats,
-    centring: Floats,
+    sum_weights: Floats,
+    mean_weights: Floats,
     extra: Floats,
-    table: Floats,
+    fe_coef: Floats,
     run: int,
     rows: Floats,
     levels: Floats,
@@ -160,10 +170,10 @@ def _sweep(
     extremes: Floats,
 ) -> None:
     """Empty `levels` or `gram` are skipped. The last row of `extremes` is workspace."""
-    width, dimensions = table.shape[1], codes.shape[1]
+    width, dimensions = fe_coef.shape[1], codes.shape[1]
     spread = dimensions if len(levels) else 0
-    is_centred, has_extra = len(centring) > 0, len(extra) > 0
-    means_by = centring if is_centred else inner
+    is_centred, has_extra = len(mean_weights) > 0, len(extra) > 0
+    means_by = mean_weights if is_centred else sum_weights
     if has_extra:
         extremes[2, columns] = 1.0
     first = 0
@@ -182,12 +192,12 @@ def _sweep(
                     if has_extra:
                         t += extra_lane * extra[i]
                     for j in range(dimensions):
-                        t -= load(table, codes[i, j] * width + lane)
+                        t -= load(fe_coef, codes[i, j] * width + lane)
                     store(rows, (np.int64(i) - base) * width + lane, t)
                     mean += t * means_by[i]
-                    leftover += t * inner[i]
+                    leftover += t * sum_weights[i]
                     weight += means_by[i]
-                    mass += inner[i]
+                    mass += sum_weights[i]
                 share = 1.0 / weight if is_centred and weight > 0 else 0.0
                 mean = mean * share
                 leftover = (leftover - mean * mass) * share
@@ -197,13 +207,13 @@ def _sweep(
                     t = load(rows, at) - mean
                     store(rows, at, t)
                     peak = larger(peak, larger(t, zero() - t))
-                    t = t * inner[i] - leftover * means_by[i]
+                    t = t * sum_weights[i] - leftover * means_by[i]
                     for j in range(spread):
                         add_to(levels, codes[i, j] * width + lane, t)
             store(extremes, lane, peak)
             store(extremes, width + lane, removed)
         if len(gram):
-            _add_gram(rows, inner[base : starts[last]], gram)
+            _add_gram(rows, sum_weights[base : starts[last]], gram)
         first = last
     for a in range(len(gram)):
         for b in range(a):

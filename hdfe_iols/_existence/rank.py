@@ -27,7 +27,7 @@ class Rank(NamedTuple):
 def negligible(projection: Projection, magnitudes: Floats) -> Floats:
     """The sum of squares under which each column counts as explained, after a start from zero."""
     squares = projection.before.gram.diagonal()[: len(magnitudes)]
-    return _COLLINEAR * squares + projection.metric.total * (_ROUNDING * magnitudes) ** 2
+    return _COLLINEAR * squares + projection.weighted.total_weight * (_ROUNDING * magnitudes) ** 2
 
 
 def independent(gram: Floats, floors: Floats, columns: Sequence[int]) -> Rank:

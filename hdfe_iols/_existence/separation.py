@@ -18,7 +18,7 @@ from scipy.sparse.linalg import splu
 from hdfe_iols._demeaner import RowWeights
 from hdfe_iols._errors import ConvergenceError
 from hdfe_iols._existence.components import connected_levels, row_ends
-from hdfe_iols._existence.support import Support, free_indexes, regress_support
+from hdfe_iols._existence.positives import PositiveFit, free_indexes, regress_on_positives
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks
 from hdfe_iols._sample.block import Block
@@ -38,21 +38,21 @@ class _Suspects(NamedTuple):
     indexes: Floats
 
 
-def separated_rows(sample: Sample, support: Support) -> Blocks[Mask] | None:
+def separated_rows(sample: Sample, support: PositiveFit) -> Blocks[Mask] | None:
     components = connected_levels(sample, positives_only=True)
     while True:
         projection = support.projection
         found = sample.blocks.gather(
-            _suspects, projection.metric.weights, projection.table, support.free, support.noise
+            _suspects, projection.weighted.weights, projection.fe_coef, support.free, support.noise
         )
         incidence = _incidence(np.concatenate([part.ends for part in found], axis=2), components)
         indexes = np.concatenate([part.indexes for part in found])
-        by_regressors, by_probes = np.hsplit(indexes, [len(support.loose)])
+        by_regressors, by_probes = np.hsplit(indexes, [len(support.free_regressors)])
         rest = _not_spanned(by_probes, incidence) if len(sample.levels) > 2 else by_probes[:, :0]
         # Probes span the free indexes once they outnumber what they find.
         if not rest.shape[1] or rest.shape[1] + 2 <= len(support.probes):
             break
-        support = regress_support(sample, 4 * len(support.probes))
+        support = regress_on_positives(sample, 4 * len(support.probes))
     separated = _solve(incidence, np.hstack([by_regressors, rest]))
     if not separated.any():
         return None
@@ -62,9 +62,9 @@ def separated_rows(sample: Sample, support: Support) -> Blocks[Mask] | None:
 
 
 def _suspects(
-    block: Block, weights: RowWeights, table: Floats, free: Floats, noise: Floats
+    block: Block, weights: RowWeights, fe_coef: Floats, free: Floats, noise: Floats
 ) -> _Suspects:
-    indexes = free_indexes(block, weights, table, free)
+    indexes = free_indexes(block, weights, fe_coef, free)
     indexes[np.abs(indexes) <= noise] = 0
     rows = np.flatnonzero(indexes.any(axis=1) & (block.outcome == 0))
     return _Suspects(block.number, rows, row_ends(block)[:, :, rows], indexes[rows])

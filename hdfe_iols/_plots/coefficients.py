@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from hdfe_iols._api import public
 from hdfe_iols._errors import InputError
-from hdfe_iols._estimators import public
 from hdfe_iols._plots.canvas import GREY, Size, add_legend, figure_of, literal, new_axes, style
 from hdfe_iols._plots.series import (
     Series,

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, TypeVar
 
 import pandas as pd
 
+from hdfe_iols._api import public
 from hdfe_iols._errors import InputError
-from hdfe_iols._estimators import public
 from hdfe_iols._plots.canvas import GREY, Size, add_legend, figure_of, literal, new_axes, style
 from hdfe_iols._result import Fit
 from hdfe_iols._tables.models import gather

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from hdfe_iols._demeaner import demeaner_of, weighted
+from hdfe_iols._demeaner import demeaner_of, weigh_design
+from hdfe_iols._estimators import GAUSSIAN, POISSON, Controls, Family, PrimaryFE, solve
+from hdfe_iols._estimators.algorithms import Scheme
+from hdfe_iols._estimators.point import linear_index
+from hdfe_iols._existence.positives import every_row
 from hdfe_iols._existence.rank import solve_scaled
-from hdfe_iols._existence.support import every_row
-from hdfe_iols._index import GAUSSIAN, POISSON, Centring, Family
-from hdfe_iols._index.method import Method
-from hdfe_iols._index.point import linear_index
 from hdfe_iols._result.estimate import Estimate
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import Blocks, itself
@@ -20,7 +20,6 @@ from hdfe_iols._runtime.lanes import padded
 from hdfe_iols._sample.block import Block
 from hdfe_iols._sample.identifiers import in_order
 from hdfe_iols._sample.sample import Sample
-from hdfe_iols._solver import Controls, solve
 
 _PROBES = 2
 
@@ -39,18 +38,18 @@ def fitted_index(estimate: Estimate) -> Linear:
 
     "fd" and "fd-hdfe" have none for the differenced dimensions, so Poisson's are used.
     """
-    index = estimate.index
+    index = estimate.problem
     coefficients, effects = (
         index.regressors @ estimate.slopes + index.offset,
         estimate.solution.effects,
     )
-    if not index.uses_screened_columns:
+    if not index.uses_own_columns:
         index = replace(
-            index, method=Method("hdfe"), family=POISSON, centring=Centring.ESTIMATED,
-            blocks=index.sample.blocks, dimensions=tuple(index.sample.stacked),
+            index, scheme=Scheme("hdfe"), family=POISSON, primary=PrimaryFE.ESTIMATED,
+            blocks=index.sample.blocks, dimensions=tuple(index.sample.other_fe),
             demeaner=demeaner_of(index.sample),
         )  # fmt: skip
-    if estimate.splits or index is not estimate.index:
+    if estimate.splits or index is not estimate.problem:
         none = index.regressors[:, :0]
         given = replace(
             index, columns=[], regressors=none, instruments=none, offset=coefficients,
@@ -68,18 +67,18 @@ def vanishing_indexes(estimate: Estimate) -> tuple[list[Linear], float]:
 
     A new row has a prediction only if they are zero on it too.
     """
-    sample, kept = estimate.index.sample, estimate.index.screened.regressors
+    sample, kept = estimate.problem.sample, estimate.problem.checked.regressors
     width, demeaner = len(sample.design.columns), demeaner_of(sample)
     lost = [at for at in range(sample.design.endogenous.stop) if at not in kept]
     if not lost and not demeaner.size:
         return [], 0.0
     rng = np.random.default_rng(0)
-    table = np.zeros((demeaner.size, padded(width + _PROBES)))
-    table[:, width : width + _PROBES] = rng.standard_normal((demeaner.size, _PROBES))
-    metric = weighted(sample.blocks, demeaner.size, every_row, bool(sample.levels))
-    projection = demeaner.project(metric, table, width, 1e-11)
+    fe_coef = np.zeros((demeaner.size, padded(width + _PROBES)))
+    fe_coef[:, width : width + _PROBES] = rng.standard_normal((demeaner.size, _PROBES))
+    weighted = weigh_design(sample.blocks, demeaner.size, every_row, bool(sample.levels))
+    projection = demeaner.project(weighted, fe_coef, width, 1e-11)
     gram, magnitudes = projection.after.gram, sample.totals.magnitudes.value
-    spreads = np.sqrt(projection.before.gram.diagonal()[lost] / metric.total)
+    spreads = np.sqrt(projection.before.gram.diagonal()[lost] / weighted.total_weight)
     sizes = np.where(magnitudes[lost] > 0, spreads + 1e-3 * magnitudes[lost], 1)
 
     indexes, noise = [], 0.0
@@ -87,7 +86,7 @@ def vanishing_indexes(estimate: Estimate) -> tuple[list[Linear], float]:
         mix = np.eye(len(gram))[width + probe]
         mix[lost] = rng.uniform(1, 2, len(lost)) / sizes
         mix[kept] = -solve_scaled(gram[np.ix_(kept, kept)], gram[kept] @ mix)
-        coefficients, stacked = mix[:width], -projection.table @ mix
+        coefficients, stacked = mix[:width], -projection.fe_coef @ mix
         groups = sample.blocks.map(_vanishing_effects, bool(sample.levels), coefficients, stacked)
         indexes.append(Linear(coefficients, stacked, groups))
         noise = max(noise, *sample.blocks.gather(_largest, coefficients, stacked, groups))
@@ -103,26 +102,26 @@ def effects_by_label(sample: Sample, index: Linear) -> dict[str, pd.Series]:
     """In each connected component, a dimension's first level is 0 and the largest has the rest."""
     from hdfe_iols._existence.components import connected_levels  # Its graph tools import slowly.
 
-    if sample.grouping is None:
+    if sample.primary_fe is None:
         return {}
-    effects = {sample.grouping: np.concatenate(index.groups.gather(itself))}
-    labels = {dimension: sample.source.labels(sample, dimension) for dimension in sample.levels}
+    effects = {sample.primary_fe: np.concatenate(index.groups.gather(itself))}
+    labels = {dimension: sample.backend.labels(sample, dimension) for dimension in sample.levels}
     orders = {
         dimension: np.array(in_order(list(frame.itertuples(index=False, name=None))))
         for dimension, frame in labels.items()
     }
     anchors = np.concatenate(sample.blocks.gather(_first_codes))
     components = connected_levels(sample, positives_only=False)
-    for at, (dimension, stretch) in enumerate(sample.stacked.items()):
+    for at, (dimension, stretch) in enumerate(sample.other_fe.items()):
         order, roots = orders[dimension] + stretch.start, components[at]
         found, firsts = np.unique(roots[order], return_index=True)
         shifts = np.zeros(len(roots))
         shifts[found] = index.stacked[order[firsts]]
         effects[dimension] = (index.stacked - shifts[roots])[stretch]
-        effects[sample.grouping] += shifts[roots[anchors[:, at]]]
+        effects[sample.primary_fe] += shifts[roots[anchors[:, at]]]
 
     series = {}
-    for dimension in sample.request.model.dimensions:
+    for dimension in sample.inputs.model.dimensions:
         frame = labels[dimension].iloc[orders[dimension]]
         keys = pd.MultiIndex.from_frame(frame) if frame.shape[1] > 1 else pd.Index(frame.iloc[:, 0])
         series[dimension.name] = pd.Series(
@@ -130,7 +129,7 @@ def effects_by_label(sample: Sample, index: Linear) -> dict[str, pd.Series]:
         )
         series[dimension.name].attrs["normalisation"] = (
             f"In each connected component, the first level of each dimension is 0, except for "
-            f"{sample.grouping.name!r}, which holds the constant."
+            f"{sample.primary_fe.name!r}, which holds the constant."
         )
     return series
 

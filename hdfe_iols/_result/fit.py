@@ -32,7 +32,7 @@ class Fit:
     """The result of `feiols`, `fepois` or `feols`. It never changes, and can be pickled."""
 
     _estimate: Estimate
-    _errors: Covariance
+    _vcov: Covariance
     _ssc: Ssc
     _rows: RowOutputs
     _threads: int | None = None
@@ -40,9 +40,9 @@ class Fit:
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, standard errors, t statistics, p-values and intervals, by term."""
-        index = self._estimate.index
+        problem = self._estimate.problem
         return inference.tidy_table(
-            index.names, index.reported(self._estimate.slopes), self._errors, alpha
+            problem.names, problem.reported(self._estimate.slopes), self._vcov, alpha
         )
 
     def coef(self) -> pd.Series:
@@ -65,9 +65,9 @@ class Fit:
 
         It is the proportional change in the mean of y when the regressor rises by 1.
         """
-        if not self._estimate.index.family.is_exponential:
+        if not self._estimate.problem.family.is_exponential:
             raise InputError("effects() is for feiols and fepois; feols is linear, so use coef().")
-        table = self.tidy(alpha).iloc[inference.positions_of(None, self._estimate.index.names)]
+        table = self.tidy(alpha).iloc[inference.positions_of(None, self._estimate.problem.names)]
         with np.errstate(over="ignore", invalid="ignore"):
             effects = np.expm1(table.iloc[:, [0, 4, 5]])
             effects.insert(1, "Std. Error", table["Std. Error"] * np.exp(table["Estimate"]))
@@ -82,8 +82,8 @@ class Fit:
     ) -> pd.DataFrame:
         """The covariance matrix, under the fit's own covariance or another."""
         fit = self if spec is None and vcov_kwargs is None else self.with_vcov(spec, vcov_kwargs)
-        names = pd.Index(self._estimate.index.names, name="Coefficient")
-        return pd.DataFrame(fit._errors.matrix, names, names, copy=True)
+        names = pd.Index(self._estimate.problem.names, name="Coefficient")
+        return pd.DataFrame(fit._vcov.matrix, names, names, copy=True)
 
     def with_vcov(
         self,
@@ -93,15 +93,15 @@ class Fit:
         ssc: Ssc | None = None,
     ) -> Fit:
         """The same estimates under another covariance. Nothing is refitted."""
-        chosen = self._errors.spec
+        chosen = self._vcov.spec
         if spec is not None or vcov_kwargs is not None:
-            chosen = parse_spec(spec or chosen.kind, vcov_kwargs, self._sample.source.columns)
+            chosen = parse_spec(spec or chosen.kind, vcov_kwargs, self._sample.backend.columns)
         ssc = self._ssc if ssc is None else as_ssc(ssc)
         with using_threads(self._threads), progress("Standard errors", None, True):
-            errors = covariance(self._estimate.linearised, chosen, ssc)
-            fit = replace(self, _errors=errors, _ssc=ssc)
-            for caution in fit._covariance_cautions():
-                warn(caution)
+            errors = covariance(self._estimate.sandwich, chosen, ssc)
+            fit = replace(self, _vcov=errors, _ssc=ssc)
+            for warning in fit._covariance_warnings():
+                warn(warning)
         return fit
 
     def wald_test(self, R: Any = None, q: Any = None, distribution: str | None = None) -> pd.Series:
@@ -110,8 +110,8 @@ class Fit:
         `R` is a matrix, names of coefficients, or equations such as "x1 = 2 * x2". The statistic is
         F, or χ² for PPML; `distribution` ("F" or "chi2") overrides that.
         """
-        names, values = self._estimate.index.names, self.coef().to_numpy()
-        return inference.wald_series(names, values, self._errors, R, q, distribution)
+        names, values = self._estimate.problem.names, self.coef().to_numpy()
+        return inference.wald_series(names, values, self._vcov, R, q, distribution)
 
     def bootstrap(
         self,
@@ -125,14 +125,14 @@ class Fit:
         seed: int = 0,
     ) -> pd.DataFrame:
         """Wild cluster score bootstrap p-values for β = `null`, and intervals, for few clusters."""
-        ways = self._errors.spec.clusters
+        ways = self._vcov.spec.clusters
         if cluster is not None:
-            ways = named_dimensions(cluster, self._sample.source.columns, "A cluster")
+            ways = named_dimensions(cluster, self._sample.backend.columns, "A cluster")
         if len(ways) != 1:
             raise InputError("The bootstrap draws one way of clusters. Name it with cluster=.")
         check_choice("weights_type", weights_type, ("auto", *WEIGHTS))
         draws = check_whole("reps", reps, 1), weights_type, check_whole("seed", seed, 0)
-        positions = inference.positions_of(param, self._estimate.index.names)
+        positions = inference.positions_of(param, self._estimate.problem.names)
         with using_threads(self._threads), progress("Bootstrap", None, True):
             return inference.bootstrap_table(
                 self._estimate, self.tidy(), positions, ways[0], null, alpha, *draws
@@ -146,12 +146,12 @@ class Fit:
     def first_stage_tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficients of the excluded instruments in each first stage."""
         with using_threads(self._threads):
-            return inference.first_stage_slopes(self._estimate, self._errors, self._ssc, alpha)
+            return inference.first_stage_slopes(self._estimate, self._vcov, self._ssc, alpha)
 
     def overid_test(self) -> pd.Series:
         """The χ² test that the extra instruments agree, under the fit's covariance."""
         with using_threads(self._threads):
-            return inference.overid_series(self._estimate, self._errors, self._ssc)
+            return inference.overid_series(self._estimate, self._vcov, self._ssc)
 
     def predict(self, newdata: Any = None, type: str = "response") -> Any:
         """The mean of y for each row of the data or of `newdata`, NaN where there is none.
@@ -200,7 +200,7 @@ class Fit:
 
     @property
     def fml(self) -> str:
-        return self._sample.request.model.text
+        return self._sample.inputs.model.text
 
     @property
     def method(self) -> str:
@@ -209,7 +209,7 @@ class Fit:
     @property
     def short(self) -> str | list[str] | None:
         """The differenced dimension, or a list if there are several."""
-        names = [dimension.name for dimension in self._estimate.index.method.short]
+        names = [dimension.name for dimension in self._estimate.problem.scheme.short]
         return names if len(names) > 1 else names[0] if names else None
 
     @property
@@ -229,18 +229,18 @@ class Fit:
     @property
     def dropped_terms(self) -> dict[str, str]:
         """The regressors left out, each with its reason."""
-        return dict(self._estimate.index.screened.lost)
+        return dict(self._estimate.problem.checked.lost)
 
     @property
     def history(self) -> pd.DataFrame:
         """A row for each iteration: its phase (0 is Newton), δ, ρ, κ̂, error and coefficients."""
-        index, records = self._estimate.index, self._estimate.solution.history
+        problem, records = self._estimate.problem, self._estimate.solution.history
         columns = ["phase", "delta", "rho", "kappa", "error"]
         steps = pd.DataFrame(
             [[getattr(r, name) for name in columns] for r in records], None, columns
         )
-        slopes: Floats = np.array([index.reported(record.slopes) for record in records])
-        names = [f"beta[{name}]" for name in index.names]
+        slopes: Floats = np.array([problem.reported(record.slopes) for record in records])
+        names = [f"beta[{name}]" for name in problem.names]
         return steps.join(pd.DataFrame(slopes, columns=names)).rename_axis("iteration")
 
     def __repr__(self) -> str:
@@ -262,15 +262,15 @@ class Fit:
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._sample.request.model.outcome.name
+        return self._sample.inputs.model.outcome.name
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(d.name for d in self._sample.request.model.dimensions) or None
+        return "+".join(d.name for d in self._sample.inputs.model.dimensions) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        errors = self._errors
+        errors = self._vcov
         return {"vcov_type": errors.spec.kind, "clustervar": list(errors.clusters) or None}
 
     @property
@@ -283,48 +283,44 @@ class Fit:
     def __maketables_default_stat_keys__(self) -> list[str]:
         # maketables labels rows by the first model alone and escapes no "%", so the default keeps
         # to the statistics it knows.
-        return ["se_type", *["n_clusters"] * bool(self._errors.clusters), "N"]
+        return ["se_type", *["n_clusters"] * bool(self._vcov.clusters), "N"]
 
     @property
     def _sample(self) -> Sample:
-        return self._estimate.index.sample
+        return self._estimate.problem.sample
 
     @functools.cached_property
     def _first_stage(self) -> pd.DataFrame | None:
-        if self._estimate.index.first_stage is None:
+        if self._estimate.problem.first_stage is None:
             return None
         with using_threads(self._threads):
-            return inference.first_stage_table(self._estimate, self._errors, self._ssc)
+            return inference.first_stage_table(self._estimate, self._vcov, self._ssc)
 
-    def _covariance_cautions(self) -> list[str]:
-        cautions = list(self._errors.cautions)
+    def _covariance_warnings(self) -> list[str]:
+        warnings = list(self._vcov.warnings)
         groups = self._estimate.effective_groups
-        if (
-            groups is not None
-            and groups < FEW_EFFECTIVE_GROUPS
-            and self._errors.spec.kind != "CRV3"
-        ):
-            name = self._estimate.index.method.short[0].name
-            cautions.append(
+        if groups is not None and groups < FEW_EFFECTIVE_GROUPS and self._vcov.spec.kind != "CRV3":
+            name = self._estimate.problem.scheme.short[0].name
+            warnings.append(
                 f"Large groups dominate: {name!r} has only {groups:.1f} effective groups, so "
                 f"intervals are likely too narrow. Use vcov={{'CRV3': {name!r}}}."
             )
         if self._first_stage is not None:
             f = self._first_stage["F"]
             if len(weak := f[~(f >= inference.WEAK_F)]):
-                cautions.append(
+                warnings.append(
                     f"The instruments are weak for {listed(weak.index)}: the first-stage F is "
                     f"{weak.min():.1f}, not {inference.WEAK_F} or more. Estimates and intervals "
                     "are unreliable; use stronger instruments."
                 )
-        return cautions
+        return warnings
 
-    def _cautions(self) -> list[str]:
-        return [*self._estimate.cautions, *self._covariance_cautions()]
+    def _warnings(self) -> list[str]:
+        return [*self._estimate.warnings, *self._covariance_warnings()]
 
     def _summary(self) -> Summary:
-        facts = facts_of(self._estimate, self._errors, self._first_stage)
+        facts = facts_of(self._estimate, self._vcov, self._first_stage)
         if self._split is not None:
             facts["Subsample"] = "{} = {}".format(*self._split)
-        notes = [*self._cautions(), *self._estimate.notes, *self._errors.notes]
+        notes = [*self._warnings(), *self._estimate.notes, *self._vcov.notes]
         return Summary(f"{self._estimate.estimator}: {self.fml}", facts, self.tidy(), notes)

@@ -16,8 +16,8 @@ from hdfe_iols._covariance.bootstrap import cluster_terms, draw
 from hdfe_iols._covariance.hypotheses import critical_value, two_sided_p, upper_tail, wald
 from hdfe_iols._covariance.instruments import overidentification, regress_on_instruments, strength
 from hdfe_iols._errors import InputError, check_choice, counted, nearest
+from hdfe_iols._estimators.first_stage import FirstStage
 from hdfe_iols._formula import Dimension
-from hdfe_iols._index.instruments import FirstStage
 from hdfe_iols._result.estimate import Estimate
 from hdfe_iols._runtime.arrays import Floats
 
@@ -25,17 +25,15 @@ WEAK_F = 10
 
 
 def tidy_table(
-    names: Sequence[str], values: Floats, errors: Covariance, alpha: float
+    names: Sequence[str], values: Floats, vcov: Covariance, alpha: float
 ) -> pd.DataFrame:
     low, high = interval_names(alpha)
-    se = np.sqrt(np.maximum(errors.matrix.diagonal(), 0))
+    se = np.sqrt(np.maximum(vcov.matrix.diagonal(), 0))
     with np.errstate(divide="ignore", invalid="ignore"):
         t = values / se
-    margin = critical_value(alpha, errors.freedom) * se
+    margin = critical_value(alpha, vcov.df) * se
     return pd.DataFrame(
-        np.column_stack(
-            [values, se, t, two_sided_p(t, errors.freedom), values - margin, values + margin]
-        ),
+        np.column_stack([values, se, t, two_sided_p(t, vcov.df), values - margin, values + margin]),
         pd.Index(names, name="Coefficient", dtype=str),
         ["Estimate", "Std. Error", "t value", "Pr(>|t|)", low, high],
     )
@@ -60,27 +58,27 @@ def positions_of(wanted: str | Sequence[str] | None, names: list[str]) -> list[i
 
 
 def wald_series(
-    names: list[str], values: Floats, errors: Covariance, R: Any, q: Any, distribution: str | None
+    names: list[str], values: Floats, vcov: Covariance, R: Any, q: Any, distribution: str | None
 ) -> pd.Series:
     matrix, target = _restrictions(names, R, q)
     if distribution is not None:
         check_choice("distribution", distribution, ("F", "chi2"))
     used = matrix.any(axis=0)
-    spread = matrix[:, used] @ errors.matrix[np.ix_(used, used)] @ matrix[:, used].T
+    spread = matrix[:, used] @ vcov.matrix[np.ix_(used, used)] @ matrix[:, used].T
     statistic = wald(matrix @ values - target, spread)
     if np.isnan(statistic):
         raise InputError(
             f"The covariance of these {counted(len(matrix), 'restriction')} is singular. Remove "
             "any that repeat others, and test fewer restrictions than there are clusters."
         )
-    freedom = np.inf if distribution == "chi2" else errors.freedom
-    is_f = distribution == "F" or np.isfinite(freedom)
+    df = np.inf if distribution == "chi2" else vcov.df
+    is_f = distribution == "F" or np.isfinite(df)
     return pd.Series(
         {
             "statistic": statistic / len(matrix) if is_f else statistic,
-            "pvalue": upper_tail(statistic, len(matrix), freedom),
+            "pvalue": upper_tail(statistic, len(matrix), df),
             "df1": len(matrix),
-            "df2": freedom,
+            "df2": df,
         },
         name="F" if is_f else "chi2",
     )
@@ -133,7 +131,7 @@ def bootstrap_table(
     seed: int,
 ) -> pd.DataFrame:
     names = ["Estimate", "t value", "Pr(>|t|)", *interval_names(alpha)]
-    all_terms = cluster_terms(estimate.linearised, cluster, positions, reps)
+    all_terms = cluster_terms(estimate.sandwich, cluster, positions, reps)
     rows = []
     for value, terms in zip(table["Estimate"].iloc[positions], all_terms, strict=False):
         if len(terms.score) < 2:
@@ -144,28 +142,28 @@ def bootstrap_table(
     return pd.DataFrame(rows, table.index[positions], names)
 
 
-def first_stage_table(estimate: Estimate, errors: Covariance, ssc: Ssc) -> pd.DataFrame:
-    sample, stage = estimate.index.sample, _stage(estimate)
+def first_stage_table(estimate: Estimate, vcov: Covariance, ssc: Ssc) -> pd.DataFrame:
+    sample, stage = estimate.problem.sample, _stage(estimate)
     return pd.DataFrame(
-        [strength(sample, stage, column, errors.spec, ssc) for column in stage.endogenous],
+        [strength(sample, stage, column, vcov.spec, ssc) for column in stage.endogenous],
         pd.Index(sample.design.names(stage.endogenous), name="Endogenous"),
         ["F", "df1", "df2", "pvalue", "partial R2"],
     )
 
 
 def first_stage_slopes(
-    estimate: Estimate, errors: Covariance, ssc: Ssc, alpha: float
+    estimate: Estimate, vcov: Covariance, ssc: Ssc, alpha: float
 ) -> pd.DataFrame:
-    sample, stage = estimate.index.sample, _stage(estimate)
+    sample, stage = estimate.problem.sample, _stage(estimate)
     tables = {}
     for name, column in zip(sample.design.names(stage.endogenous), stage.endogenous, strict=True):
-        target = np.eye(estimate.index.width)[column]
-        slopes, own, _ = regress_on_instruments(sample, stage, target, errors.spec, ssc)
+        target = np.eye(estimate.problem.width)[column]
+        slopes, own, _ = regress_on_instruments(sample, stage, target, vcov.spec, ssc)
         tables[name] = tidy_table(sample.design.names(stage.excluded), slopes, own, alpha)
     return pd.concat(tables, names=["Endogenous", "Instrument"])
 
 
-def overid_series(estimate: Estimate, errors: Covariance, ssc: Ssc) -> pd.Series:
+def overid_series(estimate: Estimate, vcov: Covariance, ssc: Ssc) -> pd.Series:
     stage = _stage(estimate)
     extra = len(stage.excluded) - len(stage.endogenous)
     if not extra:
@@ -173,7 +171,7 @@ def overid_series(estimate: Estimate, errors: Covariance, ssc: Ssc) -> pd.Series
             "The model is exactly identified, so there is nothing to test. The test needs more "
             "instruments than endogenous regressors."
         )
-    statistic = overidentification(estimate.linearised, stage, errors.spec, ssc)
+    statistic = overidentification(estimate.sandwich, stage, vcov.spec, ssc)
     if np.isnan(statistic):
         raise InputError(
             f"The covariance of the {counted(extra, 'extra moment')} is singular. The test needs "
@@ -184,6 +182,6 @@ def overid_series(estimate: Estimate, errors: Covariance, ssc: Ssc) -> pd.Series
 
 
 def _stage(estimate: Estimate) -> FirstStage:
-    if estimate.index.first_stage is None:
+    if estimate.problem.first_stage is None:
         raise InputError("The fit has no instruments. Write them as 'y ~ x | effects | d ~ z'.")
-    return estimate.index.first_stage
+    return estimate.problem.first_stage

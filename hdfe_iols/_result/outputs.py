@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdfe_iols._estimators import GAUSSIAN, Family
 from hdfe_iols._frame import Frame, is_dask
-from hdfe_iols._index import GAUSSIAN, Family
 from hdfe_iols._result.effects import Linear, block_index, effects_by_label, fitted_index
 from hdfe_iols._result.estimate import Estimate
 from hdfe_iols._result.predict import Predictor, build_predictor, look_up, match
@@ -22,23 +22,23 @@ from hdfe_iols._sample.block import Block
 
 class RowOutputs:
     def __init__(self, estimate: Estimate) -> None:
-        self._estimate, self._sample = estimate, estimate.index.sample
+        self._estimate, self._sample = estimate, estimate.problem.sample
 
     def mask(self) -> Any:
-        return self._sample.source.by_position(self._sample, self._sample.blocks.map(_kept), False)
+        return self._sample.backend.by_position(self._sample, self._sample.blocks.map(_kept), False)
 
     def predict(self, newdata: Any, as_link: bool) -> Any:
         sample = self._sample
-        family = GAUSSIAN if as_link else self._estimate.index.family
+        family = GAUSSIAN if as_link else self._estimate.problem.family
         if newdata is None:
-            return sample.source.by_position(sample, self._means(family), np.nan)
+            return sample.backend.by_position(sample, self._means(family), np.nan)
         if is_dask(newdata):
             return self._predict_lazily(family, newdata)
         return self._with_groups_at_hand(family)(Frame(newdata))
 
     def residuals(self) -> Any:
-        gaps = self._sample.blocks.map(_gaps, self._means(self._estimate.index.family))
-        return self._sample.source.by_position(self._sample, gaps, np.nan)
+        gaps = self._sample.blocks.map(_gaps, self._means(self._estimate.problem.family))
+        return self._sample.backend.by_position(self._sample, gaps, np.nan)
 
     def effects(self) -> dict[str, pd.Series]:
         return effects_by_label(self._sample, self._fitted)
@@ -53,33 +53,33 @@ class RowOutputs:
 
     @functools.cached_property
     def _group_labels(self) -> pd.DataFrame:
-        assert self._sample.grouping is not None
-        return self._sample.source.labels(self._sample, self._sample.grouping)
+        assert self._sample.primary_fe is not None
+        return self._sample.backend.labels(self._sample, self._sample.primary_fe)
 
     def _with_groups_at_hand(self, family: Family) -> Callable[[Frame], Floats]:
         predictor, groups = self._predictor
-        if self._sample.grouping is None:
+        if self._sample.primary_fe is None:
             labels, table = None, groups.gather(itemgetter(slice(1)))[0]
         else:
             labels, table = self._group_labels, np.concatenate(groups.gather(itself))
         return functools.partial(_predict_by_label, family, predictor, labels, table)
 
     def _predict_lazily(self, family: Family, newdata: Any) -> Any:
-        from hdfe_iols._dask import DaskSource, check_terms, map_rows
+        from hdfe_iols._dask import DaskBackend, check_terms, map_rows
 
-        sample, request = self._sample, self._sample.request
+        sample, inputs = self._sample, self._sample.inputs
         # A transform that has learnt its constants from the sample needs no other rows.
-        factors = request.model.regressor_factors
-        check_terms([f for f in factors if not request.scope.learnt.get(f.name)], request.scope)
-        frame, columns = Frame(newdata._meta), request.predictor_columns
+        factors = inputs.model.regressor_factors
+        check_terms([f for f in factors if not inputs.scope.learnt.get(f.name)], inputs.scope)
+        frame, columns = Frame(newdata._meta), inputs.predictor_columns
         for name in columns:
             frame.require(name)
-        if sample.grouping is None or not isinstance(sample.source, DaskSource):
+        if sample.primary_fe is None or not isinstance(sample.backend, DaskBackend):
             return map_rows(newdata, columns, self._with_groups_at_hand(family))
         predictor, groups = self._predictor
         function = functools.partial(_predict, family, predictor)
         width = predictor.coefficients.shape[1]
-        return sample.source.map_with_groups(sample, groups, width, newdata, columns, function)
+        return sample.backend.map_with_groups(sample, groups, width, newdata, columns, function)
 
     def _means(self, family: Family) -> Blocks[Floats]:
         index = self._fitted

@@ -16,7 +16,7 @@ from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks
 from hdfe_iols._sample.design import Design, fill
 from hdfe_iols._sample.identifiers import factorise
-from hdfe_iols._sample.rows import Request, complete_rows
+from hdfe_iols._sample.rows import ModelInputs, complete_rows
 from hdfe_iols._sample.terms import Value, evaluate
 
 _CHUNK_CELLS = 1 << 20
@@ -29,7 +29,7 @@ class Predictor:
     The effects of the largest dimension are passed in, since they may live on other machines.
     """
 
-    request: Request
+    inputs: ModelInputs
     design: Design
     coefficients: Floats
     stacked: dict[Dimension, tuple[pd.DataFrame, Floats]]
@@ -48,19 +48,19 @@ class Predictor:
 
     def _regressors(self, frame: Frame) -> tuple[Floats, Mask]:
         """x'coefficients, NaN for an unseen category; and the rows that have all their inputs."""
-        request, design = self.request, self.design
-        factors = request.model.regressor_factors
-        is_valid = complete_rows(factors, frame, request.scope)
-        for name in (name for d in request.model.dimensions for name in d.columns):
+        inputs, design = self.inputs, self.design
+        factors = inputs.model.regressor_factors
+        is_valid = complete_rows(factors, frame, inputs.scope)
+        for name in (name for d in inputs.model.dimensions for name in d.columns):
             is_valid &= ~is_missing(frame.column(name))
         index = np.zeros((len(frame), self.coefficients.shape[1]))
         if not is_valid.any():
             return index, is_valid
-        values = {factor: evaluate(factor, frame, request.scope, is_valid) for factor in factors}
+        values = {factor: evaluate(factor, frame, inputs.scope, is_valid) for factor in factors}
         used = list(range(design.endogenous.stop))
-        if request.offset_factor is not None and design.offset is not None:
-            offset = as_numbers(frame.column(request.offset_factor.name), "The offset ")
-            values[request.offset_factor] = Value("numbers", (offset,))
+        if inputs.offset_factor is not None and design.offset is not None:
+            offset = as_numbers(frame.column(inputs.offset_factor.name), "The offset ")
+            values[inputs.offset_factor] = Value("numbers", (offset,))
             used.append(design.offset)
         slots = design.slots(values)
         step = _CHUNK_CELLS // max(len(used), 1)
@@ -77,15 +77,15 @@ class Predictor:
 
 def build_predictor(estimate: Estimate, fitted: Linear) -> tuple[Predictor, Blocks[Floats]]:
     """The predictor, and the largest dimension's effects for it."""
-    sample = estimate.index.sample
+    sample = estimate.problem.sample
     vanishing, noise = vanishing_indexes(estimate)
     indexes = [fitted, *vanishing]
     effects = np.column_stack([index.stacked for index in indexes])
     predictor = Predictor(
-        sample.request,
+        sample.inputs,
         sample.design,
         np.column_stack([index.coefficients for index in indexes]),
-        {d: (sample.source.labels(sample, d), effects[at]) for d, at in sample.stacked.items()},
+        {d: (sample.backend.labels(sample, d), effects[at]) for d, at in sample.other_fe.items()},
         max(1e-6, 100 * noise),
     )
     return predictor, fitted.groups.map(_side_by_side, *(index.groups for index in vanishing))

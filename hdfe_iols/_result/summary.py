@@ -10,7 +10,7 @@ import pandas as pd
 
 from hdfe_iols._covariance import Covariance
 from hdfe_iols._errors import counted
-from hdfe_iols._index import GAMMA
+from hdfe_iols._estimators import GAMMA
 from hdfe_iols._result.estimate import Estimate
 
 _WIDTH = 96
@@ -66,10 +66,10 @@ def number(value: float, digits: int) -> str:
     return f"{value:.{digits}f}" if is_plain else f"{value:.{max(digits - 2, 1)}e}"
 
 
-def describe_errors(errors: Covariance) -> str:
-    spec = errors.spec
+def describe_errors(vcov: Covariance) -> str:
+    spec = vcov.spec
     if spec.clusters:
-        ways = " and ".join(f"{name} ({count:,})" for name, count in errors.clusters.items())
+        ways = " and ".join(f"{name} ({count:,})" for name, count in vcov.clusters.items())
         return f"clustered ({spec.kind}) by {ways}"
     if spec.time is not None:
         name = "Newey-West" if spec.kind == "NW" else "Driscoll-Kraay"
@@ -78,13 +78,13 @@ def describe_errors(errors: Covariance) -> str:
 
 
 def facts_of(
-    estimate: Estimate, errors: Covariance, first_stage: pd.DataFrame | None
+    estimate: Estimate, vcov: Covariance, first_stage: pd.DataFrame | None
 ) -> dict[str, str]:
-    index, solution = estimate.index, estimate.solution
-    sample, request = index.sample, index.sample.request
-    facts = {"Method": estimate.method if index.family == GAMMA else estimate.estimator}
-    if index.method.short:
-        facts["Method"] += f", differencing {', '.join(d.name for d in index.method.short)}"
+    problem, solution = estimate.problem, estimate.solution
+    sample, inputs = problem.sample, problem.sample.inputs
+    facts = {"Method": estimate.method if problem.family == GAMMA else estimate.estimator}
+    if problem.scheme.short:
+        facts["Method"] += f", differencing {', '.join(d.name for d in problem.scheme.short)}"
         facts["Method"] += f" ({estimate.effective_groups:,.0f} effective groups)"
     elif sample.levels:
         facts["Method"] += ", estimating every fixed effect"
@@ -92,25 +92,25 @@ def facts_of(
         facts["Jackknife"] = counted(estimate.splits, "split")
     facts["Observations"] = f"{sample.nobs:,} ({sample.totals.zeros / sample.nobs:.1%} zeros)"
     if sample.levels:
-        sizes = (f"{d.name} ({sample.levels[d]:,})" for d in request.model.dimensions)
+        sizes = (f"{d.name} ({sample.levels[d]:,})" for d in inputs.model.dimensions)
         facts["Fixed effects"] = ", ".join(sizes)
-    if request.weights is not None:
-        kind = "frequency" if request.counts_copies else "analytic"
-        facts["Weights"] = f"{request.weights} ({kind})"
-    if request.offset is not None:
-        facts["Offset"] = request.offset
+    if inputs.weights is not None:
+        kind = "frequency" if inputs.counts_copies else "analytic"
+        facts["Weights"] = f"{inputs.weights} ({kind})"
+    if inputs.offset is not None:
+        facts["Offset"] = inputs.offset
     if sample.dropped:
         facts["Dropped rows"] = ", ".join(f"{n:,} {reason}" for reason, n in sample.dropped.items())
-    if lost := index.screened.lost:
+    if lost := problem.checked.lost:
         facts["Dropped terms"] = ", ".join(f"{name} ({reason})" for name, reason in lost.items())
-    if first_stage is not None and index.first_stage is not None:
-        facts["Instruments"] = ", ".join(sample.design.names(index.first_stage.excluded))
+    if first_stage is not None and problem.first_stage is not None:
+        facts["Instruments"] = ", ".join(sample.design.names(problem.first_stage.excluded))
         label = "First-stage F" if len(first_stage) == 1 else "Conditional F"
         facts[label] = ", ".join(f"{f:,.1f} ({name})" for name, f in first_stage["F"].items())
-    facts["Standard errors"] = describe_errors(errors)
+    facts["Standard errors"] = describe_errors(vcov)
     steps = counted(max(len(solution.history) - 1, 1), "iteration")
     solver = estimate.controls.solver
-    facts["Converged"] = f"in {steps} ({solver}); the equations hold to {solution.error:.0e}"
+    facts["Converged"] = f"in {steps} ({solver}); the equations hold to {solution.criterion:.0e}"
     return facts
 
 

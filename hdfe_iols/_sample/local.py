@@ -21,7 +21,7 @@ from hdfe_iols._sample.design import Design, build_design, common_origin, fill, 
 from hdfe_iols._sample.identifiers import Coded, combine, encode, in_order
 from hdfe_iols._sample.layout import Layout, arrange, arrange_in_runs
 from hdfe_iols._sample.prune import Pruned, Status, prune, row_status
-from hdfe_iols._sample.rows import Request, read_rows
+from hdfe_iols._sample.rows import ModelInputs, read_rows
 from hdfe_iols._sample.sample import (
     Sample,
     block_totals,
@@ -69,11 +69,11 @@ class Workspace:
 
 
 @dataclass(frozen=True)
-class LocalSource:
+class MemoryBackend:
     """`subset` picks the rows to consider. `kept`, `dropped` and `design` continue a sample."""
 
     workspace: Workspace
-    request: Request
+    inputs: ModelInputs
     subset: Mask | None = None
     kept: Mask | None = None
     dropped: dict[str, int] | None = None
@@ -84,25 +84,25 @@ class LocalSource:
         return self.workspace.frame
 
     def load(self, among: Sequence[Dimension]) -> Sample:
-        request, frame = self.request, self.workspace.frame
-        dimensions = request.model.dimensions
-        coded = self.workspace.codes(dimensions + request.labels)
+        inputs, frame = self.inputs, self.workspace.frame
+        dimensions = inputs.model.dimensions
+        coded = self.workspace.codes(dimensions + inputs.labels)
         labelled = np.ones(len(frame), bool)
         for codes, _ in coded:
             labelled &= codes >= 0
-        rows = read_rows(request, frame, labelled, self.subset)
+        rows = read_rows(inputs, frame, labelled, self.subset)
         before = rows.dropped if self.dropped is None else self.dropped
         if not rows.usable.any():
             raise nothing_left(count_drops(before), rows.gaps)
         status = row_status(
             rows.usable if self.kept is None else self.kept,
-            rows.outcome if request.is_exponential else None,
-            rows.weights if request.counts_copies else None,
+            rows.outcome if inputs.is_exponential else None,
+            rows.weights if inputs.counts_copies else None,
         )
         arranged = self._arranged(status, coded[: len(dimensions)], among, before)
         kept = arranged.pruned.status > 0
         design = self.design or build_design(
-            request.model, rows.values, levels_present(rows.values, kept), request.offset_factor
+            inputs.model, rows.values, levels_present(rows.values, kept), inputs.offset_factor
         )
         width = len(design.columns)
         check_memory(int(np.count_nonzero(kept)), width, sum(list(arranged.levels.values())[1:]))
@@ -110,13 +110,13 @@ class LocalSource:
         origin = None if dimensions else common_origin(design, slots, int(kept.argmax()))
         write = functools.partial(fill, design.columns, slots)
         blocks = LocalBlocks(arranged.layout.load(write, width, rows.outcome, rows.weights, origin))
-        totals = blocks.sum(block_totals, request.counts_copies)
+        totals = blocks.sum(block_totals, inputs.counts_copies)
         dropped = count_drops(before, arranged.pruned.dropped)
         return Sample(
-            self, request, design, blocks, arranged.levels, dropped, totals, origin, arranged.shared
+            self, inputs, design, blocks, arranged.levels, dropped, totals, origin, arranged.shared
         )
 
-    def without(self, sample: Sample, rows: Blocks[Mask], reason: str) -> LocalSource:
+    def without(self, sample: Sample, rows: Blocks[Mask], reason: str) -> MemoryBackend:
         gone = self.by_position(sample, rows, False)
         dropped = count_drops(sample.dropped, {reason: int(gone.sum())})
         return replace(self, kept=self.mask(sample) & ~gone, dropped=dropped, design=sample.design)
@@ -130,10 +130,10 @@ class LocalSource:
 
     def labels(self, sample: Sample, dimension: Dimension) -> pd.DataFrame:
         blocks = sample.blocks.gather(itself)
-        if dimension == sample.grouping:
+        if dimension == sample.primary_fe:
             rows = np.concatenate([block.positions[block.starts[:-1]] for block in blocks])
         else:
-            at, stretch = list(sample.stacked).index(dimension), sample.stacked[dimension]
+            at, stretch = list(sample.other_fe).index(dimension), sample.other_fe[dimension]
             rows = np.empty(stretch.stop, np.uint32)
             for block in blocks:
                 rows[block.codes[:, at]] = block.positions
@@ -160,7 +160,7 @@ class LocalSource:
     def _arranged(
         self, status: Status, coded: list[Coded], among: Sequence[Dimension], before: dict[str, int]
     ) -> _Arrangement:
-        dimensions = self.request.model.dimensions
+        dimensions = self.inputs.model.dimensions
         key = dimensions, tuple(among)
         known = self.workspace.arrangements.get(key)
         if known is not None and np.array_equal(known.given, status):

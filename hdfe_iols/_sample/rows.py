@@ -25,7 +25,7 @@ _LARGEST_LOG = 100.0
 
 
 @dataclass(frozen=True)
-class Request:
+class ModelInputs:
     """What a fit needs from the data. `labels` are further columns that must not be missing."""
 
     model: Model
@@ -36,7 +36,7 @@ class Request:
     offset: str | None = None
     labels: tuple[Dimension, ...] = ()
 
-    def afresh(self) -> Request:
+    def afresh(self) -> ModelInputs:
         """For other rows, on which transforms such as center() must learn again."""
         return replace(self, scope=Scope(self.scope.objects))
 
@@ -82,42 +82,44 @@ class Rows:
     gaps: dict[str, int] = field(default_factory=dict)
 
 
-def read_rows(request: Request, frame: Frame, labelled: Mask, subset: Mask | None = None) -> Rows:
+def read_rows(
+    inputs: ModelInputs, frame: Frame, labelled: Mask, subset: Mask | None = None
+) -> Rows:
     """`labelled` marks the rows whose identifiers and clusters are all present."""
-    model = request.model
+    model = inputs.model
     factors = [model.outcome, *model.factors]
-    usable = labelled & complete_rows(factors, frame, request.scope)
+    usable = labelled & complete_rows(factors, frame, inputs.scope)
     weights = None
-    if request.weights is not None:
-        weights = as_numbers(frame.column(request.weights), "The weights ")
+    if inputs.weights is not None:
+        weights = as_numbers(frame.column(inputs.weights), "The weights ")
         usable &= ~np.isnan(weights)
-    if request.offset is not None:
-        offset = as_numbers(frame.column(request.offset), "The offset ")
+    if inputs.offset is not None:
+        offset = as_numbers(frame.column(inputs.offset), "The offset ")
         usable &= ~np.isnan(offset)
     if subset is not None:
         usable &= subset
     considered = len(frame) if subset is None else np.count_nonzero(subset)
     dropped = {MISSING: int(considered - np.count_nonzero(usable))}
     if weights is not None:
-        _check_weights(request, weights[usable])
+        _check_weights(inputs, weights[usable])
         dropped[ZERO_WEIGHT] = int(np.count_nonzero(usable & (weights == 0)))
         usable &= weights != 0
 
     if not usable.any():
         among = slice(None) if subset is None else subset
-        names = request.complete_columns
+        names = inputs.complete_columns
         gaps = {name: int(is_missing(frame.column(name))[among].sum()) for name in names}
         return Rows(np.zeros(len(frame)), weights, {}, usable, dropped, gaps)
     rows = None if usable.all() else usable
-    outcome = _outcome(request, frame, rows)
-    values = {factor: evaluate(factor, frame, request.scope, rows) for factor in model.factors}
-    if request.offset_factor is not None:
-        values[request.offset_factor] = Value("numbers", (offset,))
+    outcome = _outcome(inputs, frame, rows)
+    values = {factor: evaluate(factor, frame, inputs.scope, rows) for factor in model.factors}
+    if inputs.offset_factor is not None:
+        values[inputs.offset_factor] = Value("numbers", (offset,))
     for factor, value in values.items():
         for slot in value.slots:
             _check_finite(factor, slot, usable)
-    if request.offset is not None and request.is_exponential:
-        _check_offset(request.offset, offset[usable])
+    if inputs.offset is not None and inputs.is_exponential:
+        _check_offset(inputs.offset, offset[usable])
     return Rows(outcome, weights, values, usable, dropped)
 
 
@@ -129,24 +131,24 @@ def complete_rows(factors: Iterable[Factor], frame: Frame, scope: Scope) -> Mask
     return complete
 
 
-def _outcome(request: Request, frame: Frame, rows: Mask | None) -> Floats:
-    factor = request.model.outcome
+def _outcome(inputs: ModelInputs, frame: Frame, rows: Mask | None) -> Floats:
+    factor = inputs.model.outcome
     if factor.code is None:
         y = as_numbers(frame.column(factor.name), "The outcome ")
     else:
-        value = evaluate(factor, frame, request.scope, rows)
+        value = evaluate(factor, frame, inputs.scope, rows)
         if len(value.slots) != 1 or isinstance(value.slots[0], Categories):
             raise InputError(f"The outcome {factor.name!r} must be one column of numbers.")
         y = value.slots[0]
     used = y if rows is None else y[rows]
     in_levels = " The outcome goes in levels, zeros included: the model takes the log of its mean."
     if count := len(used) - np.count_nonzero(np.isfinite(used)):
-        advice = in_levels if request.is_exponential else ""
+        advice = in_levels if inputs.is_exponential else ""
         raise InputError(
             f"The outcome {factor.name!r} is not finite in {counted(count, 'row')}.{advice} "
             "Correct or remove those rows."
         )
-    if request.is_exponential and (count := np.count_nonzero(used < 0)):
+    if inputs.is_exponential and (count := np.count_nonzero(used < 0)):
         raise InputError(
             f"The outcome {factor.name!r} is negative in {counted(count, 'row')}.{in_levels} "
             "Correct or remove those rows, or use feols."
@@ -164,15 +166,15 @@ def _check_finite(factor: Factor, slot: Floats | Categories, usable: Mask) -> No
         )
 
 
-def _check_weights(request: Request, weights: Floats) -> None:
+def _check_weights(inputs: ModelInputs, weights: Floats) -> None:
     if count := np.count_nonzero((weights < 0) | np.isinf(weights)):
         raise InputError(
-            f"The weights {request.weights!r} are negative or infinite in "
+            f"The weights {inputs.weights!r} are negative or infinite in "
             f"{counted(count, 'row')}. Correct them, or give those rows a weight of 0."
         )
-    if request.counts_copies and (count := np.count_nonzero(weights != np.rint(weights))):
+    if inputs.counts_copies and (count := np.count_nonzero(weights != np.rint(weights))):
         raise InputError(
-            f"The frequency weights {request.weights!r} are not whole numbers in "
+            f"The frequency weights {inputs.weights!r} are not whole numbers in "
             f"{counted(count, 'row')}. Round them, or use weights_type='aweights'."
         )
 

@@ -17,7 +17,7 @@ from hdfe_iols._runtime.blocks import Blocks, Largest
 from hdfe_iols._runtime.memory import available_bytes
 from hdfe_iols._sample.block import Block
 from hdfe_iols._sample.design import Design
-from hdfe_iols._sample.rows import ALL_ZERO, MISSING, SEPARATED, SINGLETON, ZERO_WEIGHT, Request
+from hdfe_iols._sample.rows import ALL_ZERO, MISSING, SEPARATED, SINGLETON, ZERO_WEIGHT, ModelInputs
 
 
 class Totals(NamedTuple):
@@ -37,8 +37,8 @@ class Sample:
     there are no fixed effects. `shared` lasts as long as the rows stay the same.
     """
 
-    source: Source
-    request: Request
+    backend: Backend
+    inputs: ModelInputs
     design: Design
     blocks: Blocks[Block]
     levels: dict[Dimension, int]
@@ -48,23 +48,23 @@ class Sample:
     shared: dict[Any, Any]
 
     @property
-    def grouping(self) -> Dimension | None:
+    def primary_fe(self) -> Dimension | None:
         return next(iter(self.levels), None)
 
     @property
-    def stacked(self) -> dict[Dimension, slice]:
-        return stacked_stretches(self.levels)
+    def other_fe(self) -> dict[Dimension, slice]:
+        return other_fe_slices(self.levels)
 
     @property
     def nobs(self) -> int:
         return round(self.totals.copies)
 
 
-class Source(Protocol):
+class Backend(Protocol):
     """Rows in this process, or on Dask workers."""
 
     @property
-    def request(self) -> Request: ...
+    def inputs(self) -> ModelInputs: ...
 
     @property
     def columns(self) -> Container[str]: ...
@@ -75,7 +75,7 @@ class Source(Protocol):
     def load(self, among: Sequence[Dimension]) -> Sample:
         """The pruned sample, in blocks of the dimension in `among` with the most levels."""
 
-    def without(self, sample: Sample, rows: Blocks[Mask], reason: str) -> Source:
+    def without(self, sample: Sample, rows: Blocks[Mask], reason: str) -> Backend:
         """The source of `sample`, less those rows."""
 
     def keys(self, sample: Sample, dimension: Dimension) -> Blocks[Ints]:
@@ -94,7 +94,7 @@ def order_dimensions(
     return {dimension: levels[dimension] for dimension in first + ranked}
 
 
-def stacked_stretches(levels: Mapping[Dimension, int]) -> dict[Dimension, slice]:
+def other_fe_slices(levels: Mapping[Dimension, int]) -> dict[Dimension, slice]:
     edges = pairwise(np.cumsum([0, *list(levels.values())[1:]]).tolist())
     return {d: slice(*edge) for d, edge in zip(list(levels)[1:], edges, strict=True)}
 

@@ -10,7 +10,7 @@ from typing import Any
 import pandas as pd
 
 from hdfe_iols._errors import InputError
-from hdfe_iols._index import GAUSSIAN
+from hdfe_iols._estimators import GAUSSIAN
 from hdfe_iols._result import Fit, Fits
 from hdfe_iols._result.summary import describe_errors
 
@@ -55,22 +55,22 @@ def gather(models: Any) -> list[Shown]:
 
 def stat_of(fit: Fit, key: str) -> Any:
     """None where the fit has no such statistic."""
-    errors, sample = fit._errors, fit._sample
+    vcov, sample = fit._vcov, fit._sample
     if key == "method":
         return fit._estimate.estimator
     if key == "N":
         return fit.nobs
     if key == "se_type":
-        if errors.spec.clusters:
-            kind = "CRV3 " * (errors.spec.kind == "CRV3")
-            return f"{kind}by: {'+'.join(errors.clusters)}"
-        return "robust" if errors.spec.kind == "hetero" else describe_errors(errors)
-    if key == "n_clusters" and errors.clusters:
-        return _one_or_joined(list(errors.clusters.values()))
+        if vcov.spec.clusters:
+            kind = "CRV3 " * (vcov.spec.kind == "CRV3")
+            return f"{kind}by: {'+'.join(vcov.clusters)}"
+        return "robust" if vcov.spec.kind == "hetero" else describe_errors(vcov)
+    if key == "n_clusters" and vcov.clusters:
+        return _one_or_joined(list(vcov.clusters.values()))
     if key == "f_statistic" and fit._first_stage is not None:
         return " and ".join(f"{f:,.1f}" for f in fit._first_stage["F"])
     # The zeros of a transformed outcome, such as log(y + 0.01), say nothing about those of y.
-    is_level = fit._estimate.index.family != GAUSSIAN or sample.request.model.outcome.code is None
+    is_level = fit._estimate.problem.family != GAUSSIAN or sample.inputs.model.outcome.code is None
     if key == "zeros" and is_level:
         return f"{sample.totals.zeros / fit.nobs:.1%}"
     return None
@@ -99,14 +99,14 @@ def _walk(models: Any) -> Iterator[Shown]:
 
 
 def _ours(fit: Fit) -> Shown:
-    model = fit._sample.request.model
+    model = fit._sample.inputs.model
     return Shown(
         fit,
         Fits([fit])._names[0],
         fit.__maketables_coef_table__,
         model.outcome.name,
         tuple(dimension.columns for dimension in model.dimensions),
-        tuple(dimension.columns for dimension in fit._errors.spec.clusters),
+        tuple(dimension.columns for dimension in fit._vcov.spec.clusters),
         functools.partial(stat_of, fit),
         fit._split,
         {

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdfe_iols._demeaner import Projection, RowWeights, demeaner_of, residuals, weighted
+from hdfe_iols._demeaner import Projection, RowWeights, demeaner_of, residuals, weigh_design
 from hdfe_iols._demeaner.sweep import NONE
 from hdfe_iols._existence.rank import Rank, independent, negligible
 from hdfe_iols._runtime.arrays import Floats
@@ -28,11 +28,12 @@ _TOL = 3e-8
 
 
 @dataclass(frozen=True)
-class Support:
+class PositiveFit:
     """Lanes hold the design's columns, then log y, then `probes`.
 
     Each column of `free` combines lanes into an index that is zero where y > 0 and not everywhere;
-    entries of that index under `noise` are rounding. `loose` names the regressors behind them.
+    entries of that index under `noise` are rounding.
+    `free_regressors` names the regressors behind them.
     """
 
     projection: Projection
@@ -40,20 +41,20 @@ class Support:
     probes: range
     free: Floats
     noise: Floats
-    loose: list[int]
+    free_regressors: list[int]
 
 
-def regress_support(sample: Sample, probes: int) -> Support:
+def regress_on_positives(sample: Sample, probes: int) -> PositiveFit:
     design, demeaner = sample.design, demeaner_of(sample)
     columns = len(design.columns)
-    has_zeros = sample.request.is_exponential and sample.totals.zeros > 0
+    has_zeros = sample.inputs.is_exponential and sample.totals.zeros > 0
     lanes = range(columns + 1, columns + 1 + (probes if has_zeros and demeaner.size else 0))
-    table = np.zeros((demeaner.size, padded(lanes.stop)))
+    fe_coef = np.zeros((demeaner.size, padded(lanes.stop)))
     if lanes:
-        table[:, lanes] = np.random.default_rng(0).standard_normal((demeaner.size, len(lanes)))
-    is_exponential, is_centred = sample.request.is_exponential, bool(sample.levels)
-    metric = weighted(sample.blocks, demeaner.size, _on_support, is_exponential, is_centred)
-    projection = demeaner.project(metric, table, columns, _TOL)
+        fe_coef[:, lanes] = np.random.default_rng(0).standard_normal((demeaner.size, len(lanes)))
+    is_exponential, is_centred = sample.inputs.is_exponential, bool(sample.levels)
+    weighted = weigh_design(sample.blocks, demeaner.size, _on_support, is_exponential, is_centred)
+    projection = demeaner.project(weighted, fe_coef, columns, _TOL)
 
     floors = negligible(projection, sample.totals.magnitudes.value)
     regressors = range(design.endogenous.stop)
@@ -66,22 +67,26 @@ def regress_support(sample: Sample, probes: int) -> Support:
 
     survivors = _survivors(projection, lanes)
     if not has_zeros or not (rank.relations or survivors):
-        return Support(projection, rank, lanes, np.empty((table.shape[1], 0)), NONE, [])
-    candidates = np.column_stack([*rank.relations.values(), np.eye(table.shape[1])[:, survivors]])
+        return PositiveFit(projection, rank, lanes, np.empty((fe_coef.shape[1], 0)), NONE, [])
+    candidates = np.column_stack([*rank.relations.values(), np.eye(fe_coef.shape[1])[:, survivors]])
     sizes = np.zeros(len(candidates))
-    sizes[:columns] = np.sqrt(floors / metric.total) / 100
+    sizes[:columns] = np.sqrt(floors / weighted.total_weight) / 100
     sizes[lanes] = _VANISHED / 100
     on_zeros, on_positives = sample.blocks.sum(
-        _extremes, metric.weights, projection.table, candidates
+        _extremes, weighted.weights, projection.fe_coef, candidates
     )
     noise = np.maximum(sizes @ np.abs(candidates), 100 * on_positives.value)
     is_free = on_zeros.value > 10 * noise
-    loose = [column for column, free in zip(rank.relations, is_free, strict=False) if free]
-    return Support(projection, rank, lanes, candidates[:, is_free], noise[is_free], loose)
+    free_regressors = [
+        column for column, free in zip(rank.relations, is_free, strict=False) if free
+    ]
+    return PositiveFit(
+        projection, rank, lanes, candidates[:, is_free], noise[is_free], free_regressors
+    )
 
 
-def free_indexes(block: Block, weights: RowWeights, table: Floats, free: Floats) -> Floats:
-    return residuals(block, weights, table, block.values.shape[1]) @ free
+def free_indexes(block: Block, weights: RowWeights, fe_coef: Floats, free: Floats) -> Floats:
+    return residuals(block, weights, fe_coef, block.values.shape[1]) @ free
 
 
 def every_row(block: Block, is_centred: bool) -> RowWeights:
@@ -102,8 +107,8 @@ def _survivors(projection: Projection, lanes: range) -> list[int]:
 
 
 def _extremes(
-    block: Block, weights: RowWeights, table: Floats, candidates: Floats
+    block: Block, weights: RowWeights, fe_coef: Floats, candidates: Floats
 ) -> tuple[Largest, Largest]:
-    sizes = np.abs(free_indexes(block, weights, table, candidates))
+    sizes = np.abs(free_indexes(block, weights, fe_coef, candidates))
     on_zeros, on_positives = sizes[block.outcome == 0], sizes[block.outcome > 0]
     return Largest(on_zeros.max(0, initial=0)), Largest(on_positives.max(0, initial=0))

@@ -12,13 +12,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from hdfe_iols._demeaner import Demeaner, RowWeights, residuals
+from hdfe_iols._demeaner import BlockDemeaner, RowWeights, residuals
 from hdfe_iols._demeaner.remove import project_design, restricted
-from hdfe_iols._existence import Screened
+from hdfe_iols._estimators.algorithms import Scheme
+from hdfe_iols._estimators.family import Family, PrimaryFE
+from hdfe_iols._estimators.first_stage import FirstStage, first_stage
+from hdfe_iols._existence import CheckedSample
 from hdfe_iols._formula import Dimension
-from hdfe_iols._index.family import Centring, Family
-from hdfe_iols._index.instruments import FirstStage, first_stage
-from hdfe_iols._index.method import Method
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import Blocks
 from hdfe_iols._sample.block import Block
@@ -26,20 +26,20 @@ from hdfe_iols._sample.sample import Sample
 
 
 @dataclass(frozen=True)
-class Index:
+class Problem:
     """η = V(regressors·β + offset) + Dλ, centred, where V is the blocks' values.
 
     The equations are r'V·instruments = 0 and r'D = 0. `columns` are the positions of the
     coefficients in the design, and λ stacks the effects of `dimensions`.
     """
 
-    screened: Screened
-    method: Method
+    checked: CheckedSample
+    scheme: Scheme
     family: Family
-    centring: Centring
+    primary: PrimaryFE
     blocks: Blocks[Block]
     dimensions: tuple[Dimension, ...]
-    demeaner: Demeaner
+    demeaner: BlockDemeaner
     columns: list[int]
     regressors: Floats
     instruments: Floats
@@ -48,7 +48,7 @@ class Index:
 
     @property
     def sample(self) -> Sample:
-        return self.screened.sample
+        return self.checked.sample
 
     @property
     def width(self) -> int:
@@ -59,11 +59,11 @@ class Index:
         return self.sample.design.names(self.columns)
 
     @property
-    def spread(self) -> Floats:
-        return self.screened.spread[self.columns]
+    def partial_sd(self) -> Floats:
+        return self.checked.partial_sd[self.columns]
 
     @property
-    def uses_screened_columns(self) -> bool:
+    def uses_own_columns(self) -> bool:
         return self.blocks is self.sample.blocks
 
     @property
@@ -77,39 +77,39 @@ class Index:
     def reported(self, slopes: Floats) -> Floats:
         return self.reporting @ (self.regressors @ slopes + self.offset)
 
-    def without_instruments(self) -> Index:
+    def without_instruments(self) -> Problem:
         return replace(self, instruments=self.regressors, first_stage=None)
 
 
-def build_index(screened: Screened, method: Method, family: Family) -> Index:
-    sample, design = screened.sample, screened.sample.design
+def build_problem(checked: CheckedSample, method: Scheme, family: Family) -> Problem:
+    sample, design = checked.sample, checked.sample.design
     width = len(design.columns)
-    estimated = tuple(d for d in sample.stacked if d not in method.short)
+    estimated = tuple(d for d in sample.other_fe if d not in method.short)
     blocks, demeaner = restricted(sample, estimated)
     transforms = method.name in ("fd", "fd-hdfe") and len(sample.levels) > 1
     projection = project_design(sample) if transforms or design.endogenous else None
     if projection is not None and transforms:
-        weights, table = projection.metric.weights, projection.table
-        blocks = blocks.map(_transformed, sample.blocks, weights, table)
+        weights, fe_coef = projection.weighted.weights, projection.fe_coef
+        blocks = blocks.map(_transformed, sample.blocks, weights, fe_coef)
 
-    centring = Centring.DIFFERENCED if method.short else Centring.ESTIMATED
+    primary = PrimaryFE.DIFFERENCED if method.short else PrimaryFE.ESTIMATED
     if not sample.levels or (method.name == "fd-hdfe" and estimated):
-        centring = Centring.IGNORED
+        primary = PrimaryFE.IGNORED
     # pyfixest's order: the intercept, endogenous regressors, exogenous ones.
     columns = sorted(
-        screened.regressors,
+        checked.regressors,
         key=lambda at: (not (design.intercept and at == 0), at not in design.endogenous),
     )
-    stage = first_stage(screened, projection) if projection and design.endogenous else None
+    stage = first_stage(checked, projection) if projection and design.endogenous else None
     regressors = np.eye(width)[:, columns]
     instruments = regressors if stage is None else stage.fits[:, columns]
     offset = (np.arange(width) == design.offset).astype(float)
-    return Index(
-        screened, method, family, centring, blocks, estimated, demeaner, columns, regressors,
+    return Problem(
+        checked, method, family, primary, blocks, estimated, demeaner, columns, regressors,
         instruments, offset, stage,
     )  # fmt: skip
 
 
-def _transformed(block: Block, whole: Block, weights: RowWeights, table: Floats) -> Block:
+def _transformed(block: Block, whole: Block, weights: RowWeights, fe_coef: Floats) -> Block:
     width = whole.values.shape[1]
-    return replace(block, values=residuals(whole, weights, table, width)[:, :width].copy())
+    return replace(block, values=residuals(whole, weights, fe_coef, width)[:, :width].copy())

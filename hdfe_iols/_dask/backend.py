@@ -21,13 +21,13 @@ from hdfe_iols._frame import Frame
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks
 from hdfe_iols._sample.design import Design
-from hdfe_iols._sample.rows import Request
+from hdfe_iols._sample.rows import ModelInputs
 from hdfe_iols._sample.sample import (
     Sample,
     block_totals,
     count_drops,
     missing_labels,
-    stacked_stretches,
+    other_fe_slices,
 )
 
 
@@ -40,12 +40,12 @@ class Loaded(NamedTuple):
     placement: series.Placement
 
 
-class DaskSource:
+class DaskBackend:
     """It serves one fit, and holds the shuffled rows until `release`."""
 
-    def __init__(self, data: Any, request: Request) -> None:
-        check_terms((request.model.outcome, *request.model.factors), request.scope)
-        self.data, self.request, self.scheduler = data, request, Scheduler(data)
+    def __init__(self, data: Any, inputs: ModelInputs) -> None:
+        check_terms((inputs.model.outcome, *inputs.model.factors), inputs.scope)
+        self.data, self.inputs, self.scheduler = data, inputs, Scheduler(data)
         self._rows: Shuffled | None = None
         self._design: Design | None = None
 
@@ -54,16 +54,16 @@ class DaskSource:
         return Frame(self.data._meta)
 
     def load(self, among: Sequence[Dimension]) -> Sample:
-        rows = self._rows or read_and_shuffle(self.scheduler, self.data, self.request, among)
+        rows = self._rows or read_and_shuffle(self.scheduler, self.data, self.inputs, among)
         plan, levels, dropped = rows.pruned(among)
-        if levels and plan.grouping != (largest := next(iter(levels))):
+        if levels and plan.primary_fe != (largest := next(iter(levels))):
             rows = rows.regrouped(largest)
             plan, levels, dropped = rows.pruned(among)
         design = self._design or rows.design(plan)
         self._rows, self._design = rows, design
         origin = None if levels else rows.origin(design)
         numbers = given(range(len(rows.buckets)))
-        built = rows.buckets.map(build, numbers, plan, design, stacked_stretches(levels), origin)
+        built = rows.buckets.map(build, numbers, plan, design, other_fe_slices(levels), origin)
         held, positions = (
             stored(self.scheduler, kept)
             for kept in self.scheduler.keep(
@@ -71,18 +71,18 @@ class DaskSource:
             )
         )
         blocks = held.map(attrgetter("block"))
-        totals = blocks.sum(block_totals, self.request.counts_copies)
+        totals = blocks.sum(block_totals, self.inputs.counts_copies)
         placement = series.Placement(
-            self.data, self.request, rows.found.fingerprints, plan.grouping, len(numbers)
+            self.data, self.inputs, rows.found.fingerprints, plan.primary_fe, len(numbers)
         )
         shared = {"loaded": Loaded(plan, held, positions, placement)}
-        return Sample(self, self.request, design, blocks, levels, dropped, totals, origin, shared)
+        return Sample(self, self.inputs, design, blocks, levels, dropped, totals, origin, shared)
 
     def release(self) -> None:
         """The blocks hold all that a result needs."""
         self._rows = None
 
-    def without(self, sample: Sample, rows: Blocks[Mask], reason: str) -> DaskSource:
+    def without(self, sample: Sample, rows: Blocks[Mask], reason: str) -> DaskBackend:
         assert self._rows is not None
         dropped = count_drops(sample.dropped, {reason: int(rows.sum(np.count_nonzero))})
         left = _loaded(sample).rows.map(lambda own, gone: own[~gone], rows)
@@ -91,12 +91,12 @@ class DaskSource:
 
     def keys(self, sample: Sample, dimension: Dimension) -> Blocks[Ints]:
         loaded = _loaded(sample)
-        if sample.grouping is not None and dimension.same_as(sample.grouping):
+        if sample.primary_fe is not None and dimension.same_as(sample.primary_fe):
             return loaded.held.map(_group_keys)
-        for at, other in enumerate(sample.stacked):
+        for at, other in enumerate(sample.other_fe):
             if dimension.same_as(other):
                 return loaded.held.map(_level_keys, at)
-        if dimension in self.request.labels:
+        if dimension in self.inputs.labels:
             return loaded.held.map(_cluster_keys, dimension)
         if dimension.columns[1:] and (parts := self._parts_of(sample, dimension)):
             return self.keys(sample, parts[0]).map(
@@ -113,7 +113,7 @@ class DaskSource:
 
     def labels(self, sample: Sample, dimension: Dimension) -> pd.DataFrame:
         plan = _loaded(sample).plan
-        if dimension == sample.grouping:
+        if dimension == sample.primary_fe:
             keys = np.concatenate(_loaded(sample).held.gather(attrgetter("groups")))
         else:
             keys = plan.keys[dimension][plan.kept(dimension)]
@@ -135,7 +135,7 @@ class DaskSource:
     def _parts_of(self, sample: Sample, dimension: Dimension) -> list[Dimension]:
         """Identifiers at hand whose combinations are those of `dimension`, if there are any."""
         columns = set(dimension.columns)
-        parts = [d for d in (*sample.levels, *self.request.labels) if set(d.columns) < columns]
+        parts = [d for d in (*sample.levels, *self.inputs.labels) if set(d.columns) < columns]
         return parts if {name for d in parts for name in d.columns} == columns else []
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from hdfe_iols._demeaner import Projection
 from hdfe_iols._errors import InputError, counted, listed
-from hdfe_iols._existence import Screened
+from hdfe_iols._existence import CheckedSample
 from hdfe_iols._existence.rank import independent, negligible, solve_scaled
 from hdfe_iols._runtime.arrays import Floats
 
@@ -25,18 +25,18 @@ class FirstStage:
     fits: Floats
 
 
-def first_stage(screened: Screened, projection: Projection) -> FirstStage:
-    design = screened.sample.design
+def first_stage(checked: CheckedSample, projection: Projection) -> FirstStage:
+    design = checked.sample.design
     columns = len(design.columns)
-    exogenous = [at for at in screened.regressors if at in design.exogenous]
-    endogenous = [at for at in screened.regressors if at in design.endogenous]
+    exogenous = [at for at in checked.regressors if at in design.exogenous]
+    endogenous = [at for at in checked.regressors if at in design.endogenous]
     if not endogenous:
         raise InputError(
             f"The endogenous regressor {listed(design.names(design.endogenous))} is absorbed by "
             "the fixed effects or the other regressors. Remove what absorbs it."
         )
     gram = projection.after.gram[:columns, :columns]
-    floors = negligible(projection, screened.sample.totals.magnitudes.value)
+    floors = negligible(projection, checked.sample.totals.magnitudes.value)
     floors[exogenous] = 0
     rank = independent(gram, floors, [*exogenous, *design.instruments])
     excluded = [at for at in rank.kept if at in design.instruments]

@@ -12,7 +12,7 @@ from typing import Any, ParamSpec
 from hdfe_iols._covariance import Ssc
 from hdfe_iols._covariance.spec import Vcov
 from hdfe_iols._errors import InputError, nearest
-from hdfe_iols._index import GAMMA, GAUSSIAN, POISSON
+from hdfe_iols._estimators import GAMMA, GAUSSIAN, POISSON
 from hdfe_iols._pipeline import fit_formula
 
 Arguments = ParamSpec("Arguments")

@@ -7,73 +7,75 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdfe_iols._demeaner import demeaner_of, weighted
+from hdfe_iols._demeaner import demeaner_of, weigh_design
 from hdfe_iols._errors import InputError, counted, listed
+from hdfe_iols._existence.positives import PROBES, PositiveFit, every_row, regress_on_positives
 from hdfe_iols._existence.rank import independent, negligible, solve_scaled
-from hdfe_iols._existence.support import PROBES, Support, every_row, regress_support
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._sample.rows import SEPARATED
-from hdfe_iols._sample.sample import Sample, Source
+from hdfe_iols._sample.sample import Backend, Sample
 
 COLLINEAR = "collinear"
 
 
 @dataclass(frozen=True)
-class Screened:
+class CheckedSample:
     """A sample on which the Poisson estimate exists.
 
     `gram` and `table` are the cross-products and effects of the regression on the positive rows.
     `spread` is each regressor's root mean square given the others: the unit of its coefficient.
-    `unpinned` regressors and the `free_effects` can move without changing any positive row.
+    `identified_by_zeros` regressors and the `free_effects` change no positive row.
     """
 
     sample: Sample
     regressors: list[int]
     lost: dict[str, str]
-    spread: Floats
+    partial_sd: Floats
     gram: Floats
-    table: Floats
+    fe_coef: Floats
     peak: Floats
-    outcome_spread: float
-    unpinned: list[int]
+    outcome_sd: float
+    identified_by_zeros: list[int]
     free_effects: Floats | None
 
 
-def screen(source: Source, among: Sequence[Dimension], checks_separation: bool) -> Screened:
+def check_sample(
+    backend: Backend, among: Sequence[Dimension], checks_separation: bool
+) -> CheckedSample:
     separating: set[int] = set()
     while True:
-        sample = source.load(among)
+        sample = backend.load(among)
         _check_outcome(sample)
         _check_magnitudes(sample)
-        support = regress_support(sample, PROBES if checks_separation else 0)
+        support = regress_on_positives(sample, PROBES if checks_separation else 0)
         if not checks_separation or not support.free.size:
-            return _screened(sample, support, separating)
+            return _checked(sample, support, separating)
         from hdfe_iols._existence.separation import separated_rows  # Its solvers import slowly.
 
         if (rows := separated_rows(sample, support)) is None:
-            return _screened(sample, support, separating)
-        separating.update(support.loose)
-        source = sample.source.without(sample, rows, SEPARATED)
+            return _checked(sample, support, separating)
+        separating.update(support.free_regressors)
+        backend = sample.backend.without(sample, rows, SEPARATED)
 
 
-def _screened(sample: Sample, support: Support, separating: set[int]) -> Screened:
+def _checked(sample: Sample, support: PositiveFit, separating: set[int]) -> CheckedSample:
     design, projection, rank = sample.design, support.projection, support.rank
     columns = len(design.columns)
     judged = projection
-    if support.loose:
+    if support.free_regressors:
         # The zeros may identify what the positive rows do not.
         demeaner = demeaner_of(sample)
-        metric = weighted(sample.blocks, demeaner.size, every_row, bool(sample.levels))
-        judged = demeaner.project(metric, np.zeros_like(projection.table), columns, 1e-12)
+        weighted = weigh_design(sample.blocks, demeaner.size, every_row, bool(sample.levels))
+        judged = demeaner.project(weighted, np.zeros_like(projection.fe_coef), columns, 1e-12)
         floors = negligible(judged, sample.totals.magnitudes.value)
         rank = independent(judged.after.gram, floors, range(design.endogenous.stop))
     gram = judged.after.gram[np.ix_(rank.kept, rank.kept)]
     precision = solve_scaled(gram, np.eye(len(gram))).diagonal()
     spread = np.zeros(columns)
-    spread[rank.kept] = 1 / np.sqrt(np.abs(precision) * judged.metric.total)
-    has_free_effects = support.free.shape[1] > len(support.loose)
-    return Screened(
+    spread[rank.kept] = 1 / np.sqrt(np.abs(precision) * judged.weighted.total_weight)
+    has_free_effects = support.free.shape[1] > len(support.free_regressors)
+    return CheckedSample(
         sample,
         rank.kept,
         {
@@ -82,19 +84,19 @@ def _screened(sample: Sample, support: Support, separating: set[int]) -> Screene
         },
         spread,
         projection.after.gram,
-        projection.table,
+        projection.fe_coef,
         projection.after.peak.value,
-        float(np.sqrt(projection.before.gram[columns, columns] / projection.metric.total)),
+        float(np.sqrt(projection.before.gram[columns, columns] / projection.weighted.total_weight)),
         [at for at in rank.kept if at in support.rank.relations],
-        projection.table @ support.free[:, -1] if has_free_effects else None,
+        projection.fe_coef @ support.free[:, -1] if has_free_effects else None,
     )
 
 
 def _check_outcome(sample: Sample) -> None:
     """With fixed effects, pruning has already said this."""
-    if sample.request.is_exponential and sample.totals.zeros == sample.totals.copies:
+    if sample.inputs.is_exponential and sample.totals.zeros == sample.totals.copies:
         raise InputError(
-            f"The outcome {sample.request.model.outcome.name!r} is zero in all "
+            f"The outcome {sample.inputs.model.outcome.name!r} is zero in all "
             f"{counted(sample.totals.rows, 'row')} of the sample. A fit needs positive outcomes."
         )
 

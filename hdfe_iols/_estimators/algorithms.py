@@ -13,19 +13,19 @@ LONG_GROUP = 50
 
 
 @dataclass(frozen=True)
-class Method:
+class Scheme:
     name: str
     short: tuple[Dimension, ...] = ()
 
 
-def choose_method(sample: Sample, asked: str, short: tuple[Dimension, ...]) -> Method:
+def choose_scheme(sample: Sample, asked: str, short: tuple[Dimension, ...]) -> Scheme:
     """The sample's blocks follow the largest of `short`, or of all dimensions if it is empty."""
-    if sample.grouping is None:
-        return Method("hdfe")
+    if sample.primary_fe is None:
+        return Scheme("hdfe")
     if asked == "auto":
-        is_short = short or sample.nobs < LONG_GROUP * sample.levels[sample.grouping]
+        is_short = short or sample.nobs < LONG_GROUP * sample.levels[sample.primary_fe]
         asked = "within" if is_short else "hdfe"
     if asked == "hdfe":
-        return Method("hdfe")
-    chosen = sample.levels if asked == "fd" else short or (sample.grouping,)
-    return Method(asked, tuple(dimension for dimension in sample.levels if dimension in chosen))
+        return Scheme("hdfe")
+    chosen = sample.levels if asked == "fd" else short or (sample.primary_fe,)
+    return Scheme(asked, tuple(dimension for dimension in sample.levels if dimension in chosen))

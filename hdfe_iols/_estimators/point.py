@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdfe_iols._demeaner import Metric, RowWeights
+from hdfe_iols._demeaner import RowWeights, WeightedDesign
 from hdfe_iols._demeaner.sweep import NONE
-from hdfe_iols._index.family import Centring, Family
-from hdfe_iols._index.index import Index
+from hdfe_iols._estimators.family import Family, PrimaryFE
+from hdfe_iols._estimators.problem import Problem
 from hdfe_iols._runtime.arrays import Floats, Indices
 from hdfe_iols._runtime.blocks import Blocks
 from hdfe_iols._runtime.jit import kernel
@@ -49,31 +49,31 @@ class Point:
         sums = self.sums
         return bool(np.isfinite(sums.loss + sums.columns.sum()) and 0 < sums.curvature < np.inf)
 
-    def metric(self, index: Index) -> Metric:
+    def weighted(self, problem: Problem) -> WeightedDesign:
         error, mass = self.sums.levels[:, 0], self.sums.levels[:, 1]
-        if index.centring is Centring.DIFFERENCED:
+        if problem.primary is PrimaryFE.DIFFERENCED:
             # Differencing spreads a group's mass over its rows, zeros too.
-            totals = index.sample.totals
+            totals = problem.sample.totals
             mass = mass + np.abs(mass - error) * (totals.groups / totals.rows)
         mass = np.maximum(mass, 1e-60 * self.sums.curvature)
         weights = self.states.map(attrgetter("weights"))
-        return Metric(index.blocks, weights, mass, self.sums.curvature)
+        return WeightedDesign(problem.blocks, weights, mass, self.sums.curvature)
 
 
-def evaluate(index: Index, slopes: Floats, effects: Floats) -> Point:
-    coefficients = index.regressors @ slopes + index.offset
-    states = index.blocks.map(block_state, index.family, index.centring, coefficients, effects)
+def evaluate(problem: Problem, slopes: Floats, effects: Floats) -> Point:
+    coefficients = problem.regressors @ slopes + problem.offset
+    states = problem.blocks.map(block_state, problem.family, problem.primary, coefficients, effects)
     heartbeat()
     return Point(slopes, effects, states, states.sum(attrgetter("sums")))
 
 
 def block_state(
-    block: Block, family: Family, centring: Centring, coefficients: Floats, effects: Floats
+    block: Block, family: Family, primary: PrimaryFE, coefficients: Floats, effects: Floats
 ) -> State:
     curvature, error, loss = family.weigh(
-        block, linear_index(block, coefficients, effects), centring
+        block, linear_index(block, coefficients, effects), primary
     )
-    by = {Centring.ESTIMATED: curvature, Centring.DIFFERENCED: block.weights}.get(centring, NONE)
+    by = {PrimaryFE.ESTIMATED: curvature, PrimaryFE.DIFFERENCED: block.weights}.get(primary, NONE)
     columns, levels = equations(block, curvature, error, len(effects))
     with np.errstate(over="ignore", invalid="ignore"):
         sums = Sums(loss, curvature.sum(), columns, levels)
@@ -84,9 +84,9 @@ def linear_index(block: Block, coefficients: Floats, effects: Floats) -> Floats:
     """Vb + Dλ."""
     lanes = np.zeros(padded(len(coefficients)))
     lanes[: len(coefficients)] = coefficients
-    index = np.empty(len(block))
-    _linear_index(block.values, lanes, block.codes, effects, index)
-    return index
+    eta = np.empty(len(block))
+    _linear_index(block.values, lanes, block.codes, effects, eta)
+    return eta
 
 
 def equations(block: Block, curvature: Floats, error: Floats, size: int) -> tuple[Floats, Floats]:
@@ -96,12 +96,12 @@ def equations(block: Block, curvature: Floats, error: Floats, size: int) -> tupl
     return columns[:width], levels
 
 
-@kernel("index")
+@kernel("eta")
 def _linear_index(
-    values: Floats, coefficients: Floats, codes: Indices, effects: Floats, index: Floats
+    values: Floats, coefficients: Floats, codes: Indices, effects: Floats, eta: Floats
 ) -> None:
     width = values.shape[1]
-    for i in range(len(index)):
+    for i in range(len(eta)):
         products = zero()
         for lane in range(0, width, LANES):
             products += load_first(values, i * width + lane, width - lane) * load(
@@ -110,7 +110,7 @@ def _linear_index(
         total = lane_sum(products)
         for j in range(codes.shape[1]):
             total += effects[codes[i, j]]
-        index[i] = total
+        eta[i] = total
 
 
 @kernel("columns", "levels")

@@ -22,7 +22,7 @@ from hdfe_iols._sample.block import Block
 _LARGEST_EXPONENT = 400.0
 
 
-class Centring(enum.Enum):
+class PrimaryFE(enum.Enum):
     """What an index does with the dimension whose groups form the blocks."""
 
     ESTIMATED = enum.auto()  # Each group's effect is at its optimum, in closed form.
@@ -41,36 +41,34 @@ class Family:
     def is_exponential(self) -> bool:
         return self.sign != 0
 
-    def weigh(
-        self, block: Block, index: Floats, centring: Centring
-    ) -> tuple[Floats, Floats, float]:
+    def weigh(self, block: Block, eta: Floats, primary: PrimaryFE) -> tuple[Floats, Floats, float]:
         """h, r and the loss. `index` lacks the groups' own effects, and is overwritten."""
         y, w = block.outcome, block.weights
         if not self.is_exponential:
-            error = y - index
-            if centring is Centring.ESTIMATED:
+            error = y - eta
+            if primary is PrimaryFE.ESTIMATED:
                 error -= block.by_row(block.by_group(w * error) / block.by_group(w))
             return w, w * error, float((w * error) @ error) / 2
-        modes = centring is Centring.ESTIMATED, centring is Centring.DIFFERENCED
-        loss = _exponents(index, y, w, block.starts, self.sign, *modes)
-        curvature, error = np.exp(index, out=index), np.empty(len(y))
+        modes = primary is PrimaryFE.ESTIMATED, primary is PrimaryFE.DIFFERENCED
+        loss = _exponents(eta, y, w, block.starts, self.sign, *modes)
+        curvature, error = np.exp(eta, out=eta), np.empty(len(y))
         loss += _errors(curvature, y, w, block.starts, self.sign, *modes, error)
         return curvature, error, loss
 
-    def group_effects(self, block: Block, index: Floats) -> Floats:
+    def group_effects(self, block: Block, eta: Floats) -> Floats:
         """The effect of each group that solves its own equation."""
         y, w = block.outcome, block.weights
         if not self.is_exponential:
-            return block.by_group(w * (y - index)) / block.by_group(w)
+            return block.by_group(w * (y - eta)) / block.by_group(w)
         a, b = (w, w * y) if self.sign > 0 else (w * y, w)
-        t = np.where(a > 0, self.sign * index, -np.inf)
+        t = np.where(a > 0, self.sign * eta, -np.inf)
         top = np.maximum.reduceat(t, block.starts[:-1].astype(np.intp))
         mass = block.by_group(a * np.exp(t - block.by_row(top)))
         return self.sign * (np.log(block.by_group(b) / mass) - top)
 
-    def mean(self, index: Floats) -> Floats:
+    def mean(self, eta: Floats) -> Floats:
         with np.errstate(over="ignore"):
-            return np.exp(index) if self.is_exponential else index
+            return np.exp(eta) if self.is_exponential else eta
 
 
 GAMMA = Family("gamma", -1.0)
@@ -78,9 +76,9 @@ POISSON = Family("poisson", 1.0)
 GAUSSIAN = Family("gaussian", 0.0)
 
 
-@kernel("index")
+@kernel("eta")
 def _exponents(
-    index: Floats,
+    eta: Floats,
     y: Floats,
     w: Floats,
     starts: Indices,
@@ -93,7 +91,7 @@ def _exponents(
     for g in range(len(starts) - 1):
         top, linear, total = -np.inf, 0.0, 0.0
         for i in range(starts[g], starts[g + 1]):
-            t = sign * index[i]
+            t = sign * eta[i]
             b = w[i] * y[i] if sign > 0 else w[i]
             counted = t if (sign > 0) | (y[i] > 0) else -np.inf
             top = counted if counted > top else top
@@ -102,8 +100,8 @@ def _exponents(
         shift = top if estimated else linear / total if differenced else 0.0
         loss -= 0.0 if differenced else linear - shift * total
         for i in range(starts[g], starts[g + 1]):
-            t = sign * index[i] - shift
-            index[i] = _LARGEST_EXPONENT if t > _LARGEST_EXPONENT else t
+            t = sign * eta[i] - shift
+            eta[i] = _LARGEST_EXPONENT if t > _LARGEST_EXPONENT else t
     return loss
 
 

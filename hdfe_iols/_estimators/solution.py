@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdfe_iols._index import Index, Point
+from hdfe_iols._estimators.point import Point
+from hdfe_iols._estimators.problem import Problem
 from hdfe_iols._runtime.arrays import Floats
 
 
@@ -39,12 +40,12 @@ class Solution:
     value although the slopes do.
     """
 
-    index: Index
+    problem: Problem
     point: Point
     slopes: Floats
     effects: Floats
-    table: Floats
+    fe_coef: Floats
     gram: Floats
-    error: float
+    criterion: float
     history: list[Record]
     drifts: bool

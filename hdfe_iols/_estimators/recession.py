@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from hdfe_iols._errors import NoSolutionError, listed
-from hdfe_iols._index import Centring, Index
-from hdfe_iols._index.point import linear_index
+from hdfe_iols._estimators.family import PrimaryFE
+from hdfe_iols._estimators.point import linear_index
+from hdfe_iols._estimators.problem import Problem
 from hdfe_iols._runtime.arrays import Floats, Indices
 from hdfe_iols._runtime.blocks import Largest
 from hdfe_iols._runtime.jit import kernel
@@ -33,58 +34,62 @@ class Move(NamedTuple):
     dip: float
 
 
-def measure(index: Index, slopes: Floats, effects: Floats) -> Move:
-    is_centred = index.centring is not Centring.IGNORED
-    coefficients = index.regressors @ slopes
-    total, by_group, size, extremes = index.blocks.sum(_measures, coefficients, effects, is_centred)
+def measure(problem: Problem, slopes: Floats, effects: Floats) -> Move:
+    is_centred = problem.primary is not PrimaryFE.IGNORED
+    coefficients = problem.regressors @ slopes
+    total, by_group, size, extremes = problem.blocks.sum(
+        _measures, coefficients, effects, is_centred
+    )
     reach, dip = extremes.value
     if not reach > 0:
         return Move(reach, size, np.inf, np.inf)
-    if index.centring is Centring.ESTIMATED:
+    if problem.primary is PrimaryFE.ESTIMATED:
         rate = by_group
-    elif index.sample.request.model.has_constant:
-        rate = total + dip * index.sample.totals.weight
+    elif problem.sample.inputs.model.has_constant:
+        rate = total + dip * problem.sample.totals.weight
     else:
         rate = total if dip <= 1e-9 * reach else np.inf
     return Move(reach, size, rate / size, dip / reach)
 
 
-def no_solution(index: Index, slopes: Floats, effects: Floats) -> NoSolutionError:
+def no_solution(problem: Problem, slopes: Floats, effects: Floats) -> NoSolutionError:
     """The error for a direction that proves it, naming the least that does."""
-    if effects.any() and measure(index, 0 * slopes, effects).rate < UNBOUNDED:
+    if effects.any() and measure(problem, 0 * slopes, effects).rate < UNBOUNDED:
         slopes = 0 * slopes
-    elif slopes.any() and measure(index, slopes, 0 * effects).rate < UNBOUNDED:
+    elif slopes.any() and measure(problem, slopes, 0 * effects).rate < UNBOUNDED:
         effects = 0 * effects
-    shares = np.abs(slopes) * index.spread
-    if index.sample.design.intercept:
+    shares = np.abs(slopes) * problem.partial_sd
+    if problem.sample.design.intercept:
         shares[0] = 0
-    reach = measure(index, slopes, effects).reach
+    reach = measure(problem, slopes, effects).reach
     named = shares > max(0.05 * shares.max(initial=0), 1e-6 * reach)
-    return no_estimate(index, np.flatnonzero(named).tolist(), _levels(index, effects, reach))
+    return no_estimate(problem, np.flatnonzero(named).tolist(), _levels(problem, effects, reach))
 
 
-def no_estimate(index: Index, positions: list[int], levels: list[str]) -> NoSolutionError:
-    names = [index.names[at] for at in positions]
+def no_estimate(problem: Problem, positions: list[int], levels: list[str]) -> NoSolutionError:
+    names = [problem.names[at] for at in positions]
     causes = [f"the coefficient of {listed(names)}"] * bool(names) + levels
-    estimator = f"method={index.method.name!r}" if index.sample.levels else "iOLS"
-    others = "method='within' or " if index.sample.levels and index.method.name != "within" else ""
+    estimator = f"method={problem.scheme.name!r}" if problem.sample.levels else "iOLS"
+    others = (
+        "method='within' or " if problem.sample.levels and problem.scheme.name != "within" else ""
+    )
     return NoSolutionError(
         f"No estimate exists for {estimator} on this sample: the zeros outweigh the positive "
-        f"outcomes, so the fit never gets worse as {' and '.join(causes) or 'the index'} "
+        f"outcomes, so the fit never gets worse as {' and '.join(causes) or 'the problem'} "
         f"{'go' if len(causes) > 1 else 'goes'} to infinity. Try {others}fepois, or drop or merge "
         "what is named here."
     )
 
 
-def _levels(index: Index, effects: Floats, reach: float) -> list[str]:
-    sample, phrases = index.sample, []
-    parts = np.split(effects, np.cumsum([sample.levels[d] for d in index.dimensions]))
-    for dimension, part in zip(index.dimensions, parts, strict=False):
+def _levels(problem: Problem, effects: Floats, reach: float) -> list[str]:
+    sample, phrases = problem.sample, []
+    parts = np.split(effects, np.cumsum([sample.levels[d] for d in problem.dimensions]))
+    for dimension, part in zip(problem.dimensions, parts, strict=False):
         moves = np.abs(part - np.sort(part)[len(part) // 2])
         moved = np.argsort(-moves, kind="stable")[: np.count_nonzero(moves > 0.1 * reach)]
         if len(moved):
-            labels = sample.source.labels(sample, dimension).iloc[moved].astype(str)
-            spelled = ["^".join(row) for row in labels.itertuples(index=False)]
+            labels = sample.backend.labels(sample, dimension).iloc[moved].astype(str)
+            spelled = ["^".join(row) for row in labels.itertuples(problem=False)]
             phrases.append(f"the effect of {dimension.name!r} at {listed(spelled)}")
     return phrases
 

@@ -10,23 +10,23 @@ from dataclasses import replace
 import numpy as np
 
 from hdfe_iols._errors import HdfeError, NoSolutionError
-from hdfe_iols._existence import screen
-from hdfe_iols._index import build_index
+from hdfe_iols._estimators.problem import build_problem
+from hdfe_iols._estimators.solution import Controls, Solution
+from hdfe_iols._estimators.solve import solve
+from hdfe_iols._existence import check_sample
 from hdfe_iols._runtime.arrays import Floats, Mask
 from hdfe_iols._runtime.progress import progress
 from hdfe_iols._sample.block import Block
 from hdfe_iols._sample.identifiers import in_order
-from hdfe_iols._solver.solution import Controls, Solution
-from hdfe_iols._solver.solve import solve
 
 
 def jackknife(whole: Solution, controls: Controls, splits: int, seed: int) -> tuple[Floats, int]:
     """The corrected slopes, and the number of splits where both halves had an estimate."""
-    sample, rng = whole.index.sample, np.random.default_rng(seed)
-    assert sample.grouping is not None
-    labels = sample.source.labels(sample, sample.grouping)
+    sample, rng = whole.problem.sample, np.random.default_rng(seed)
+    assert sample.primary_fe is not None
+    labels = sample.backend.labels(sample, sample.primary_fe)
     # Groups are drawn in the order of their labels, so that the order of the rows has no say.
-    ranks = np.argsort(in_order(list(labels.itertuples(index=False, name=None))))
+    ranks = np.argsort(in_order(list(labels.itertuples(problem=False, name=None))))
     firsts = np.cumsum([0, *sample.blocks.gather(lambda block: len(block.origins))])
     estimates = []
     with progress("Jackknife", splits, True) as advance:
@@ -46,13 +46,15 @@ def jackknife(whole: Solution, controls: Controls, splits: int, seed: int) -> tu
 
 
 def _half(whole: Solution, controls: Controls, left_out: Mask, firsts: np.ndarray) -> Floats:
-    sample, method = whole.index.sample, whole.index.method
+    sample, method = whole.problem.sample, whole.problem.scheme
     rows = sample.blocks.map(_rows_of, left_out, firsts)
-    screened = screen(sample.source.without(sample, rows, "in the other half"), method.short, True)
-    index = build_index(screened, method, whole.index.family)
-    if index.columns != whole.index.columns:
+    checked = check_sample(
+        sample.backend.without(sample, rows, "in the other half"), method.short, True
+    )
+    problem = build_problem(checked, method, whole.problem.family)
+    if problem.columns != whole.problem.columns:
         raise NoSolutionError("a regressor does not vary in one half.")
-    return solve(index, replace(controls, solver="accelerated", max_iter=None)).slopes
+    return solve(problem, replace(controls, solver="accelerated", max_iter=None)).slopes
 
 
 def _rows_of(block: Block, groups: Mask, firsts: np.ndarray) -> Mask:

@@ -1,0 +1,72 @@
+"""Running the chosen solver, with what can be said about existence before and after it."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hdfe_iols._errors import ConvergenceError, NoSolutionError, listed
+from hdfe_iols._estimators.family import GAMMA
+from hdfe_iols._estimators.newton import newton
+from hdfe_iols._estimators.point import Point
+from hdfe_iols._estimators.problem import Problem
+from hdfe_iols._estimators.recession import measure, no_estimate, no_solution
+from hdfe_iols._estimators.solution import Controls, Solution
+from hdfe_iols._estimators.start import levelled, starting_point
+from hdfe_iols._estimators.two_phase import two_phase
+
+SOLVERS = ("accelerated", "two-phase")
+_MOST_STEPS = 200
+
+
+def solve(problem: Problem, controls: Controls) -> Solution:
+    _check_flat_directions(problem)
+    is_two_phase = controls.solver == "two-phase"
+    max_iter = _MOST_STEPS if is_two_phase else controls.max_iter or _MOST_STEPS
+
+    def run_newton(start: Point) -> Solution:
+        if problem.first_stage is None:
+            return newton(problem, start, controls.tol, max_iter)
+        return _find_root(problem, start, controls.tol, max_iter)
+
+    if is_two_phase:
+        return two_phase(problem, starting_point(problem), controls, run_newton)
+    return run_newton(starting_point(problem))
+
+
+def _check_flat_directions(problem: Problem) -> None:
+    """Along an index that is zero on all positive rows, the gamma loss is a straight line."""
+    checked = problem.checked
+    if problem.family != GAMMA or problem.scheme.short:
+        return
+    if checked.identified_by_zeros:
+        raise no_estimate(
+            problem, [problem.columns.index(at) for at in checked.identified_by_zeros], []
+        )
+    if checked.free_effects is not None:
+        still = np.zeros(len(problem.columns))
+        for effects in (checked.free_effects, -checked.free_effects):
+            if measure(problem, still, effects).rate < -1e-7:
+                raise no_solution(problem, still, effects)
+
+
+def _find_root(problem: Problem, start: Point, tol: float, max_iter: int) -> Solution:
+    """Instrumented equations have no loss to descend, so a failure is retried from elsewhere."""
+    try:
+        return newton(problem, start, tol, max_iter)
+    except (ConvergenceError, NoSolutionError) as error:
+        if max_iter < _MOST_STEPS and type(error) is ConvergenceError:
+            raise
+    plain = problem.without_instruments()
+    nearby = newton(plain, starting_point(plain), 1e-6, _MOST_STEPS).point
+    for other in (nearby, levelled(problem, 0 * nearby.slopes, nearby.effects)):
+        try:
+            return newton(problem, other, tol, max_iter)
+        except (ConvergenceError, NoSolutionError):
+            continue
+    assert problem.first_stage is not None
+    raise NoSolutionError(
+        "The instrumented equations have no root that could be found from three starting points: "
+        f"no coefficient on {listed(problem.sample.design.names(problem.first_stage.endogenous))} "
+        "makes the errors unrelated to the instruments. This happens with weak instruments or "
+        "few positive outcomes. Check the first stage with feols, or use stronger instruments."
+    )
