@@ -20,7 +20,11 @@ class InputError(HdfeError, ValueError):
 
 
 class NoSolutionError(HdfeError):
-    """The estimate does not exist on this sample."""
+    """The estimate does not exist on this sample. The message is `cause`, then `remedy`."""
+
+    def __init__(self, cause: str = "", remedy: str = "") -> None:
+        super().__init__(f"{cause} {remedy}" if remedy else cause)
+        self.cause, self.remedy = cause, remedy
 
 
 class ConvergenceError(HdfeError):
@@ -29,6 +33,14 @@ class ConvergenceError(HdfeError):
 
 class EstimationWarning(UserWarning):
     """Base of every warning this package gives."""
+
+
+class BiasWarning(EstimationWarning):
+    """The estimated fixed effects bias a slope by enough to matter beside its standard error."""
+
+
+class InferenceWarning(EstimationWarning):
+    """The standard errors are likely too small, so intervals are too narrow."""
 
 
 def nearest(word: str, choices: Iterable[str]) -> str:
@@ -66,10 +78,11 @@ def counted(count: SupportsFloat, noun: str) -> str:
     return f"{float(count):,.0f} {noun}{'' if count == 1 else 's'}"
 
 
-def warn(message: str) -> None:
+def warn(message: str | EstimationWarning) -> None:
     """Warn at the user's line, however deep in the package the cause was found."""
     package = os.path.dirname(__file__) + os.sep
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, EstimationWarning, stacklevel=level)
+    category = EstimationWarning if isinstance(message, str) else type(message)
+    warnings.warn(str(message), category, stacklevel=level)

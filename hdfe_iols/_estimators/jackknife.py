@@ -26,7 +26,7 @@ def jackknife(whole: Solution, controls: Controls, splits: int, seed: int) -> tu
     assert sample.primary_fe is not None
     labels = sample.backend.labels(sample, sample.primary_fe)
     # Groups are drawn in the order of their labels, so that the order of the rows has no say.
-    ranks = np.argsort(in_order(list(labels.itertuples(problem=False, name=None))))
+    ranks = np.argsort(in_order(list(labels.itertuples(index=False, name=None))))
     firsts = np.cumsum([0, *sample.blocks.gather(lambda block: len(block.origins))])
     estimates = []
     with progress("Jackknife", splits, True) as advance:

@@ -76,8 +76,8 @@ def no_estimate(problem: Problem, positions: list[int], levels: list[str]) -> No
     return NoSolutionError(
         f"No estimate exists for {estimator} on this sample: the zeros outweigh the positive "
         f"outcomes, so the fit never gets worse as {' and '.join(causes) or 'the problem'} "
-        f"{'go' if len(causes) > 1 else 'goes'} to infinity. Try {others}fepois, or drop or merge "
-        "what is named here."
+        f"{'go' if len(causes) > 1 else 'goes'} to infinity.",
+        f"Try {others}fepois, or drop or merge what is named here.",
     )
 
 
@@ -89,7 +89,7 @@ def _levels(problem: Problem, effects: Floats, reach: float) -> list[str]:
         moved = np.argsort(-moves, kind="stable")[: np.count_nonzero(moves > 0.1 * reach)]
         if len(moved):
             labels = sample.backend.labels(sample, dimension).iloc[moved].astype(str)
-            spelled = ["^".join(row) for row in labels.itertuples(problem=False)]
+            spelled = ["^".join(row) for row in labels.itertuples(index=False)]
             phrases.append(f"the effect of {dimension.name!r} at {listed(spelled)}")
     return phrases
 
