@@ -66,7 +66,7 @@ def messy():
     return data.set_axis(np.arange(len(data)) % 50)
 
 
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize("name", ["panel", "gravity", "markets", "workers"])
 def test_the_four_designs(client, name):
     data, formula, cluster = DESIGNS[name](40_000)
     both(formula, data, {"CRV1": cluster})

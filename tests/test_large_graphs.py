@@ -10,7 +10,7 @@ from benchmarks.designs import DESIGNS
 from hdfe_iols._demeaner.factors import sparse_factor
 
 
-@pytest.mark.parametrize("name", DESIGNS)
+@pytest.mark.parametrize("name", ["panel", "gravity", "markets", "workers"])
 @pytest.mark.parametrize("estimator", ["feiols", "fepois"])
 def test_fitted_values_solve_the_equations(name, estimator):
     data, formula, _ = DESIGNS[name](500_000)
