@@ -1,4 +1,4 @@
-"""Threads, processes, interrupts, the progress bar and the kernel cache."""
+"""Threads, processes, interrupts and the progress bar."""
 
 import io
 import multiprocessing
@@ -60,7 +60,11 @@ def test_a_result_pickles_beside_columns_that_do_not():
 @pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
 def test_ctrl_c_stops_a_long_fit_and_the_next_one_works():
     program = """if True:
+        import signal
         import hdfe_iols as hi
+        # A suite started as a background job hands down an ignored SIGINT.
+        signal.signal(signal.SIGINT, signal.default_int_handler)
+        signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
         data, formula = hi.datasets.firm_panel(30_000), "patents ~ treated | firm + year"
         before = hi.feiols(formula, data).coef()
         try:
@@ -94,21 +98,3 @@ def test_a_progress_bar_is_only_for_a_terminal(monkeypatch, is_terminal, wanted,
     monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0)
     hi.feiols(FORMULA, panel(), jackknife=3, progress=wanted)
     assert "Jackknife" in stream.getvalue() if shown else not stream.getvalue()
-
-
-def test_kernels_compile_where_no_cache_can_be_written(tmp_path):
-    (tmp_path / "__pycache__").touch()
-    (tmp_path / "own.py").write_text(
-        "from hdfe_iols._runtime.jit import kernel\n@kernel()\ndef double(x): return 2 * x\n"
-    )
-    nowhere = str(tmp_path / "own.py" / "below a file")
-    names = ("HOME", "XDG_CACHE_HOME", "NUMBA_CACHE_DIR")
-    done = subprocess.run(
-        [sys.executable, "-c", "import own; print(own.double(21))"],
-        cwd=tmp_path,
-        env=os.environ | dict.fromkeys(names, nowhere),
-        capture_output=True,
-        text=True,
-    )
-    assert done.stdout == "42\n"
-    assert "compiling" in done.stderr

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import functools
 import inspect
 import sys
@@ -9,24 +10,29 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
-from numba.core import event
+from numba.core import config, event
+
+from hdfe_iols._errors import HdfeError
+from hdfe_iols._runtime.kernel_cache import KernelCache, ingredients
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Fused multiply-add only: reordering sums would tie results to the compiler.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_HELPER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
 
 
 def helper(function: Function) -> Function:
     """A function that only kernels call."""
-    options: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
-    return cast(Function, numba.njit(**options)(function))
+    ingredients(function)  # Notes the source files as they are at import.
+    return cast(Function, numba.njit(**_HELPER_OPTIONS)(function))
 
 
 def kernel(*written: str) -> Callable[[Function], Function]:
     """Compile once, for the types of the first call. Only the arrays named may be written."""
 
     def decorate(function: Function) -> Function:
+        ingredients(function)  # Notes the source files as they are at import.
         compiled = None
 
         @functools.wraps(function)
@@ -42,6 +48,12 @@ def kernel(*written: str) -> Callable[[Function], Function]:
 
 
 def _compile(function: Any, written: tuple[str, ...], arguments: tuple[Any, ...]) -> Any:
+    if getattr(config, "DISABLE_JIT", False):
+        raise HdfeError(
+            "NUMBA_DISABLE_JIT is set, and hdfe_iols cannot run without numba's compiler: its "
+            "kernels use vector instructions that Python lacks. Unset NUMBA_DISABLE_JIT (or "
+            "disable_jit in .numba_config.yaml) and start Python again."
+        )
     signature = []
     for name, argument in zip(inspect.signature(function).parameters, arguments, strict=True):
         kind: Any = numba.typeof(argument)
@@ -49,14 +61,18 @@ def _compile(function: Any, written: tuple[str, ...], arguments: tuple[Any, ...]
             # Frames and Dask hand out read-only or unaligned arrays; one signature serves all.
             kind = numba.types.Array(kind.dtype, kind.ndim, kind.layout, True, aligned=False)
         signature.append(kind)
+    dispatcher: Any = numba.njit(**_OPTIONS)(function)
+    with contextlib.suppress(RuntimeError, OSError):  # No folder can hold the cache.
+        dispatcher._cache = KernelCache(function, _HELPER_OPTIONS)
     with event.install_listener("numba:compile", _Notice()):
-        try:
-            return numba.njit(tuple(signature), cache=True, **_OPTIONS)(function)
-        except (RuntimeError, OSError):  # No folder can hold the cache.
-            return numba.njit(tuple(signature), **_OPTIONS)(function)
+        dispatcher.compile(tuple(signature))
+    dispatcher.disable_compile()
+    return dispatcher
 
 
 class _Notice(event.Listener):
+    """Says once why the first fit is slow."""
+
     given = False
 
     def on_start(self, _: Any) -> None:
