@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from hdfe_iols._api import public
 from hdfe_iols._covariance import Ssc
 from hdfe_iols._covariance.spec import Vcov
 from hdfe_iols._errors import HdfeError, InputError, warn
@@ -21,6 +20,7 @@ from hdfe_iols._formula.text import hide, show, split
 from hdfe_iols._frame import as_numbers, is_dask
 from hdfe_iols._options import Options, read_options
 from hdfe_iols._pipeline import fit_formula, fit_model
+from hdfe_iols._public import public
 from hdfe_iols._result import Fit, Fits
 from hdfe_iols._runtime.arrays import Mask
 from hdfe_iols._runtime.progress import progress
@@ -74,7 +74,7 @@ class _Column:
     drops_zeros: bool = False
 
 
-@public
+@public()
 def compare(
     fml: str,
     data: Any,

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from hdfe_iols._api import public
 from hdfe_iols._errors import InputError, check_choice, check_whole, listed
+from hdfe_iols._public import public
 from hdfe_iols._tables import layout as rows
 from hdfe_iols._tables import plain, typeset
 from hdfe_iols._tables.cells import cell_format
@@ -45,7 +45,7 @@ class Table:
         return typeset.as_html(self._layout, self._style)
 
 
-@public
+@public()
 def etable(
     models: Any,
     type: str | None = None,
