@@ -3,5 +3,9 @@
 from hdfe_iols._formula.expand import expand
 from hdfe_iols._formula.factor import Factor
 from hdfe_iols._formula.model import Dimension, Model, Term, parse, parse_dimensions
+from hdfe_iols._formula.regressor import Level, Part, Regressor
 
-__all__ = ["Dimension", "Factor", "Model", "Term", "expand", "parse", "parse_dimensions"]
+__all__ = [
+    "Dimension", "Factor", "Level", "Model", "Part", "Regressor", "Term", "expand", "parse",
+    "parse_dimensions",
+]  # fmt: skip

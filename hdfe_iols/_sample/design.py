@@ -15,7 +15,7 @@ from formulaic import Formula, model_matrix
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts, TreatmentContrasts
 
 from hdfe_iols._errors import InputError, listed
-from hdfe_iols._formula import Factor, Model, Term
+from hdfe_iols._formula import Factor, Level, Model, Part, Regressor, Term
 from hdfe_iols._runtime.arrays import Floats, Mask
 from hdfe_iols._sample.terms import Categories, Value
 
@@ -42,6 +42,14 @@ class Column:
     name: str
     parts: tuple[tuple[Slot, int | Floats | None], ...] = ()
     event: Event | None = None
+
+    @property
+    def regressor(self) -> Regressor:
+        parts = tuple(
+            Part(slot[0].name, Level(pick, str(pick), pick) if isinstance(pick, int) else None)
+            for slot, pick in self.parts
+        )
+        return Regressor(self.name, parts)
 
 
 @dataclass(frozen=True)

@@ -35,6 +35,7 @@ class ModelInputs:
     counts_copies: bool = False
     offset: str | None = None
     labels: tuple[Dimension, ...] = ()
+    variable_labels: dict[str, str] = field(default_factory=dict)
 
     def afresh(self) -> ModelInputs:
         """For other rows, on which transforms such as center() must learn again."""

@@ -1,0 +1,77 @@
+"""What a coefficient multiplies, as plain values that tables, plots and saved fits can hold."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Level:
+    """One category of a variable.
+
+    Attributes
+    ----------
+    value
+        The number or truth value in the data, which can be infinite. Any other level is its text.
+    text
+        As shown to a reader: the value label if there is one, and a date without its midnight.
+    position
+        Its place among the variable's levels in the sample, from 0.
+    """
+
+    value: str | int | float | bool
+    text: str
+    position: int
+
+
+@dataclass(frozen=True)
+class Part:
+    """One variable of a product: its numbers, or the dummy of one of its levels.
+
+    Attributes
+    ----------
+    variable
+        A column or an expression, as the formula spells it inside any C() or i().
+    level
+        None for numbers.
+    references
+        The levels of the variable that the coefficient is measured against. These are the ones in
+        effect, which differ from those asked for if collinearity or separation took a dummy.
+    lost_references
+        The references that were asked for and could not be kept.
+    """
+
+    variable: str
+    level: Level | None = None
+    references: tuple[Level, ...] = ()
+    lost_references: tuple[Level, ...] = ()
+
+
+@dataclass(frozen=True)
+class Regressor:
+    """The column that one coefficient multiplies.
+
+    Attributes
+    ----------
+    name
+        The coefficient's name in `tidy()`.
+    parts
+        The variables whose product it is. The intercept has none.
+    function
+        "i" or "sunab" if that function alone made the term, and then `parts[0]` is the level along
+        an event study's axis. A cell of sunab() has its cohort in `parts[1]`.
+    dropped
+        Why it has no coefficient, or None if it has one.
+    weight
+        For a cell of sunab(), the total weight of its rows: its weight in averages of cells.
+    """
+
+    name: str
+    parts: tuple[Part, ...] = ()
+    function: str | None = None
+    dropped: str | None = None
+    weight: float | None = None
+
+    @property
+    def is_intercept(self) -> bool:
+        return not self.parts
