@@ -9,10 +9,13 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
+# Shorter work gets no bar, which would only flicker.
 _PATIENCE_SECONDS = 2.0
 
 
 class _Bar:
+    """Counts steps from the start, and draws them once the work has proved long."""
+
     def __init__(self, label: str, total: int | None, is_shown: bool) -> None:
         self.label, self.total, self.is_shown = label, total, is_shown
         self.started, self.done = time.monotonic(), 0
@@ -64,6 +67,7 @@ def heartbeat() -> None:
 
 
 def in_notebook() -> bool:
+    """Whether a Jupyter kernel runs this code. IPython is not imported to find out."""
     shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
     return hasattr(shell, "kernel")
 

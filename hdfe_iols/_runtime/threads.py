@@ -15,15 +15,23 @@ from typing import Any, TypeVar
 import scipy.linalg  # noqa: F401  (loads scipy's own BLAS before the controller looks for it)
 from threadpoolctl import ThreadpoolController
 
+from hdfe_iols._runtime.limits import available_cores
+
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
 
 _threads: ContextVar[int] = ContextVar("threads", default=1)
 
 
+# The pool starts a thread only when one is asked for, so this is just a ceiling.
+_MOST_THREADS = 256
+
+
 class _Shared:
+    """What concurrent fits share. `users` counts them: the last to end gives BLAS its threads."""
+
     def __init__(self) -> None:
-        self.pool = ThreadPoolExecutor(max_workers=256, thread_name_prefix="hdfe_iols")
+        self.pool = ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="hdfe_iols")
         self.lock = threading.Lock()
         self.users = 0
         self.blas_limit: Any = None
@@ -40,18 +48,17 @@ def _blas() -> Any:
     return ThreadpoolController().select(user_api="blas")
 
 
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
 @contextmanager
 def using_threads(count: int | None) -> Iterator[None]:
-    """Let `in_parallel` use so many threads. BLAS threads would spin on the same cores."""
+    """Let `in_parallel` use so many threads, or with None every core that the job may use.
+
+    BLAS is held to one thread meanwhile, since its own would spin on the same cores.
+    """
     with _shared.lock:
         if not _shared.users:
             _shared.blas_limit = _blas().limit(limits=1)
         _shared.users += 1
-    token = _threads.set(count or _cores())
+    token = _threads.set(count or available_cores())
     try:
         yield
     finally:
@@ -63,6 +70,7 @@ def using_threads(count: int | None) -> Iterator[None]:
 
 
 def thread_count() -> int:
+    """The threads that the enclosing `using_threads` allows; 1 outside any."""
     return _threads.get()
 
 
