@@ -18,7 +18,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from hdfe_iols import InputError
-from hdfe_iols._files import TextOptions, Wanted, read_lazily, read_table
+from hdfe_iols._files import ReadOptions, Wanted, read_lazily, read_table
 
 COLUMNS = {
     "firm": ["Müller AG", "Müller AG", "O'Neil, Inc", "O'Neil, Inc", "Ärzte", "Ärzte"],
@@ -51,7 +51,7 @@ def inserted(line, at=3):
 def zipped(content):
     out = io.BytesIO()
     with zipfile.ZipFile(out, "w") as archive:
-        archive.writestr("sheet.xml", content)
+        archive.writestr("panel.csv", content)
     return out.getvalue()
 
 
@@ -59,6 +59,10 @@ def stored(writer, **settings):
     out = io.BytesIO()
     getattr(pd.DataFrame(COLUMNS), writer)(out, **settings)
     return out.getvalue()
+
+
+def as_lists(frame):
+    return {name: [None if pd.isna(v) else v for v in own.tolist()] for name, own in frame.items()}
 
 
 CLEAN = text()
@@ -72,9 +76,10 @@ def read(tmp_path):
         path = tmp_path / "data"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         lines = []
-        frame = read_table(path, wanted, TextOptions(**options), lines.append)
+        frame = read_table(path, wanted, ReadOptions(**options), lines.append)
         read.said = "\n".join(lines)
-        return frame.to_dict(as_series=False)
+        read.frame = frame
+        return as_lists(frame)
 
     return read
 
@@ -110,6 +115,7 @@ SAME = {
     "dos end mark": (CLEAN + "\x1a", "1 empty line"),
     "gzip": (gzip.compress(CLEAN.encode()), ""),
     "gzipped utf-16 tabs": (gzip.compress(text("\t").encode("utf-16")), ""),
+    "zip": (zipped(CLEAN), ""),
     "bzip2": (bz2.compress(CLEAN.encode()), ""),
     "xz": (lzma.compress(CLEAN.encode()), ""),
     "tabs": (text("\t"), ""),
@@ -156,8 +162,8 @@ SAME = {
     "parquet": (stored("to_parquet"), ""),
     "gzipped parquet": (gzip.compress(stored("to_parquet")), ""),
     **{
-        f"stata {version}": (stored("to_stata", version=version), "")
-        for version in (114, 117, 118, 119)
+        f"stata {version}": (stored("to_stata", version=version), note)
+        for version, note in {114: "cp1252", 117: "cp1252", 118: "", 119: ""}.items()
     },
 }
 
@@ -180,7 +186,6 @@ REFUSED = {
     "two decimal marks": (text(";").replace("20.25", "20,25"), "mixes decimal points and commas"),
     "two encodings": (CLEAN.encode() + "Müller AG,2003,1,1\n".encode("cp1252"), "partly UTF-8"),
     "zero bytes": (CLEAN + "\0\0\0", "zero bytes"),
-    "workbook": (zipped(CLEAN), "Excel"),
     "web page": ("<!DOCTYPE html><p>Not found", "HTML"),
     "cut gzip": (gzip.compress(CLEAN.encode())[:-12], "damaged or cut short"),
     "cut parquet": (stored("to_parquet")[:-30], "damaged or cut short"),
@@ -223,7 +228,7 @@ def test_options_settle_what_the_file_does_not(read, content, options):
 )
 def test_an_unusable_option_is_named(options):
     with pytest.raises(InputError, match=f"--{next(iter(options))}"):
-        TextOptions(**options)
+        ReadOptions(**options)
 
 
 @pytest.mark.parametrize(
@@ -237,9 +242,27 @@ def test_a_mark_before_three_digits_needs_evidence(column, cells, delimiter):
     assert column(*cells, delimiter=delimiter, decimal=other)[0] == 1234
 
 
-def test_an_unused_column_is_evidence_of_the_decimal_mark(read):
-    assert read("v;w\n1.234;0,5\n5;1,25\n", Wanted(["v"])) == {"v": [1234, 5]}
-    assert read("v;w\n1.234;0.5\n5;1.25\n", Wanted(["v"])) == {"v": [1.234, 5]}
+@pytest.mark.parametrize("content", ["v;w\n1.234;0,5\n5;1,25\n", 'v,w\n"1,234",0.5\n5,1.25\n'])
+def test_an_unused_column_confirms_the_delimiters_decimal_mark_aloud(read, content):
+    assert read(content, Wanted(["v"])) == {"v": [1234, 5]}
+    assert "the unused column 'w'" in read.said
+
+
+@pytest.mark.parametrize("delimiter", ";,\t|")
+@pytest.mark.parametrize("wanted", [Wanted(["emp"]), Wanted(["emp", "nace"], labels={"nace"})])
+def test_codes_with_points_do_not_make_a_count_a_decimal(read, delimiter, wanted):
+    content = "emp;nace\n2.749;10.1\n286;25.6\n".replace(";", delimiter)
+    try:
+        counts = read(content, wanted)["emp"]
+    except InputError as refusal:
+        assert "--decimal" in str(refusal)
+        counts = read(content, wanted, decimal=",")["emp"]
+    assert counts == [2749, 286]
+
+
+def test_the_models_other_numbers_show_the_decimal_mark(read):
+    assert read("v;w\n1.234;0.5\n5;1.25\n", Wanted(["v", "w"]))["v"] == [1.234, 5]
+    assert read("v;w\n1.234;0,5\n5;1,25\n", Wanted(["v", "w"]))["v"] == [1234, 5]
 
 
 def test_every_row_counts_in_deciding_a_type(column):
@@ -307,7 +330,7 @@ def test_names_that_differ_in_case_are_never_one_column(read):
 def test_a_missing_file_names_its_neighbour(tmp_path):
     (tmp_path / "panel.csv").write_text(CLEAN, "utf-8")
     with pytest.raises(InputError, match=r"Did you mean 'panel\.csv'"):
-        read_table(tmp_path / "panel.cvs", WANTED, TextOptions(), print)
+        read_table(tmp_path / "panel.cvs", WANTED, ReadOptions(), print)
 
 
 @pytest.mark.skipif(not os.path.isdir("/dev/fd"), reason="needs named descriptors")
@@ -316,8 +339,8 @@ def test_a_pipe_is_read_like_a_file(tmp_path):
     with open(out), open(into, "wb") as writer:
         writer.write(CLEAN.encode())
         writer.close()
-        frame = read_table(tmp_path / f"/dev/fd/{out}", WANTED, TextOptions(), print)
-    assert frame.to_dict(as_series=False) == COLUMNS
+        frame = read_table(tmp_path / f"/dev/fd/{out}", WANTED, ReadOptions(), print)
+    assert as_lists(frame) == COLUMNS
 
 
 @settings(max_examples=40, deadline=None, derandomize=True)
@@ -333,10 +356,10 @@ def test_numbers_are_right_or_refused(tmp_path_factory, values, marks, delimiter
         "".join(f'a{delimiter}"{cell}"\n' for cell in ["v", *cells]), "utf-8", newline=""
     )
     try:
-        frame = read_table(path, Wanted(["v"]), TextOptions(), print)
+        frame = read_table(path, Wanted(["v"]), ReadOptions(), print)
     except InputError as refusal:
         assert "--decimal" in str(refusal)
-        frame = read_table(path, Wanted(["v"]), TextOptions(decimal=marks[1]), print)
+        frame = read_table(path, Wanted(["v"]), ReadOptions(decimal=marks[1]), print)
     assert frame["v"].to_list() == values
 
 
@@ -364,7 +387,7 @@ def test_parquet_keeps_its_types_and_reads_text_as_text_files_do(read):
 
 
 def test_stata_gives_codes_and_its_missing_values(read, monkeypatch):
-    monkeypatch.setattr("hdfe_iols._files.binary._STATA_CELLS_AT_ONCE", 4)
+    monkeypatch.setattr("hdfe_iols._files.formats.stata._CELLS_AT_ONCE", 4)
     out = io.BytesIO()
     frame = pd.DataFrame({"region": pd.Categorical(["n", "s", None]), "name": ["a", "", "b"]})
     frame.to_stata(out, write_index=False, version=118)
@@ -384,7 +407,7 @@ class TestFolders:
 
     @staticmethod
     def rows(folder, wanted=WANTED, report=print, **options):
-        frame = read_lazily(folder, wanted, TextOptions(**options), report)
+        frame = read_lazily(folder, wanted, ReadOptions(**options), report)
         computed = frame.compute(scheduler="synchronous")
         assert computed.dtypes.equals(frame.dtypes)
         return pl.from_pandas(computed).sort(pl.all()).to_dict(as_series=False)

@@ -89,8 +89,8 @@ def _add_model(parser: _Parser) -> None:
         "file",
         type=_path,
         metavar="FILE",
-        help="CSV, TSV (also gzipped), Parquet or Stata; a folder of Parquet files; "
-        "or - for standard input",
+        help="CSV or other text, Excel, OpenDocument, Stata, SAS, SPSS, R, Parquet, Feather or "
+        "Arrow, also zipped or gzipped; a folder of Parquet files; or - for standard input",
     )
     add = parser.add_argument_group("model").add_argument
     add(
@@ -156,10 +156,15 @@ def _add_output(parser: _Parser) -> None:
 
 def _add_reading(parser: _Parser) -> None:
     add = parser.add_argument_group("reading FILE (detected unless given)").add_argument
+    add(
+        "--sheet",
+        metavar="NAME",
+        help="a workbook's sheet or an R file's data frame; or its number",
+    )
     add("--encoding", metavar="NAME", help="such as utf-8, utf-16, cp1252 or shift_jis")
     add("--delimiter", metavar="CHAR", help="a character, or comma, semicolon, tab, pipe, space")
     add("--decimal", metavar="MARK", help="the decimal mark, '.' or ','")
-    add("--header-line", type=_whole(1), metavar="N", help="the line that names the columns")
+    add("--header-line", type=_whole(1), metavar="N", help="the line or row that names the columns")
     add(
         "--na",
         action="append",

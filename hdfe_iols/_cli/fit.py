@@ -12,22 +12,20 @@ from hdfe_iols._cli.columns import columns_used
 from hdfe_iols._cli.output import check_output, deliver
 from hdfe_iols._cli.scheduler import connected
 from hdfe_iols._cli.streams import note
-from hdfe_iols._files import TextOptions, read_lazily, read_table
+from hdfe_iols._files import ReadOptions, read_lazily, read_table
 
 _SHARED = ("weights", "weights_type", "offset", "split", "tol", "max_iter", "threads")
 
 
 def run_fit(arguments: Namespace) -> None:
+    """Read the columns used, fit the model, and print or write the result."""
     source = arguments.file
     if arguments.output is not None:
         check_output(arguments.output, source)
     wanted = columns_used(arguments)
-    options = TextOptions(
-        arguments.encoding,
-        arguments.delimiter,
-        arguments.decimal,
-        arguments.header_line,
-        tuple(arguments.na),
+    options = ReadOptions(
+        **_given(arguments, "encoding", "delimiter", "decimal", "header_line", "sheet"),
+        na=tuple(arguments.na),
     )
     is_lazy = arguments.scheduler is not None or os.path.isdir(source)
     with connected(arguments.scheduler):

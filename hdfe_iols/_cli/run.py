@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+import signal
 import sys
+import threading
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import NoReturn
 
 from hdfe_iols._cli.arguments import UsageError, parse_arguments
 from hdfe_iols._cli.streams import tell
@@ -15,15 +19,17 @@ _BAD_INPUT = 1
 _UNEXPECTED = 70  # EX_SOFTWARE of sysexits.h.
 # What a shell reports for a program that SIGINT or SIGPIPE ended.
 _INTERRUPTED, _CLOSED_PIPE = 130, 141
+_SIGNALLED = 128  # Plus the signal's number, for any other.
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command with these words, or the process's own, and give its exit code."""
     try:
-        with warnings.catch_warnings():
+        with _exiting_on_signals(), warnings.catch_warnings():
             warnings.simplefilter("always", EstimationWarning)
             warnings.showwarning = lambda message, *_, **__: tell("warning", message)
             _run(argv)
-    except SystemExit as end:  # From --help and --version.
+    except SystemExit as end:  # From --help, --version or a signal.
         return end.code if isinstance(end.code, int) else _BAD_INPUT
     except KeyboardInterrupt:
         tell("error", "Interrupted.")
@@ -46,6 +52,27 @@ def main(argv: Sequence[str] | None = None) -> int:
         )
         return _UNEXPECTED
     return 0
+
+
+@contextmanager
+def _exiting_on_signals() -> Iterator[None]:
+    """Unwind on `kill` or a closed terminal, as on Ctrl-C, so that temporary files are removed."""
+
+    def leave(number: int, frame: object) -> NoReturn:
+        raise SystemExit(_SIGNALLED + number)
+
+    numbers = [getattr(signal, name) for name in ("SIGTERM", "SIGHUP") if hasattr(signal, name)]
+    # A signal that is ignored, as under nohup, or that the caller handles is left alone.
+    numbers = [number for number in numbers if signal.getsignal(number) == signal.SIG_DFL]
+    if threading.current_thread() is not threading.main_thread():
+        numbers = []  # Only the main thread may set a handler.
+    for number in numbers:
+        signal.signal(number, leave)
+    try:
+        yield
+    finally:
+        for number in numbers:
+            signal.signal(number, signal.SIG_DFL)
 
 
 def _run(argv: Sequence[str] | None) -> None:

@@ -29,7 +29,7 @@ def connected(address: str | None) -> Iterator[None]:
             raise InputError(
                 f"Cannot connect to a Dask scheduler at {address!r}: {str(error).rstrip('.')}. "
                 "Check that it is running, and give its address as tcp://HOST:PORT."
-            ) from None
+            ) from error
         with client:
             if not client.nthreads():
                 # Dask would wait for one for ever, without a word.
@@ -42,7 +42,7 @@ def connected(address: str | None) -> Iterator[None]:
                 raise InputError(
                     f"The fit failed at {address!r}: {str(error)[:200].rstrip('.')}. "
                     "Its workers need hdfe_iols, enough memory, and the data at the same path."
-                ) from None
+                ) from error
 
 
 @contextmanager

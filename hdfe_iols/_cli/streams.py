@@ -10,6 +10,7 @@ from typing import TextIO
 
 from hdfe_iols._errors import InputError
 
+_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 # The library advises in its own keywords, which mean little to someone at a shell.
 _AS_FLAGS = (
     (r"\bvcov=\{'(CRV[13])': '([\w^]+)'\}", r"--vcov \1 --cluster \2"),
@@ -26,6 +27,8 @@ _AS_FLAGS = (
 def tell(kind: str, message: object) -> None:
     """One line on standard error. Losing it must not lose the result."""
     line = " ".join(str(message).splitlines())
+    # A file's own text reaches messages, and must not steer the terminal.
+    line = _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), line)
     for keyword, flag in _AS_FLAGS:
         line = re.sub(keyword, flag, line)
     with contextlib.suppress(OSError):
@@ -37,6 +40,7 @@ def note(message: str) -> None:
 
 
 def show(text: str, is_html: bool = False) -> None:
+    """Print a result, with escapes for the characters that the output's encoding lacks."""
     shown = _encodable(text, sys.stdout, "xmlcharrefreplace" if is_html else "backslashreplace")
     if shown != text and not is_html:
         note(
@@ -48,7 +52,7 @@ def show(text: str, is_html: bool = False) -> None:
     except BrokenPipeError:
         raise
     except OSError as error:
-        raise InputError(f"Cannot print the result: {error.strerror or error}.") from None
+        raise InputError(f"Cannot print the result: {error.strerror or error}.") from error
 
 
 def _encodable(text: str, stream: TextIO | None, errors: str) -> str:

@@ -14,11 +14,10 @@ import pandas as pd
 import pyarrow as pa
 
 from hdfe_iols._errors import InputError, counted
-from hdfe_iols._files.binary import refusing_damage
 from hdfe_iols._files.header import Wanted
-from hdfe_iols._files.options import Report, TextOptions
-from hdfe_iols._files.source import check_exists, first_bytes, refusing_unreadable
-from hdfe_iols._files.text import PADDING
+from hdfe_iols._files.options import ReadOptions, Report
+from hdfe_iols._files.source import check_exists, first_bytes, refusing_damage, refusing_unreadable
+from hdfe_iols._files.values.text import PADDING
 
 # These formats keep the files of deleted and replaced rows beside the current ones.
 _TABLE_LOGS = {"_delta_log": "Delta", ".hoodie": "Hudi", "metadata/*.metadata.json": "Iceberg"}
@@ -39,10 +38,10 @@ def require_dask(module: str, user: str) -> Any:
         ) from None
 
 
-def read_lazily(path: Path, wanted: Wanted, options: TextOptions, report: Report) -> Any:
+def read_lazily(path: Path, wanted: Wanted, options: ReadOptions, report: Report) -> Any:
     """The wanted columns of a folder of Parquet files, or of one such file."""
     dask = require_dask("dask.dataframe", "A folder of Parquet files")
-    options.report_unused(report)
+    options.report_unused("Parquet", (), report)
     with refusing_unreadable(path):
         files = _parquet_files(path, report)
         keys = _partition_keys(files, path)

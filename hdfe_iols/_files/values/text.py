@@ -20,17 +20,9 @@ MISSING_AMONG_NUMBERS = (
     *(f".{letter}" for letter in string.ascii_lowercase),
 )
 TOTAL = r"(?i:(grand |sub-?)?totals?|sum|summe|gesamt|totale|totaal|somme):?"
-
-
-def stripped(cells: pl.Expr) -> pl.Expr:
-    return cells.str.strip_chars(PADDING)
-
-
-def unquoted(column: pl.Series) -> pl.Series:
-    """Without the quotes that a parser keeps when a space comes before them."""
-    if not column.str.starts_with('"').any():
-        return column
-    return column.str.replace(r'^"\s*([^"]*?)\s*"$', "${1}")
+# Beyond this, different identifiers can equal the same float.
+EXACT_FLOATS = 2**53
+LEADING_ZERO = "^0[0-9]"
 
 
 def without(column: pl.Series, marks: tuple[str, ...] | list[str]) -> pl.Series:

@@ -9,7 +9,7 @@ import polars as pl
 
 from hdfe_iols._errors import InputError, counted
 from hdfe_iols._files.options import Report
-from hdfe_iols._files.text import MISSING_AMONG_NUMBERS, report_missing, without
+from hdfe_iols._files.values.text import MISSING_AMONG_NUMBERS, report_missing, without
 
 _OTHER = {".": ",", ",": "."}
 _SPACING = "[ '’\xa0\u2009\u202f]"
@@ -21,10 +21,17 @@ _TRUTH = {
 }
 # Percentages, bounds, amounts in brackets and numbers with a unit are not categories.
 _NEARLY_NUMBER = r"^[(<>~]?\s*[-+]?[\d.,\s]*\d\s*[%)*-]$|^[-+]?\d+[.,]\d+\s*\D{1,4}$"
+# A statistical office's flag, as in "190 p". A few such values alone can be categories, as "5 kg".
+_FLAGGED = r"^[-+]?\d[\d.,]*\s+\D{1,4}$"
+_MOST_FLAGGED_CATEGORIES = 20
+# The first values of a column, which are enough to rule out one decimal mark.
 _SAMPLE = 1000
+# The decimal mark that goes with a delimiter. Tabs and pipes go with either.
+_USUAL_MARK: dict[str | None, str] = {",": ".", ";": ","}
 
 
 def _pattern(decimal: str) -> str:
+    """Matches a number with this decimal mark, and with thousands grouped or not."""
     group = f"[{_OTHER[decimal]}]"
     whole = (
         rf"[0-9]+|[1-9][0-9]{{0,2}}(({group}[0-9]{{3}})+|({_SPACING}[0-9]{{3}})+)"
@@ -36,21 +43,28 @@ def _pattern(decimal: str) -> str:
 
 @dataclass(frozen=True)
 class Convention:
-    """What is known of the decimal mark before a column is looked at."""
+    """What is known of the decimal mark before a column is looked at.
+
+    given: The mark that --decimal names.
+    used: Each mark that the model's numeric columns show beyond doubt, and a column that does.
+    unused: The same for the file's other columns. They may be codes, such as 10.1, not numbers.
+    delimiter: That of a text file.
+    """
 
     given: str | None
-    seen: set[str]
+    used: dict[str, str]
+    unused: dict[str, str]
     delimiter: str | None
 
 
-def marks_seen(columns: Iterable[pl.Series]) -> set[str]:
-    """The decimal marks that the first values of numeric columns leave in no doubt."""
-    seen = set()
+def marks_seen(columns: Iterable[pl.Series]) -> dict[str, str]:
+    """The decimal marks that the first values of columns leave in no doubt, and who shows each."""
+    seen: dict[str, str] = {}
     for column in columns:
         sample = without(column.head(_SAMPLE), ("", *MISSING_AMONG_NUMBERS)).drop_nulls()
         marks = _possible_marks(sample)
         if len(marks) == 1:
-            seen.update(marks)
+            seen.setdefault(marks[0], column.name)
     return seen
 
 
@@ -94,6 +108,7 @@ def _plain_numbers(column: pl.Series, convention: Convention, report: Report) ->
 def _formatted_numbers(
     column: pl.Series, convention: Convention, report: Report
 ) -> pl.Series | None:
+    """Truth values, and numbers with a currency sign or thousands separators."""
     if column.drop_nulls().is_in(list(_TRUTH)).all():
         return column.replace_strict(_TRUTH, default=None, return_dtype=pl.Boolean)
     if not column.str.contains("[0-9]").any():
@@ -126,11 +141,14 @@ def _formatted_numbers(
 
 
 def _refuse_if_mostly_numbers(column: pl.Series, values: pl.Series, is_number: pl.Series) -> None:
+    """A few words must not turn a column of numbers into dummies."""
     numeric = values.str.contains("[0-9]") & (
         is_number
         | values.str.contains(_NEARLY_NUMBER)
         | values.str.contains(rf"^-?{_CURRENCY}\s*[-\d.,]+$|^[-\d.,]+\s*{_CURRENCY}$")
     )
+    if is_number.any() or values.n_unique() > _MOST_FLAGGED_CATEGORIES:
+        numeric |= values.str.contains(_FLAGGED)
     numbers, words = column.filter(numeric), column.filter(~numeric)
     # Counting distinct values catches a column where one word for missing fills most rows.
     if len(numbers) >= len(words) or numbers.n_unique() > words.n_unique():
@@ -138,13 +156,14 @@ def _refuse_if_mostly_numbers(column: pl.Series, values: pl.Series, is_number: p
         raise InputError(
             f"Column {column.name!r} looks numeric, but has {counted(len(stray), 'value')} that "
             f"cannot be read as a number, such as {stray[0][:40]!r}. Write plain numbers, "
-            "or name a mark for missing values with --na."
+            "name a mark for missing values with --na, or put the column in C() for categories."
         )
 
 
 def _decimal_mark(
     values: pl.Series, valid: dict[str, pl.Series], convention: Convention, report: Report
 ) -> str:
+    """`valid` says, for each mark, which values are numbers under it."""
     possible = [mark for mark in _OTHER if valid[mark].all()]
     if convention.given:
         if convention.given in possible:
@@ -161,25 +180,44 @@ def _decimal_mark(
         )
     if len(possible) == 1:
         return possible[0]
-
-    # Every mark left is followed by exactly three digits.
     doubtful = values.filter(values.str.contains("[.,]"))
-    if doubtful.is_empty():
-        return "."
-    if len(convention.seen) == 1:
-        return next(iter(convention.seen))
-    if not convention.seen and not doubtful.str.contains(",").any():
-        # 987 beside 1.234 is how counts look when points group thousands.
-        like_counts = values.str.contains(r"^-?\d{3}$").any()
-        if convention.delimiter in (",", None) and not like_counts:
-            return "."
-        if convention.delimiter != ";" and not like_counts:
-            report(
-                f"Read {doubtful[0]!r} in {values.name!r} with a decimal point; "
-                "--decimal ',' makes the point a thousands separator."
-            )
-            return "."
-    raise InputError(
-        f"Column {values.name!r} holds {doubtful[0]!r}, where the mark could separate thousands or "
-        "decimals. Name the decimal mark with --decimal '.' or --decimal ','."
+    return _settle(values, doubtful[0], convention, report) if len(doubtful) else "."
+
+
+def _settle(values: pl.Series, example: str, convention: Convention, report: Report) -> str:
+    """The decimal mark of a column whose only marks come before three digits, as in `example`.
+
+    The model's other numbers decide. Failing that there are three hints: the delimiter, values
+    such as 987 beside 1.234, and the unused columns. They must not disagree.
+    """
+    shown = "." if "." in example else ","
+    hints = []
+    if convention.delimiter in _USUAL_MARK:
+        hints.append(_USUAL_MARK[convention.delimiter])
+    if values.str.contains(r"^-?\d{3}$").any():
+        hints.append(_OTHER[shown])  # That is how counts look when thousands are grouped.
+    if len(convention.used) == 1:
+        [mark] = convention.used
+        if hints.count(_OTHER[mark]) < 2:
+            return mark
+
+    hints += [*convention.used, *convention.unused]
+    if shown == "." and "," not in hints and convention.delimiter in (",", None):
+        return "."  # A plain number in a plain file.
+    # One hint is enough for a plain number, or if it is a decimal comma, which codes do not have.
+    if shown == "." and "," not in hints:
+        mark = "."
+    elif len(set(hints)) == 1 and (len(hints) > 1 or "," in convention.unused):
+        mark = hints[0]
+    else:
+        raise InputError(
+            f"Column {values.name!r} holds {example!r}, where the mark could separate thousands "
+            "or decimals. Name the decimal mark with --decimal '.' or --decimal ','."
+        )
+    witness = convention.unused.get(mark)
+    reason = "" if witness is None else f", as in the unused column {witness!r}"
+    report(
+        f"Read {example!r} in {values.name!r} with {mark!r} as the decimal mark{reason}; "
+        f"--decimal {_OTHER[mark]!r} reads it the other way."
     )
+    return mark
