@@ -13,7 +13,7 @@ import numpy as np
 
 from hdfe_iols._covariance import Ssc
 from hdfe_iols._covariance.spec import Vcov
-from hdfe_iols._errors import HdfeError, InputError, warn
+from hdfe_iols._errors import EstimationWarning, HdfeError, InputError, warn
 from hdfe_iols._estimators import GAMMA, GAUSSIAN, POISSON, Controls, Family
 from hdfe_iols._formula import Model, expand, parse
 from hdfe_iols._formula.text import hide, show, split
@@ -27,6 +27,7 @@ from hdfe_iols._runtime.progress import progress
 from hdfe_iols._runtime.threads import using_threads
 from hdfe_iols._sample.local import MemoryBackend
 from hdfe_iols._sample.terms import evaluate
+from hdfe_iols._tables.models import Shown
 
 _EXTENSIVE, _INTENSIVE = "Extensive", "Intensive"
 
@@ -48,14 +49,17 @@ class Comparison(Fits):
     def _like(self, fits: Iterable[Fit], names: Iterable[str]) -> Comparison:
         return Comparison(fits, names, self._outcome, self._zeros, self._notes)
 
-    def _presented(self, name: str) -> dict[str, Any]:
-        notes = [_MEANINGS[name]] if name in _MEANINGS else []
-        return {
-            "outcome": self._outcome,
-            "head": name,
-            "zeros": self._zeros[name],
-            "notes": (*self._notes, *notes),
-        }
+    def _shown(self) -> list[Shown]:
+        columns = []
+        for shown in super()._shown():
+            name, notes = shown.name, (*self._notes, *shown.notes)
+            if name in _MEANINGS:
+                notes += (_MEANINGS[name],)
+            zeros = self._zeros[name]
+            columns.append(
+                replace(shown, outcome=self._outcome, head=name, zeros=zeros, notes=notes)
+            )
+        return columns
 
 
 _MEANINGS = {
@@ -150,14 +154,14 @@ def _beside(main: Fit, columns: list[_Column], options: Options) -> Comparison:
     backend = main._sample.backend
     assert isinstance(backend, MemoryBackend)
     model, frame = backend.inputs.model, backend.workspace.frame
-    options = replace(options, spec=options.spec or main._vcov.spec)
+    options = replace(options, spec=options.spec or main._solved().vcov.spec)
     indicator = _with_outcome(model, "I({} > 0)").outcome
     positive = (
         np.asarray(evaluate(indicator, frame, backend.inputs.afresh().scope, None).slots[0]) > 0
     )
     copies = as_numbers(frame.column(str(options.weights))) if options.counts_copies else None
 
-    fits, zeros, notes, said = {}, {}, [], set(main._warnings())
+    fits, zeros, notes, said = {}, {}, [], set(main._description.warnings)
     with (
         using_threads(options.threads),
         progress("Comparing", len(columns), options.progress) as go,
@@ -175,9 +179,10 @@ def _beside(main: Fit, columns: list[_Column], options: Options) -> Comparison:
                 counts = None if copies is None else copies[rows]
                 zeros[column.name] = float(np.average(~positive[rows], weights=counts))
                 for warning in fit._warnings():
-                    if warning not in said:
-                        said.add(warning)
-                        warn(f"In the column {column.name!r}: {warning}")
+                    if str(warning) not in said:
+                        said.add(str(warning))
+                        kind = EstimationWarning if isinstance(warning, str) else type(warning)
+                        warn(kind(f"In the column {column.name!r}: {warning}"))
         finally:
             backend.workspace.release()
     return Comparison(fits.values(), fits, model.outcome.name, zeros, notes)
@@ -198,7 +203,9 @@ def _fit(
         options = replace(options, method="hdfe", short=(), splits=0, controls=controls)
     elif options.method == "auto" and inputs.model.dimensions:
         # Fewer rows could tip "auto" to another method, and the margins would not compare.
-        options = replace(options, method=main.method, short=main._estimate.problem.scheme.short)
+        options = replace(
+            options, method=main.method, short=main._solved().estimate.problem.scheme.short
+        )
     inputs = replace(
         inputs,
         model=_with_outcome(inputs.model, column.outcome),

@@ -130,7 +130,7 @@ def test_several_models_equal_separate_fits(formula, expected):
 
 def test_models_on_the_same_rows_share_a_demeaner():
     first, second = hi.feiols("y ~ csw(x1, x2) | firm + year", panel())
-    assert first._estimate.problem.demeaner is second._estimate.problem.demeaner
+    assert first._solved().estimate.problem.demeaner is second._solved().estimate.problem.demeaner
 
 
 def test_split_fits_each_subsample():

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, overload
 
 import pandas as pd
@@ -10,17 +11,21 @@ import pandas as pd
 from hdfe_iols._covariance.spec import Vcov
 from hdfe_iols._errors import nearest
 from hdfe_iols._result.fit import Fit
+from hdfe_iols._tables import etable
+from hdfe_iols._tables.models import Shown, _Showable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fits(Sequence[Fit]):
+class Fits(Sequence[Fit], _Showable):
     """A sequence of fits, which can also be indexed by name."""
 
     def __init__(self, fits: Iterable[Fit], names: Iterable[str] | None = None) -> None:
         self._fits = tuple(fits)
-        self._names = tuple(map(_name, self._fits) if names is None else names)
+        if names is None:
+            names = (fit._description.title for fit in self._fits)
+        self._names = tuple(names)
 
     def __len__(self) -> int:
         return len(self._fits)
@@ -75,8 +80,6 @@ class Fits(Sequence[Fit]):
 
     def etable(self, type: str | None = None, **options: Any) -> Any:
         """The fits side by side; see `hdfe_iols.etable`."""
-        from hdfe_iols._tables import etable
-
         return etable(self, type, **options)
 
     def coefplot(self, alpha: float = 0.05, **options: Any) -> Figure:
@@ -100,10 +103,18 @@ class Fits(Sequence[Fit]):
     def _like(self, fits: Iterable[Fit], names: Iterable[str]) -> Fits:
         return Fits(fits, names)
 
-    def _presented(self, name: str) -> dict[str, Any]:
-        """What a table should say of one fit that the fit itself does not know."""
-        return {}
+    def _shown(self) -> list[Shown]:
+        named = zip(self._names, self._fits, strict=True)
+        return [replace(shown, name=name) for name, fit in named for shown in fit._shown()]
 
 
-def _name(fit: Fit) -> str:
-    return fit.fml if fit._split is None else "{} ({} = {})".format(fit.fml, *fit._split)
+if TYPE_CHECKING:
+
+    class FitOrFits(Fit, Fits):  # type: ignore[misc]
+        """What an estimator returns: a `Fit`, or `Fits` if the formula or `split` asks for several.
+
+        A type checker cannot read a formula, so it is told of a type with the members of both.
+        """
+
+else:
+    FitOrFits = Fit | Fits

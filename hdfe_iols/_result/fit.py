@@ -2,59 +2,57 @@
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
-from hdfe_iols._covariance import Covariance, Ssc, covariance, parse_spec
-from hdfe_iols._covariance.bootstrap import WEIGHTS
-from hdfe_iols._covariance.spec import Vcov, as_ssc, named_dimensions
-from hdfe_iols._errors import InputError, check_choice, check_whole, listed, warn
+from hdfe_iols._covariance import Ssc
+from hdfe_iols._covariance.spec import Vcov
+from hdfe_iols._description import Description, frames
+from hdfe_iols._description.wald import wald_test
+from hdfe_iols._errors import InputError, check_choice, check_whole
 from hdfe_iols._result import inference
-from hdfe_iols._result.estimate import FEW_EFFECTIVE_GROUPS, Estimate
-from hdfe_iols._result.outputs import RowOutputs
-from hdfe_iols._result.summary import Summary, facts_of
-from hdfe_iols._runtime.arrays import Floats
-from hdfe_iols._runtime.progress import progress
+from hdfe_iols._result.describe import averages_table
+from hdfe_iols._result.solved import Solved
+from hdfe_iols._result.summary import summarise
 from hdfe_iols._runtime.threads import using_threads
 from hdfe_iols._sample.sample import Sample
+from hdfe_iols._tables import models
+from hdfe_iols._tables.models import Shown, _Showable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class Fit:
+@dataclass(frozen=True, repr=False, eq=False, init=False)
+class Fit(_Showable):
     """The result of `feiols`, `fepois` or `feols`. It never changes, and can be pickled."""
 
-    _estimate: Estimate
-    _vcov: Covariance
-    _ssc: Ssc
-    _rows: RowOutputs
-    _threads: int | None = None
-    _split: tuple[str, Any] | None = field(default=None)
+    _source: Solved | Description  # A lean fit has only its description.
+
+    def __init__(self, source: Any, *rest: Any) -> None:
+        object.__setattr__(self, "_source", Solved(source, *rest) if rest else source)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Estimates, standard errors, t statistics, p-values and intervals, by term."""
-        problem = self._estimate.problem
-        return inference.tidy_table(
-            problem.names, problem.reported(self._estimate.slopes), self._vcov, alpha
-        )
+        """Estimates, standard errors, t statistics, p-values and 1 − `alpha` intervals, by term."""
+        return frames.tidy(self._description, alpha)
 
     def coef(self) -> pd.Series:
+        """The estimates, by term."""
         return self.tidy()["Estimate"]
 
     def se(self) -> pd.Series:
+        """The standard errors, by term."""
         return self.tidy()["Std. Error"]
 
     def tstat(self) -> pd.Series:
+        """Each estimate over its standard error."""
         return self.tidy()["t value"]
 
     def pvalue(self) -> pd.Series:
+        """The two-sided p-value of each estimate against zero."""
         return self.tidy()["Pr(>|t|)"]
 
     def confint(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -65,25 +63,30 @@ class Fit:
 
         It is the proportional change in the mean of y when the regressor rises by 1.
         """
-        if not self._estimate.problem.family.is_exponential:
+        if not self._description.is_exponential:
             raise InputError("effects() is for feiols and fepois; feols is linear, so use coef().")
-        table = self.tidy(alpha).iloc[inference.positions_of(None, self._estimate.problem.names)]
-        with np.errstate(over="ignore", invalid="ignore"):
-            effects = np.expm1(table.iloc[:, [0, 4, 5]])
-            effects.insert(1, "Std. Error", table["Std. Error"] * np.exp(table["Estimate"]))
-        return effects
+        slopes = frames.positions_of(None, self._description.names)
+        return frames.proportional_changes(self.tidy(alpha).iloc[slopes])
+
+    def aggregate(self, by: str = "att", alpha: float = 0.05) -> pd.DataFrame:
+        """Averages of the cohort-by-period effects of sunab(), as rows like those of `tidy()`.
+
+        `by` is "att" for the average over all treated rows, "cohort", "period", or "cell" for the
+        effects themselves. Each cell counts by the weight of its rows.
+        """
+        return averages_table(self._description, by, alpha)
 
     def summary(self, digits: int = 4) -> None:
         """Print the method, sample, drops, covariance, convergence and coefficients."""
-        print(self._summary().text(check_whole("digits", digits, 0)))
+        print(summarise(self._description).text(check_whole("digits", digits, 0)))
 
     def vcov(
         self, spec: Vcov | None = None, vcov_kwargs: Mapping[str, Any] | None = None
     ) -> pd.DataFrame:
         """The covariance matrix, under the fit's own covariance or another."""
         fit = self if spec is None and vcov_kwargs is None else self.with_vcov(spec, vcov_kwargs)
-        names = pd.Index(self._estimate.problem.names, name="Coefficient")
-        return pd.DataFrame(fit._vcov.matrix, names, names, copy=True)
+        names = pd.Index(self._description.names, name="Coefficient")
+        return pd.DataFrame(fit._description.inference.matrix, names, names, copy=True)
 
     def with_vcov(
         self,
@@ -93,16 +96,7 @@ class Fit:
         ssc: Ssc | None = None,
     ) -> Fit:
         """The same estimates under another covariance. Nothing is refitted."""
-        chosen = self._vcov.spec
-        if spec is not None or vcov_kwargs is not None:
-            chosen = parse_spec(spec or chosen.kind, vcov_kwargs, self._sample.backend.columns)
-        ssc = self._ssc if ssc is None else as_ssc(ssc)
-        with using_threads(self._threads), progress("Standard errors", None, True):
-            errors = covariance(self._estimate.sandwich, chosen, ssc)
-            fit = replace(self, _vcov=errors, _ssc=ssc)
-            for warning in fit._covariance_warnings():
-                warn(warning)
-        return fit
+        return Fit(self._solved("with_vcov()").with_vcov(spec, vcov_kwargs, ssc))
 
     def wald_test(self, R: Any = None, q: Any = None, distribution: str | None = None) -> pd.Series:
         """Test Rβ = q; by default, that every slope is zero.
@@ -110,8 +104,7 @@ class Fit:
         `R` is a matrix, names of coefficients, or equations such as "x1 = 2 * x2". The statistic is
         F, or χ² for PPML; `distribution` ("F" or "chi2") overrides that.
         """
-        names, values = self._estimate.problem.names, self.coef().to_numpy()
-        return inference.wald_series(names, values, self._vcov, R, q, distribution)
+        return wald_test(self._description, R, q, distribution)
 
     def bootstrap(
         self,
@@ -125,33 +118,38 @@ class Fit:
         seed: int = 0,
     ) -> pd.DataFrame:
         """Wild cluster score bootstrap p-values for β = `null`, and intervals, for few clusters."""
-        ways = self._vcov.spec.clusters
-        if cluster is not None:
-            ways = named_dimensions(cluster, self._sample.backend.columns, "A cluster")
-        if len(ways) != 1:
-            raise InputError("The bootstrap draws one way of clusters. Name it with cluster=.")
-        check_choice("weights_type", weights_type, ("auto", *WEIGHTS))
-        draws = check_whole("reps", reps, 1), weights_type, check_whole("seed", seed, 0)
-        positions = inference.positions_of(param, self._estimate.problem.names)
-        with using_threads(self._threads), progress("Bootstrap", None, True):
+        solved = self._solved("bootstrap()")
+        with using_threads(solved.threads):
             return inference.bootstrap_table(
-                self._estimate, self.tidy(), positions, ways[0], null, alpha, *draws
+                solved.sandwich,
+                solved.description,
+                solved.vcov.spec,
+                param,
+                reps,
+                cluster,
+                null,
+                weights_type,
+                alpha,
+                seed,
             )
 
     @property
     def first_stage(self) -> pd.DataFrame | None:
         """Each endogenous regressor's F, conditional on the others; None without instruments."""
-        return None if self._first_stage is None else self._first_stage.copy()
+        description = self._description
+        return frames.first_stage_frame(description) if description.first_stage else None
 
     def first_stage_tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficients of the excluded instruments in each first stage."""
-        with using_threads(self._threads):
-            return inference.first_stage_slopes(self._estimate, self._vcov, self._ssc, alpha)
+        solved = self._solved("first_stage_tidy()")
+        with using_threads(solved.threads):
+            return inference.first_stage_slopes(solved.estimate, solved.vcov, solved.ssc, alpha)
 
     def overid_test(self) -> pd.Series:
         """The χ² test that the extra instruments agree, under the fit's covariance."""
-        with using_threads(self._threads):
-            return inference.overid_series(self._estimate, self._vcov, self._ssc)
+        solved = self._solved("overid_test()")
+        with using_threads(solved.threads):
+            return inference.overid_series(solved.estimate, solved.vcov, solved.ssc)
 
     def predict(self, newdata: Any = None, type: str = "response") -> Any:
         """The mean of y for each row of the data or of `newdata`, NaN where there is none.
@@ -159,13 +157,15 @@ class Fit:
         `type="link"` gives the index instead. The result is an array, or a lazy series on Dask.
         """
         check_choice("type", type, ("response", "link"))
-        with using_threads(self._threads):
-            return self._rows.predict(newdata, type == "link")
+        solved = self._solved("predict()")
+        with using_threads(solved.threads):
+            return solved.rows.predict(newdata, type == "link")
 
     def resid(self) -> Any:
         """y less its fitted mean, for each row of the data; NaN outside the sample."""
-        with using_threads(self._threads):
-            return self._rows.residuals()
+        solved = self._solved("resid()")
+        with using_threads(solved.threads):
+            return solved.rows.residuals()
 
     def fixef(self) -> dict[str, pd.Series]:
         """The effects of each dimension by label, on the scale of the index.
@@ -173,8 +173,9 @@ class Fit:
         In each connected component the first level of a dimension is 0, except in the largest (or
         differenced) dimension, which holds the constant.
         """
-        with using_threads(self._threads):
-            return self._rows.effects()
+        solved = self._solved("fixef()")
+        with using_threads(solved.threads):
+            return solved.rows.effects()
 
     def coefplot(self, alpha: float = 0.05, **options: Any) -> Figure:
         """Plot the coefficients with their intervals; see `hdfe_iols.coefplot`."""
@@ -196,131 +197,111 @@ class Fit:
 
     @property
     def nobs(self) -> int:
-        return self._sample.nobs
+        """The rows in the sample, each counted as often as its frequency weight says."""
+        return self._description.nobs
 
     @property
     def fml(self) -> str:
-        return self._sample.inputs.model.text
+        """The formula of this one model."""
+        return self._description.formula
 
     @property
     def method(self) -> str:
-        return self._estimate.method
+        """What ran: "within", "hdfe", "fd", "fd-hdfe", "iols", "ppml", "ols" or "2sls"."""
+        return self._description.method
 
     @property
     def short(self) -> str | list[str] | None:
         """The differenced dimension, or a list if there are several."""
-        names = [dimension.name for dimension in self._estimate.problem.scheme.short]
-        return names if len(names) > 1 else names[0] if names else None
+        names = self._description.short
+        if len(names) > 1:
+            return list(names)
+        return names[0] if names else None
 
     @property
     def effective_groups(self) -> float | None:
-        return self._estimate.effective_groups
+        """The number of equal groups that the differenced dimension is worth, if there is one."""
+        return self._description.effective_groups
 
     @property
     def sample(self) -> Any:
         """A mask over the input's rows, by position."""
-        return self._rows.mask()
+        return self._solved("sample").rows.mask()
 
     @property
     def dropped(self) -> dict[str, int]:
         """The number of rows left out, by reason."""
-        return dict(self._sample.dropped)
+        return dict(self._description.dropped_rows)
 
     @property
     def dropped_terms(self) -> dict[str, str]:
         """The regressors left out, each with its reason."""
-        return dict(self._estimate.problem.checked.lost)
+        return self._description.dropped_terms
 
     @property
     def history(self) -> pd.DataFrame:
         """A row for each iteration: its phase (0 is Newton), δ, ρ, κ̂, error and coefficients."""
-        problem, records = self._estimate.problem, self._estimate.solution.history
-        columns = ["phase", "delta", "rho", "kappa", "error"]
-        steps = pd.DataFrame(
-            [[getattr(r, name) for name in columns] for r in records], None, columns
-        )
-        slopes: Floats = np.array([problem.reported(record.slopes) for record in records])
-        names = [f"beta[{name}]" for name in problem.names]
-        return steps.join(pd.DataFrame(slopes, columns=names)).rename_axis("iteration")
+        return frames.history_frame(self._description)
 
     def __repr__(self) -> str:
-        return self._summary().text(4)
+        return summarise(self._description).text(4)
 
     def _repr_html_(self) -> str:
-        return self._summary().html()
+        return summarise(self._description).html()
 
     # maketables reads any object that has these attributes.
 
     @property
     def __maketables_coef_table__(self) -> pd.DataFrame:
-        return self.tidy().set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+        return models.maketables_columns(self.tidy())
 
     def __maketables_stat__(self, key: str) -> Any:
-        from hdfe_iols._tables.models import stat_of
-
-        return stat_of(self, key)
+        return models.stat_of(self._description, key)
 
     @property
     def __maketables_depvar__(self) -> str:
-        return self._sample.inputs.model.outcome.name
+        return self._description.outcome
 
     @property
     def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(d.name for d in self._sample.inputs.model.dimensions) or None
+        return "+".join(d.name for d in self._description.fixed_effects) or None
 
     @property
     def __maketables_vcov_info__(self) -> dict[str, Any]:
-        errors = self._vcov
-        return {"vcov_type": errors.spec.kind, "clustervar": list(errors.clusters) or None}
+        vcov = self._description.inference
+        return {"vcov_type": vcov.kind, "clustervar": [way.name for way in vcov.clusters] or None}
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        from hdfe_iols._tables.models import STAT_LABELS
-
-        return dict(STAT_LABELS)
+        return dict(models.STAT_LABELS)
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
         # maketables labels rows by the first model alone and escapes no "%", so the default keeps
         # to the statistics it knows.
-        return ["se_type", *["n_clusters"] * bool(self._vcov.clusters), "N"]
+        if self._description.inference.clusters:
+            return ["se_type", "n_clusters", "N"]
+        return ["se_type", "N"]
+
+    @property
+    def _description(self) -> Description:
+        return self._source.description if isinstance(self._source, Solved) else self._source
+
+    def _solved(self, needed_by: str = "This") -> Solved:
+        """The side of the fit that holds rows, which a lean fit refuses."""
+        if not isinstance(self._source, Solved):
+            raise InputError(
+                f"{needed_by} needs the rows of the data, which a lean or loaded fit does not "
+                "hold. Call it on the original fit, before lean() or save()."
+            )
+        return self._source
+
+    def _shown(self) -> list[Shown]:
+        return [models.shown_of(self, self._description)]
 
     @property
     def _sample(self) -> Sample:
-        return self._estimate.problem.sample
+        return self._solved().sample
 
-    @functools.cached_property
-    def _first_stage(self) -> pd.DataFrame | None:
-        if self._estimate.problem.first_stage is None:
-            return None
-        with using_threads(self._threads):
-            return inference.first_stage_table(self._estimate, self._vcov, self._ssc)
-
-    def _covariance_warnings(self) -> list[str]:
-        warnings = list(self._vcov.warnings)
-        groups = self._estimate.effective_groups
-        if groups is not None and groups < FEW_EFFECTIVE_GROUPS and self._vcov.spec.kind != "CRV3":
-            name = self._estimate.problem.scheme.short[0].name
-            warnings.append(
-                f"Large groups dominate: {name!r} has only {groups:.1f} effective groups, so "
-                f"intervals are likely too narrow. Use vcov={{'CRV3': {name!r}}}."
-            )
-        if self._first_stage is not None:
-            f = self._first_stage["F"]
-            if len(weak := f[~(f >= inference.WEAK_F)]):
-                warnings.append(
-                    f"The instruments are weak for {listed(weak.index)}: the first-stage F is "
-                    f"{weak.min():.1f}, not {inference.WEAK_F} or more. Estimates and intervals "
-                    "are unreliable; use stronger instruments."
-                )
-        return warnings
-
-    def _warnings(self) -> list[str]:
-        return [*self._estimate.warnings, *self._covariance_warnings()]
-
-    def _summary(self) -> Summary:
-        facts = facts_of(self._estimate, self._vcov, self._first_stage)
-        if self._split is not None:
-            facts["Subsample"] = "{} = {}".format(*self._split)
-        notes = [*self._warnings(), *self._estimate.notes, *self._vcov.notes]
-        return Summary(f"{self._estimate.estimator}: {self.fml}", facts, self.tidy(), notes)
+    def _warnings(self) -> list[Any]:
+        return self._solved().warnings

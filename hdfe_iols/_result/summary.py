@@ -8,10 +8,9 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from hdfe_iols._covariance import Covariance
+from hdfe_iols._description import Description
+from hdfe_iols._description.frames import tidy
 from hdfe_iols._errors import counted
-from hdfe_iols._estimators import GAMMA
-from hdfe_iols._result.estimate import Estimate
 
 _WIDTH = 96
 
@@ -66,51 +65,53 @@ def number(value: float, digits: int) -> str:
     return f"{value:.{digits}f}" if is_plain else f"{value:.{max(digits - 2, 1)}e}"
 
 
-def describe_errors(vcov: Covariance) -> str:
-    spec = vcov.spec
-    if spec.clusters:
-        ways = " and ".join(f"{name} ({count:,})" for name, count in vcov.clusters.items())
-        return f"clustered ({spec.kind}) by {ways}"
-    if spec.time is not None:
-        name = "Newey-West" if spec.kind == "NW" else "Driscoll-Kraay"
-        return f"{name} over {spec.time.name}, {counted(spec.lag or 0, 'lag')}"
-    return "iid" if spec.kind == "iid" else "heteroskedasticity-robust"
+def summarise(fit: Description) -> Summary:
+    facts = _model_facts(fit) | _sample_facts(fit) | _inference_facts(fit)
+    notes = [*fit.warnings, *fit.notes]
+    return Summary(f"{fit.estimator}: {fit.formula}", facts, tidy(fit, 0.05), notes)
 
 
-def facts_of(
-    estimate: Estimate, vcov: Covariance, first_stage: pd.DataFrame | None
-) -> dict[str, str]:
-    problem, solution = estimate.problem, estimate.solution
-    sample, inputs = problem.sample, problem.sample.inputs
-    facts = {"Method": estimate.method if problem.family == GAMMA else estimate.estimator}
-    if problem.scheme.short:
-        facts["Method"] += f", differencing {', '.join(d.name for d in problem.scheme.short)}"
-        facts["Method"] += f" ({estimate.effective_groups:,.0f} effective groups)"
-    elif sample.levels:
-        facts["Method"] += ", estimating every fixed effect"
-    if estimate.splits:
-        facts["Jackknife"] = counted(estimate.splits, "split")
-    facts["Observations"] = f"{sample.nobs:,} ({sample.totals.zeros / sample.nobs:.1%} zeros)"
-    if sample.levels:
-        sizes = (f"{d.name} ({sample.levels[d]:,})" for d in inputs.model.dimensions)
-        facts["Fixed effects"] = ", ".join(sizes)
-    if inputs.weights is not None:
-        kind = "frequency" if inputs.counts_copies else "analytic"
-        facts["Weights"] = f"{inputs.weights} ({kind})"
-    if inputs.offset is not None:
-        facts["Offset"] = inputs.offset
-    if sample.dropped:
-        facts["Dropped rows"] = ", ".join(f"{n:,} {reason}" for reason, n in sample.dropped.items())
-    if lost := problem.checked.lost:
-        facts["Dropped terms"] = ", ".join(f"{name} ({reason})" for name, reason in lost.items())
-    if first_stage is not None and problem.first_stage is not None:
-        facts["Instruments"] = ", ".join(sample.design.names(problem.first_stage.excluded))
-        label = "First-stage F" if len(first_stage) == 1 else "Conditional F"
-        facts[label] = ", ".join(f"{f:,.1f} ({name})" for name, f in first_stage["F"].items())
-    facts["Standard errors"] = describe_errors(vcov)
-    steps = counted(max(len(solution.history) - 1, 1), "iteration")
-    solver = estimate.controls.solver
-    facts["Converged"] = f"in {steps} ({solver}); the equations hold to {solution.criterion:.0e}"
+def _model_facts(fit: Description) -> dict[str, str]:
+    method = fit.method if fit.family == "gamma" else fit.estimator
+    if fit.short:
+        method += f", differencing {', '.join(fit.short)}"
+        method += f" ({fit.effective_groups:,.0f} effective groups)"
+    elif fit.fixed_effects:
+        method += ", estimating every fixed effect"
+    facts = {"Method": method}
+    if fit.jackknife_splits:
+        facts["Jackknife"] = counted(fit.jackknife_splits, "split")
+    return facts
+
+
+def _sample_facts(fit: Description) -> dict[str, str]:
+    facts = {"Observations": f"{fit.nobs:,} ({fit.zero_share:.1%} zeros)"}
+    if fit.split is not None:
+        facts["Subsample"] = "{} = {}".format(*fit.split)
+    if fit.fixed_effects:
+        facts["Fixed effects"] = ", ".join(f"{d.name} ({d.count:,})" for d in fit.fixed_effects)
+    if fit.weights is not None:
+        kind = "frequency" if fit.weights_are_frequencies else "analytic"
+        facts["Weights"] = f"{fit.weights} ({kind})"
+    if fit.offset is not None:
+        facts["Offset"] = fit.offset
+    if fit.dropped_rows:
+        facts["Dropped rows"] = ", ".join(f"{n:,} {why}" for why, n in fit.dropped_rows.items())
+    if fit.dropped_terms:
+        facts["Dropped terms"] = ", ".join(f"{t} ({why})" for t, why in fit.dropped_terms.items())
+    return facts
+
+
+def _inference_facts(fit: Description) -> dict[str, str]:
+    facts = {}
+    if fit.first_stage:
+        facts["Instruments"] = ", ".join(fit.instruments)
+        label = "First-stage F" if len(fit.first_stage) == 1 else "Conditional F"
+        facts[label] = ", ".join(f"{s.f_statistic:,.1f} ({s.endogenous})" for s in fit.first_stage)
+    facts["Standard errors"] = fit.inference.text
+    path = fit.path
+    steps = counted(max(len(path.phases) - 1, 1), "iteration")
+    facts["Converged"] = f"in {steps} ({path.solver}); the equations hold to {path.criterion:.0e}"
     return facts
 
 

@@ -1,5 +1,5 @@
 """Regression tables: models → a layout of plain text → one of several formats."""
 
-from hdfe_iols._tables.etable import etable
+from hdfe_iols._tables.etable import Table, etable
 
-__all__ = ["etable"]
+__all__ = ["Table", "etable"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import abc
 import functools
 from collections.abc import Callable, Iterator, Mapping, ValuesView
 from dataclasses import dataclass, field, replace
@@ -9,10 +10,10 @@ from typing import Any
 
 import pandas as pd
 
+from hdfe_iols._description import Description
+from hdfe_iols._description.frames import tidy
 from hdfe_iols._errors import InputError
-from hdfe_iols._estimators import GAUSSIAN
-from hdfe_iols._result import Fit, Fits
-from hdfe_iols._result.summary import describe_errors
+from hdfe_iols._formula import Regressor
 
 STAT_LABELS = {
     "method": "Method",
@@ -29,20 +30,30 @@ Columns = tuple[str, ...]
 
 @dataclass(frozen=True)
 class Shown:
-    """One model. `shapes` says of each factor of a term whether it is a level of a category."""
+    """One model as a column of a table, or a colour in a plot."""
 
-    fit: Any
-    name: str
-    coefficients: pd.DataFrame
+    fit: Any  # What the caller passed.
+    name: str  # Its formula, or its name in a collection.
+    coefficients: pd.DataFrame  # By term, with maketables' columns b, se, t, p, ci95l and ci95u.
     outcome: str
-    dimensions: tuple[Columns, ...]
+    dimensions: tuple[Columns, ...]  # Of fixed effects.
     clusters: tuple[Columns, ...]
-    stat: Callable[[str], Any]
-    split: tuple[str, Any] | None = None
+    stat: Callable[[str], Any]  # A statistic by maketables' key; None if the model lacks it.
+    split: tuple[str, Any] | None = None  # The column and the value that chose the subsample.
     shapes: Mapping[str, tuple[bool, ...]] = field(default_factory=dict)
-    head: str = ""
-    zeros: float | None = None
-    notes: tuple[str, ...] = ()
+    regressors: Mapping[str, Regressor] = field(default_factory=dict)  # By name; dropped ones too.
+    variable_labels: Mapping[str, str] = field(default_factory=dict)  # From the data, by column.
+    description: Description | None = None  # None for another package's model.
+    head: str = ""  # The text above its column.
+    zeros: float | None = None  # The share of zeros in y, if the fit saw only a transform of y.
+    notes: tuple[str, ...] = ()  # For the foot of a table.
+
+
+class _Showable(abc.ABC):
+    """The base of `Fit` and `Fits`, which lets tables and plots read them without an import."""
+
+    @abc.abstractmethod
+    def _shown(self) -> list[Shown]: ...
 
 
 def gather(models: Any) -> list[Shown]:
@@ -53,26 +64,48 @@ def gather(models: Any) -> list[Shown]:
     return found
 
 
-def stat_of(fit: Fit, key: str) -> Any:
-    """None where the fit has no such statistic."""
-    vcov, sample = fit._vcov, fit._sample
+def shown_of(fit: Any, description: Description) -> Shown:
+    """One of our own fits."""
+    return Shown(
+        fit=fit,
+        name=description.title,
+        coefficients=maketables_columns(tidy(description, 0.05)),
+        outcome=description.outcome,
+        dimensions=tuple(dimension.columns for dimension in description.fixed_effects),
+        clusters=tuple(way.columns for way in description.inference.clusters),
+        stat=fit.__maketables_stat__,
+        split=description.split,
+        shapes={
+            r.name: tuple(p.level is not None for p in r.parts) for r in description.regressors
+        },
+        regressors={regressor.name: regressor for regressor in description.regressors},
+        variable_labels=description.variable_labels,
+        description=description,
+    )
+
+
+def maketables_columns(table: pd.DataFrame) -> pd.DataFrame:
+    return table.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+
+
+def stat_of(fit: Description, key: str) -> Any:
+    """The cell of one of the last rows of a table; None where the fit has no such statistic."""
+    inference = fit.inference
     if key == "method":
-        return fit._estimate.estimator
+        return fit.estimator
     if key == "N":
         return fit.nobs
+    if key == "se_type" and inference.clusters:
+        ways = f"by: {'+'.join(way.name for way in inference.clusters)}"
+        return ways if inference.kind == "CRV1" else f"{inference.kind} {ways}"
     if key == "se_type":
-        if vcov.spec.clusters:
-            kind = "CRV3 " * (vcov.spec.kind == "CRV3")
-            return f"{kind}by: {'+'.join(vcov.clusters)}"
-        return "robust" if vcov.spec.kind == "hetero" else describe_errors(vcov)
-    if key == "n_clusters" and vcov.clusters:
-        return _one_or_joined(list(vcov.clusters.values()))
-    if key == "f_statistic" and fit._first_stage is not None:
-        return " and ".join(f"{f:,.1f}" for f in fit._first_stage["F"])
-    # The zeros of a transformed outcome, such as log(y + 0.01), say nothing about those of y.
-    is_level = fit._estimate.problem.family != GAUSSIAN or sample.inputs.model.outcome.code is None
-    if key == "zeros" and is_level:
-        return f"{sample.totals.zeros / fit.nobs:.1%}"
+        return "robust" if inference.kind == "hetero" else inference.text
+    if key == "n_clusters" and inference.clusters:
+        return _one_or_joined([way.count for way in inference.clusters])
+    if key == "f_statistic" and fit.first_stage:
+        return " and ".join(f"{stage.f_statistic:,.1f}" for stage in fit.first_stage)
+    if key == "zeros" and not fit.outcome_is_transformed:
+        return f"{fit.zero_share:.1%}"
     return None
 
 
@@ -81,11 +114,8 @@ def _one_or_joined(counts: list[int]) -> int | str:
 
 
 def _walk(models: Any) -> Iterator[Shown]:
-    if isinstance(models, Fit):
-        yield _ours(models)
-    elif isinstance(models, Fits):
-        for name, fit in zip(models._names, models, strict=True):
-            yield replace(_ours(fit), name=name, **models._presented(name))
+    if isinstance(models, _Showable):
+        yield from models._shown()
     elif isinstance(models, Mapping):
         for name, model in models.items():
             yield from (replace(one, name=str(name), head=str(name)) for one in _walk(model))
@@ -96,24 +126,6 @@ def _walk(models: Any) -> Iterator[Shown]:
         yield from _walk(models.to_list())
     else:
         yield _foreign(models)
-
-
-def _ours(fit: Fit) -> Shown:
-    model = fit._sample.inputs.model
-    return Shown(
-        fit,
-        Fits([fit])._names[0],
-        fit.__maketables_coef_table__,
-        model.outcome.name,
-        tuple(dimension.columns for dimension in model.dimensions),
-        tuple(dimension.columns for dimension in fit._vcov.spec.clusters),
-        functools.partial(stat_of, fit),
-        fit._split,
-        {
-            column.name: tuple(pick is not None for _, pick in column.parts)
-            for column in fit._sample.design.columns
-        },
-    )
 
 
 def _foreign(model: Any) -> Shown:

@@ -1,0 +1,129 @@
+"""The description of a fit with k coefficients. Nothing in it has an entry for each row.
+
+The names and types of these fields are also the format of a saved fit. A new field therefore needs
+a default, which is what an older file means by leaving it out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from hdfe_iols._formula import Regressor
+from hdfe_iols._runtime.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Grouping:
+    """A dimension of fixed effects, or a way of clustering."""
+
+    columns: tuple[str, ...]  # One name, or several for a^b.
+    count: int  # Its levels or clusters in the sample.
+
+    @property
+    def name(self) -> str:
+        return "^".join(self.columns)
+
+
+@dataclass(frozen=True)
+class Inference:
+    """The covariance of the coefficients, and how it was estimated."""
+
+    kind: str  # As in `vcov`: "hetero", "CRV1", "NW" and so on.
+    text: str  # The same in words, for a summary.
+    clusters: tuple[Grouping, ...]  # Empty unless the errors are clustered.
+    matrix: Floats  # k × k, with NaN where a coefficient has no standard error.
+    df: float  # The degrees of freedom of t and F tests; infinite for the normal and χ².
+
+
+@dataclass(frozen=True)
+class InstrumentStrength:
+    """The first stage of one endogenous regressor, conditional on the others."""
+
+    endogenous: str
+    f_statistic: float
+    df1: float
+    df2: float
+    pvalue: float
+    partial_r2: float
+
+
+@dataclass(frozen=True)
+class SolverPath:
+    """How the solver reached the estimate. Its T iterations include the starting point."""
+
+    solver: str  # "accelerated" or "two-phase".
+    criterion: float  # How nearly the estimating equations hold at the end.
+    phases: tuple[int, ...]  # T. 1 and 2 are the paper's phases, and 0 is Newton's method.
+    delta: Floats  # T. Phase 1's δ; NaN in other phases.
+    rho: Floats  # T. Phase 2's ρ; NaN in other phases.
+    kappa: Floats  # T. κ̂, the ratio of the sizes of successive steps.
+    criteria: Floats  # T. The stopping criterion.
+    coefficients: Floats  # T × k.
+
+
+@dataclass(frozen=True)
+class Cells:
+    """The m coefficients estimated for a model with sunab(), whose averages the fit shows."""
+
+    regressors: tuple[Regressor, ...]  # Those m, then the cells that were dropped.
+    coefficients: Floats  # m.
+    matrix: Floats  # m × m. Their covariance.
+
+
+@dataclass(frozen=True)
+class Description:
+    """All that is said of one fit."""
+
+    formula: str
+    outcome: str  # As the formula spells it.
+    family: str  # "gamma" for iOLS, "poisson" or "gaussian".
+    estimator: str  # For display, such as "iOLS-HDFE" or "PPML".
+    method: str  # The value of `Fit.method`.
+    regressors: tuple[Regressor, ...]  # The k with a coefficient, then those that were dropped.
+    coefficients: Floats  # k.
+    inference: Inference
+    cells: Cells | None  # None without sunab().
+    variable_labels: dict[str, str]  # By column, for those that the model uses.
+
+    nobs: int  # Rows, each counted as often as its frequency weight says.
+    zero_share: float  # The share of those in which the outcome is zero.
+    outcome_is_transformed: bool  # If so, its zeros say nothing about those of y.
+    fixed_effects: tuple[Grouping, ...]  # In the formula's order.
+    short: tuple[str, ...]  # The names of the differenced dimensions.
+    effective_groups: float | None  # Of the differenced dimension.
+    jackknife_splits: int  # 0 without a jackknife.
+    weights: str | None
+    weights_are_frequencies: bool
+    offset: str | None
+    split: tuple[str, Any] | None  # The column and the value that chose the subsample.
+    dropped_rows: dict[str, int]  # Counts by reason.
+    instruments: tuple[str, ...]  # The excluded instruments.
+    first_stage: tuple[InstrumentStrength, ...]  # Empty without instruments.
+
+    path: SolverPath
+    warnings: tuple[str, ...]  # What the fit warned of.
+    notes: tuple[str, ...]  # What a summary adds, without a warning.
+
+    @property
+    def names(self) -> list[str]:
+        """The names of the k coefficients."""
+        return [regressor.name for regressor in self.regressors if regressor.dropped is None]
+
+    @property
+    def dropped_terms(self) -> dict[str, str]:
+        """The regressors without a coefficient, each with its reason."""
+        return {r.name: r.dropped for r in self.regressors if r.dropped is not None}
+
+    @property
+    def title(self) -> str:
+        """The formula, with the subsample if the data was split."""
+        if self.split is None:
+            return self.formula
+        column, value = self.split
+        return f"{self.formula} ({column} = {value})"
+
+    @property
+    def is_exponential(self) -> bool:
+        """Whether the mean is exp(η), so that exp(β) − 1 is a proportional change."""
+        return self.family != "gaussian"

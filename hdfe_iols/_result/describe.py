@@ -1,0 +1,117 @@
+"""From a solved model, which holds rows, to its description, which does not."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdfe_iols._covariance import Covariance
+from hdfe_iols._description.frames import combinations_table, combined_covariance
+from hdfe_iols._description.records import (
+    Cells,
+    Description,
+    Grouping,
+    Inference,
+    InstrumentStrength,
+    SolverPath,
+)
+from hdfe_iols._errors import counted
+from hdfe_iols._result.aggregate import averages, reported
+from hdfe_iols._result.estimate import Estimate
+from hdfe_iols._result.regressors import describe_regressors
+from hdfe_iols._runtime.arrays import Floats
+
+
+def describe(
+    estimate: Estimate,
+    vcov: Covariance,
+    first_stage: tuple[InstrumentStrength, ...],
+    warnings: tuple[str, ...],
+    split: tuple[str, Any] | None,
+) -> Description:
+    problem = estimate.problem
+    sample, inputs, design = problem.sample, problem.sample.inputs, problem.sample.design
+    model = inputs.model
+    estimated = describe_regressors(problem)
+    regressors, averaging = reported(estimated)
+    coefficients, matrix, cells = problem.reported(estimate.slopes), vcov.matrix, None
+    if averaging is not None:
+        cells = Cells(estimated, coefficients, matrix)
+        coefficients, matrix = averaging @ coefficients, combined_covariance(averaging, matrix)
+    used = {*inputs.columns, *(name for way in vcov.spec.clusters for name in way.columns)}
+    if split is not None:
+        used.add(split[0])
+    excluded = problem.first_stage.excluded if problem.first_stage else []
+    return Description(
+        formula=model.text,
+        outcome=model.outcome.name,
+        family=problem.family.name,
+        estimator=estimate.estimator,
+        method=estimate.method,
+        regressors=regressors,
+        coefficients=coefficients,
+        inference=_inference(vcov, matrix),
+        cells=cells,
+        variable_labels={n: label for n, label in inputs.variable_labels.items() if n in used},
+        nobs=sample.nobs,
+        zero_share=sample.totals.zeros / sample.nobs,
+        outcome_is_transformed=not problem.family.is_exponential and model.outcome.code is not None,
+        fixed_effects=tuple(Grouping(d.columns, int(sample.levels[d])) for d in model.dimensions),
+        short=tuple(dimension.name for dimension in problem.scheme.short),
+        effective_groups=estimate.effective_groups,
+        jackknife_splits=estimate.splits,
+        weights=inputs.weights,
+        weights_are_frequencies=inputs.counts_copies,
+        offset=inputs.offset,
+        split=split,
+        dropped_rows=dict(sample.dropped),
+        instruments=tuple(design.names(excluded)),
+        first_stage=first_stage,
+        path=_solver_path(estimate, averaging),
+        warnings=warnings,
+        notes=(*estimate.notes, *vcov.notes),
+    )
+
+
+def averages_table(description: Description, by: str, alpha: float) -> pd.DataFrame:
+    """The rows of `Fit.aggregate`."""
+    inference = description.inference
+    cells = description.cells or Cells(
+        description.regressors, description.coefficients, inference.matrix
+    )
+    names, weights = averages(cells.regressors, by)
+    return combinations_table(names, weights, cells.coefficients, cells.matrix, inference.df, alpha)
+
+
+def _inference(vcov: Covariance, matrix: Floats) -> Inference:
+    spec = vcov.spec
+    clusters = tuple(Grouping(way.columns, int(vcov.clusters[way.name])) for way in spec.clusters)
+    return Inference(spec.kind, _in_words(vcov), clusters, matrix, float(vcov.df))
+
+
+def _in_words(vcov: Covariance) -> str:
+    spec = vcov.spec
+    if spec.clusters:
+        ways = " and ".join(f"{name} ({count:,})" for name, count in vcov.clusters.items())
+        return f"clustered ({spec.kind}) by {ways}"
+    if spec.time is not None:
+        name = "Newey-West" if spec.kind == "NW" else "Driscoll-Kraay"
+        return f"{name} over {spec.time.name}, {counted(spec.lag or 0, 'lag')}"
+    return "heteroskedasticity-robust" if spec.kind == "hetero" else spec.kind
+
+
+def _solver_path(estimate: Estimate, averaging: Floats | None) -> SolverPath:
+    problem, records = estimate.problem, estimate.solution.history
+    coefficients = np.array([problem.reported(record.slopes) for record in records])
+    return SolverPath(
+        solver=estimate.controls.solver,
+        criterion=float(estimate.solution.criterion),
+        phases=tuple(record.phase for record in records),
+        delta=np.array([record.delta for record in records], float),
+        rho=np.array([record.rho for record in records], float),
+        kappa=np.array([record.kappa for record in records], float),
+        criteria=np.array([record.error for record in records], float),
+        coefficients=coefficients if averaging is None else coefficients @ averaging.T,
+    )
