@@ -36,8 +36,12 @@ class RowOutputs:
             return self._predict_lazily(family, newdata)
         return self._with_groups_at_hand(family)(Frame(newdata))
 
+    def means(self) -> Blocks[Floats]:
+        """The fitted mean of each row of each block."""
+        return self._means(self._estimate.problem.family)
+
     def residuals(self) -> Any:
-        gaps = self._sample.blocks.map(_gaps, self._means(self._estimate.problem.family))
+        gaps = self._sample.blocks.map(_gaps, self.means())
         return self._sample.backend.by_position(self._sample, gaps, np.nan)
 
     def effects(self) -> dict[str, pd.Series]:

@@ -63,6 +63,12 @@ class Design:
     endogenous: range
     instruments: range
     offset: int | None
+    notes: tuple[str, ...] = ()
+
+    @property
+    def rank_order(self) -> list[int]:
+        """The regressors, in the order in which to keep them when they are collinear."""
+        return list(range(self.endogenous.stop))
 
     def names(self, positions: Iterable[int]) -> list[str]:
         return [self.columns[at].name for at in positions]
