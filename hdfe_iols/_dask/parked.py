@@ -6,7 +6,7 @@ would rewrite the whole sample. A parked value is written once.
 
 from __future__ import annotations
 
-import mmap
+import contextlib
 import os
 import pickle
 import tempfile
@@ -15,42 +15,62 @@ from collections.abc import Callable
 from typing import Any
 
 import cloudpickle
+import pyarrow as pa
 
+# Each array starts on a cache line.
 _ALIGNMENT = 64
 
 
 class Parked:
-    """The file has no name, so it goes with this object or with its process."""
+    """A value in a file, which goes with this object, or else with the worker's folder.
+
+    The file is open only while it is written or mapped, since a worker may hold more of these than
+    it is allowed open files.
+    """
 
     def __init__(self, value: Any, folder: str) -> None:
-        # It may have come from another machine.
-        self._folder = folder if os.path.isdir(folder) else tempfile.gettempdir()
+        self._folder = folder
         buffers: list[pickle.PickleBuffer] = []
         self._outline = cloudpickle.dumps(value, 5, buffers.append)
-        self._file = tempfile.TemporaryFile(dir=self._folder)  # noqa: SIM115
-        weakref.finalize(self, self._file.close)
+        descriptor, self._path = tempfile.mkstemp(prefix="hdfe-iols-", dir=folder)
+        weakref.finalize(self, _remove, self._path)
         self._spans = []
-        for buffer in buffers:
-            first = self._file.tell()
-            self._spans.append(slice(first, first + self._file.write(buffer.raw())))
-            self._file.write(bytes(-self._file.tell() % _ALIGNMENT))
-        self._file.write(b"\0")  # An empty file cannot be mapped.
-        self._file.flush()
+        with open(descriptor, "wb") as file:
+            for buffer in buffers:
+                first = file.tell()
+                self._spans.append(slice(first, first + file.write(buffer.raw())))
+                file.write(bytes(-file.tell() % _ALIGNMENT))
+            file.write(b"\0")  # An empty file cannot be mapped.
 
     def open(self) -> Any:
-        whole = memoryview(mmap.mmap(self._file.fileno(), 0, access=mmap.ACCESS_READ))
+        """The value, with read-only arrays that view the file."""
+        # Unlike Python's own map, Arrow's outlives its file descriptor.
+        with pa.memory_map(self._path) as file:
+            whole = memoryview(file.read_buffer())
         return pickle.loads(self._outline, buffers=[whole[span] for span in self._spans])
 
     def __reduce__(self) -> tuple[Any, ...]:
         """If Dask moves or spills it after all, the contents go, and are parked again."""
-        return Parked, (self.open(), self._folder)
+        return park, (self.open(), self._folder)
 
 
-def park(value: Any) -> Parked:
+def park(value: Any, folder: str = "") -> Parked:
+    """In the folder of the worker that runs this, or outside a task in `folder` if it exists."""
     from distributed import get_worker
 
-    return Parked(value, get_worker().local_directory)
+    try:
+        folder = get_worker().local_directory
+    except ValueError:
+        if not os.path.isdir(folder):  # The value came from another machine.
+            folder = tempfile.gettempdir()
+    return Parked(value, folder)
 
 
 def with_opened(function: Callable[..., Any], *arguments: Any) -> Any:
-    return function(*(own.open() if isinstance(own, Parked) else own for own in arguments))
+    """Call `function` with the value of each parked argument."""
+    return function(*(each.open() if isinstance(each, Parked) else each for each in arguments))
+
+
+def _remove(path: str) -> None:
+    with contextlib.suppress(OSError):  # Dask may have removed the folder already.
+        os.remove(path)
