@@ -8,6 +8,7 @@ import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+import psutil
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
@@ -84,7 +85,8 @@ def test_rows_come_back_from_a_cluster(client):
     data = messy()
     fit, expected = both("y ~ x1 + kind | firm + year", data, {"CRV1": "region"})
     assert_allclose(fit.predict().compute(), expected.predict())
-    assert_allclose(fit.predict(cut(data, 100)).compute(), expected.predict(data))
+    lazy = cut(data, 100)
+    assert_allclose(lazy.assign(p=fit.predict(lazy)).compute()["p"], expected.predict(data))
     assert_same(fit.with_vcov({"CRV3": "industry"}), expected.with_vcov({"CRV3": "industry"}))
 
 
@@ -122,6 +124,16 @@ def test_rows_parked_on_disk_give_the_same_results(client, monkeypatch):
     assert fit.dropped["separated"]
     assert_allclose(fit.predict().compute(), expected.predict())
     assert_same(fit.with_vcov({"CRV3": "kind"}), expected.with_vcov({"CRV3": "kind"}))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="counts file descriptors")
+def test_parked_values_hold_no_files_open(tmp_path):
+    before = psutil.Process().num_fds()
+    held = [parked.Parked(np.arange(5.0) + at, str(tmp_path)) for at in range(300)]
+    views = [each.open() for each in held]
+    assert psutil.Process().num_fds() <= before + 10
+    del held
+    assert [view[0] for view in views] == list(range(300))
 
 
 @pytest.mark.parametrize("rows", [0, 3])

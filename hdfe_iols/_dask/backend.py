@@ -45,7 +45,8 @@ class DaskBackend:
 
     def __init__(self, data: Any, inputs: ModelInputs) -> None:
         check_terms((inputs.model.outcome, *inputs.model.factors), inputs.scope)
-        self.data, self.inputs, self.scheduler = data, inputs, Scheduler(data)
+        # A copy of the recipe, not of the rows: `data[name] = ...` changes a frame in place.
+        self.data, self.inputs, self.scheduler = data.copy(), inputs, Scheduler(data)
         self._rows: Shuffled | None = None
         self._design: Design | None = None
 

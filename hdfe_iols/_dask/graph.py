@@ -4,45 +4,53 @@ from __future__ import annotations
 
 import copy
 import functools
+import hashlib
+import itertools
 import math
 import uuid
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Any
 
+import dask.config
 from dask.base import get_scheduler
 from dask.task_spec import Task, TaskRef
 
 from hdfe_iols._dask.parked import park, with_opened
 from hdfe_iols._runtime.blocks import add
+from hdfe_iols._runtime.threads import thread_count
 
+# Results that one task adds up: few enough to hold at once, enough to keep the tree shallow.
 _FAN_IN = 8
 # Workers start to spill at 60% of their limit, and need some of that for themselves.
 _SHARE_IN_MEMORY = 0.35
 
+_suffixes: ContextVar[Iterator[str] | None] = ContextVar("task names", default=None)
+
 
 @dataclass(frozen=True)
 class Parts:
-    """Each of `items` refers to a task of `graph`, or is a future, or is a value at hand."""
+    """One value for each partition or bucket, which need not have been computed yet."""
 
-    graph: dict[Any, Any]
-    items: list[Any]
+    graph: dict[Any, Any]  # The tasks that `items` need, by key.
+    items: list[Any]  # Each refers to a task, or is a future, or is a value at hand.
 
     def __len__(self) -> int:
         return len(self.items)
 
-    def __getitem__(self, chosen: slice) -> Parts:
-        return Parts(self.graph, self.items[chosen])
-
     def map(self, function: Callable[..., Any], *arguments: Any) -> Parts:
-        """Arguments that are `Parts` are matched item by item."""
+        """`function` of each item. Arguments that are `Parts` are matched item by item."""
         graph = dict(self.graph)
         columns = [self.items]
         for argument in arguments:
-            is_matched = isinstance(argument, Parts)
-            graph |= argument.graph if is_matched else {}
-            columns.append(argument.items if is_matched else [argument] * len(self))
+            if isinstance(argument, Parts):
+                graph |= argument.graph
+                columns.append(argument.items)
+            else:
+                columns.append([argument] * len(self))
         return tasks(graph, function, zip(*columns, strict=True))
 
     def reduced(self, combine: Callable[[Any, Any], Any] = add, most: int = 1) -> Parts:
@@ -55,12 +63,26 @@ class Parts:
 
 
 def given(values: Iterable[Any]) -> Parts:
+    """Values that are at hand."""
     return Parts({}, list(values))
+
+
+@contextmanager
+def named_after(name: str) -> Iterator[None]:
+    """Tasks made inside get the same keys each time, as Dask expects of an expression's graph."""
+    texts = (f"{name} {number}".encode() for number in itertools.count())
+    token = _suffixes.set(hashlib.sha256(text).hexdigest()[:32] for text in texts)
+    try:
+        yield
+    finally:
+        _suffixes.reset(token)
 
 
 def tasks(graph: dict[Any, Any], function: Callable[..., Any], calls: Iterable[Any]) -> Parts:
     """Adds to `graph` one task for each list of arguments."""
-    name = f"{getattr(function, '__name__', 'pass').strip('_<>')}-{uuid.uuid4().hex}"
+    suffixes = _suffixes.get()
+    suffix = uuid.uuid4().hex if suffixes is None else next(suffixes)
+    name = f"{getattr(function, '__name__', 'pass').strip('_<>')}-{suffix}"
     items = []
     for number, arguments in enumerate(calls):
         graph[name, number] = Task((name, number), with_opened, function, *arguments)
@@ -69,7 +91,7 @@ def tasks(graph: dict[Any, Any], function: Callable[..., Any], calls: Iterable[A
 
 
 def fold(combine: Callable[[Any, Any], Any], *values: Any) -> Any:
-    """None stands for a part without rows."""
+    """The values combined in order. None stands for a part without rows."""
     present = [value for value in values if value is not None]
     return functools.reduce(combine, present) if present else None
 
@@ -86,25 +108,31 @@ class Scheduler:
         """Computed once. A cluster keeps their recipes too, to replace what a lost worker held."""
         graph = {key: task for parts in wanted for key, task in parts.graph.items()}
         keys = [[item.key for item in parts.items] for parts in wanted]
+        options: dict[str, Any] = {}
+        if self._client is not None:
+            options["sync"] = False
+        elif dask.config.get("num_workers", None) is None:
+            options["num_workers"] = thread_count()
         with warnings.catch_warnings():
             # Dask suggests scattering the effects, but scattered data dies with its worker.
             warnings.filterwarnings("ignore", "Sending large graph")
-            options = {} if self._client is None else {"sync": False}
             return [given(items) for items in self._get(graph, keys, **options)]
 
     def placed(self, parts: Parts, size: float) -> Parts:
         """Parked, if values of so many bytes in all would crowd the workers."""
         if self._client is None:
             return parts
-        some = self._client.scheduler_info()["workers"].values()
-        limit = min((worker["memory_limit"] or math.inf for worker in some), default=math.inf)
+        workers = self._client.scheduler_info()["workers"].values()
+        limit = min((worker["memory_limit"] or math.inf for worker in workers), default=math.inf)
         room = _SHARE_IN_MEMORY * limit * max(len(self._client.nthreads()), 1)
         return parts.map(park) if size > room else parts
 
     def fetch(self, parts: Parts) -> Sequence[Any]:
+        """The values, brought to this process."""
         items = (self.keep(parts)[0] if parts.graph else parts).items
         # What comes off the wire can be read-only.
         return items if self._client is None else copy.deepcopy(self._client.gather(items))
 
     def total(self, parts: Parts, combine: Callable[[Any, Any], Any] = add) -> Any:
+        """The values combined into one, mostly on the workers."""
         return fold(combine, *self.fetch(parts.reduced(combine, most=_FAN_IN)))

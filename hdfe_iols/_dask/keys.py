@@ -18,6 +18,10 @@ from hdfe_iols._frame import Frame
 from hdfe_iols._runtime.arrays import Ints, Mask
 from hdfe_iols._sample.identifiers import factorise
 
+# Two arbitrary numbers: the key of a missing value, and a shift that keeps 0 from hashing to 0.
+_MISSING = 0x5A17C3E9B2D4F608
+_SHIFT = 0x1F3D5B79A2C4E681
+
 
 def row_keys(frame: Frame, dimension: Dimension) -> tuple[Ints, Mask]:
     """Each row's key, and whether it has one."""
@@ -27,13 +31,24 @@ def row_keys(frame: Frame, dimension: Dimension) -> tuple[Ints, Mask]:
     return combined(*keys), np.logical_and.reduce(present)
 
 
+def content_keys(frame: Frame, names: Sequence[str]) -> tuple[Ints, Mask]:
+    """Keys that are equal where rows agree in all these columns, gaps included."""
+    keys = np.zeros(len(frame), np.int64)
+    for name in names:
+        column, is_present = _column_keys(frame.column(name))
+        keys = combined(keys, np.where(is_present, column, _MISSING))
+    return keys, np.ones(len(frame), bool)
+
+
 def combined(first: Ints, *others: Ints) -> Ints:
-    for own in others:
-        first = scrambled(first).view(np.int64) + own
+    """One key for each combination of keys, whose order matters."""
+    for keys in others:
+        first = scrambled(first).view(np.int64) + keys
     return first
 
 
 def label_keys(labels: Sequence[Any]) -> Ints:
+    """The key of each label."""
     kind = pd.api.types.infer_dtype(labels)
     if kind == "string":
         return pd.util.hash_array(np.array(labels, object), categorize=False).view(np.int64)
@@ -46,11 +61,11 @@ def label_keys(labels: Sequence[Any]) -> Ints:
 
 def scrambled(keys: Ints) -> np.ndarray:
     """A one-to-one mix of the bits, as unsigned integers."""
-    # The offset keeps 0 from being a fixed point.
-    return pd.util.hash_array(keys + 0x1F3D5B79A2C4E681, categorize=False)
+    return pd.util.hash_array(keys + _SHIFT, categorize=False)
 
 
 def bucket_of(keys: Ints, buckets: int) -> np.ndarray:
+    """The bucket, from 0 to `buckets` − 1, to which each key belongs."""
     return (scrambled(keys) % np.uint64(buckets)).astype(np.min_scalar_type(buckets))
 
 
@@ -72,6 +87,7 @@ def _column_keys(column: pd.Series) -> tuple[Ints, Mask]:
 
 
 def _number_keys(values: np.ndarray) -> Ints:
+    """2 and 2.0 get the same key."""
     if values.dtype.kind != "f":
         return values.astype(np.int64, copy=False)
     values = values.astype(np.float64)
@@ -82,6 +98,7 @@ def _number_keys(values: np.ndarray) -> Ints:
 
 
 def _one_key(label: Any) -> int:
+    """For a label among others of mixed types. It agrees with the keys of a whole column."""
     number: Any = label
     if isinstance(label, Number | np.bool_):
         if not (abs(number) < np.inf and number == int(number)):

@@ -29,11 +29,17 @@ ROW_BITS = 32
 _SKETCH = 4096
 
 
-def partitions(data: Any, columns: Iterable[str]) -> Parts:
-    """Only these columns are read."""
+def projected(data: Any, columns: Iterable[str]) -> Any:
+    """The frame with only these columns, so that no others are read."""
     by_name = {str(name): name for name in data.columns}
+    # Any other name is that of the index, which comes along.
+    return data[[by_name[name] for name in dict.fromkeys(columns) if name in by_name]]
+
+
+def partitions(data: Any, columns: Iterable[str]) -> Parts:
+    """The tasks that give these columns of each partition."""
     # Full optimisation would merge partitions, differently for each choice of columns.
-    frame = data[[by_name[name] for name in dict.fromkeys(columns)]].simplify()
+    frame = projected(data, columns).simplify()
     return Parts(dict(frame.__dask_graph__()), [TaskRef(key) for key in frame.__dask_keys__()])
 
 
@@ -114,12 +120,14 @@ def scan(
         for _, is_present in keys.values():
             labelled &= is_present
         rows = read_rows(inputs, frame, labelled)
-        found = Found(rows.dropped, _outline(rows), {}, (fingerprint(frame, inputs),))
+        found = Found(
+            rows.dropped, _outline(rows), {}, (fingerprint(frame, inputs),), gaps=rows.gaps
+        )
     except InputError as error:
         # Returned, since a worker would log the traceback of anything raised.
         return Scan(Found(error=f"{error} (Seen in partition {number}; counts are its own.)"), None)
     if not rows.usable.any():
-        return Scan(replace(found, gaps=rows.gaps), None)
+        return Scan(found, None)
 
     columns: dict[Any, Any] = {OUTCOME: rows.outcome, ROW: row_numbers(number, len(frame))}
     columns |= {} if rows.weights is None else {WEIGHTS: rows.weights}

@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-import uuid
+import functools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
-from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
 
 from hdfe_iols._dask.blocks import Bucket, DaskBlocks, stored
 from hdfe_iols._dask.graph import Parts, given
-from hdfe_iols._dask.keys import bucket_of, places_in, row_keys
+from hdfe_iols._dask.keys import bucket_of, content_keys, places_in, row_keys
+from hdfe_iols._dask.lazy import aligned_series
 from hdfe_iols._dask.partitions import (
     ROW,
     ROW_BITS,
     fingerprinted,
     partitions,
+    projected,
     row_numbers,
     same_rows,
 )
@@ -31,134 +30,176 @@ from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks
 from hdfe_iols._sample.rows import ModelInputs
 
+KEYS, HAS_KEY, VALUES = "keys", "has key", "values"
+# Each row's key, and whether it has one.
+KeysOf = Callable[[Frame], tuple[Ints, Mask]]
+
 
 @dataclass(frozen=True)
 class Placement:
-    """How the rows of `data` were sent to buckets. Without a grouping, each partition is one."""
+    """How the rows of a frame were sent to buckets."""
 
-    data: Any
+    data: Any  # The Dask frame, as it was at the fit.
     inputs: ModelInputs
-    fingerprints: tuple[int, ...]
-    primary_fe: Dimension | None
-    buckets: int
+    fingerprints: tuple[int, ...]  # One for each partition.
+    primary_fe: Dimension | None  # Its keys chose the buckets. If None, each partition is one.
+    buckets: int  # How many there are.
 
-    def reread(self, columns: Sequence[str] = ()) -> Parts:
+    def reread(self, columns: Sequence[str]) -> Parts:
+        """These columns of each partition, whose rows must be where the fit found them."""
         parts = partitions(self.data, [*fingerprinted(self.inputs), *columns])
         return parts.map(same_rows, self.inputs, given(self.fingerprints))
-
-    def send(self, parts: Parts, dimension: Dimension) -> Parts:
-        """Each row's number and its key in `dimension`, at the bucket of its group."""
-        numbers = given(range(len(parts)))
-        keyed = parts.map(_keyed, numbers, dimension, self.primary_fe, self.buckets)
-        return keyed if self.primary_fe is None else shuffle(keyed, self.buckets)
 
 
 def fetch_keys(
     placement: Placement, rows: DaskBlocks[Ints], dimension: Dimension
 ) -> Blocks[tuple[Ints, Mask]]:
     """The keys of a column that the fit did not read, and which rows have one."""
-    arrived = placement.send(placement.reread(dimension.columns), dimension)
-    [kept] = rows.scheduler.keep(rows.by_bucket(list).map(_picked, arrived))
+    parts = placement.reread(dimension.columns)
+    keyed = parts.map(_numbered_keys, given(range(len(parts))), _keys_in(dimension))
+    if placement.primary_fe is not None:
+        addressed = keyed.map(_to_groups, parts, _keys_in(placement.primary_fe), placement.buckets)
+        keyed = shuffle(addressed, placement.buckets)
+    [kept] = rows.scheduler.keep(rows.by_bucket(list).map(_keys_of_blocks, keyed))
     return stored(rows.scheduler, kept)
 
 
 def by_position(placement: Placement, rows: DaskBlocks[Ints], values: Any, absent: Any) -> Any:
-    """A lazy series with the index of the fitted frame."""
-    parts = placement.reread()
-    answers = rows.map(_answer, values).by_bucket(_all_of)
-    arrived = answers if placement.primary_fe is None else shuffle(answers, len(parts))
-    return _lazy(parts.map(_placed, arrived, absent), placement.data, type(absent))
+    """`values` as a lazy series on the fitted frame, with `absent` for the rows that were dropped.
+
+    A row finds its value by its content (see `lazy`). Rows that agree in every column of the model
+    have the same fate and the same fitted value, so it does not matter which one's they find.
+    """
+    columns = placement.inputs.columns
+    keys_of = functools.partial(content_keys, names=columns)
+    parts = placement.reread(columns)
+    at_home = rows.map(_addressed_home, values).by_bucket(_all_joined)
+    if placement.primary_fe is not None:
+        at_home = shuffle(at_home, len(parts))
+    known = shuffle(parts.map(_by_content, at_home, keys_of, placement.buckets), placement.buckets)
+    lookup = functools.partial(_look_up, known, keys_of, np.array(absent), _values_alone)
+    return aligned_series(projected(placement.data, columns), lookup, type(absent))
 
 
 def map_rows(data: Any, columns: Sequence[str], function: Callable[[Frame], Floats]) -> Any:
     """A lazy series of a function of each partition."""
-    return _lazy(partitions(data, columns).map(_applied, function), data, float)
+    lookup = functools.partial(_map_partitions, function)
+    return aligned_series(projected(data, columns), lookup, float)
 
 
 def map_with_groups(
     placement: Placement,
-    table: DaskBlocks[tuple[Ints, Floats]],
+    fe_coef: DaskBlocks[tuple[Ints, Floats]],
     width: int,
     data: Any,
     columns: Sequence[str],
     function: Callable[[Frame, Floats], Floats],
 ) -> Any:
-    """The same, where `function` also takes each row's line of `table`, NaN for a new group."""
+    """The same, where `function` also takes the effects of each row's group (rows × width).
+
+    `fe_coef` holds each block's group keys and their effects. A new group has NaN.
+    """
     assert placement.primary_fe is not None
-    parts = partitions(data, columns)
-    asked = placement.send(parts, placement.primary_fe)
-    answers = shuffle(asked.map(_looked_up, table.by_bucket(list)), len(parts))
-    return _lazy(parts.map(_applied_with, answers, width, function), data, float)
+    known = fe_coef.map(_keys_and_values).by_bucket(_all_joined)
+    keys_of, unseen = _keys_in(placement.primary_fe), np.full(width, np.nan)
+    lookup = functools.partial(_look_up, known, keys_of, unseen, function)
+    return aligned_series(projected(data, columns), lookup, float)
 
 
-def _lazy(parts: Parts, like: Any, kind: type) -> Any:
-    name = f"hdfe-iols-{uuid.uuid4().hex}"
-    graph = HighLevelGraph({name: parts.graph}, {name: set()})
-    return dd.from_delayed(
-        [Delayed(item.key, graph, layer=name) for item in parts.items],
-        pd.Series(index=like._meta.index, dtype=kind),
-        like.divisions,
-        verify_meta=False,
-    )
+def _look_up(
+    known: Parts,
+    keys_of: KeysOf,
+    absent: np.ndarray,
+    finish: Callable[[Frame, np.ndarray], np.ndarray],
+    parts: Parts,
+) -> Parts:
+    """Each row sends its key to the bucket of `known` that would hold it, and gets the value."""
+    keyed = parts.map(_numbered_keys, given(range(len(parts))), keys_of)
+    asked = shuffle(keyed.map(_to_buckets, len(known)), len(known))
+    answers = shuffle(asked.map(_answered, known), len(parts))
+    return parts.map(_finished, answers, absent, finish)
 
 
-def _keyed(
-    partition: pd.DataFrame,
-    number: int,
-    dimension: Dimension,
-    primary_fe: Dimension | None,
-    buckets: int,
+def _map_partitions(function: Callable[[Frame], Floats], parts: Parts) -> Parts:
+    return parts.map(_applied, function)
+
+
+def _keys_in(dimension: Dimension) -> KeysOf:
+    return functools.partial(row_keys, dimension=dimension)
+
+
+# The functions below are the tasks, each on one partition or one bucket.
+
+
+def _numbered_keys(partition: pd.DataFrame, number: int, keys_of: KeysOf) -> Columns:
+    keys, has_key = keys_of(Frame(partition))
+    return {ROW: row_numbers(number, len(partition)), KEYS: keys, HAS_KEY: has_key}
+
+
+def _to_groups(keyed: Any, partition: pd.DataFrame, groups_of: KeysOf, buckets: int) -> Columns:
+    groups, _ = groups_of(Frame(partition))
+    return keyed | {DESTINATION: bucket_of(groups, buckets)}
+
+
+def _to_buckets(keyed: Any, buckets: int) -> Columns:
+    rows, keys = keyed[ROW][keyed[HAS_KEY]], keyed[KEYS][keyed[HAS_KEY]]
+    return {ROW: rows, KEYS: keys, DESTINATION: bucket_of(keys, buckets)}
+
+
+def _keys_of_blocks(rows_by_block: list[Ints], arrived: Any) -> Bucket:
+    places = [np.searchsorted(arrived[ROW], rows) for rows in rows_by_block]
+    return Bucket([(arrived[KEYS][at], arrived[HAS_KEY][at]) for at in places])
+
+
+def _addressed_home(rows: Ints, values: np.ndarray) -> Columns:
+    return {ROW: rows, VALUES: values, DESTINATION: (rows >> ROW_BITS).astype(np.int32)}
+
+
+def _positions(rows: Ints) -> Ints:
+    return rows % (1 << ROW_BITS)
+
+
+def _keys_and_values(pair: tuple[Ints, Floats]) -> Columns:
+    return {KEYS: pair[0], VALUES: pair[1]}
+
+
+def _all_joined(pieces: Iterator[Columns]) -> Columns:
+    return joined(*pieces)
+
+
+def _by_content(
+    partition: pd.DataFrame, arrived: Columns, keys_of: KeysOf, buckets: int
 ) -> Columns:
-    frame = Frame(partition)
-    keys, is_present = row_keys(frame, dimension)
-    columns = {ROW: row_numbers(number, len(frame)), "keys": keys, "present": is_present}
-    if primary_fe is not None:
-        groups = keys if primary_fe == dimension else row_keys(frame, primary_fe)[0]
-        columns[DESTINATION] = bucket_of(groups, buckets)
-    return columns
-
-
-def _picked(rows: list[Ints], arrived: Any) -> Bucket:
-    places = [np.searchsorted(arrived[ROW], own) for own in rows]
-    return Bucket([(arrived["keys"][own], arrived["present"][own]) for own in places])
-
-
-def _answer(rows: Ints, values: np.ndarray) -> Columns:
-    return {ROW: rows, "values": values, DESTINATION: (rows >> ROW_BITS).astype(np.int32)}
-
-
-def _all_of(answers: Iterator[Columns]) -> Columns:
-    return joined(*answers)
-
-
-def _looked_up(asked: Columns, table: list[tuple[Ints, Floats]]) -> Columns:
-    if asked is None or not table:
+    if arrived is None:
         return None
-    keys, lines = (np.concatenate(part) for part in zip(*table, strict=True))
-    places = places_in(keys, asked["keys"])
-    is_known = asked["present"] & (places >= 0)
-    return _answer(asked[ROW][is_known], lines[places[is_known]])
+    keys = keys_of(Frame(partition))[0][_positions(arrived[ROW])]
+    return {KEYS: keys, VALUES: arrived[VALUES], DESTINATION: bucket_of(keys, buckets)}
 
 
-def _in_place(arrived: Columns, out: np.ndarray) -> np.ndarray:
-    if arrived is not None:
-        out[arrived[ROW] % (1 << ROW_BITS)] = arrived["values"]
-    return out
+def _answered(asked: Columns, known: Columns) -> Columns:
+    if asked is None or known is None:
+        return None
+    distinct = np.flatnonzero(~pd.Index(known[KEYS]).duplicated())
+    places = places_in(known[KEYS][distinct], asked[KEYS])
+    is_known = places >= 0
+    return _addressed_home(asked[ROW][is_known], known[VALUES][distinct[places[is_known]]])
 
 
-def _placed(partition: pd.DataFrame, arrived: Columns, absent: Any) -> pd.Series:
-    return pd.Series(_in_place(arrived, np.full(len(partition), absent)), partition.index)
+def _finished(
+    partition: pd.DataFrame,
+    answers: Columns,
+    absent: np.ndarray,
+    finish: Callable[[Frame, np.ndarray], np.ndarray],
+) -> pd.Series:
+    values = np.full((len(partition), *absent.shape), absent)
+    if answers is not None:
+        values[_positions(answers[ROW])] = answers[VALUES]
+    return pd.Series(finish(Frame(partition), values), partition.index)
+
+
+def _values_alone(_: Frame, values: np.ndarray) -> np.ndarray:
+    return values
 
 
 def _applied(partition: pd.DataFrame, function: Callable[[Frame], Floats]) -> pd.Series:
     return pd.Series(function(Frame(partition)), partition.index)
-
-
-def _applied_with(
-    partition: pd.DataFrame,
-    arrived: Columns,
-    width: int,
-    function: Callable[[Frame, Floats], Floats],
-) -> pd.Series:
-    lines = _in_place(arrived, np.full((len(partition), width), np.nan))
-    return pd.Series(function(Frame(partition), lines), partition.index)
