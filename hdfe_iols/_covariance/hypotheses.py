@@ -1,4 +1,4 @@
-"""Tail probabilities, quantiles and Wald statistics. Infinite freedom means the normal limit."""
+"""Tail probabilities, quantiles and Wald statistics. An infinite `df` means the normal limit."""
 
 from __future__ import annotations
 
@@ -7,13 +7,18 @@ from scipy import special
 
 from hdfe_iols._runtime.arrays import Floats
 
+# A correlation matrix with an eigenvalue below this is singular, up to rounding.
+_SINGULAR = 1e-12
+
 
 def two_sided_p(statistic: Floats, df: float) -> Floats:
+    """P(|t| ≥ |statistic|)."""
     tail = -np.abs(statistic)
     return 2 * (special.ndtr(tail) if np.isinf(df) else special.stdtr(df, tail))
 
 
 def critical_value(alpha: float, df: float) -> float:
+    """The 1 − α/2 quantile of t."""
     level = 1 - alpha / 2
     return float(special.ndtri(level) if np.isinf(df) else special.stdtrit(df, level))
 
@@ -31,5 +36,7 @@ def wald(gaps: Floats, matrix: Floats) -> float:
     if not np.isfinite(matrix).all() or (variances <= 0).any():
         return np.nan
     scale = np.sqrt(variances)
-    sizes, axes = np.linalg.eigh(matrix / scale / scale[:, None])
-    return float(((gaps / scale) @ axes) ** 2 @ (1 / sizes)) if sizes[0] > 1e-12 else np.nan
+    eigenvalues, axes = np.linalg.eigh(matrix / scale / scale[:, None])
+    if eigenvalues[0] <= _SINGULAR:
+        return np.nan
+    return float(((gaps / scale) @ axes) ** 2 @ (1 / eigenvalues))

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import linalg
 
-from hdfe_iols._covariance.covariance import Covariance, covariance
+from hdfe_iols._covariance.covariance import covariance
 from hdfe_iols._covariance.hypotheses import upper_tail, wald
+from hdfe_iols._covariance.record import Covariance
 from hdfe_iols._covariance.scores import SandwichParts, partialled, row_scores
 from hdfe_iols._covariance.spec import Spec, Ssc
 from hdfe_iols._demeaner import RowWeights
@@ -19,13 +20,20 @@ from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._sample.block import Block
 from hdfe_iols._sample.sample import Sample
 
+# Staiger and Stock's rule of thumb for the first-stage F.
+WEAK_F = 10
+# A first stage that leaves less than this share unexplained is an identity, up to rounding.
+_PERFECT_FIT = 1e-12
+
 
 class Strength(NamedTuple):
+    """The test that the excluded instruments do not move one endogenous regressor."""
+
     f: float
-    restrictions: int
-    df: float
+    restrictions: int  # The numerator's degrees of freedom.
+    df: float  # The denominator's.
     pvalue: float
-    partial_r2: float
+    partial_r2: float  # The share that they explain, of what the other regressors leave.
 
 
 def strength(sample: Sample, stage: FirstStage, column: int, spec: Spec, ssc: Ssc) -> Strength:
@@ -38,12 +46,12 @@ def strength(sample: Sample, stage: FirstStage, column: int, spec: Spec, ssc: Ss
     fits = stage.fits[:, others].T
     target = np.eye(len(gram))[column]
     target[others] -= solve_scaled(fits @ gram[:, others], fits @ gram[:, column])
-    slopes, errors, residual = regress_on_instruments(sample, stage, target, spec, ssc)
+    slopes, vcov, residual = regress_on_instruments(sample, stage, target, spec, ssc)
     restrictions = len(stage.excluded) - len(stage.endogenous) + 1
     explained = 1 - (residual @ gram @ residual) / (target @ gram @ target)
-    statistic = np.inf if explained > 1 - 1e-12 else wald(slopes, errors.matrix)
-    pvalue = upper_tail(statistic, restrictions, errors.df)
-    return Strength(statistic / restrictions, restrictions, errors.df, pvalue, explained)
+    statistic = np.inf if explained > 1 - _PERFECT_FIT else wald(slopes, vcov.matrix)
+    pvalue = upper_tail(statistic, restrictions, vcov.df)
+    return Strength(statistic / restrictions, restrictions, vcov.df, pvalue, explained)
 
 
 def regress_on_instruments(
@@ -54,10 +62,10 @@ def regress_on_instruments(
     used, identity = stage.exogenous + stage.excluded, np.eye(len(gram))
     slopes = identity[:, used] @ solve_scaled(gram[np.ix_(used, used)], gram[used] @ target)
     weighted, residual = projection.weighted, target - slopes
-    errors = weighted.blocks.map(_weighted_residual, weighted.weights, projection.fe_coef, residual)
+    resid = weighted.blocks.map(_weighted_residual, weighted.weights, projection.fe_coef, residual)
     fit = SandwichParts(
         sample, GAUSSIAN, PrimaryFE.ESTIMATED if sample.levels else PrimaryFE.IGNORED, weighted,
-        errors, projection.fe_coef, gram, identity[:, used], identity[:, used],
+        resid, projection.fe_coef, gram, identity[:, used], identity[:, used],
         identity[stage.excluded],
     )  # fmt: skip
     return slopes[stage.excluded], covariance(fit, spec, ssc), residual
@@ -78,8 +86,8 @@ def overidentification(fit: SandwichParts, stage: FirstStage, spec: Spec, ssc: S
 
 
 def _gram(stage: FirstStage) -> Floats:
-    own = slice(len(stage.fits))
-    return stage.projection.after.gram[own, own]
+    columns = slice(len(stage.fits))
+    return stage.projection.after.gram[columns, columns]
 
 
 def _weighted_residual(block: Block, weights: RowWeights, fe_coef: Floats, mix: Floats) -> Floats:
@@ -87,6 +95,6 @@ def _weighted_residual(block: Block, weights: RowWeights, fe_coef: Floats, mix: 
 
 
 def _summed_scores(
-    block: Block, weights: RowWeights, errors: Floats, fe_coef: Floats, mix: Floats
+    block: Block, weights: RowWeights, weighted_resid: Floats, fe_coef: Floats, mix: Floats
 ) -> Floats:
-    return row_scores(block, weights, errors, fe_coef, mix).sum(axis=0)
+    return row_scores(block, weights, weighted_resid, fe_coef, mix).sum(axis=0)

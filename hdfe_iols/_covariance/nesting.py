@@ -11,6 +11,7 @@ from hdfe_iols._sample.sample import Sample
 
 
 def is_nested(sample: Sample, dimension: Dimension, cluster: Dimension) -> bool:
+    """Names and counts of levels answer most cases without a pass over the rows."""
     if set(cluster.columns) <= set(dimension.columns):
         return True
     is_primary = sample.primary_fe is not None and cluster.same_as(sample.primary_fe)

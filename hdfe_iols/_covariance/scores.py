@@ -27,22 +27,23 @@ from hdfe_iols._sample.sample import Sample
 
 @dataclass(frozen=True)
 class SandwichParts:
-    """`weighted_resid` holds w·r. `reporting` takes the design's coefficients to those shown."""
+    """All that a covariance needs of a solved model. "Columns" are those of the design."""
 
     sample: Sample
     family: Family
-    primary: PrimaryFE
-    weighted: WeightedDesign
-    weighted_resid: Blocks[Floats]
-    fe_coef: Floats
-    gram: Floats
-    regressors: Floats
-    instruments: Floats
-    reporting: Floats
+    primary: PrimaryFE  # What the index does with the dimension whose groups form the blocks.
+    weighted: WeightedDesign  # The blocks under the curvature h: wU, wμ for PPML, or w.
+    weighted_resid: Blocks[Floats]  # r, by row: the weighted residual, less what is differenced.
+    fe_coef: Floats  # Levels × columns: the effects that give T when they are subtracted.
+    gram: Floats  # Columns × columns: T'HT.
+    regressors: Floats  # Columns × slopes: A, which picks the regressors.
+    instruments: Floats  # Columns × slopes: B, which gives their first-stage fits, or else A.
+    reporting: Floats  # Coefficients × columns: from the design's coefficients to those shown.
     is_differenced: bool = False
 
     @property
     def inverse_jacobian(self) -> Floats:
+        """Slopes × slopes: (B'T'HTA)⁻¹."""
         jacobian = self.instruments.T @ self.gram @ self.regressors
         return solve_scaled(jacobian, np.eye(len(jacobian)))
 
@@ -58,6 +59,7 @@ class SandwichParts:
 
 
 def sandwich_parts(solution: Solution) -> SandwichParts:
+    """The parts at a solution. Every differenced dimension is removed from the residual."""
     problem, states = solution.problem, solution.point.states
     sample, short = problem.sample, problem.scheme.short
     weighted_resid = states.map(attrgetter("error"))
@@ -72,6 +74,7 @@ def sandwich_parts(solution: Solution) -> SandwichParts:
 
 
 def partialled(block: Block, weights: RowWeights, fe_coef: Floats) -> Floats:
+    """T on one block: rows × columns."""
     width = block.values.shape[1]
     return residuals(block, weights, fe_coef, width)[:, :width]
 
@@ -79,6 +82,7 @@ def partialled(block: Block, weights: RowWeights, fe_coef: Floats) -> Floats:
 def row_scores(
     block: Block, weights: RowWeights, weighted_resid: Floats, fe_coef: Floats, mix: Floats
 ) -> Floats:
+    """rᵢTᵢ·mix for each row of a block."""
     scores = partialled(block, weights, fe_coef) @ mix
     scores *= weighted_resid[:, None]
     return scores

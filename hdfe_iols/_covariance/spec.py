@@ -6,18 +6,16 @@ from collections.abc import Container, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from hdfe_iols._errors import InputError, check_choice, check_whole
+from hdfe_iols._errors import InputError, check_choice
 from hdfe_iols._formula import Dimension, parse_dimensions
-
-# Each subset of the ways takes a pass of its own.
-_MOST_WAYS = 6
-_PLAIN = ("iid", "hetero", "HC1", "NW", "DK")
 
 Vcov = str | Mapping[str, Any]
 
 
 @dataclass(frozen=True)
 class Ssc:
+    """The small-sample corrections that `ssc` returns. Its arguments explain the fields."""
+
     k_adj: bool = True
     k_fixef: str = "nonnested"
     G_adj: bool = True
@@ -52,34 +50,19 @@ def as_ssc(given: Any) -> Ssc:
 
 @dataclass(frozen=True)
 class Spec:
-    kind: str
-    clusters: tuple[Dimension, ...] = ()
-    time: Dimension | None = None
-    panel: Dimension | None = None
-    lag: int | None = None
+    """A kind of covariance with its arguments."""
+
+    kind: str  # A key of the registry in kinds.py.
+    clusters: tuple[Dimension, ...] = ()  # The ways of clustering.
+    time: Dimension | None = None  # The period, for Newey-West and Driscoll-Kraay.
+    panel: Dimension | None = None  # The unit, for Newey-West.
+    lag: int | None = None  # The last lag with a positive weight; None for the default.
+    is_default: bool = False  # The user named no covariance, and this one was chosen for them.
 
     @property
     def labels(self) -> tuple[Dimension, ...]:
+        """The identifiers that a row needs in order to be in the sample."""
         return (*self.clusters, *(d for d in (self.time, self.panel) if d is not None))
-
-
-def parse_spec(vcov: Vcov, keywords: Mapping[str, Any] | None, columns: Container[str]) -> Spec:
-    if isinstance(vcov, Mapping) and len(vcov) == 1:
-        [(kind, clusters)] = vcov.items()
-        check_choice("vcov", kind, ("CRV1", "CRV3"))
-        spec = Spec(kind, named_dimensions(clusters, columns, "A cluster"))
-        if len(spec.clusters) > _MOST_WAYS:
-            raise InputError(f"Errors can be clustered in at most {_MOST_WAYS} ways.")
-    elif not isinstance(vcov, str) or (vcov not in _PLAIN and (vcov in columns or "CRV" in vcov)):
-        raise InputError(f"vcov={vcov!r} is not known. For clusters write {{'CRV1': 'a + b'}}.")
-    else:
-        check_choice("vcov", vcov, _PLAIN)
-        spec = Spec("hetero" if vcov == "HC1" else vcov)
-    if spec.kind in ("NW", "DK"):
-        return _serial_spec(spec.kind, keywords or {}, columns)
-    if keywords:
-        raise InputError("vcov_kwargs applies only to vcov='NW' and vcov='DK'.")
-    return spec
 
 
 def named_dimensions(given: Any, columns: Container[str], role: str) -> tuple[Dimension, ...]:
@@ -95,21 +78,3 @@ def named_dimensions(given: Any, columns: Container[str], role: str) -> tuple[Di
             if not any(map(dimension.same_as, found)):
                 found.append(dimension)
     return tuple(found)
-
-
-def _serial_spec(kind: str, keywords: Mapping[str, Any], columns: Container[str]) -> Spec:
-    for key in keywords:
-        check_choice("A key of vcov_kwargs", key, ("time_id", "panel_id", "lag"))
-    if keywords.get("time_id") is None:
-        raise InputError(
-            f"vcov={kind!r} needs vcov_kwargs={{'time_id': 'year', 'panel_id': 'firm', 'lag': 2}}; "
-            "only time_id is required."
-        )
-    lag = None if keywords.get("lag") is None else check_whole("lag", keywords["lag"], 0)
-    named = {}
-    for key in ("time_id", "panel_id"):
-        if keywords.get(key) is not None:
-            named[key], *more = named_dimensions(keywords[key], columns, key)
-            if more:
-                raise InputError(f"{key}={keywords[key]!r} must name one column, or 'a^b'.")
-    return Spec(kind, time=named["time_id"], panel=named.get("panel_id"), lag=lag)

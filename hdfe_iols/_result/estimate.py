@@ -24,15 +24,21 @@ _PAPER_NAMES = {"hdfe": "-HDFE", "fd": "-FD", "fd-hdfe": "-FD-HDFE", "within": "
 
 @dataclass(frozen=True)
 class Estimate:
-    """`slopes` differ from the solution's after a jackknife of so many `splits`."""
+    """A solution with the slopes to report, which a bias correction may have moved."""
 
     solution: Solution
     sandwich: SandwichParts
     controls: Controls
-    slopes: Floats
-    splits: int
-    effective_groups: float | None
-    warnings: tuple[str, ...]
+    slopes: Floats  # One for each coefficient; the solution's, unless they are corrected.
+    splits: int  # The number of splits that the jackknife used; 0 if it did not run.
+    effective_groups: float | None  # Of the differenced dimension; None if there is none.
+    warnings: tuple[str, ...]  # Those that hold under any covariance.
+    is_debiased: bool = False  # The analytic bias has been subtracted from the slopes.
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether the slopes differ from the solution's, by the jackknife or by debiasing."""
+        return self.is_debiased or self.splits > 0
 
     @property
     def problem(self) -> Problem:
@@ -56,8 +62,8 @@ class Estimate:
         """Clusters on the differenced dimension, whose rows share an error."""
         short = self.problem.scheme.short
         if short and self.problem.sample.levels[short[0]] > 1:
-            return Spec("CRV1", short[:1])
-        return Spec("hetero")
+            return Spec("CRV1", short[:1], is_default=True)
+        return Spec("hetero", is_default=True)
 
     @property
     def notes(self) -> list[str]:
@@ -88,7 +94,8 @@ def effective_groups(fit: SandwichParts) -> float | None:
     )
 
 
-def sample_warnings(problem: Problem) -> list[str]:
+def sample_warnings(problem: Problem, is_auto: bool = False) -> list[str]:
+    """What was dropped or looks mistaken. With `is_auto`, the user left the method to us."""
     sample, lost = problem.sample, problem.checked.lost
     warnings = []
     if count := sample.dropped.get(SEPARATED):
