@@ -300,6 +300,7 @@ def test_text_with_digits_does_not_become_categories_unremarked(column, read, ce
         (["1.1", "1.10"], None, "kept as different"),
         (["Acme", "ACME"], None, "kept as different"),
         (["US", "NA"], None, "Kept 'NA'"),
+        (["NA", "NA"], None, "Kept 'NA'"),
         (["Acme", "NA"], ["Acme", None], "'NA' as missing"),
         (["Acme", "Subtotal", "Bolt"], None, "delete any totals"),
         (["2001-01-31", "31/01/2001"], None, "dates in two ways"),
@@ -309,6 +310,96 @@ def test_text_with_digits_does_not_become_categories_unremarked(column, read, ce
 def test_labels_keep_their_identity(column, read, cells, labels, report):
     assert column(*cells, is_label=True) == (labels or cells)
     assert report in read.said if report else not read.said
+
+
+def test_a_numbered_label_keeps_its_order_and_its_spelling(read):
+    wanted = Wanted(["v"], labels={"v"}, shown={"v"})
+    assert read("v\n10.20\n9.5\n", wanted) == {"v": [10.2, 9.5]}
+    assert read.frame.attrs == {"value_labels": {"v": {10.2: "10.20"}}}
+    assert read("v\n2001.0\n2002.0\n", wanted) == {"v": [2001, 2002]}
+    assert read.frame.attrs == {}
+
+
+@pytest.mark.parametrize(
+    ("content", "values", "report"),
+    [
+        ('"n","v"\n1,"0101"\n2,"8703"\n', ["0101", "8703"], "read as categories"),
+        ('"n","v"\n"1","0101"\n"2","8703"\n', ["0101", "8703"], "read as categories"),
+        ("n,v\n1,0101\n2,8703\n", [101, 8703], "such as '0101' and was read as numbers"),
+        ('"n","v"\n1,"10"\n2,"20"\n', [10, 20], "stored as text and was read as numbers"),
+        ('"n","v"\n1,NA\n2,"TX"\n', [None, "TX"], "'NA' as missing in 'v' (1 row)"),
+        ('"n","v"\n1,NA\n2,"NA"\n3,"Asia"\n', [None, "NA", "Asia"], "Kept 'NA'"),
+        ('"n","v"\n' + "1,NA\n" * 60 + '2,"TX"\n', [None] * 60 + ["TX"], "(60 rows)"),
+        ('"n","v"\n"1","NA"\n"2","Asia"\n', [None, "Asia"], "'NA' as missing"),
+        ('"n","v"\n1,"a-b"\n2,"a–b"\n', ["a-b", "a–b"], "kept as different"),
+    ],
+    ids=range(9),
+)
+def test_quotes_tell_text_from_numbers_and_gaps(read, content, values, report):
+    assert read(content, Wanted(["n", "v"], regressors={"v"}))["v"] == values
+    assert report in read.said
+
+
+def test_padded_digits_are_numbers_where_the_model_computes_with_them(read):
+    assert read('"n","v"\n1,"01"\n2,"12"\n', Wanted(["v"])) == {"v": [1, 12]}
+
+
+@pytest.mark.parametrize(
+    "cells", [["190 p", "-520 p", "410 e", "1800"], [f"{number} p" for number in range(30)]]
+)
+def test_flagged_numbers_are_not_categories(column, cells):
+    with pytest.raises(InputError, match="looks numeric"):
+        column(*cells)
+
+
+class TestTimes:
+    time = Wanted(["t"], labels={"t"}, times={"t"})
+
+    @staticmethod
+    def content(cells):
+        return "n;t\n" + "".join(f"1;{cell}\n" for cell in cells)
+
+    @pytest.mark.parametrize(
+        "spelling", ["%d.%m.%Y", "%m/%d/%Y", "%d %b %Y", "%B %d, %Y", "%d%b%Y", "%b-%Y", "%m/%Y"]
+    )
+    def test_dates_are_put_in_order(self, read, spelling):
+        dates = list(pd.date_range("2015-08-31", periods=7, freq="ME").strftime(spelling))
+        read(self.content(sorted(dates)), self.time)
+        assert list(read.frame.t.cat.categories) == dates and read.frame.t.cat.ordered
+
+    @pytest.mark.parametrize(
+        "cells",
+        [
+            ["12.2015", "1.2016"],
+            ["12,2019", "1,2020"],
+            ["122015", "12016"],
+            ["2015.9", "2015.10"],
+            ["201512", "20161"],
+            ["31122015", "1012016"],
+            ["01/02/2015", "02/01/2015"],
+            ["31.01.2015", "31/01/2015"],
+        ],
+    )
+    def test_a_doubtful_order_is_refused(self, read, cells):
+        with pytest.raises(InputError, match="2015-08"):
+            read(self.content(cells), self.time)
+
+    def test_so_it_is_when_a_typed_file_has_lost_a_zero(self, read):
+        with pytest.raises(InputError, match=r"12\.2019 and 1\.2020"):
+            read(pd.DataFrame({"t": [12.2019, 1.202]}).to_parquet(), self.time)
+
+    @pytest.mark.parametrize(
+        "cells",
+        [
+            [2015.25, 2015.5, 2015.75],
+            [2015.4, 2016.1],
+            [201512, 201601],
+            [9, 10],
+            [20151231, 20160101],
+        ],
+    )
+    def test_numbers_in_the_order_of_time_are_kept(self, read, cells):
+        assert read(self.content(cells), self.time) == {"t": cells}
 
 
 def test_an_unlabelled_total_is_pointed_out(column, read):
@@ -432,6 +523,17 @@ class TestFolders:
         said = []
         assert self.rows(folder, report=said.append) == self.expected
         assert len(said) == 1 and "README.txt" in said[0]
+
+    def test_factors_and_periods_keep_their_meaning(self, folder):
+        levels = ["low", "mid", "high"]
+        for name, rows in (("a", ["high", "mid"]), ("b", ["low", None])):
+            periods = pd.PeriodIndex(["2016", None], freq="Y")
+            data = pd.DataFrame({"g": pd.Categorical(rows, levels), "t": periods})
+            data.to_parquet(folder / f"{name}.parquet")
+        wanted = Wanted(["g", "t"], labels={"t"}, regressors={"g"}, shown={"t"})
+        frame = read_lazily(folder, wanted, ReadOptions(), print).compute(scheduler="synchronous")
+        assert list(frame.g.cat.categories) == levels
+        assert as_lists(frame) == {"g": ["high", "mid", "low", None], "t": [periods[0], None] * 2}
 
     def test_missing_values_leave_large_identifiers_exact(self, folder):
         ids = [None, -99, 2**62, 2**62 + 1]

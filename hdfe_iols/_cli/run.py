@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import signal
 import sys
 import threading
@@ -13,6 +14,7 @@ from typing import NoReturn
 from hdfe_iols._cli.arguments import UsageError, parse_arguments
 from hdfe_iols._cli.streams import tell
 from hdfe_iols._errors import ConvergenceError, EstimationWarning, HdfeError, NoSolutionError
+from hdfe_iols._runtime.limits import available_cores
 
 _EXIT_CODES = {UsageError: 2, NoSolutionError: 3, ConvergenceError: 4}
 _BAD_INPUT = 1
@@ -77,6 +79,9 @@ def _exiting_on_signals() -> Iterator[None]:
 
 def _run(argv: Sequence[str] | None) -> None:
     arguments = parse_arguments(argv)
+    if "polars" not in sys.modules:
+        # polars sizes its pool once, when imported, and does not know a job scheduler's limits.
+        os.environ.setdefault("POLARS_MAX_THREADS", str(arguments.threads or available_cores()))
     # Imported late, so that --help and a misspelt flag do not wait for the readers.
     if arguments.command == "demo":
         from hdfe_iols._cli.demo import run_demo

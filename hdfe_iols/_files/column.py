@@ -16,12 +16,13 @@ class Written(Enum):
 
     BARE = auto()  # In a text file, without quotes or only with those that it needs.
     ALL_QUOTED = auto()  # In a text file that quotes numbers too.
-    AS_TEXT = auto()  # Quoted where numbers are not, or in a workbook's text cells.
+    AS_TEXT = auto()  # In a text file, quoted where numbers are not.
+    IN_CELLS = auto()  # In a sheet's cells of text, which people type by hand.
     TYPED = auto()  # In a format that gives each column a type.
 
     @property
     def declares_text(self) -> bool:
-        return self in (Written.AS_TEXT, Written.TYPED)
+        return self in (Written.AS_TEXT, Written.IN_CELLS, Written.TYPED)
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""Parquet files as one Dask data frame. Only their footers are read here."""
+"""Parquet files as one Dask data frame. Only their footers and factors are read here."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ import pandas as pd
 import pyarrow as pa
 
 from hdfe_iols._errors import InputError, counted
+from hdfe_iols._files.formats.arrow import declared_levels, period_frequency
 from hdfe_iols._files.header import Wanted
 from hdfe_iols._files.options import ReadOptions, Report
 from hdfe_iols._files.source import check_exists, first_bytes, refusing_damage, refusing_unreadable
@@ -30,12 +31,13 @@ _KEY_TYPES = {
 
 
 def require_dask(module: str, user: str) -> Any:
+    """That module of Dask, or an error that says what needs it and how to install it."""
     try:
         return importlib.import_module(module)
-    except ImportError:
+    except ImportError as error:
         raise InputError(
             f"{user} needs Dask. Install it with: pip install 'hdfe_iols[dask]'"
-        ) from None
+        ) from error
 
 
 def read_lazily(path: Path, wanted: Wanted, options: ReadOptions, report: Report) -> Any:
@@ -64,11 +66,19 @@ def read_lazily(path: Path, wanted: Wanted, options: ReadOptions, report: Report
                 "partitioning": {"flavor": "hive", "schema": in_paths} if in_paths else None,
             },
         )
-    meta = _tidy(frame._meta, stored, options.na)
-    return frame.map_partitions(_tidy, stored, options.na, meta=meta)
+        # Groups that are not shown need neither an order nor names.
+        named = {
+            n: own
+            for n, own in stored.items()
+            if n in (*wanted.shown, *wanted.regressors, *wanted.times)
+        }
+        kinds = {n: _pandas_type(own, schemas, n in wanted.labels) for n, own in named.items()}
+    meta = _tidy(frame._meta, stored, kinds, options.na)
+    return frame.map_partitions(_tidy, stored, kinds, options.na, meta=meta)
 
 
 def _parquet_files(path: Path, report: Report) -> list[Path]:
+    """The Parquet files in a folder and below it, in order, or else the one file named."""
     check_exists(path)
     if not path.is_dir():
         if not _is_parquet(path):
@@ -152,23 +162,62 @@ def _field(name: str, schemas: dict[Path, pa.Schema], keys: dict[str, dict[Path,
     try:
         alone = [pa.schema({name: kind}) for kind in kinds]
         return pa.unify_schemas(alone, promote_options="permissive").field(0)
-    except (pa.ArrowInvalid, pa.ArrowTypeError):
+    except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
         found = " and ".join(f"{kind} in {str(file)!r}" for kind, file in list(kinds.items())[:3])
-        raise InputError(f"Column {name!r} is {found}. Save it with one type.") from None
+        raise InputError(f"Column {name!r} is {found}. Save it with one type.") from error
 
 
 def _stored_type(name: str, schema: pa.Schema) -> pa.DataType:
+    """The plain type under which Dask is to read a column of one file."""
     if schema.names.count(name) > 1:
         raise InputError(f"A file has several columns named {name!r}. Keep one of them.")
     kind = schema.field(name).type
     if pa.types.is_nested(kind):
         raise InputError(f"Column {name!r} has the type {kind}. Store it as numbers or text.")
+    if isinstance(kind, pa.BaseExtensionType):
+        return kind.storage_type
     # Each file has a dictionary of its own.
-    return kind.value_type if pa.types.is_dictionary(kind) else kind
+    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
+    is_binary = pa.types.is_binary(kind) or pa.types.is_large_binary(kind)
+    return pa.string() if is_binary else kind
 
 
-def _tidy(partition: pd.DataFrame, stored: dict[str, str], na: tuple[str, ...]) -> pd.DataFrame:
-    """Under the caller's names, without stray spaces, and with blanks and `na` as missing."""
+def _pandas_type(name: str, schemas: dict[Path, pa.Schema], is_label: bool) -> Any:
+    """The type of a factor or of periods, if all files agree on it, and otherwise None."""
+    import pyarrow.parquet as parquet
+
+    if any(name not in schema.names for schema in schemas.values()):
+        return None
+    fields = {file: schema.field(name) for file, schema in schemas.items()}
+    frequencies = {period_frequency(field) for field in fields.values()}
+    if len(frequencies) > 1:
+        raise InputError(f"Column {name!r} holds periods of several kinds. Save it with one type.")
+    if (frequency := frequencies.pop()) and is_label:
+        return pd.PeriodDtype(frequency)
+    if not all(pa.types.is_dictionary(field.type) for field in fields.values()):
+        return None
+
+    orders = []
+    for file, field in fields.items():
+        with file.open("rb") as source:
+            batches = parquet.ParquetFile(source).iter_batches(columns=[name])
+            levels = declared_levels(field, (batch.column(0) for batch in batches))
+        if levels is None:
+            return None
+        orders.append(list(dict.fromkeys(level.strip(PADDING) for level in levels)))
+    longest = max(orders, key=len)
+    for order in orders:
+        own = set(order)
+        if order != [level for level in longest if level in own]:
+            return None
+    is_ordered = all(field.type.ordered for field in fields.values())
+    return pd.CategoricalDtype(longest, is_ordered) if longest else None
+
+
+def _tidy(
+    partition: pd.DataFrame, stored: dict[str, str], kinds: dict[str, Any], na: tuple[str, ...]
+) -> pd.DataFrame:
+    """Under the caller's names and the types in `kinds`, trimmed, with blanks and `na` missing."""
     codes = pd.to_numeric(pd.Series(na, dtype=object), errors="coerce").dropna()
     columns = {}
     for name, source in stored.items():
@@ -182,5 +231,11 @@ def _tidy(partition: pd.DataFrame, stored: dict[str, str], na: tuple[str, ...]) 
             column = column.mask(column.isin(["", *na]))
         elif len(codes) and column.dtype.kind in "iuf":
             column = column.mask(column.astype("Float64").isin(codes))
+        kind = kinds.get(name)
+        if isinstance(kind, pd.PeriodDtype):
+            counts = column.to_numpy("int64", na_value=pd.NaT.value)
+            column = pd.Series(pd.arrays.PeriodArray(counts, dtype=kind), column.index)
+        elif kind is not None:
+            column = column.astype(kind)
         columns[name] = column
     return pd.DataFrame(columns)

@@ -12,6 +12,9 @@ LINE_BYTES = 8 * MB
 COLUMNS = 120_000
 # A spreadsheet's own limit. It binds only the columns used, which hold numbers or labels.
 CELL_CHARACTERS = 32_767
+# calamine's own limit on the rectangle that holds a sheet's values, and what a cell of it takes.
+SHEET_CELLS = 100_000_000
+SHEET_CELL_BYTES = 32
 
 # Tables shrink by a factor of 3 to 30 when compressed, so a far higher one marks a file that is
 # made of repeats. A limit on the factor, unlike one on the size, is met in the first second.
@@ -39,8 +42,8 @@ def line_too_long() -> InputError:
     )
 
 
-def cell_too_long(column: str) -> InputError:
+def cell_too_long(where: str) -> InputError:
     return InputError(
-        f"Column {column!r} has a cell longer than {CELL_CHARACTERS:,} characters, which is the "
+        f"{where} has a cell longer than {CELL_CHARACTERS:,} characters, which is the "
         "limit. Shorten it, or look for a quote that was left open."
     )

@@ -96,12 +96,7 @@ def _contents(packed: io.BufferedReader, start: bytes, report: Report) -> IO[byt
     archive = zipfile.ZipFile(packed)
     members = archive.infolist()
     if _WORKBOOK_PARTS.intersection(archive.namelist()):
-        limits.check_unpacked(
-            sum(member.file_size for member in members),
-            sum(member.compress_size for member in members),
-            "Save the sheet as CSV.",
-            limits.UNPACKED_WORKBOOK_BYTES,
-        )
+        _check_workbook(archive)
         return None
     member = _only_table(members, report)
     limits.check_unpacked(member.file_size, member.compress_size, _UNPACK_IT)
@@ -113,6 +108,24 @@ def _contents(packed: io.BufferedReader, start: bytes, report: Report) -> IO[byt
         raise InputError(
             "The zip archive is compressed by a method that Python lacks. Unpack it yourself."
         ) from error
+
+
+def _check_workbook(archive: zipfile.ZipFile) -> None:
+    """Its reader unpacks it, and would take long to meet a limit."""
+    members = archive.infolist()
+    limits.check_unpacked(
+        sum(member.file_size for member in members),
+        sum(member.compress_size for member in members),
+        "Save the sheet as CSV.",
+        limits.UNPACKED_WORKBOOK_BYTES,
+    )
+    for member in members:
+        is_repetitive = member.file_size > limits.UNPACKED_FACTOR * member.compress_size
+        if is_repetitive and member.filename.endswith(".xml"):
+            with archive.open(member) as xml:
+                while len(block := xml.read(limits.LINE_BYTES)) == limits.LINE_BYTES:
+                    if b"<" not in block:
+                        raise limits.cell_too_long("The workbook")
 
 
 def _only_table(members: list[zipfile.ZipInfo], report: Report) -> zipfile.ZipInfo:

@@ -20,7 +20,7 @@ from hdfe_iols._files.formats.encoding import decoded
 from hdfe_iols._files.header import Wanted
 from hdfe_iols._files.options import ReadOptions, Report
 from hdfe_iols._files.signatures import Format
-from hdfe_iols._runtime.memory import available_bytes
+from hdfe_iols._runtime.limits import available_bytes
 
 # Takes a file's column names, and gives the places of those to read.
 _Select = Callable[[list[str]], list[int]]
@@ -58,16 +58,19 @@ def declared_levels(field: pa.Field, chunks: Iterable[pa.Array]) -> list[str] | 
     # polars numbers the levels of a Categorical as it meets them, and means no order by that.
     if any(key.startswith(b"_PL_CATEGORICAL") for key in field.metadata or ()):
         return None
-    entries = (pl.Series(chunk.dictionary) for chunk in chunks)
-    texts = [own.drop_nulls() for own in entries if own.dtype == pl.String]
-    return pl.concat(texts).unique(maintain_order=True).to_list() if texts else None
+    levels = pl.Series(pa.array([], field.type.value_type))
+    if levels.dtype != pl.String:
+        return None
+    for chunk in chunks:
+        levels = pl.concat([levels, pl.Series(chunk.dictionary)]).unique(maintain_order=True)
+    return levels.drop_nulls().to_list()
 
 
 def period_frequency(field: pa.Field) -> str | None:
     """That of a column of pandas' periods, which is stored as their count since 1970."""
     # Arrow shows the type itself only once pandas has registered it.
     if getattr(field.type, "extension_name", None) == "pandas.period":
-        return field.type.freq
+        return str(field.type.freq)
     metadata = field.metadata or {}
     if metadata.get(b"ARROW:extension:name") == b"pandas.period":
         return json.loads(metadata[b"ARROW:extension:metadata"])["freq"]

@@ -38,7 +38,10 @@ def rows_below(rows: Sequence[Sequence[str]], width: int, noun: str, report: Rep
     while kept:
         row, opener = rows[kept - 1], openers[kept - 1]
         is_alone = width > 1 and not any(row[1:]) and not _NUMBER.fullmatch(opener)
-        is_note = len(row) != width and _NOTE.match(opener)
+        has_numbers = any(_NUMBER.fullmatch(cell) for cell in row)
+        is_note = (len(row) != width and _NOTE.match(opener)) or (
+            opener.endswith(":") and not has_numbers
+        )
         is_total = re.fullmatch(TOTAL, opener) and openers.count(opener) == 1
         if opener and not (is_alone or is_note or is_total):
             break

@@ -175,8 +175,10 @@ def _as_column(name: str, vector: RObject, texts: _Texts) -> Column:
     values = _values(name, vector, texts)
     if "factor" in classes:
         levels = pl.Series(name, texts(attributes["levels"]), pl.String)
+        # Codes start at 1. Some writers other than R give a missing value the code 0.
+        places = values.set(values < 1, None) - 1
         return Column(
-            levels.gather(values - 1),
+            levels.gather(places),
             label=label,
             levels=levels.drop_nulls().to_list(),
             is_ordered="ordered" in classes,

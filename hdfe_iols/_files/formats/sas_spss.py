@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import codecs
+import functools
 import re
 from pathlib import Path
 from typing import Any
@@ -10,9 +11,9 @@ from typing import Any
 import polars as pl
 
 from hdfe_iols._errors import InputError
-from hdfe_iols._files import limits
 from hdfe_iols._files.column import Column, Table
 from hdfe_iols._files.formats.encoding import FALLBACK, FALLBACK_NOTE, not_valid
+from hdfe_iols._files.formats.readstat_process import read_apart
 from hdfe_iols._files.header import Wanted
 from hdfe_iols._files.options import ReadOptions, Report
 from hdfe_iols._files.signatures import Format
@@ -46,12 +47,11 @@ def read_sas_or_spss(
         frame, metadata, stored = _read(file, kind, wanted, encoding, said)
     except (UnicodeError, pyreadstat.ReadstatError) as error:
         # Transport files, and older ones of the other kinds, do not name their encoding.
-        said = [FALLBACK_NOTE]
         if encoding and isinstance(error, UnicodeError):
             raise not_valid(encoding) from error
         if encoding:
             raise
-        encoding = FALLBACK
+        encoding, said = FALLBACK, [FALLBACK_NOTE]
         frame, metadata, stored = _read(file, kind, wanted, encoding, said)
     for line in said:
         report(line)
@@ -75,23 +75,16 @@ def _read(
     file: Path, kind: Format, wanted: Wanted, encoding: str | None, said: list[str]
 ) -> tuple[pl.DataFrame, Any, dict[str, str]]:
     """The rows, pyreadstat's record of labels, and the file's name for each wanted column."""
-    import pyreadstat
-
-    read = getattr(pyreadstat, _READERS[kind])
-    settings: dict[str, Any] = {"output_format": "polars"}
+    read = functools.partial(read_apart, _READERS[kind], file)
     if encoding and kind is not Format.SPSS_PORTABLE:
-        settings["encoding"] = _iconv_name(encoding)
-    with file.open("rb") as source:
-        _, metadata = read(source, metadataonly=True, **settings)
-        header = metadata.column_names
-        stored = {name: header[at] for name, at in wanted.positions(header, said.append).items()}
-        formats = [metadata.original_variable_types.get(own) or "" for own in stored.values()]
-        dates = [name for name in formats if _OTHER_DATES.fullmatch(name)]
-        source.seek(0)
-        frame, metadata = read(
-            source, usecols=list(set(stored.values())), extra_date_formats=dates, **settings
-        )
-    return frame, metadata, stored
+        read = functools.partial(read, encoding=_iconv_name(encoding))
+    _, metadata = read(metadataonly=True)
+    header = metadata.column_names
+    stored = {name: header[at] for name, at in wanted.positions(header, said.append).items()}
+    formats = [metadata.original_variable_types.get(own) or "" for own in stored.values()]
+    dates = [name for name in formats if _OTHER_DATES.fullmatch(name)]
+    cells, metadata = read(usecols=list(set(stored.values())), extra_date_formats=dates)
+    return pl.DataFrame(cells), metadata, stored
 
 
 def _iconv_name(encoding: str) -> str:
@@ -105,7 +98,7 @@ def _check_transport(file: Path) -> None:
     if file.stat().st_size % _TRANSPORT_RECORD_BYTES:
         raise damaged(Format.SAS_TRANSPORT.value, "its last record is not whole")
     with file.open("rb") as source:
-        blocks = iter(lambda: source.read(_TRANSPORT_RECORD_BYTES * limits.MB // 100), b"")
+        blocks = iter(lambda: source.read(_TRANSPORT_RECORD_BYTES << 14), b"")
         members = sum(block.count(b"HEADER RECORD*******MEMB") for block in blocks)
     if members > 1:
         raise InputError(f"The SAS transport file holds {members} data sets. Export one of them.")
@@ -127,9 +120,8 @@ def _catalog_labels(
     if catalog is None or not formats:
         return {}
     try:
-        with catalog.open("rb") as source:
-            _, found = pyreadstat.read_sas7bcat(source, encoding=encoding and _iconv_name(encoding))
-    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError) as error:
+        _, found = read_apart("read_sas7bcat", catalog, encoding=encoding and _iconv_name(encoding))
+    except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError, OSError) as error:
         report(f"The value labels in {catalog.name!r} could not be read: {error}.")
         return {}
     known = {name.upper(): labels for name, labels in found.value_labels.items()}

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import datetime
+import subprocess
+import sys
 from collections import deque
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -19,11 +21,24 @@ from hdfe_iols._files.formats import margins
 from hdfe_iols._files.header import Wanted, choose_table, named_table, plain
 from hdfe_iols._files.options import ReadOptions, Report
 from hdfe_iols._files.values.text import EXACT_FLOATS
+from hdfe_iols._runtime.limits import available_bytes
 
 if TYPE_CHECKING:
     from python_calamine import CalamineSheet
 
 _FOOTER_SEARCH_ROWS = 200
+# Loads each sheet within so many bytes. Faults that raise are left for the real reading.
+_TRY_SHEETS = """
+import contextlib, sys, python_calamine
+with contextlib.suppress(ImportError, ValueError):
+    import resource
+    resource.setrlimit(resource.RLIMIT_AS, (int(sys.argv[1]),) * 2)
+with contextlib.suppress(BaseException):
+    book = python_calamine.CalamineWorkbook.from_filelike(sys.stdin.buffer)
+    for name in book.sheet_names:
+        with contextlib.suppress(BaseException):
+            book.get_sheet_by_name(name)
+"""
 
 
 @dataclass(frozen=True)
@@ -36,6 +51,7 @@ class _Header:
 
 def read_workbook(file: Path, wanted: Wanted, options: ReadOptions, report: Report) -> Table:
     """The wanted columns of the sheet that --sheet names, or of the only one that has them."""
+    _check_room(file)
     sheet, header = _choose_sheet(file, wanted, options, report)
     margins.report_above(header.row, "row", header.row + 1, report)
     advice = f" That is row {header.row + 1} of {sheet.name!r}; check --sheet and --header-line."
@@ -59,9 +75,28 @@ def read_workbook(file: Path, wanted: Wanted, options: ReadOptions, report: Repo
     return Table(columns)
 
 
+def _check_room(file: Path) -> None:
+    """calamine ends the process if a sheet does not fit, so where one might not, another tries.
+
+    One stray value far from the table is enough, since all the cells between them take room.
+    """
+    room = available_bytes()
+    if room > limits.SHEET_CELLS * limits.SHEET_CELL_BYTES:
+        return
+    with file.open("rb") as source:
+        command = [sys.executable, "-P", "-c", _TRY_SHEETS, str(room)]
+        ended = subprocess.run(command, stdin=source, capture_output=True, check=False)
+    if ended.returncode:
+        raise InputError(
+            "A sheet spans more cells than the limit of free memory allows. "
+            "Delete any values far from the table, or save the sheet as CSV."
+        )
+
+
 def _choose_sheet(
     file: Path, wanted: Wanted, options: ReadOptions, report: Report
 ) -> tuple[CalamineSheet, _Header]:
+    """Hidden sheets are read only if named."""
     import python_calamine as calamine
 
     found = {}
@@ -182,7 +217,7 @@ def _as_column(name: str, cells: list[Any]) -> Column:
     if kinds & {int, float}:
         only_numbers = [value if type(value) in (int, float) else None for value in values]
         numbers = pl.Series(name, only_numbers, pl.Float64, strict=False)
-    return Column(texts, Written.AS_TEXT, number_cells=numbers)
+    return Column(texts, Written.IN_CELLS, number_cells=numbers)
 
 
 def _at_midnight(value: Any) -> Any:

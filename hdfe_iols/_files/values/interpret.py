@@ -62,7 +62,7 @@ def _tidy(column: Column, na: tuple[str, ...]) -> Column:
     elif values.dtype == pl.String:
         long = values.filter(values.str.len_bytes() > limits.CELL_CHARACTERS)
         if (long.str.len_chars() > limits.CELL_CHARACTERS).any():
-            raise limits.cell_too_long(column.name)
+            raise limits.cell_too_long(f"Column {column.name!r}")
         values = without(values.str.strip_chars(PADDING), ("", *na))
     return replace(column, values=values)
 
@@ -84,9 +84,10 @@ def _as_measure(column: Column, convention: Convention, wanted: Wanted, report: 
         return replace(column, levels=())
 
     numbers = as_numbers(texts, convention, report)
-    if numbers is None or (numbers.dtype == pl.Boolean and column.number_cells is not None):
-        if column.number_cells is not None:
-            as_numbers(column.values, convention, report)  # Refuses words among numbers.
+    if column.number_cells is not None and (numbers is None or numbers.dtype == pl.Boolean):
+        # Seen with the sheet's numbers, these are words among numbers, which are refused.
+        numbers = as_numbers(column.values, convention, report)
+    if numbers is None:
         # Dates, and amounts spelled in a way we do not know, must not become dummies unremarked.
         if len(with_digits := texts.filter(texts.str.contains("[0-9]"))):
             report(
@@ -109,10 +110,10 @@ def _as_groups(
     column: Column, convention: Convention, wanted: Wanted, options: ReadOptions, report: Report
 ) -> Column:
     """Text whose values name groups."""
-    declares_text = column.written.declares_text
     # Whoever names the marks for missing values has named them all.
-    values = without_marks(column.values, declares_text or bool(options.na), report)
-    column = replace(column, values=as_labels(values, declares_text, report))
+    is_literal = column.written.declares_text or bool(options.na)
+    values = without_marks(column.values, is_literal, report)
+    column = replace(column, values=as_labels(values, column.written, report))
     if column.levels is not None:
         return replace(column, levels=_levels_in_use(column))
     if column.name in wanted.labels and column.written is not Written.TYPED:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import polars as pl
 
 from hdfe_iols._errors import InputError, listed
-from hdfe_iols._files.column import Column
+from hdfe_iols._files.column import Column, Written
 from hdfe_iols._files.options import Report
 from hdfe_iols._files.values.numbers import Convention, as_numbers
 from hdfe_iols._files.values.text import (
@@ -59,13 +59,20 @@ def without_marks(column: pl.Series, is_literal: bool, report: Report) -> pl.Ser
     return without(column, marks)
 
 
-def as_labels(column: pl.Series, keeps_spelling: bool, report: Report) -> pl.Series:
-    """With one spelling for labels that differ only in typography, unless it `keeps_spelling`."""
+def as_labels(column: pl.Series, written: Written, report: Report) -> pl.Series:
+    """With one spelling for labels that differ only in typography, or as 7 and 7.0 do.
+
+    Text that a program has declared keeps its spelling. So do the digits in a sheet's text.
+    """
     labels = column.unique().drop_nulls().sort()
     # An accent can be stored in two ways, which are the same letter.
-    usual = labels.str.normalize("NFC")
-    plain = _plain_spellings(usual)
-    if keeps_spelling:
+    plain = usual = labels.str.normalize("NFC")
+    for pattern, replacement in _TYPOGRAPHY.items():
+        plain = plain.str.replace_all(pattern, replacement)
+    # Where 7.5 is a code too, 7 and 7.0 can be a class and its first subclass.
+    if not written.declares_text and plain.str.contains(_WHOLE).all():
+        plain = plain.str.replace("[.,]0$", "")
+    if written in (Written.AS_TEXT, Written.TYPED):
         is_first = usual.is_first_distinct()
         if twins := _twins(usual.filter(is_first), plain.filter(is_first)):
             report(f"{labels.name!r} holds {listed(twins)}, which were kept as different labels.")
@@ -104,15 +111,6 @@ def numbered(column: Column, convention: Convention, is_shown: bool) -> Column:
         spellings = {n: label for n, label in pairs if label != str(n).removesuffix(".0")}
     values = column.values.replace_strict(labels, numbers, default=None)
     return replace(column, values=values, value_labels=spellings)
-
-
-def _plain_spellings(labels: pl.Series) -> pl.Series:
-    for pattern, replacement in _TYPOGRAPHY.items():
-        labels = labels.str.replace_all(pattern, replacement)
-    # Where 7.5 is a code too, 7 and 7.0 can be a class and its first subclass.
-    if labels.str.contains(_WHOLE).all():
-        return labels.str.replace("[.,]0$", "")
-    return labels
 
 
 def _report_doubtful(labels: pl.Series, report: Report) -> None:
