@@ -1,6 +1,8 @@
 """Iterated OLS and 2SLS with high-dimensional fixed effects, for outcomes with zeros."""
 
-from hdfe_iols import datasets
+import typing as _typing
+
+from hdfe_iols import _spellings, datasets
 from hdfe_iols._api import feiols, feols, fepois
 from hdfe_iols._compare import Comparison, compare
 from hdfe_iols._covariance import Ssc, ssc
@@ -13,8 +15,9 @@ from hdfe_iols._errors import (
     InputError,
     NoSolutionError,
 )
+from hdfe_iols._load import load
 from hdfe_iols._plots import coefplot, iplot, pathplot
-from hdfe_iols._result import Fit, FitOrFits, Fits
+from hdfe_iols._result import Fit, FitOrFits, Fits, summary
 from hdfe_iols._tables import Table, etable
 
 __version__ = "0.1.0"
@@ -41,6 +44,13 @@ __all__ = [
     "feols",
     "fepois",
     "iplot",
+    "load",
     "pathplot",
     "ssc",
+    "summary",
 ]
+
+if not _typing.TYPE_CHECKING:  # A type checker would take every misspelt name for valid.
+
+    def __getattr__(name: str) -> _typing.NoReturn:
+        raise _spellings.missing_attribute("hdfe_iols", name, _spellings.OF_MODULE, __all__)

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import inspect
 import keyword
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from numbers import Real
@@ -11,9 +13,12 @@ from typing import Any
 
 import numpy as np
 
+from hdfe_iols._api import fepois
 from hdfe_iols._covariance import Ssc
 from hdfe_iols._covariance.spec import Vcov
-from hdfe_iols._errors import EstimationWarning, HdfeError, InputError, warn
+from hdfe_iols._description.file import Content
+from hdfe_iols._description.records import ComparisonFacts
+from hdfe_iols._errors import EstimationWarning, HdfeError, InputError, NoSolutionError, warn
 from hdfe_iols._estimators import GAMMA, GAUSSIAN, POISSON, Controls, Family
 from hdfe_iols._formula import Model, expand, parse
 from hdfe_iols._formula.text import hide, show, split
@@ -35,29 +40,22 @@ _EXTENSIVE, _INTENSIVE = "Extensive", "Intensive"
 class Comparison(Fits):
     """The fits of `compare`, by position or by the name at the head of their column."""
 
-    def __init__(
-        self,
-        fits: Iterable[Fit],
-        names: Iterable[str],
-        outcome: str,
-        zeros: Mapping[str, float],
-        notes: Iterable[str],
-    ) -> None:
+    def __init__(self, fits: Iterable[Fit], names: Iterable[str], facts: ComparisonFacts) -> None:
         super().__init__(fits, names)
-        self._outcome, self._zeros, self._notes = outcome, dict(zeros), tuple(notes)
+        self._facts = facts
 
-    def _like(self, fits: Iterable[Fit], names: Iterable[str]) -> Comparison:
-        return Comparison(fits, names, self._outcome, self._zeros, self._notes)
+    def _content(self) -> Content:
+        return replace(super()._content(), comparison=self._facts)
 
     def _shown(self) -> list[Shown]:
         columns = []
         for shown in super()._shown():
-            name, notes = shown.name, (*self._notes, *shown.notes)
+            name, notes = shown.name, (*self._facts.notes, *shown.notes)
             if name in _MEANINGS:
                 notes += (_MEANINGS[name],)
-            zeros = self._zeros[name]
+            zeros = self._facts.zeros[name]
             columns.append(
-                replace(shown, outcome=self._outcome, head=name, zeros=zeros, notes=notes)
+                replace(shown, outcome=self._facts.outcome, head=name, zeros=zeros, notes=notes)
             )
         return columns
 
@@ -135,23 +133,41 @@ def compare(
     if isinstance(fml, str) and len(expand(fml)) > 1:
         raise InputError("compare takes one model, but the formula has several. Call it for each.")
 
-    main = fit_formula(GAMMA, fml, data, vcov, **arguments)
+    try:
+        main = fit_formula(GAMMA, fml, data, vcov, **arguments)
+    except NoSolutionError as error:
+        if not _poisson_has_estimate(fml, data, vcov, arguments):
+            raise
+        remedy = f"compare needs the iOLS fit, but fepois has an estimate here. {error.remedy}"
+        raise NoSolutionError(error.cause, remedy.rstrip()) from error
     assert isinstance(main, Fit)
-    name = "i2SLS" if main._sample.inputs.model.endogenous else "iOLS"
+    name = "i2SLS" if main._description.first_stage else "iOLS"
     columns += [
         _Column("asinh(y)", GAUSSIAN, "asinh({})"),
         _Column("log(y), y > 0", GAUSSIAN, "log({})", drops_zeros=True),
         _Column("PPML", POISSON),
         _Column(name, GAMMA),
-        *[_Column(_EXTENSIVE, GAUSSIAN, "I({} > 0)")] * bool(extensive),
-        *[_Column(_INTENSIVE, GAMMA, drops_zeros=True)] * bool(intensive),
     ]
-    options = read_options(GAMMA, main._sample.backend.columns, vcov, **arguments)
+    if extensive:
+        columns.append(_Column(_EXTENSIVE, GAUSSIAN, "I({} > 0)"))
+    if intensive:
+        columns.append(_Column(_INTENSIVE, GAMMA, drops_zeros=True))
+    options = read_options(GAMMA, main._solved().sample.backend.columns, vcov, **arguments)
     return _beside(main, columns, options)
 
 
+def _poisson_has_estimate(fml: str, data: Any, vcov: Vcov | None, given: dict[str, Any]) -> bool:
+    shared = inspect.signature(fepois).parameters.keys() & given.keys()
+    with warnings.catch_warnings(action="ignore", category=EstimationWarning):
+        try:
+            fepois(fml, data, vcov, **{name: given[name] for name in shared})
+        except HdfeError:
+            return False
+    return True
+
+
 def _beside(main: Fit, columns: list[_Column], options: Options) -> Comparison:
-    backend = main._sample.backend
+    backend = main._solved().sample.backend
     assert isinstance(backend, MemoryBackend)
     model, frame = backend.inputs.model, backend.workspace.frame
     options = replace(options, spec=options.spec or main._solved().vcov.spec)
@@ -185,7 +201,7 @@ def _beside(main: Fit, columns: list[_Column], options: Options) -> Comparison:
                         warn(kind(f"In the column {column.name!r}: {warning}"))
         finally:
             backend.workspace.release()
-    return Comparison(fits.values(), fits, model.outcome.name, zeros, notes)
+    return Comparison(fits.values(), fits, ComparisonFacts(model.outcome.name, zeros, tuple(notes)))
 
 
 def _fit(
@@ -213,7 +229,7 @@ def _fit(
     )
     rows = MemoryBackend(backend.workspace, inputs, positive if column.drops_zeros else None)
     fit = fit_model(rows, replace(options, family=column.family, offset=inputs.offset))
-    if column.name == _EXTENSIVE and not fit._sample.totals.zeros:
+    if column.name == _EXTENSIVE and not fit._description.zero_share:
         raise InputError("The outcome has no zeros.")
     return fit
 

@@ -89,6 +89,7 @@ class Description:
     nobs: int  # Rows, each counted as often as its frequency weight says.
     zero_share: float  # The share of those in which the outcome is zero.
     outcome_is_transformed: bool  # If so, its zeros say nothing about those of y.
+    outcome_is_log: bool  # Whether it is log(...), which makes a linear slope a log change.
     fixed_effects: tuple[Grouping, ...]  # In the formula's order.
     short: tuple[str, ...]  # The names of the differenced dimensions.
     effective_groups: float | None  # Of the differenced dimension.
@@ -104,6 +105,8 @@ class Description:
     path: SolverPath
     warnings: tuple[str, ...]  # What the fit warned of.
     notes: tuple[str, ...]  # What a summary adds, without a warning.
+    # The values of `Fit.stats`. They cost passes over the rows, so are None until they are wanted.
+    statistics: dict[str, float] | None = None
 
     @property
     def names(self) -> list[str]:
@@ -127,3 +130,12 @@ class Description:
     def is_exponential(self) -> bool:
         """Whether the mean is exp(η), so that exp(β) − 1 is a proportional change."""
         return self.family != "gaussian"
+
+
+@dataclass(frozen=True)
+class ComparisonFacts:
+    """What the table of `compare` says that its fits, each of a transform of y, do not know."""
+
+    outcome: str  # y itself.
+    zeros: dict[str, float]  # The share of zeros of y in the sample of each column, by its name.
+    notes: tuple[str, ...]  # Why a column was left out.

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.errors import FormulaicError
-from formulaic.utils.constraints import LinearConstraints
 
 from hdfe_iols._covariance.hypotheses import upper_tail, wald
-from hdfe_iols._description.frames import positions_of
+from hdfe_iols._description.frames import combined_covariance, positions_of
+from hdfe_iols._description.linear import read_equations
 from hdfe_iols._description.records import Description
 from hdfe_iols._errors import InputError, check_choice, counted
 from hdfe_iols._runtime.arrays import Floats
@@ -23,9 +21,7 @@ def wald_test(description: Description, R: Any, q: Any, distribution: str | None
     matrix, target = _restrictions(names, R, q)
     if distribution is not None:
         check_choice("distribution", distribution, ("F", "chi2"))
-    used = matrix.any(axis=0)
-    variance = matrix[:, used] @ vcov.matrix[np.ix_(used, used)] @ matrix[:, used].T
-    statistic = wald(matrix @ values - target, variance)
+    statistic = wald(matrix @ values - target, combined_covariance(matrix, vcov.matrix))
     if np.isnan(statistic):
         raise InputError(
             f"The covariance of these {counted(len(matrix), 'restriction')} is singular. Remove "
@@ -48,24 +44,20 @@ def _restrictions(names: list[str], R: Any, q: Any) -> tuple[Floats, Floats]:
     """R (restrictions × k) and q (restrictions), from names, equations or arrays."""
     items = [R] if isinstance(R, str) else R
     is_text = isinstance(items, list | tuple) and all(isinstance(item, str) for item in items)
+    matrix, constants = R, np.zeros(1)
+    if R is None or (is_text and all(item in names for item in items)):
+        matrix = np.eye(len(names))[positions_of(items, names)]
+    elif is_text:
+        forms = np.array([form for item in items for form in read_equations(item, names)])
+        matrix, constants = forms[:, :-1], -forms[:, -1]
     try:
-        if R is None or (is_text and all(item in names or "=" not in item for item in items)):
-            matrix = np.eye(len(names))[positions_of(items, names)]
-        elif is_text:
-            parsed = LinearConstraints.from_spec([_with_signs(item) for item in items], names)
-            matrix, q = parsed.constraint_matrix, parsed.constraint_values if q is None else q
-        else:
-            matrix = np.atleast_2d(np.asarray(R, float))
-        target = np.broadcast_to(np.ravel(np.asarray(0 if q is None else q, float)), len(matrix))
-    except InputError:
-        raise
-    except KeyError as error:
-        positions_of(error.args[0], names)
-        raise
-    except (FormulaicError, ValueError, TypeError, RuntimeError) as error:
+        matrix = np.atleast_2d(np.asarray(matrix, float))
+        given = np.asarray(constants if q is None else q, float)
+        target = np.broadcast_to(np.ravel(given), len(matrix))
+    except (ValueError, TypeError) as error:
         raise InputError(
-            f"The restrictions cannot be read: {str(error).splitlines()[0]} Give names of "
-            "coefficients, equations such as 'x1 = `log(x2)`', or a matrix R and a vector q."
+            "The restrictions cannot be read. Give names of coefficients, equations such as "
+            "'x1 = log(x2)', or a matrix R and a vector q with an entry for each of its rows."
         ) from error
     if matrix.ndim != 2 or matrix.shape[1] != len(names) or not len(matrix):
         raise InputError(
@@ -73,8 +65,3 @@ def _restrictions(names: list[str], R: Any, q: Any) -> tuple[Floats, Floats]:
             f"{counted(len(names), 'coefficient')}."
         )
     return matrix, target
-
-
-def _with_signs(equation: str) -> str:
-    """formulaic reads "= -" as one unknown operator. Quoted names stay as they are."""
-    return re.sub(r"(`[^`]*`)|=\s*(?=[-+])", lambda found: found[1] or "= 0 ", equation)

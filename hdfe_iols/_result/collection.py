@@ -2,17 +2,22 @@
 
 from __future__ import annotations
 
+import copy
+import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, overload
+from typing import TYPE_CHECKING, Any, Self, overload
 
 import pandas as pd
 
+from hdfe_iols._covariance import Ssc
 from hdfe_iols._covariance.spec import Vcov
-from hdfe_iols._errors import nearest
+from hdfe_iols._description import file
+from hdfe_iols._errors import InputError, nearest
 from hdfe_iols._result.fit import Fit
+from hdfe_iols._spellings import OF_FITS, missing_attribute
 from hdfe_iols._tables import etable
-from hdfe_iols._tables.models import Shown, _Showable
+from hdfe_iols._tables.models import Shown, _Showable, gather
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -43,12 +48,15 @@ class Fits(Sequence[Fit], _Showable):
 
     @property
     def all_fitted_models(self) -> dict[str, Fit]:
+        """The fits by name."""
         return dict(zip(self._names, self._fits, strict=True))
 
     def to_list(self) -> list[Fit]:
+        """The fits in order."""
         return list(self._fits)
 
     def fetch_model(self, i: int | str) -> Fit:
+        """One fit, by position or by name."""
         return self[i]
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
@@ -56,27 +64,47 @@ class Fits(Sequence[Fit], _Showable):
         return pd.concat([fit.tidy(alpha) for fit in self], keys=self._names, names=["fml"])
 
     def coef(self) -> pd.Series:
+        """The estimates, by model and term."""
         return self.tidy()["Estimate"]
 
     def se(self) -> pd.Series:
+        """The standard errors, by model and term."""
         return self.tidy()["Std. Error"]
 
     def tstat(self) -> pd.Series:
+        """The t statistics, by model and term."""
         return self.tidy()["t value"]
 
     def pvalue(self) -> pd.Series:
+        """The two-sided p-values, by model and term."""
         return self.tidy()["Pr(>|t|)"]
 
-    def confint(self, alpha: float = 0.05) -> pd.DataFrame:
-        return self.tidy(alpha).iloc[:, 4:]
+    def confint(self, alpha: float = 0.05, **options: Any) -> pd.DataFrame:
+        """Every fit's intervals, by model and term. A joint band is joint within each model."""
+        tables = [fit.confint(alpha, **options) for fit in self]
+        return pd.concat(tables, keys=self._names, names=["fml"])
 
-    def with_vcov(self, spec: Vcov, vcov_kwargs: Mapping[str, Any] | None = None) -> Fits:
-        return self._like((fit.with_vcov(spec, vcov_kwargs) for fit in self), self._names)
+    def stats(self) -> pd.DataFrame:
+        """A row of `Fit.stats` for each model, with NaN where one has no meaning."""
+        return pd.DataFrame([fit.stats() for fit in self], pd.Index(self._names, name="fml"))
+
+    def with_vcov(
+        self, spec: Vcov, vcov_kwargs: Mapping[str, Any] | None = None, *, ssc: Ssc | None = None
+    ) -> Self:
+        """The same estimates under another covariance. Nothing is refitted."""
+        return self._like((f.with_vcov(spec, vcov_kwargs, ssc=ssc) for f in self), self._names)
+
+    def lean(self) -> Self:
+        """The fits without their rows; see `Fit.lean`."""
+        return self._like((fit.lean() for fit in self), self._names)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the lean fits to one JSON file, which `hdfe_iols.load` reads."""
+        file.write(path, self._content())
 
     def summary(self, digits: int = 4) -> None:
-        for position, fit in enumerate(self):
-            print(end="\n" * bool(position))
-            fit.summary(digits)
+        """Print the summary of each fit."""
+        print(self._summary_text(digits))
 
     def etable(self, type: str | None = None, **options: Any) -> Any:
         """The fits side by side; see `hdfe_iols.etable`."""
@@ -100,12 +128,41 @@ class Fits(Sequence[Fit], _Showable):
     def _repr_html_(self) -> str | None:
         return self.etable()._repr_html_() if self else None
 
-    def _like(self, fits: Iterable[Fit], names: Iterable[str]) -> Fits:
-        return Fits(fits, names)
+    if not TYPE_CHECKING:  # A type checker would take every misspelt name for valid.
+
+        def __getattr__(self, name: str) -> Any:
+            advice = OF_FITS
+            if not name.startswith("_") and hasattr(Fit, name):
+                advice = {name: f"It belongs to one fit, as in fits[0].{name}."} | advice
+            raise missing_attribute("A collection of fits", name, advice, dir(type(self)))
+
+    def _like(self, fits: Iterable[Fit], names: Iterable[str]) -> Self:
+        """A collection of the same kind, with other members."""
+        other = copy.copy(self)
+        other._fits, other._names = tuple(fits), tuple(names)
+        return other
+
+    def _content(self) -> file.Content:
+        return file.Content(tuple(fit._full_description for fit in self), self._names)
+
+    def _summary_text(self, digits: int = 4) -> str:
+        return "\n\n".join(fit._summary_text(digits) for fit in self)
 
     def _shown(self) -> list[Shown]:
         named = zip(self._names, self._fits, strict=True)
         return [replace(shown, name=name) for name, fit in named for shown in fit._shown()]
+
+
+def summary(models: Any, digits: int = 4) -> None:
+    """Print the summary of each model: a fit, `Fits`, or a list or dict of them."""
+    fits = [shown.fit for shown in gather(models)]
+    for fit in fits:
+        if not isinstance(fit, Fit):
+            raise InputError(
+                f"summary takes results of feiols, fepois, feols and compare, not a "
+                f"{type(fit).__name__}. etable also takes those of other packages."
+            )
+    Fits(fits).summary(digits)
 
 
 if TYPE_CHECKING:

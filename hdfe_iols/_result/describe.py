@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from hdfe_iols._description.records import (
     SolverPath,
 )
 from hdfe_iols._errors import counted
+from hdfe_iols._formula import Factor
 from hdfe_iols._result.aggregate import averages, reported
 from hdfe_iols._result.estimate import Estimate
 from hdfe_iols._result.regressors import describe_regressors
@@ -58,6 +60,7 @@ def describe(
         nobs=sample.nobs,
         zero_share=sample.totals.zeros / sample.nobs,
         outcome_is_transformed=not problem.family.is_exponential and model.outcome.code is not None,
+        outcome_is_log=_is_log(model.outcome),
         fixed_effects=tuple(Grouping(d.columns, int(sample.levels[d])) for d in model.dimensions),
         short=tuple(dimension.name for dimension in problem.scheme.short),
         effective_groups=estimate.effective_groups,
@@ -71,7 +74,7 @@ def describe(
         first_stage=first_stage,
         path=_solver_path(estimate, averaging),
         warnings=warnings,
-        notes=(*estimate.notes, *vcov.notes),
+        notes=(*design.notes, *estimate.notes, *vcov.notes),
     )
 
 
@@ -83,6 +86,13 @@ def averages_table(description: Description, by: str, alpha: float) -> pd.DataFr
     )
     names, weights = averages(cells.regressors, by)
     return combinations_table(names, weights, cells.coefficients, cells.matrix, inference.df, alpha)
+
+
+def _is_log(outcome: Factor) -> bool:
+    if outcome.code is None:
+        return False
+    call = ast.parse(outcome.code, mode="eval").body
+    return isinstance(call, ast.Call) and ast.unparse(call.func) in ("log", "np.log")
 
 
 def _inference(vcov: Covariance, matrix: Floats) -> Inference:

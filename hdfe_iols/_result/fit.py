@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+import os
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
@@ -10,17 +11,22 @@ import pandas as pd
 
 from hdfe_iols._covariance import Ssc
 from hdfe_iols._covariance.spec import Vcov
-from hdfe_iols._description import Description, frames
+from hdfe_iols._description import Description, file, frames
+from hdfe_iols._description.bands import joint_band
+from hdfe_iols._description.lincom import lincom
+from hdfe_iols._description.nlcom import nlcom
 from hdfe_iols._description.wald import wald_test
-from hdfe_iols._errors import InputError, check_choice, check_whole
+from hdfe_iols._errors import InputError, check_choice, check_whole, warn
 from hdfe_iols._result import inference
 from hdfe_iols._result.describe import averages_table
 from hdfe_iols._result.solved import Solved
 from hdfe_iols._result.summary import summarise
 from hdfe_iols._runtime.threads import using_threads
 from hdfe_iols._sample.sample import Sample
-from hdfe_iols._tables import models
+from hdfe_iols._spellings import OF_FIT, missing_attribute
+from hdfe_iols._tables import etable, models
 from hdfe_iols._tables.models import Shown, _Showable
+from hdfe_iols._tables.terms import select
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -55,8 +61,25 @@ class Fit(_Showable):
         """The two-sided p-value of each estimate against zero."""
         return self.tidy()["Pr(>|t|)"]
 
-    def confint(self, alpha: float = 0.05) -> pd.DataFrame:
-        return self.tidy(alpha).iloc[:, 4:]
+    def confint(
+        self,
+        alpha: float = 0.05,
+        keep: str | Sequence[str] | None = None,
+        drop: str | Sequence[str] | None = None,
+        exact_match: bool = False,
+        joint: bool = False,
+        seed: int | None = 0,
+        reps: int = 10_000,
+    ) -> pd.DataFrame:
+        """1 − `alpha` intervals for the terms that `keep` and `drop` choose, as in `etable`.
+
+        With `joint`, they cover all of those terms at once. The critical value is then a quantile
+        of the largest |t|, from `reps` draws under `seed`.
+        """
+        names = select(self._description.names, keep, drop, exact_match)
+        if joint:
+            return joint_band(self._description, names, alpha, reps, seed)
+        return self.tidy(alpha).loc[names].iloc[:, 4:]
 
     def effects(self, alpha: float = 0.05) -> pd.DataFrame:
         """exp(β) − 1 for each slope, with the delta method's error and the transformed interval.
@@ -68,6 +91,27 @@ class Fit(_Showable):
         slopes = frames.positions_of(None, self._description.names)
         return frames.proportional_changes(self.tidy(alpha).iloc[slopes])
 
+    def lincom(
+        self,
+        combination: str | Sequence[str] | Mapping[str, str],
+        percent: bool = False,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Linear combinations θ = a'β + c, such as "fta + fta_lag", as rows like `tidy()`'s.
+
+        Give one text, a list, or a dict from labels to texts. With `percent`, the estimate, its
+        error and its interval are those of 100·(exp θ − 1), and the test stays that of θ = 0.
+        """
+        return lincom(self._description, combination, percent, alpha)
+
+    def nlcom(self, function: Callable[[pd.Series], Any], alpha: float = 0.05) -> pd.DataFrame:
+        """A smooth function of the coefficients, with the delta method's error.
+
+        `function` takes the series `coef()`, as in `lambda b: b["x1"] / b["x2"]`. It gives a
+        number, or a dict, series or list of them, and each becomes a row like `tidy()`'s.
+        """
+        return nlcom(self._description, function, alpha)
+
     def aggregate(self, by: str = "att", alpha: float = 0.05) -> pd.DataFrame:
         """Averages of the cohort-by-period effects of sunab(), as rows like those of `tidy()`.
 
@@ -76,15 +120,34 @@ class Fit(_Showable):
         """
         return averages_table(self._description, by, alpha)
 
+    def stats(self) -> pd.Series:
+        """How closely the fitted means follow y: the statistics that suit the estimator.
+
+        Every fit has `rmse` and `cor2`. OLS adds `r2`, `adj_r2` and, with fixed effects,
+        `r2_within`. PPML adds `deviance`, `loglik` and `pseudo_r2`.
+        """
+        statistics = self._description.statistics or self._solved("stats()").statistics
+        return pd.Series(statistics, name="Statistic", dtype=float)
+
     def summary(self, digits: int = 4) -> None:
         """Print the method, sample, drops, covariance, convergence and coefficients."""
-        print(summarise(self._description).text(check_whole("digits", digits, 0)))
+        print(self._summary_text(digits))
 
     def vcov(
         self, spec: Vcov | None = None, vcov_kwargs: Mapping[str, Any] | None = None
     ) -> pd.DataFrame:
-        """The covariance matrix, under the fit's own covariance or another."""
-        fit = self if spec is None and vcov_kwargs is None else self.with_vcov(spec, vcov_kwargs)
+        """The k × k covariance matrix, under the fit's own covariance or under `spec`.
+
+        Unlike pyfixest's, it never changes the fit. To change the errors, use `with_vcov`.
+        """
+        fit = self
+        if spec is not None or vcov_kwargs is not None:
+            fit = self.with_vcov(spec, vcov_kwargs)
+            warn(
+                "vcov(spec) returns a matrix and leaves the fit's standard errors as they were. To "
+                "change them, write fit = fit.with_vcov(spec). For the matrix without this "
+                "warning, write fit.with_vcov(spec).vcov()."
+            )
         names = pd.Index(self._description.names, name="Coefficient")
         return pd.DataFrame(fit._description.inference.matrix, names, names, copy=True)
 
@@ -177,6 +240,22 @@ class Fit(_Showable):
         with using_threads(solved.threads):
             return solved.rows.effects()
 
+    def lean(self) -> Fit:
+        """This fit without its rows: small, and with no record of the data in it.
+
+        It keeps the summary, `stats`, `lincom`, `nlcom`, `wald_test`, `aggregate`, tables and
+        plots. What needs rows, such as `predict` or `with_vcov`, raises `InputError`.
+        """
+        return Fit(self._full_description)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the lean fit to a JSON file, which `hdfe_iols.load` reads."""
+        file.write(path, file.Content((self._full_description,)))
+
+    def etable(self, type: str | None = None, **options: Any) -> Any:
+        """The fit as a regression table; see `hdfe_iols.etable`."""
+        return etable(self, type, **options)
+
     def coefplot(self, alpha: float = 0.05, **options: Any) -> Figure:
         """Plot the coefficients with their intervals; see `hdfe_iols.coefplot`."""
         from hdfe_iols._plots import coefplot
@@ -244,10 +323,17 @@ class Fit(_Showable):
         return frames.history_frame(self._description)
 
     def __repr__(self) -> str:
-        return summarise(self._description).text(4)
+        return self._summary_text(4)
 
     def _repr_html_(self) -> str:
-        return summarise(self._description).html()
+        return summarise(self._full_description).html()
+
+    if not TYPE_CHECKING:  # A type checker would take every misspelt name for valid.
+
+        def __getattr__(self, name: str) -> Any:
+            if hasattr(Fit, name):  # A property failed; let its own error through.
+                return object.__getattribute__(self, name)
+            raise missing_attribute("A fit", name, OF_FIT, dir(Fit))
 
     # maketables reads any object that has these attributes.
 
@@ -256,7 +342,8 @@ class Fit(_Showable):
         return models.maketables_columns(self.tidy())
 
     def __maketables_stat__(self, key: str) -> Any:
-        return models.stat_of(self._description, key)
+        needs_rows = key in models.FIT_STATISTICS
+        return models.stat_of(self._full_description if needs_rows else self._description, key)
 
     @property
     def __maketables_depvar__(self) -> str:
@@ -273,7 +360,7 @@ class Fit(_Showable):
 
     @property
     def __maketables_stat_labels__(self) -> dict[str, str]:
-        return dict(models.STAT_LABELS)
+        return models.STAT_LABELS | models.FIT_STATISTICS
 
     @property
     def __maketables_default_stat_keys__(self) -> list[str]:
@@ -286,6 +373,15 @@ class Fit(_Showable):
     @property
     def _description(self) -> Description:
         return self._source.description if isinstance(self._source, Solved) else self._source
+
+    @property
+    def _full_description(self) -> Description:
+        """With the statistics, which are computed on first use."""
+        return self._source.full_description if isinstance(self._source, Solved) else self._source
+
+    def _summary_text(self, digits: int = 4) -> str:
+        digits = check_whole("digits", digits, 0)
+        return summarise(self._full_description).text(digits)
 
     def _solved(self, needed_by: str = "This") -> Solved:
         """The side of the fit that holds rows, which a lean fit refuses."""

@@ -10,15 +10,17 @@ from typing import Any
 from hdfe_iols._covariance import Covariance, SandwichParts, Ssc, covariance, parse_spec
 from hdfe_iols._covariance.spec import Vcov, as_ssc
 from hdfe_iols._description.records import Description, InstrumentStrength
-from hdfe_iols._errors import EstimationWarning, listed, warn
+from hdfe_iols._errors import EstimationWarning, HdfeError, listed, warn
 from hdfe_iols._result import inference
 from hdfe_iols._result.aggregate import reported
 from hdfe_iols._result.describe import describe
 from hdfe_iols._result.estimate import FEW_EFFECTIVE_GROUPS, Estimate
 from hdfe_iols._result.outputs import RowOutputs
 from hdfe_iols._result.regressors import describe_regressors
+from hdfe_iols._result.statistics import fit_statistics
 from hdfe_iols._runtime.progress import progress
 from hdfe_iols._runtime.threads import using_threads
+from hdfe_iols._sample.local import MemoryBackend
 from hdfe_iols._sample.sample import Sample
 
 # Staiger and Stock's rule of thumb for the first-stage F.
@@ -53,6 +55,26 @@ class Solved:
     def description(self) -> Description:
         warnings = tuple(map(str, self.warnings))
         return describe(self.estimate, self.vcov, self._first_stage, warnings, self.split)
+
+    @functools.cached_property
+    def statistics(self) -> dict[str, float]:
+        with using_threads(self.threads):
+            return fit_statistics(self.estimate, self.rows.means())
+
+    @functools.cached_property
+    def full_description(self) -> Description:
+        """With the statistics, or with a note of why there are none."""
+        description = self.description
+        try:
+            return replace(description, statistics=self.statistics)
+        except HdfeError as error:
+            note = f"The fit statistics could not be computed. {error}"
+        except Exception as error:
+            # A summary must outlast a Dask cluster, whose errors have no common base.
+            if isinstance(self.sample.backend, MemoryBackend):
+                raise
+            note = f"The fit statistics need the rows, which Dask could not give ({error!r})."
+        return replace(description, notes=(*description.notes, note))
 
     @property
     def warnings(self) -> list[str | EstimationWarning]:

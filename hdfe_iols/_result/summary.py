@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import html
+import math
 import textwrap
 from dataclasses import dataclass
 
@@ -11,15 +12,19 @@ import pandas as pd
 from hdfe_iols._description import Description
 from hdfe_iols._description.frames import tidy
 from hdfe_iols._errors import counted
+from hdfe_iols._tables.models import FIT_STATISTICS
+from hdfe_iols._text import one_line
 
 _WIDTH = 96
 
 
 @dataclass(frozen=True)
 class Summary:
+    """All of its text is already safe to print."""
+
     title: str
-    facts: dict[str, str]
-    table: pd.DataFrame
+    facts: dict[str, str]  # The lines above the table, by their heads.
+    table: pd.DataFrame  # As from `tidy()`.
     notes: list[str]
 
     def text(self, digits: int) -> str:
@@ -28,8 +33,10 @@ class Summary:
         for label, fact in self.facts.items():
             lines += _wrapped(fact, f"{label}:".ljust(width))
         table = self._cells(digits).to_string() if len(self.table) else "No coefficients."
-        notes = [line for note in self.notes for line in _wrapped(note, "Note: ")]
-        return "\n".join([*lines, "", table, *[""] * bool(notes), *notes])
+        lines += ["", table]
+        if self.notes:
+            lines += ["", *(line for note in self.notes for line in _wrapped(note, "Note: "))]
+        return "\n".join(lines)
 
     def html(self) -> str:
         facts = "".join(
@@ -61,14 +68,21 @@ class Summary:
 
 def number(value: float, digits: int) -> str:
     """Fixed point, unless that would show fewer than two significant digits or very many."""
-    is_plain = value == 0 or 10.0 ** (1 - digits) <= abs(value) < 1e9 or digits < 3 > abs(value)
-    return f"{value:.{digits}f}" if is_plain else f"{value:.{max(digits - 2, 1)}e}"
+    size = abs(value)
+    is_rounded_on_purpose = digits < 3 and size < 1e9
+    if size == 0 or is_rounded_on_purpose or 10.0 ** (1 - digits) <= size < 1e9:
+        return f"{value:.{digits}f}"
+    return f"{value:.{max(digits - 2, 1)}e}"
 
 
 def summarise(fit: Description) -> Summary:
     facts = _model_facts(fit) | _sample_facts(fit) | _inference_facts(fit)
-    notes = [*fit.warnings, *fit.notes]
-    return Summary(f"{fit.estimator}: {fit.formula}", facts, tidy(fit, 0.05), notes)
+    return Summary(
+        one_line(f"{fit.estimator}: {' '.join(fit.formula.splitlines())}"),
+        {head: one_line(fact) for head, fact in facts.items()},
+        tidy(fit, 0.05).rename(index=one_line),
+        [one_line(note) for note in (*fit.warnings, *fit.notes)],
+    )
 
 
 def _model_facts(fit: Description) -> dict[str, str]:
@@ -99,6 +113,8 @@ def _sample_facts(fit: Description) -> dict[str, str]:
         facts["Dropped rows"] = ", ".join(f"{n:,} {why}" for why, n in fit.dropped_rows.items())
     if fit.dropped_terms:
         facts["Dropped terms"] = ", ".join(f"{t} ({why})" for t, why in fit.dropped_terms.items())
+    if fit.variable_labels:
+        facts["Variables"] = "; ".join(f"{n}: {label}" for n, label in fit.variable_labels.items())
     return facts
 
 
@@ -109,10 +125,20 @@ def _inference_facts(fit: Description) -> dict[str, str]:
         label = "First-stage F" if len(fit.first_stage) == 1 else "Conditional F"
         facts[label] = ", ".join(f"{s.f_statistic:,.1f} ({s.endogenous})" for s in fit.first_stage)
     facts["Standard errors"] = fit.inference.text
+    if fit.statistics:
+        facts["Fit"] = ", ".join(
+            f"{FIT_STATISTICS[key]} {_statistic(value)}"
+            for key, value in fit.statistics.items()
+            if key in FIT_STATISTICS and math.isfinite(value)
+        )
     path = fit.path
     steps = counted(max(len(path.phases) - 1, 1), "iteration")
     facts["Converged"] = f"in {steps} ({path.solver}); the equations hold to {path.criterion:.0e}"
     return facts
+
+
+def _statistic(value: float) -> str:
+    return f"{value:,.0f}" if 1e3 <= abs(value) < 1e12 else f"{value:#.4g}"
 
 
 def _cell(tag: str, text: str, side: str) -> str:

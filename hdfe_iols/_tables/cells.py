@@ -27,10 +27,12 @@ _IN_UNITS = ("b", "se", "ci95l", "ci95u")
 
 @dataclass(frozen=True)
 class CellFormat:
-    text: str
-    token: re.Pattern[str]
+    """Called with one coefficient's statistics by name, it gives the cell."""
+
+    text: str  # Such as "b*\n(se)".
+    token: re.Pattern[str]  # Finds a statistic's name, its format and its star.
     digits: int
-    levels: tuple[float, ...]
+    levels: tuple[float, ...]  # Rising p-values; each that p is below earns a star.
 
     def __call__(self, values: Mapping[str, Any]) -> str:
         b, se = float(values["b"]), float(values.get("se", math.nan))
@@ -48,7 +50,7 @@ class CellFormat:
                 text = format(round(value) if spec.endswith("d") else value, spec)
             else:
                 text = _number(float(value), self.digits, decimals if name in _IN_UNITS else 0)
-            return text + stars * bool(match[3])
+            return text + stars if match[3] else text
 
         return self.token.sub(write, self.text)
 

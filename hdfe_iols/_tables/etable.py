@@ -3,30 +3,29 @@
 from __future__ import annotations
 
 import os
-import re
 import shutil
 import sys
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from hdfe_iols._errors import InputError, check_choice, check_whole, listed
 from hdfe_iols._public import public
+from hdfe_iols._spellings import OF_ETABLE
 from hdfe_iols._tables import layout as rows
 from hdfe_iols._tables import plain, typeset
 from hdfe_iols._tables.cells import cell_format
 from hdfe_iols._tables.layout import Layout, Row
 from hdfe_iols._tables.models import gather
 from hdfe_iols._tables.terms import CAT_TEMPLATE, Labeller, Patterns, as_labels, as_texts, select
+from hdfe_iols._text import UNPRINTABLE, one_line
 
 _SUFFIXES = {
     ".tex": "tex", ".html": "html", ".htm": "html", ".md": "md", ".docx": "docx", ".csv": "csv",
     ".txt": "text",
 }  # fmt: skip
 _TYPES = ("text", "md", "html", "tex", "csv", "docx", "df", "gt")
-# Word refuses these, and a terminal would obey them.
-_CONTROLS = re.compile(r"[\0-\x09\x0b-\x1f\x7f-\x9f]")
 
 
 @dataclass(frozen=True, repr=False)
@@ -45,7 +44,7 @@ class Table:
         return typeset.as_html(self._layout, self._style)
 
 
-@public()
+@public(OF_ETABLE)
 def etable(
     models: Any,
     type: str | None = None,
@@ -67,6 +66,7 @@ def etable(
     signif_code: Sequence[float] | None = None,
     coef_fmt: str | None = None,
     custom_stats: Mapping[str, Sequence[Sequence[Any]]] | None = None,
+    custom_estimates: Callable[[Any], Any] | Sequence[Any] | None = None,
     show_fe: bool = True,
     fe_present: str = "Yes",
     fe_absent: str = "No",
@@ -82,8 +82,8 @@ def etable(
     Parameters
     ----------
     models
-        A fit, `Fits`, a comparison, a pyfixest result, or a list of these. The keys of a dict
-        become heads.
+        A fit, `Fits`, a comparison, a pyfixest result, a table of estimates such as `lincom`
+        gives, or a list of these. The keys of a dict become heads.
     type, file_name
         "text", "md", "html", "tex" and "csv" give a string, "df" a data frame, "gt" a Great Table
         and "docx" a Word document. `file_name` also writes it, and its suffix is the default type.
@@ -102,11 +102,14 @@ def etable(
     signif_code, coef_fmt, custom_stats
         The p-values for stars, [0.01, 0.05, 0.1] by default; the cell, "b* \\n (se)" by default,
         from b, se, t, p, ci95l and ci95u; and further names for it, with a list for each model.
+    custom_estimates
+        Further rows below the coefficients: a function from a fit to a table such as `lincom`,
+        `nlcom` and `aggregate` give, or a list with such a table or None for each model.
     show_fe, fe_present, fe_absent
         Whether fixed effects have rows, and their marks.
     model_stats, model_stats_labels, custom_model_stats
-        The last rows, from "method", "se_type", "n_clusters", "N", "zeros" and "f_statistic"; their
-        labels; and rows of your own, with a value for each model.
+        The last rows, from "method", "se_type", "n_clusters", "N", "zeros", "f_statistic" and the
+        keys of `Fit.stats`; their labels; and rows of your own, with a value for each model.
     tex_style, gt_style, docx_style
         Passed to maketables.
     """
@@ -131,10 +134,11 @@ def etable(
     marks = str(fe_present), str(fe_absent)
     keys = None if model_stats is None else as_texts("model_stats", model_stats)
     titles = as_labels("model_stats_labels", model_stats_labels)
-    remarks = dict.fromkeys(note for model in shown for note in model.notes)
+    remarks = dict.fromkeys(one_line(note) for model in shown for note in model.notes)
     layout = Layout(
         rows.head_rows(shown, model_heads, head_order, label),
-        rows.coefficient_rows(shown, terms, cell, custom_stats or {}, label),
+        rows.coefficient_rows(shown, terms, cell, custom_stats or {}, label)
+        + rows.estimate_rows(shown, custom_estimates, cell),
         rows.effect_rows(shown, marks, label, as_labels("felabels", felabels)) if show_fe else [],
         rows.stat_rows(shown, keys, titles, custom_model_stats or {}, digits, label),
         "\n".join([*(as_texts("notes", notes or None) or [cell.note]), *remarks]),
@@ -142,7 +146,10 @@ def etable(
     )
     if not layout.blocks:
         raise InputError("The table has no rows. Keep a coefficient or a statistic.")
-    layout = _printable(layout)
+    layout = _printable(
+        layout,
+        _texts_in([labels, felabels, model_heads, model_stats_labels, custom_model_stats, marks]),
+    )
 
     if kind is None:
         return Table(layout, gt_style)
@@ -181,17 +188,34 @@ def _kind(given: str | None, file_name: Any) -> str | None:
     return kind
 
 
-def _printable(layout: Layout) -> Layout:
-    def clean(text: str) -> str:
-        return _CONTROLS.sub(" ", text)
+def _texts_in(given: Any) -> set[str]:
+    """Every text inside nested lists and dicts."""
+    if isinstance(given, Mapping):
+        return _texts_in(list(given.items()))
+    if isinstance(given, list | tuple):
+        return {text for entry in given for text in _texts_in(entry)}
+    return {given} if isinstance(given, str) else set()
 
-    coef, fe, stats = (
-        [Row(clean(row.label), list(map(clean, row.cells))) for row in block]
-        for block in (layout.coef, layout.fe, layout.stats)
-    )
-    heads = [list(map(clean, head)) for head in layout.heads]
+
+def _printable(layout: Layout, written: set[str]) -> Layout:
+    """Line breaks stay only in the texts that the caller has `written`, and never from the data."""
+
+    def lines(text: str) -> str:
+        return "\n".join(UNPRINTABLE.sub(" ", line) for line in text.split("\n"))
+
+    def label(text: str) -> str:
+        return lines(text) if text in written else one_line(text)
+
+    def cleaned(block: list[Row], cell: Callable[[str], str]) -> list[Row]:
+        return [Row(label(row.label), list(map(cell, row.cells))) for row in block]
+
     return Layout(
-        heads, coef, fe, stats, clean(layout.notes), layout.caption and clean(layout.caption)
+        [list(map(label, head)) for head in layout.heads],
+        cleaned(layout.coef, lines),
+        cleaned(layout.fe, label),
+        cleaned(layout.stats, label),
+        lines(layout.notes),
+        layout.caption and lines(layout.caption),
     )
 
 
@@ -208,4 +232,4 @@ def _write(result: Any, kind: str, file_name: str | os.PathLike[str]) -> None:
         raise InputError(
             f"Cannot write {str(path)!r}: {error.strerror}. Choose a file in a folder that exists "
             "and that you may write to."
-        ) from None
+        ) from error

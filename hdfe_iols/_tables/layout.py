@@ -9,9 +9,11 @@ from itertools import groupby, zip_longest
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
+import pandas as pd
+
 from hdfe_iols._errors import InputError, check_choice, counted, listed, nearest
 from hdfe_iols._tables.cells import CellFormat
-from hdfe_iols._tables.models import STAT_LABELS, Columns, Shown
+from hdfe_iols._tables.models import FIT_STATISTICS, STAT_LABELS, Columns, Shown, maketables_columns
 from hdfe_iols._tables.terms import Labeller
 
 
@@ -20,8 +22,9 @@ class Row(NamedTuple):
     cells: list[str]
 
     def lines(self) -> Iterator[tuple[str, ...]]:
-        """For formats whose cells hold one line each."""
-        return zip_longest(*(text.split("\n") for text in (self.label, *self.cells)), fillvalue="")
+        """For formats whose cells hold one line each. The label is never split."""
+        label = [self.label.replace("\n", " ")]
+        return zip_longest(label, *(cell.split("\n") for cell in self.cells), fillvalue="")
 
 
 @dataclass(frozen=True)
@@ -91,9 +94,28 @@ def coefficient_rows(
     ]
 
 
+def estimate_rows(models: Sequence[Shown], given: Any, cell: CellFormat) -> list[Row]:
+    """The rows of `custom_estimates`: a function of a fit, or a table or None for each model."""
+    if given is None:
+        return []
+    if callable(given):
+        tables = [given(model.fit) for model in models]
+    else:
+        is_single = isinstance(given, pd.DataFrame)
+        tables = one_each("custom_estimates", [given] if is_single else given, models)
+    columns: list[dict[Any, Any]] = [
+        {} if t is None else maketables_columns(t).to_dict("index") for t in tables
+    ]
+    return [
+        Row(name, [cell(column[name]) if name in column else "" for column in columns])
+        for name in dict.fromkeys(name for column in columns for name in column)
+    ]
+
+
 def effect_rows(
     models: Sequence[Shown], marks: tuple[str, str], label: Labeller, felabels: Mapping[str, str]
 ) -> list[Row]:
+    present, absent = marks
     # a^b and b^a are one fixed effect.
     found: dict[frozenset[str], Columns] = {}
     for model in models:
@@ -102,7 +124,7 @@ def effect_rows(
     return [
         Row(
             felabels.get("^".join(columns), f"{label.dimension(columns)} FE"),
-            [marks[key not in map(frozenset, model.dimensions)] for model in models],
+            [present if key in map(frozenset, m.dimensions) else absent for m in models],
         )
         for key, columns in found.items()
     ]
@@ -123,10 +145,7 @@ def stat_rows(
     for key in STAT_LABELS if keys is None else keys:
         cells = [_stat_text(_stat(model, key, label), digits) for model in models]
         if key not in STAT_LABELS and not any(cells):
-            raise InputError(
-                f"No model has the statistic {key!r}.{nearest(key, STAT_LABELS)} "
-                f"Ours have {listed(STAT_LABELS)}; add others with custom_model_stats."
-            )
+            raise _no_such_statistic(key)
         if any(cells):
             rows.append(Row(titles.get(key) or _stat_title(key), cells))
     return rows
@@ -145,19 +164,31 @@ def one_each(option: str, values: Any, models: Sequence[Shown]) -> list[Any]:
 def _stat(model: Shown, key: str, label: Labeller) -> Any:
     if key == "zeros" and model.zeros is not None:
         return f"{model.zeros:.1%}"
-    value = model.stat(key)
     if key == "se_type" and model.clusters:
-        kind = "CRV3 " * str(value).startswith("CRV3")
-        return f"{kind}by {' and '.join(map(label.dimension, model.clusters))}"
-    return value
+        ways = f"by {' and '.join(map(label.dimension, model.clusters))}"
+        return ways if model.cluster_kind == "CRV1" else f"{model.cluster_kind} {ways}"
+    return model.stat(key)
 
 
 def _stat_title(key: str) -> str:
-    if key in STAT_LABELS:
-        return STAT_LABELS[key]
+    if title := (STAT_LABELS | FIT_STATISTICS).get(key):
+        return title
     from maketables import ETable
 
     return ETable.DEFAULT_STAT_LABELS.get(key, key)
+
+
+def _no_such_statistic(key: str) -> InputError:
+    if key in FIT_STATISTICS:
+        return InputError(
+            f"No model has the statistic {key!r}: it has no meaning for these estimators. "
+            "fit.stats() lists those that do."
+        )
+    known = STAT_LABELS | FIT_STATISTICS
+    return InputError(
+        f"No model has the statistic {key!r}.{nearest(key, known)} "
+        f"Ours are {listed(known, len(known))}; add others with custom_model_stats."
+    )
 
 
 def _stat_text(value: Any, digits: int) -> str:

@@ -4,14 +4,14 @@ from __future__ import annotations
 
 import abc
 import functools
-from collections.abc import Callable, Iterator, Mapping, ValuesView
+from collections.abc import Callable, Iterator, Mapping, Sequence, ValuesView
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
 
 from hdfe_iols._description import Description
-from hdfe_iols._description.frames import tidy
+from hdfe_iols._description.frames import interval_names, tidy
 from hdfe_iols._errors import InputError
 from hdfe_iols._formula import Regressor
 
@@ -23,6 +23,18 @@ STAT_LABELS = {
     "zeros": "Share of zeros",
     "f_statistic": "First-stage F",
 }
+# The keys of `Fit.stats`. A table shows these only if `model_stats` asks for them.
+FIT_STATISTICS = {
+    "rmse": "RMSE",
+    "cor2": "Squared correlation",
+    "r2": "R²",
+    "adj_r2": "Adj. R²",
+    "r2_within": "Within R²",
+    "deviance": "Deviance",
+    "loglik": "Log-likelihood",
+    "pseudo_r2": "Pseudo R²",
+}
+_TIDY_COLUMNS = {"Estimate": "b", "Std. Error": "se", "t value": "t", "Pr(>|t|)": "p"}
 
 # The columns that make up a fixed effect or a cluster.
 Columns = tuple[str, ...]
@@ -44,9 +56,31 @@ class Shown:
     regressors: Mapping[str, Regressor] = field(default_factory=dict)  # By name; dropped ones too.
     variable_labels: Mapping[str, str] = field(default_factory=dict)  # From the data, by column.
     description: Description | None = None  # None for another package's model.
+    cluster_kind: str = "CRV1"
     head: str = ""  # The text above its column.
     zeros: float | None = None  # The share of zeros in y, if the fit saw only a transform of y.
     notes: tuple[str, ...] = ()  # For the foot of a table.
+
+    def confint(
+        self, alpha: float, joint: bool = False, terms: Sequence[str] | None = None
+    ) -> pd.DataFrame:
+        """Lower and upper limits by term. A joint band covers those of `terms` in this model."""
+        limits = list(interval_names(alpha))
+        own = [term for term in self.coefficients.index if terms is None or term in terms]
+        if isinstance(self.fit, pd.DataFrame):
+            if joint or not set(limits) <= set(self.fit.columns):
+                raise InputError(
+                    "A table of estimates has only the intervals that it was made with. Give it "
+                    "the same alpha as the plot, and leave out joint=."
+                )
+            return self.fit.set_axis(self.coefficients.index).loc[own, limits]
+        if not hasattr(self.fit, "confint"):
+            raise InputError(
+                f"Plots take our fits and pyfixest's, not a {type(self.fit).__name__}."
+            )
+        if joint and own:
+            return self.fit.confint(alpha=alpha, keep=own, exact_match=True, joint=True, seed=0)
+        return self.fit.confint(alpha=alpha).loc[own]
 
 
 class _Showable(abc.ABC):
@@ -75,6 +109,7 @@ def shown_of(fit: Any, description: Description) -> Shown:
         clusters=tuple(way.columns for way in description.inference.clusters),
         stat=fit.__maketables_stat__,
         split=description.split,
+        cluster_kind=description.inference.kind,
         shapes={
             r.name: tuple(p.level is not None for p in r.parts) for r in description.regressors
         },
@@ -85,7 +120,18 @@ def shown_of(fit: Any, description: Description) -> Shown:
 
 
 def maketables_columns(table: pd.DataFrame) -> pd.DataFrame:
-    return table.set_axis(["b", "se", "t", "p", "ci95l", "ci95u"], axis=1)
+    """A table like `tidy()`'s under maketables' heads, with NaN for the columns that it lacks."""
+    heads = _TIDY_COLUMNS | {"2.5%": "ci95l", "97.5%": "ci95u"}
+    if not isinstance(table, pd.DataFrame) or not {"Estimate", "Std. Error"} <= set(table.columns):
+        raise InputError(
+            f"This {type(table).__name__} is not a fitted model, nor a table of estimates such as "
+            "tidy(), lincom() and aggregate() give."
+        )
+    names = [": ".join(map(str, n)) if isinstance(n, tuple) else str(n) for n in table.index]
+    if len(set(names)) < len(names):
+        raise InputError("A table of estimates has two rows of one name. Give each its own.")
+    table = table.set_axis(pd.Index(names, name=table.index.name, dtype=str))
+    return table.reindex(columns=list(heads)).rename(columns=heads)
 
 
 def stat_of(fit: Description, key: str) -> Any:
@@ -99,14 +145,14 @@ def stat_of(fit: Description, key: str) -> Any:
         ways = f"by: {'+'.join(way.name for way in inference.clusters)}"
         return ways if inference.kind == "CRV1" else f"{inference.kind} {ways}"
     if key == "se_type":
-        return "robust" if inference.kind == "hetero" else inference.text
+        return {"hetero": "robust", "HC2": "HC2", "HC3": "HC3"}.get(inference.kind, inference.text)
     if key == "n_clusters" and inference.clusters:
         return _one_or_joined([way.count for way in inference.clusters])
     if key == "f_statistic" and fit.first_stage:
         return " and ".join(f"{stage.f_statistic:,.1f}" for stage in fit.first_stage)
     if key == "zeros" and not fit.outcome_is_transformed:
         return f"{fit.zero_share:.1%}"
-    return None
+    return (fit.statistics or {}).get(key)
 
 
 def _one_or_joined(counts: list[int]) -> int | str:
@@ -122,6 +168,8 @@ def _walk(models: Any) -> Iterator[Shown]:
     elif isinstance(models, list | tuple | ValuesView | Iterator):
         for model in models:
             yield from _walk(model)
+    elif isinstance(models, pd.DataFrame):
+        yield Shown(models, "Estimates", maketables_columns(models), "", (), (), lambda key: None)
     elif hasattr(models, "all_fitted_models"):
         yield from _walk(models.to_list())
     else:
@@ -133,11 +181,11 @@ def _foreign(model: Any) -> Shown:
 
     try:
         reader = get_extractor(model)
-    except TypeError:
+    except TypeError as error:
         raise InputError(
             f"A {type(model).__name__} is not a fitted model. Pass results of feiols, fepois, "
             "feols, compare or pyfixest; several go in one list."
-        ) from None
+        ) from error
     outcome = str(reader.depvar(model))
     clusters = reader.vcov_info(model).get("clustervar") or []
     clusters = [clusters] if isinstance(clusters, str) else clusters
@@ -151,6 +199,7 @@ def _foreign(model: Any) -> Shown:
         _columns(clusters),
         functools.partial(_foreign_stat, reader, model, len(clusters)),
         None if split is None else (split, model._sample_split_value),
+        cluster_kind=getattr(model, "_vcov_type_detail", "CRV1"),
     )
 
 
@@ -160,7 +209,7 @@ def _columns(names: list[str]) -> tuple[Columns, ...]:
 
 def _foreign_stat(reader: Any, model: Any, ways: int, key: str) -> Any:
     """maketables' answer, with pyfixest's put in the words of our own columns."""
-    value = reader.stat(model, key)
+    value = reader.stat(model, "ll" if key == "loglik" else key)
     if not type(model).__module__.startswith("pyfixest."):
         return value
     if key == "method":
@@ -171,8 +220,6 @@ def _foreign_stat(reader: Any, model: Any, ways: int, key: str) -> Any:
         return f"{(y == 0).mean():.1%}" if y is not None and len(y) == model._N else None
     if key == "n_clusters":
         return _one_or_joined([int(n) for n in model._G[:ways]]) if ways else None
-    if key == "se_type" and ways and model._vcov_type_detail == "CRV3":
-        return f"CRV3 {value}"
     if key == "se_type" and value == "hetero":
         return "robust" if model._vcov_type_detail in ("hetero", "HC1") else model._vcov_type_detail
     return f"{value:,.1f}" if key == "f_statistic" and value is not None else value

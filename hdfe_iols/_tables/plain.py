@@ -38,11 +38,14 @@ def as_text(layout: Layout, most: int | None = None) -> str:
             stop += 1
         own = _widened(widths, heads, start, stop)
         panel = [[(line[0], *line[1 + start : 1 + stop]) for line in block] for block in blocks]
-        out += [""] * bool(start) + _panel([head[start:stop] for head in heads], panel, stub, own)
+        if start:
+            out.append("")
+        out += _panel([head[start:stop] for head in heads], panel, stub, own)
         start = stop
     width = max(_NARROWEST_NOTE, len(out[0]))
     notes = [line for note in layout.notes.split("\n") for line in _wrapped(note, width)]
-    return "\n".join([*[layout.caption or ""] * bool(layout.caption), *out, *notes])
+    caption = [layout.caption] if layout.caption else []
+    return "\n".join([*caption, *out, *notes])
 
 
 def as_markdown(layout: Layout) -> str:
@@ -58,7 +61,8 @@ def as_markdown(layout: Layout) -> str:
             for label, *cells in _lines(rows)
         ]
     widths = [max(3, *map(_width, column)) for column in zip(*lines, strict=True)]
-    rule = [":" + "-" * (w - 2) + "-:"[bool(at)] for at, w in enumerate(widths)]
+    # The labels are set flush left, and the models centred.
+    rule = [":" + "-" * (widths[0] - 1), *(":" + "-" * (w - 2) + ":" for w in widths[1:])]
     table = [
         "| "
         + " | ".join(_padded(t, w, str.ljust) for t, w in zip(line, widths, strict=True))
@@ -124,7 +128,7 @@ def _panel(
         sizes = [sum(widths[a:b]) + _GAP * (b - a - 1) for _, a, b in runs]
         out.append(line("", [label for label, _, _ in runs], sizes))
         if any(label and b - a > 1 for label, a, b in runs):
-            rules = ["-" * size * bool(run[0]) for run, size in zip(runs, sizes, strict=True)]
+            rules = ["-" * size if run[0] else "" for run, size in zip(runs, sizes, strict=True)]
             out.append(line("", rules, sizes))
     for block in blocks:
         out += ["-" * total, *(line(label, cells, widths) for label, *cells in block)]

@@ -1,0 +1,128 @@
+"""The file of `save` and `load`: descriptions as JSON, under a format version.
+
+    {"format": "hdfe_iols", "version": 1, "sha256": "...", "content": {...}}
+
+Every later release must read every earlier version, and tests/saved/ keeps a sample of each. Raise
+`VERSION` with any change to the records, so that an older release refuses the file by its version.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hdfe_iols._description.codec import MismatchError, decode, encode
+from hdfe_iols._description.records import ComparisonFacts, Description
+from hdfe_iols._errors import InputError
+
+FORMAT = "hdfe_iols"
+VERSION = 1
+
+FilePath = str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class Content:
+    """What one file holds."""
+
+    fits: tuple[Description, ...]
+    names: tuple[str, ...] | None = None  # One for each fit of a collection; None for a lone fit.
+    comparison: ComparisonFacts | None = None  # Only for a result of `compare`.
+
+
+def write(path: FilePath, content: Content) -> None:
+    file, encoded = _as_path(path), encode(content)
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "sha256": _digest(encoded),
+        "content": encoded,
+    }
+    try:
+        file.write_text(json.dumps(document, allow_nan=False) + "\n", "ascii")
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {str(file)!r}: {error.strerror}. Choose a file in a folder that exists "
+            "and that you may write to."
+        ) from error
+
+
+def read(path: FilePath) -> Content:
+    file = _as_path(path)
+    document = _document(file)
+    version = document.get("version")
+    if type(version) is not int or version < 1:
+        raise _damaged(file, "it has no format version")
+    if version > VERSION:
+        raise InputError(
+            f"{str(file)!r} was saved by a later release, in format version {version}, and this "
+            f"one reads up to version {VERSION}. Upgrade hdfe_iols."
+        )
+    try:
+        content: Content = decode(Content, document.get("content"), "content")
+        _check_sizes(content)
+    except (ValueError, OverflowError) as error:
+        raise _damaged(file, str(error)) from error
+    # A changed digit leaves the structure sound, and would otherwise reach a table.
+    if document.get("sha256") != _digest(document["content"]):
+        raise _damaged(file, "its content has changed since it was saved")
+    return content
+
+
+def _document(file: Path) -> dict[str, Any]:
+    foreign = InputError(f"{str(file)!r} is not a saved fit. load() reads what fit.save() wrote.")
+    try:
+        with file.open("rb") as stream:
+            # Look before reading on: a data file passed by mistake can be very large.
+            start = stream.read(64)
+            if not start.strip():
+                raise _damaged(file, "it is empty")
+            if not start.removeprefix(b"\xef\xbb\xbf").lstrip().startswith(b"{"):
+                raise foreign
+            document = json.loads(start + stream.read())
+    except InputError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot read {str(file)!r}: {error.strerror}.") from error
+    except (ValueError, RecursionError) as error:
+        raise _damaged(file, "it is cut short, or is not valid JSON") from error
+    if document.get("format") != FORMAT:
+        raise foreign
+    return document
+
+
+def _check_sizes(content: Content) -> None:
+    names = content.names
+    if len(content.fits) != (1 if names is None else len(names)):
+        raise MismatchError("the number of fits is wrong")
+    if content.comparison and (names is None or not content.comparison.zeros.keys() >= set(names)):
+        raise MismatchError("the comparison does not match its fits")
+    for fit in content.fits:
+        k, path, iterations = len(fit.names), fit.path, len(fit.path.phases)
+        arrays = [(fit.coefficients, (k,)), (fit.inference.matrix, (k, k))]
+        arrays += [(path.coefficients, (iterations, k))]
+        arrays += [(a, (iterations,)) for a in (path.delta, path.rho, path.kappa, path.criteria)]
+        if fit.cells is not None:
+            m = sum(cell.dropped is None for cell in fit.cells.regressors)
+            arrays += [(fit.cells.coefficients, (m,)), (fit.cells.matrix, (m, m))]
+        if any(array.shape != shape for array, shape in arrays):
+            raise MismatchError("the sizes of its arrays do not match its coefficients")
+
+
+def _digest(encoded: Any) -> str:
+    """Of the values and not of the bytes, so that new line ends or indents are no damage."""
+    return hashlib.sha256(json.dumps(encoded, sort_keys=True).encode()).hexdigest()
+
+
+def _as_path(path: FilePath) -> Path:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path must name a file, such as 'fit.json', not a {type(path).__name__}.")
+    return Path(os.path.expanduser(path))
+
+
+def _damaged(file: Path, cause: str) -> InputError:
+    return InputError(f"{str(file)!r} is damaged: {cause}. Copy it again, or save the fit anew.")
