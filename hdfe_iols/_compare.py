@@ -27,6 +27,7 @@ from hdfe_iols._options import Options, read_options
 from hdfe_iols._pipeline import fit_formula, fit_model
 from hdfe_iols._public import public
 from hdfe_iols._result import Fit, Fits
+from hdfe_iols._result.solved import prefixed
 from hdfe_iols._runtime.arrays import Mask
 from hdfe_iols._runtime.progress import progress
 from hdfe_iols._runtime.threads import using_threads
@@ -194,11 +195,10 @@ def _beside(main: Fit, columns: list[_Column], options: Options) -> Comparison:
                 rows = fit.sample
                 counts = None if copies is None else copies[rows]
                 zeros[column.name] = float(np.average(~positive[rows], weights=counts))
-                for warning in fit._warnings():
+                for warning in fit._solved().warnings:
                     if str(warning) not in said:
                         said.add(str(warning))
-                        kind = EstimationWarning if isinstance(warning, str) else type(warning)
-                        warn(kind(f"In the column {column.name!r}: {warning}"))
+                        warn(prefixed(f"In the column {column.name!r}: ", warning))
         finally:
             backend.workspace.release()
     return Comparison(fits.values(), fits, ComparisonFacts(model.outcome.name, zeros, tuple(notes)))

@@ -34,6 +34,7 @@ class Inference:
     clusters: tuple[Grouping, ...]  # Empty unless the errors are clustered.
     matrix: Floats  # k × k, with NaN where a coefficient has no standard error.
     df: float  # The degrees of freedom of t and F tests; infinite for the normal and χ².
+    checks: dict[str, str]  # Lines for a summary on bias and leverage, by their heads.
 
 
 @dataclass(frozen=True)
@@ -42,7 +43,7 @@ class InstrumentStrength:
 
     endogenous: str
     f_statistic: float
-    df1: float
+    df1: int
     df2: float
     pvalue: float
     partial_r2: float
@@ -94,6 +95,7 @@ class Description:
     short: tuple[str, ...]  # The names of the differenced dimensions.
     effective_groups: float | None  # Of the differenced dimension.
     jackknife_splits: int  # 0 without a jackknife.
+    is_debiased: bool
     weights: str | None
     weights_are_frequencies: bool
     offset: str | None

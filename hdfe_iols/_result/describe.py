@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdfe_iols._covariance import Covariance
 from hdfe_iols._description.frames import combinations_table, combined_covariance
 from hdfe_iols._description.records import (
     Cells,
@@ -18,9 +17,9 @@ from hdfe_iols._description.records import (
     InstrumentStrength,
     SolverPath,
 )
-from hdfe_iols._errors import counted
 from hdfe_iols._formula import Factor
 from hdfe_iols._result.aggregate import averages, reported
+from hdfe_iols._result.checks import CheckedCovariance
 from hdfe_iols._result.estimate import Estimate
 from hdfe_iols._result.regressors import describe_regressors
 from hdfe_iols._runtime.arrays import Floats
@@ -28,8 +27,7 @@ from hdfe_iols._runtime.arrays import Floats
 
 def describe(
     estimate: Estimate,
-    vcov: Covariance,
-    first_stage: tuple[InstrumentStrength, ...],
+    vcov: CheckedCovariance,
     warnings: tuple[str, ...],
     split: tuple[str, Any] | None,
 ) -> Description:
@@ -45,7 +43,9 @@ def describe(
     used = {*inputs.columns, *(name for way in vcov.spec.clusters for name in way.columns)}
     if split is not None:
         used.add(split[0])
-    excluded = problem.first_stage.excluded if problem.first_stage else []
+    stage = problem.first_stage
+    endogenous, excluded = (stage.endogenous, stage.excluded) if stage else ([], [])
+    strengths = zip(design.names(endogenous), vcov.strengths, strict=True)
     return Description(
         formula=model.text,
         outcome=model.outcome.name,
@@ -65,13 +65,14 @@ def describe(
         short=tuple(dimension.name for dimension in problem.scheme.short),
         effective_groups=estimate.effective_groups,
         jackknife_splits=estimate.splits,
+        is_debiased=False,
         weights=inputs.weights,
         weights_are_frequencies=inputs.counts_copies,
         offset=inputs.offset,
         split=split,
         dropped_rows=dict(sample.dropped),
         instruments=tuple(design.names(excluded)),
-        first_stage=first_stage,
+        first_stage=tuple(InstrumentStrength(name, *test) for name, test in strengths),
         path=_solver_path(estimate, averaging),
         warnings=warnings,
         notes=(*design.notes, *estimate.notes, *vcov.notes),
@@ -95,21 +96,12 @@ def _is_log(outcome: Factor) -> bool:
     return isinstance(call, ast.Call) and ast.unparse(call.func) in ("log", "np.log")
 
 
-def _inference(vcov: Covariance, matrix: Floats) -> Inference:
+def _inference(vcov: CheckedCovariance, matrix: Floats) -> Inference:
     spec = vcov.spec
     clusters = tuple(Grouping(way.columns, int(vcov.clusters[way.name])) for way in spec.clusters)
-    return Inference(spec.kind, _in_words(vcov), clusters, matrix, float(vcov.df))
-
-
-def _in_words(vcov: Covariance) -> str:
-    spec = vcov.spec
-    if spec.clusters:
-        ways = " and ".join(f"{name} ({count:,})" for name, count in vcov.clusters.items())
-        return f"clustered ({spec.kind}) by {ways}"
-    if spec.time is not None:
-        name = "Newey-West" if spec.kind == "NW" else "Driscoll-Kraay"
-        return f"{name} over {spec.time.name}, {counted(spec.lag or 0, 'lag')}"
-    return "heteroskedasticity-robust" if spec.kind == "hetero" else spec.kind
+    return Inference(
+        spec.kind, vcov.description, clusters, matrix, float(vcov.df), dict(vcov.facts)
+    )
 
 
 def _solver_path(estimate: Estimate, averaging: Floats | None) -> SolverPath:

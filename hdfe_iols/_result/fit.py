@@ -39,7 +39,9 @@ class Fit(_Showable):
     _source: Solved | Description  # A lean fit has only its description.
 
     def __init__(self, source: Any, *rest: Any) -> None:
-        object.__setattr__(self, "_source", Solved(source, *rest) if rest else source)
+        if rest:
+            source = Solved.of(source, rest[0].spec, rest[1], *rest[3:])
+        object.__setattr__(self, "_source", source)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, standard errors, t statistics, p-values and 1 − `alpha` intervals, by term."""
@@ -399,5 +401,5 @@ class Fit(_Showable):
     def _sample(self) -> Sample:
         return self._solved().sample
 
-    def _warnings(self) -> list[Any]:
-        return self._solved().warnings
+    def _warnings(self) -> list[str]:
+        return list(map(str, self._solved().warnings))

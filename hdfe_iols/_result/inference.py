@@ -10,10 +10,10 @@ import pandas as pd
 from hdfe_iols._covariance import Covariance, SandwichParts, Spec, Ssc
 from hdfe_iols._covariance.bootstrap import WEIGHTS, cluster_terms, draw
 from hdfe_iols._covariance.hypotheses import upper_tail
-from hdfe_iols._covariance.instruments import overidentification, regress_on_instruments, strength
+from hdfe_iols._covariance.instruments import overidentification, regress_on_instruments
 from hdfe_iols._covariance.spec import named_dimensions
 from hdfe_iols._description.frames import interval_names, positions_of, tidy_table
-from hdfe_iols._description.records import Description, InstrumentStrength
+from hdfe_iols._description.records import Description
 from hdfe_iols._errors import InputError, check_choice, check_whole, counted
 from hdfe_iols._estimators.first_stage import FirstStage
 from hdfe_iols._result.estimate import Estimate
@@ -57,17 +57,6 @@ def bootstrap_table(
             rows.append([value, t, drawn.pvalue(t), *(value + end for end in drawn.bounds(alpha))])
     names = pd.Index(description.names, name="Coefficient", dtype=str)
     return pd.DataFrame(rows, names[positions], heads)
-
-
-def instrument_strengths(
-    estimate: Estimate, vcov: Covariance, ssc: Ssc
-) -> tuple[InstrumentStrength, ...]:
-    sample, stage = estimate.problem.sample, _stage(estimate)
-    names = sample.design.names(stage.endogenous)
-    return tuple(
-        InstrumentStrength(name, *strength(sample, stage, column, vcov.spec, ssc))
-        for name, column in zip(names, stage.endogenous, strict=True)
-    )
 
 
 def first_stage_slopes(

@@ -7,14 +7,14 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
-from hdfe_iols._covariance import Covariance, SandwichParts, Ssc, covariance, parse_spec
+from hdfe_iols._covariance import SandwichParts, Spec, Ssc, parse_spec
 from hdfe_iols._covariance.spec import Vcov, as_ssc
-from hdfe_iols._description.records import Description, InstrumentStrength
-from hdfe_iols._errors import EstimationWarning, HdfeError, listed, warn
-from hdfe_iols._result import inference
+from hdfe_iols._description.records import Description
+from hdfe_iols._errors import EstimationWarning, HdfeError, warn
 from hdfe_iols._result.aggregate import reported
+from hdfe_iols._result.checks import CheckedCovariance, checked_covariance
 from hdfe_iols._result.describe import describe
-from hdfe_iols._result.estimate import FEW_EFFECTIVE_GROUPS, Estimate
+from hdfe_iols._result.estimate import Estimate
 from hdfe_iols._result.outputs import RowOutputs
 from hdfe_iols._result.regressors import describe_regressors
 from hdfe_iols._result.statistics import fit_statistics
@@ -23,20 +23,30 @@ from hdfe_iols._runtime.threads import using_threads
 from hdfe_iols._sample.local import MemoryBackend
 from hdfe_iols._sample.sample import Sample
 
-# Staiger and Stock's rule of thumb for the first-stage F.
-WEAK_F = 10
-
 
 @dataclass(frozen=True, eq=False)
 class Solved:
     """What predictions, other covariances and the tests that need scores are computed from."""
 
     estimate: Estimate
-    vcov: Covariance
+    vcov: CheckedCovariance
     ssc: Ssc
     rows: RowOutputs
     threads: int | None = None  # As the caller asked, for all later passes over the rows.
     split: tuple[str, Any] | None = None  # The column and the value that chose the subsample.
+
+    @classmethod
+    def of(
+        cls,
+        estimate: Estimate,
+        spec: Spec | None,
+        ssc: Ssc,
+        threads: int | None = None,
+        split: tuple[str, Any] | None = None,
+    ) -> Solved:
+        """Under the covariance `spec`, or under the estimate's default if that is None."""
+        vcov = checked_covariance(estimate, spec, ssc)
+        return cls(estimate, vcov, ssc, RowOutputs(estimate), threads, split)
 
     @property
     def sample(self) -> Sample:
@@ -54,7 +64,7 @@ class Solved:
     @functools.cached_property
     def description(self) -> Description:
         warnings = tuple(map(str, self.warnings))
-        return describe(self.estimate, self.vcov, self._first_stage, warnings, self.split)
+        return describe(self.estimate, self.vcov, warnings, self.split)
 
     @functools.cached_property
     def statistics(self) -> dict[str, float]:
@@ -79,7 +89,7 @@ class Solved:
     @property
     def warnings(self) -> list[str | EstimationWarning]:
         """All that a new fit warns of."""
-        return [*self.estimate.warnings, *self._covariance_warnings]
+        return [*self.estimate.warnings, *self.vcov.warnings]
 
     def with_vcov(
         self, spec: Vcov | None, vcov_kwargs: Mapping[str, Any] | None, ssc: Ssc | None
@@ -90,32 +100,17 @@ class Solved:
             chosen = parse_spec(spec or chosen.kind, vcov_kwargs, self.sample.backend.columns)
         ssc = self.ssc if ssc is None else as_ssc(ssc)
         with using_threads(self.threads), progress("Standard errors", None, True):
-            solved = replace(self, vcov=covariance(self.estimate.sandwich, chosen, ssc), ssc=ssc)
-            for warning in solved._covariance_warnings:
-                warn(warning)
-        return solved
+            vcov = checked_covariance(self.estimate, chosen, ssc)
+        for warning in vcov.warnings:
+            warn(warning)
+        return replace(self, vcov=vcov, ssc=ssc)
 
-    @functools.cached_property
-    def _first_stage(self) -> tuple[InstrumentStrength, ...]:
-        if self.estimate.problem.first_stage is None:
-            return ()
-        with using_threads(self.threads):
-            return inference.instrument_strengths(self.estimate, self.vcov, self.ssc)
+    def warn(self, prefix: str = "") -> None:
+        """Give each of `warnings` under its own class. `prefix` says which model it concerns."""
+        for warning in self.warnings:
+            warn(prefixed(prefix, warning))
 
-    @functools.cached_property
-    def _covariance_warnings(self) -> list[str | EstimationWarning]:
-        warnings: list[str | EstimationWarning] = list(self.vcov.warnings)
-        groups = self.estimate.effective_groups
-        if groups is not None and groups < FEW_EFFECTIVE_GROUPS and self.vcov.spec.kind != "CRV3":
-            name = self.estimate.problem.scheme.short[0].name
-            warnings.append(
-                f"Large groups dominate: {name!r} has only {groups:.1f} effective groups, so "
-                f"intervals are likely too narrow. Use vcov={{'CRV3': {name!r}}}."
-            )
-        if weak := [stage for stage in self._first_stage if not stage.f_statistic >= WEAK_F]:
-            warnings.append(
-                f"The instruments are weak for {listed(stage.endogenous for stage in weak)}: the "
-                f"first-stage F is {min(stage.f_statistic for stage in weak):.1f}, not {WEAK_F} or "
-                "more. Estimates and intervals are unreliable; use stronger instruments."
-            )
-        return warnings
+
+def prefixed(prefix: str, warning: str | EstimationWarning) -> EstimationWarning:
+    kind = EstimationWarning if isinstance(warning, str) else type(warning)
+    return kind(f"{prefix}{warning}")

@@ -125,6 +125,7 @@ def _inference_facts(fit: Description) -> dict[str, str]:
         label = "First-stage F" if len(fit.first_stage) == 1 else "Conditional F"
         facts[label] = ", ".join(f"{s.f_statistic:,.1f} ({s.endogenous})" for s in fit.first_stage)
     facts["Standard errors"] = fit.inference.text
+    facts |= fit.inference.checks
     if fit.statistics:
         facts["Fit"] = ", ".join(
             f"{FIT_STATISTICS[key]} {_statistic(value)}"
