@@ -171,7 +171,8 @@ def _beside(main: Fit, columns: list[_Column], options: Options) -> Comparison:
     backend = main._solved().sample.backend
     assert isinstance(backend, MemoryBackend)
     model, frame = backend.inputs.model, backend.workspace.frame
-    options = replace(options, spec=options.spec or main._solved().vcov.spec)
+    # A default would be chosen afresh for each column, and all must share that of iOLS.
+    options = replace(options, spec=replace(main._solved().vcov.spec, is_default=False))
     indicator = _with_outcome(model, "I({} > 0)").outcome
     positive = (
         np.asarray(evaluate(indicator, frame, backend.inputs.afresh().scope, None).slots[0]) > 0
