@@ -2,45 +2,53 @@
 
 from __future__ import annotations
 
-import functools
-import inspect
-import sys
-from collections import ChainMap
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ParamSpec
+from collections.abc import Mapping, Sequence
+from typing import Any, cast
 
 from hdfe_iols._covariance import Ssc
 from hdfe_iols._covariance.spec import Vcov
-from hdfe_iols._errors import InputError, nearest
 from hdfe_iols._estimators import GAMMA, GAUSSIAN, POISSON
 from hdfe_iols._pipeline import fit_formula
+from hdfe_iols._public import public
+from hdfe_iols._result import FitOrFits
 
-Arguments = ParamSpec("Arguments")
+_CLUSTER = "For clustered errors write vcov={'CRV1': 'firm'}."
+_TOLERANCE = "Use tol=, which bounds the estimating equations, those of the fixed effects included."
+_ITERATIONS = "Use max_iter=."
+_LEAN = "Call fit.lean() for a result without rows."
+_ONE_DEMEANER = "There is one way to remove fixed effects, and it needs no tuning."
+# What to write here for the options of pyfixest, fixest and Stata.
+OTHER_SPELLINGS = {
+    "cluster": _CLUSTER,
+    "clusters": _CLUSTER,
+    "cov_type": _CLUSTER,
+    "vce": _CLUSTER,
+    "se": "Use vcov=, as in vcov='hetero' or vcov={'CRV1': 'firm'}.",
+    "robust": "Use vcov='hetero'.",
+    "absorb": "Fixed effects go in the formula: 'y ~ x | firm + year'.",
+    "fixef": "Fixed effects go in the formula: 'y ~ x | firm + year'.",
+    "exposure": "Write offset='log(n)' for an exposure n.",
+    "subset": "Filter the data first, or use split=.",
+    "formula": "Use fml=.",
+    "fixef_rm": "Singletons and levels whose outcome is always zero are always dropped.",
+    "fixef_tol": _TOLERANCE,
+    "iwls_tol": _TOLERANCE,
+    "fixef_maxiter": _ITERATIONS,
+    "iwls_maxiter": _ITERATIONS,
+    "maxiter": _ITERATIONS,
+    "collin_tol": "Collinearity is judged relative to each column's size, and needs no tuning.",
+    "drop_intercept": "Write 'y ~ 0 + x' for a model without an intercept.",
+    "copy_data": "The data is never changed, so it needs no copy.",
+    "store_data": _LEAN,
+    "lean": _LEAN,
+    "demeaner": _ONE_DEMEANER,
+    "demeaner_backend": _ONE_DEMEANER,
+    "use_compression": "Collapse the data yourself, and pass weights_type='fweights'.",
+    "nthreads": "Use threads=.",
+}
 
 
-class UnknownOptionError(InputError, TypeError):
-    """Python raises TypeError for an unknown keyword, and callers may expect either."""
-
-
-def public(function: Callable[Arguments, Any]) -> Callable[Arguments, Any]:
-    """Names the nearest option for a misspelt one, and defaults `context` to the caller's names."""
-    known = inspect.signature(function).parameters
-
-    @functools.wraps(function)
-    def call(*positional: Arguments.args, **keywords: Arguments.kwargs) -> Any:
-        for name in keywords.keys() - known.keys():
-            raise UnknownOptionError(
-                f"{function.__name__} has no option {name!r}.{nearest(name, known)}"
-            )
-        if "context" in known and not isinstance(keywords.get("context"), Mapping):
-            caller = sys._getframe(1)
-            keywords["context"] = ChainMap(caller.f_locals, caller.f_globals)
-        return function(*positional, **keywords)
-
-    return call
-
-
-@public
+@public(OTHER_SPELLINGS)
 def feiols(
     fml: str,
     data: Any,
@@ -65,7 +73,7 @@ def feiols(
     threads: int | None = None,
     progress: bool = True,
     context: Mapping[str, Any] | None = None,
-) -> Any:
+) -> FitOrFits:
     """Fit E[y | x] = exp(x'β + fixed effects) by iterated OLS, or iterated 2SLS with instruments.
 
     With U = y·exp(−η), the estimate solves Σ w·a·(U − 1) = 0 for every column a of the index η.
@@ -104,10 +112,10 @@ def feiols(
     -------
     A `Fit`, or `Fits` for several outcomes, stepwise terms or `split`.
     """
-    return fit_formula(GAMMA, **locals())
+    return cast(FitOrFits, fit_formula(GAMMA, **locals()))
 
 
-@public
+@public(OTHER_SPELLINGS)
 def fepois(
     fml: str,
     data: Any,
@@ -125,15 +133,15 @@ def fepois(
     threads: int | None = None,
     progress: bool = True,
     context: Mapping[str, Any] | None = None,
-) -> Any:
+) -> FitOrFits:
     """Fit the same mean by Poisson pseudo-maximum likelihood: Σ w·a·(y − exp η) = 0.
 
     The arguments are those of `feiols`. Errors are "hetero" by default, and tests use the normal.
     """
-    return fit_formula(POISSON, **locals())
+    return cast(FitOrFits, fit_formula(POISSON, **locals()))
 
 
-@public
+@public(OTHER_SPELLINGS)
 def feols(
     fml: str,
     data: Any,
@@ -150,9 +158,9 @@ def feols(
     threads: int | None = None,
     progress: bool = True,
     context: Mapping[str, Any] | None = None,
-) -> Any:
+) -> FitOrFits:
     """Fit a linear model by OLS, or by 2SLS with instruments.
 
     The arguments are those of `feiols`. Errors are "hetero" by default.
     """
-    return fit_formula(GAUSSIAN, **locals())
+    return cast(FitOrFits, fit_formula(GAUSSIAN, **locals()))

@@ -80,7 +80,7 @@ def read_options(
     check_choice("method", method, METHODS)
     check_choice("weights_type", weights_type, ("aweights", "fweights"))
     if vcov is None and vcov_kwargs:
-        raise InputError("vcov_kwargs applies only to vcov='NW' and vcov='DK'.")
+        raise InputError("vcov_kwargs applies only to vcov='NW', 'DK' and 'conley'.")
     if separation_check not in (True, False):
         raise InputError(f"separation_check={separation_check!r} must be True or False.")
     dimensions = () if short is None else named_dimensions(short, columns, "short")

@@ -7,8 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hdfe_iols._covariance import covariance, sandwich_parts
-from hdfe_iols._covariance.serial import serial_refusal
+from hdfe_iols._covariance import refuse_on_dask, sandwich_parts
 from hdfe_iols._errors import HdfeError, InputError, NoSolutionError, not_on_dask, warn
 from hdfe_iols._estimators import POISSON, Family, Solution, build_problem, solve
 from hdfe_iols._estimators.algorithms import Scheme, choose_scheme
@@ -20,7 +19,7 @@ from hdfe_iols._frame import Frame, is_dask
 from hdfe_iols._options import Options, read_options
 from hdfe_iols._result import Fit, Fits
 from hdfe_iols._result.estimate import Estimate, effective_groups, sample_warnings
-from hdfe_iols._result.outputs import RowOutputs
+from hdfe_iols._result.solved import Solved
 from hdfe_iols._runtime.arrays import Mask
 from hdfe_iols._runtime.progress import progress
 from hdfe_iols._runtime.threads import using_threads
@@ -65,8 +64,7 @@ def fit_model(backend: Backend, options: Options, split: Split = None) -> Fit:
         checked, choose_scheme(checked.sample, options.method, short), options
     )
     estimate = _estimate(solution, options, warnings)
-    vcov = covariance(estimate.sandwich, options.spec or estimate.default_spec, options.ssc)
-    return Fit(estimate, vcov, options.ssc, RowOutputs(estimate), options.threads, split)
+    return Fit(Solved.of(estimate, options.spec, options.ssc, options.threads, split))
 
 
 def _fit_on_dask(data: Any, all_inputs: list[ModelInputs], options: Options) -> Fit | Fits:
@@ -76,8 +74,7 @@ def _fit_on_dask(data: Any, all_inputs: list[ModelInputs], options: Options) -> 
         raise not_on_dask("split=", "Filter the frame, and fit each part.")
     if options.splits:
         raise not_on_dask("jackknife=", "Its correction vanishes when levels have many rows.")
-    if options.spec is not None and options.spec.time is not None:
-        raise serial_refusal(options.spec)
+    refuse_on_dask(options.spec)
     backends = [DaskBackend(data, inputs) for inputs in all_inputs]
     try:
         return _fit_all([(backend, None) for backend in backends], options)
@@ -96,11 +93,18 @@ def _fit_all(backends: Sequence[tuple[Backend, Split]], options: Options) -> Fit
             try:
                 fits.append(fit_model(backend, options, split))
             except HdfeError as error:
-                raise type(error)(f"{prefix}{error}") from None
-            for warning in fits[-1]._warnings():
-                warn(prefix + warning)
+                _add_prefix(error, prefix)
+                raise
+            fits[-1]._solved().warn(prefix)
             advance()
     return fits[0] if is_single else Fits(fits)
+
+
+def _add_prefix(error: HdfeError, prefix: str) -> None:
+    """Say which model failed, in the error itself so that it keeps its class and traceback."""
+    error.args = (f"{prefix}{error}",)
+    if isinstance(error, NoSolutionError):
+        error.cause = prefix + error.cause
 
 
 def _solve(checked: CheckedSample, method: Scheme, options: Options) -> tuple[Solution, list[str]]:
@@ -110,7 +114,7 @@ def _solve(checked: CheckedSample, method: Scheme, options: Options) -> tuple[So
     except NoSolutionError as error:
         if options.method != "auto" or method.short or primary_fe is None:
             raise
-        cause = str(error).partition(" Try ")[0]
+        cause = error.cause
     problem = build_problem(checked, Scheme("within", (primary_fe,)), options.family)
     warning = f"Fell back to method='within', differencing {primary_fe.name!r}. {cause}"
     return solve(problem, options.controls), [warning]
@@ -118,7 +122,8 @@ def _solve(checked: CheckedSample, method: Scheme, options: Options) -> tuple[So
 
 def _estimate(solution: Solution, options: Options, warnings: list[str]) -> Estimate:
     problem, slopes, splits = solution.problem, solution.slopes, 0
-    warnings = warnings + sample_warnings(problem)
+    is_auto = options.method == "auto" and not options.short
+    warnings = warnings + sample_warnings(problem, is_auto=is_auto)
     if options.short and not options.short_in(problem.sample.inputs.model):
         warnings.append(f"short= has no effect here: the method is {problem.scheme.name!r}.")
     if options.splits and problem.scheme.name != "within":

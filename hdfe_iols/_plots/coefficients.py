@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from hdfe_iols._api import public
 from hdfe_iols._errors import InputError
 from hdfe_iols._plots.canvas import GREY, Size, add_legend, figure_of, literal, new_axes, style
 from hdfe_iols._plots.series import (
@@ -20,6 +19,7 @@ from hdfe_iols._plots.series import (
     level_order,
     model_names,
 )
+from hdfe_iols._public import public
 from hdfe_iols._tables.models import gather
 from hdfe_iols._tables.terms import CAT_TEMPLATE, Labeller, Patterns, as_labels, select
 
@@ -47,7 +47,7 @@ class _Look:
                 raise InputError(f"{option}={value!r} must be a number.")
 
 
-@public
+@public()
 def coefplot(
     models: Any,
     alpha: float = 0.05,
@@ -104,7 +104,7 @@ def coefplot(
     return figure_of(axes)
 
 
-@public
+@public()
 def iplot(
     models: Any,
     alpha: float = 0.05,

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, TypeVar
 
 import pandas as pd
 
-from hdfe_iols._api import public
 from hdfe_iols._errors import InputError
 from hdfe_iols._plots.canvas import GREY, Size, add_legend, figure_of, literal, new_axes, style
+from hdfe_iols._public import public
 from hdfe_iols._result import Fit
 from hdfe_iols._tables.models import gather
 from hdfe_iols._tables.terms import Labeller, Patterns, as_labels, select
@@ -24,7 +24,7 @@ Value = TypeVar("Value")
 _PHASES = {0: "Newton", 1: "Phase 1", 2: "Phase 2"}
 
 
-@public
+@public()
 def pathplot(
     fit: Fit,
     *,

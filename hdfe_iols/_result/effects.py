@@ -49,7 +49,7 @@ def fitted_index(estimate: Estimate) -> Linear:
             blocks=index.sample.blocks, dimensions=tuple(index.sample.other_fe),
             demeaner=demeaner_of(index.sample),
         )  # fmt: skip
-    if estimate.splits or index is not estimate.problem:
+    if estimate.is_corrected or index is not estimate.problem:
         none = index.regressors[:, :0]
         given = replace(
             index, columns=[], regressors=none, instruments=none, offset=coefficients,
