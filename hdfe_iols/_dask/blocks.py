@@ -19,6 +19,7 @@ from hdfe_iols._dask.keys import bucket_of
 from hdfe_iols._dask.shuffle import DESTINATION, Columns, joined, shuffle
 from hdfe_iols._runtime.blocks import Blocks, KeyedRows, Outcome, Value, add, add_rows
 
+# Sums by key are dealt into parts of about 32 MB.
 _CELLS_IN_A_PART = 1 << 22
 
 
@@ -35,31 +36,37 @@ class Bucket:
 
 @dataclass(frozen=True, eq=False)
 class _Recipe:
-    """A function of constants and other recipes; or, if `function` is None, a stored value."""
+    """How to get one block's value."""
 
-    function: Callable[..., Any] | None = None
-    arguments: tuple[Any, ...] = ()
+    function: Callable[..., Any] | None = None  # None for a value that is stored.
+    arguments: tuple[Any, ...] = ()  # Constants, and other recipes.
 
     def result(self, known: dict[_Recipe, Any]) -> Any:
+        """`known` starts with the block's stored values, and gains each one that is worked out."""
         if self.function is not None and self not in known:
-            own = [a.result(known) if isinstance(a, _Recipe) else a for a in self.arguments]
-            known[self] = self.function(*own)
+            values = [a.result(known) if isinstance(a, _Recipe) else a for a in self.arguments]
+            known[self] = self.function(*values)
         return known[self]
 
 
 @dataclass(frozen=True)
 class DaskBlocks(Blocks[Value]):
+    """The passes of `Blocks`, each run as one task for each bucket."""
+
     scheduler: Scheduler
     recipe: _Recipe
-    stores: dict[_Recipe, Parts]
+    stores: dict[_Recipe, Parts]  # The buckets behind each stored value that the recipe uses.
     row_cost = 30.0
 
     def map(self, function: Callable[..., Outcome], *arguments: Any) -> DaskBlocks[Outcome]:
-        stores, own = dict(self.stores), []
+        stores, ingredients = dict(self.stores), []
         for argument in (self, *arguments):
-            stores |= argument.stores if isinstance(argument, DaskBlocks) else {}
-            own.append(argument.recipe if isinstance(argument, DaskBlocks) else argument)
-        return DaskBlocks(self.scheduler, _Recipe(function, tuple(own)), stores)
+            if isinstance(argument, DaskBlocks):
+                stores |= argument.stores
+                ingredients.append(argument.recipe)
+            else:
+                ingredients.append(argument)
+        return DaskBlocks(self.scheduler, _Recipe(function, tuple(ingredients)), stores)
 
     def gather(self, function: Callable[..., Outcome], *arguments: Any) -> list[Outcome]:
         lists = self.scheduler.fetch(self.map(function, *arguments).by_bucket(list))
@@ -86,9 +93,12 @@ def stored(scheduler: Scheduler, buckets: Parts) -> DaskBlocks[Any]:
 
 
 def _run(
-    collect: Callable[[Iterator[Any]], Any], recipe: _Recipe, leaves: list[_Recipe], *own: Bucket
+    collect: Callable[[Iterator[Any]], Any],
+    recipe: _Recipe,
+    leaves: list[_Recipe],
+    *buckets: Bucket,
 ) -> Any:
-    by_block = zip(*(bucket.items for bucket in own), strict=True)
+    by_block = zip(*(bucket.items for bucket in buckets), strict=True)
     return collect(recipe.result(dict(zip(leaves, items, strict=True))) for items in by_block)
 
 
@@ -101,6 +111,7 @@ def _keyed_sums(results: Iterator[KeyedRows]) -> Columns:
 
 
 def _merged(columns: Columns) -> Columns:
+    """One row of sums for each distinct key."""
     if columns is None:
         return None
     codes, keys = pd.factorize(columns["keys"])
@@ -114,7 +125,9 @@ def _cells(columns: Columns) -> int:
 
 
 def _addressed(columns: Columns, count: int) -> Columns:
-    return columns and columns | {DESTINATION: bucket_of(columns["keys"], count)}
+    if columns is None:
+        return None
+    return columns | {DESTINATION: bucket_of(columns["keys"], count)}
 
 
 def _as_bucket(columns: Columns) -> Bucket:
@@ -123,6 +136,7 @@ def _as_bucket(columns: Columns) -> Bucket:
 
 
 def _bytes(value: Any) -> int:
+    """Of the arrays inside a value, at any depth."""
     if is_dataclass(value):
         value = [getattr(value, field.name) for field in fields(value)]
     if isinstance(value, dict):

@@ -22,37 +22,41 @@ from hdfe_iols._sample.layout import arrange, arrange_in_runs
 from hdfe_iols._sample.prune import Status, row_status
 from hdfe_iols._sample.rows import ModelInputs
 
+# A block's number holds its bucket in the high bits, and its place there in so many low ones.
 _BLOCK_BITS = 20
 
 
 class Held(NamedTuple):
-    """A block, the key of each of its groups, and each row's key in the clusters asked for."""
+    """A block as a worker holds it."""
 
     block: Block
-    groups: Ints
-    clusters: dict[Dimension, Ints]
+    groups: Ints  # (groups) The key of each.
+    clusters: dict[Dimension, Ints]  # (rows) Keys of the clusters that are not fixed effects.
 
 
 @dataclass(frozen=True)
 class Plan:
-    """`keys` lists the levels of each other dimension; `cut` and `alive` run over all of them."""
+    """What every bucket is told, so that all number the other dimensions' levels alike."""
 
     inputs: ModelInputs
-    primary_fe: Dimension | None
-    keys: dict[Dimension, Ints]
-    cut: Cut | None = None
-    alive: Mask | None = None
+    primary_fe: Dimension | None  # The dimension whose groups were dealt into buckets.
+    keys: dict[Dimension, Ints]  # The levels of each other dimension, before pruning.
+    cut: Cut | None = None  # Which rows pruning drops; None before it has run.
+    alive: Mask | None = None  # (all levels in `keys`) Those that pruning leaves.
 
     def stretch(self, dimension: Dimension) -> slice:
+        """The place of this dimension's levels among all levels."""
         first = sum(map(len, list(self.keys.values())[: list(self.keys).index(dimension)]))
         return slice(first, first + len(self.keys[dimension]))
 
     def kept(self, dimension: Dimension) -> Mask:
+        """Which of this dimension's levels pruning leaves."""
         assert self.alive is not None
         return self.alive[self.stretch(dimension)]
 
 
 def identify(columns: Columns, plan: Plan) -> Identifiers | None:
+    """What pruning needs of a bucket's rows."""
     if columns is None:
         return None
     inputs, rows = plan.inputs, len(columns[OUTCOME])
@@ -82,6 +86,7 @@ def categories_kept(columns: Columns, plan: Plan, known: dict[Slot, Ints]) -> An
 
 
 def design_slots(columns: dict[Any, np.ndarray], design: Design) -> dict[Slot, Any]:
+    """The columns, with each category's keys turned into codes of the design's levels."""
     return columns | {
         slot: places_in(label_keys(levels), columns[slot]) for slot, levels in design.levels.items()
     }
@@ -92,7 +97,7 @@ def build(
     number: int,
     plan: Plan,
     design: Design,
-    stacked: dict[Dimension, slice],
+    other_fe: dict[Dimension, slice],
     origin: Floats | None,
 ) -> tuple[Bucket, Bucket]:
     """The bucket's `Held` blocks, and apart from them the numbers of their rows."""
@@ -105,13 +110,14 @@ def build(
         layout = arrange_in_runs(status)
     else:
         others = []
-        for dimension, stretch in stacked.items():
+        for dimension, stretch in other_fe.items():
+            # From a level's place before pruning to its place among the effects.
             places = np.zeros(plan.stretch(dimension).stop, np.uint32)
-            own = places[plan.stretch(dimension)]
-            own[plan.kept(dimension)] = np.arange(stretch.start, stretch.stop)
+            survivors = plan.stretch(dimension).start + np.flatnonzero(plan.kept(dimension))
+            places[survivors] = np.arange(stretch.start, stretch.stop)
             others.append((rows.others[list(plan.keys).index(dimension)], places))
         sizes = np.bincount(rows.groups[status > 0]).astype(np.int32)
-        levels = max((stretch.stop for stretch in stacked.values()), default=0)
+        levels = max((stretch.stop for stretch in other_fe.values()), default=0)
         layout = arrange(status, rows.groups, sizes, others, levels)
     write = functools.partial(fill, design.columns, design_slots(columns, design))
     blocks = layout.load(write, len(design.columns), columns[OUTCOME], columns.get(WEIGHTS), origin)
@@ -130,6 +136,7 @@ def build(
 
 
 def _status(columns: Columns, plan: Plan) -> tuple[Status, Identifiers]:
+    """Each row's status after pruning, and its identifiers."""
     rows = identify(columns, plan)
     assert rows is not None
     return rows.status if plan.cut is None else plan.cut.status(rows), rows

@@ -19,9 +19,10 @@ from typing import Any
 import dask.dataframe as dd
 import pandas as pd
 from dask.dataframe.dask_expr._expr import Blockwise, Expr
-from dask.task_spec import Alias, TaskRef
+from dask.task_spec import Task, TaskRef
 
 from hdfe_iols._dask.graph import Parts, named_after
+from hdfe_iols._runtime.blocks import itself
 
 # From a frame's partitions to one series for each of them.
 Lookup = Callable[[Parts], Parts]
@@ -74,5 +75,7 @@ class _LookedUp(_Series):
         with named_after(self._name):
             series = self.opaque.lookup(Parts({}, partitions))
         keys = [(self._name, at) for at in range(self.npartitions)]
-        outputs = {key: Alias(key, item.key) for key, item in zip(keys, series.items, strict=True)}
+        outputs = {
+            key: Task(key, itself, item) for key, item in zip(keys, series.items, strict=True)
+        }
         return series.graph | outputs

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import traceback
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
@@ -26,7 +27,10 @@ from hdfe_iols._sample.terms import Categories, Value, columns_of
 OUTCOME, WEIGHTS, ROW = "outcome", "weights", "row"
 # A row is known by its partition, in the high bits, and its position there.
 ROW_BITS = 32
+# Hashes kept by a sketch. Its count is then within about 1/√4096, or 1.6%.
 _SKETCH = 4096
+# Rows sampled for a fingerprint: a change of order moves nearly all of them.
+_FINGERPRINT_ROWS = 1000
 
 
 def projected(data: Any, columns: Iterable[str]) -> Any:
@@ -49,15 +53,16 @@ class Sketch:
     def __init__(self, hashes: np.ndarray) -> None:
         # Hashes are uniform, so the lowest sixteenth usually holds enough of them.
         distinct = pd.unique(hashes[hashes < 1 << 60])
-        self.hashes = np.sort(distinct if len(distinct) >= _SKETCH else pd.unique(hashes))[
-            :_SKETCH
-        ].copy()
+        if len(distinct) < _SKETCH:
+            distinct = pd.unique(hashes)
+        self.hashes = np.sort(distinct)[:_SKETCH].copy()
 
     def __add__(self, other: Sketch) -> Sketch:
         return Sketch(np.concatenate([self.hashes, other.hashes]))
 
     @property
     def count(self) -> int:
+        """The number of distinct keys: exact if they are few, and otherwise an estimate."""
         is_exact = len(self.hashes) < _SKETCH
         return len(self.hashes) if is_exact else _SKETCH * 2**64 // int(self.hashes[-1])
 
@@ -65,44 +70,62 @@ class Sketch:
 def survey(partition: pd.DataFrame, dimensions: Sequence[Dimension]) -> tuple[Any, ...]:
     """The number of rows, then a sketch of each dimension."""
     keys = (row_keys(Frame(partition), dimension) for dimension in dimensions)
-    return len(partition), *(Sketch(scrambled(own[is_present])) for own, is_present in keys)
+    return len(partition), *(Sketch(scrambled(key[is_present])) for key, is_present in keys)
+
+
+class Refusal(NamedTuple):
+    """An `InputError` met on a worker, as text, since a traceback cannot be pickled."""
+
+    message: str
+    trace: str
+
+
+class WorkerTraceback(Exception):
+    """The cause of an error that a worker met. Its text is the traceback there."""
 
 
 @dataclass(frozen=True)
 class Found:
-    """What the driver needs to know of scanned partitions.
+    """What the driver needs to know of scanned partitions. Those of neighbours add up."""
 
-    `values` have no rows but every level. `keys` are the distinct ones of the other dimensions.
-    """
-
-    dropped: dict[str, int] = field(default_factory=dict)
-    values: dict[Factor, Value] = field(default_factory=dict)
-    keys: dict[Dimension, Ints] = field(default_factory=dict)
-    fingerprints: tuple[int, ...] = ()
-    rows: int = 0
-    error: str = ""
-    gaps: dict[str, int] = field(default_factory=dict)
+    dropped: dict[str, int] = field(default_factory=dict)  # Rows, by reason.
+    values: dict[Factor, Value] = field(default_factory=dict)  # With every level, but no rows.
+    keys: dict[Dimension, Ints] = field(default_factory=dict)  # Of the other dimensions; sorted.
+    fingerprints: tuple[int, ...] = ()  # One for each partition.
+    rows: int = 0  # The usable ones.
+    refusal: Refusal | None = None  # The first partition's, of those that have one.
+    gaps: dict[str, int] = field(default_factory=dict)  # Missing values, by column.
 
     def __add__(self, other: Found) -> Found:
-        both = [found for found in (self, other) if found.keys]
+        refusal = self.refusal or other.refusal
         try:
-            values, error = _united(self.values, other.values), self.error or other.error
+            values = _united(self.values, other.values)
         except InputError as clash:
-            values, error = self.values, str(clash)
+            values, refusal = self.values, _refusal(str(clash), clash)
+        keys = self.keys | other.keys
+        for dimension in self.keys.keys() & other.keys.keys():
+            keys[dimension] = np.union1d(self.keys[dimension], other.keys[dimension])
         return Found(
-            count_drops(self.dropped, other.dropped),
-            values,
-            {d: np.union1d(both[0].keys[d], both[-1].keys[d]) for d in self.keys | other.keys},
-            self.fingerprints + other.fingerprints,
-            self.rows + other.rows,
-            error,
-            count_drops(self.gaps, other.gaps),
+            dropped=count_drops(self.dropped, other.dropped),
+            values=values,
+            keys=keys,
+            fingerprints=self.fingerprints + other.fingerprints,
+            rows=self.rows + other.rows,
+            refusal=refusal,
+            gaps=count_drops(self.gaps, other.gaps),
         )
+
+    def raise_refusal(self) -> None:
+        """Raise here what a worker found wrong with the data, if anything."""
+        if self.refusal is not None:
+            raise InputError(self.refusal.message) from WorkerTraceback(self.refusal.trace)
 
 
 class Scan(NamedTuple):
-    found: Found
-    columns: Columns
+    """The result of reading one partition."""
+
+    found: Found  # For the driver.
+    columns: Columns  # For the buckets.
 
 
 def scan(
@@ -125,17 +148,22 @@ def scan(
         )
     except InputError as error:
         # Returned, since a worker would log the traceback of anything raised.
-        return Scan(Found(error=f"{error} (Seen in partition {number}; counts are its own.)"), None)
+        message = f"{error} (Seen in partition {number}; counts are its own.)"
+        return Scan(Found(refusal=_refusal(message, error)), None)
     if not rows.usable.any():
         return Scan(found, None)
 
     columns: dict[Any, Any] = {OUTCOME: rows.outcome, ROW: row_numbers(number, len(frame))}
-    columns |= {} if rows.weights is None else {WEIGHTS: rows.weights}
-    columns |= {dimension: own for dimension, (own, _) in keys.items()}
-    for slot, own in slots_of(rows.values).items():
-        columns[slot] = label_keys(own.levels)[own.codes] if isinstance(own, Categories) else own
+    if rows.weights is not None:
+        columns[WEIGHTS] = rows.weights
+    columns |= {dimension: key for dimension, (key, _) in keys.items()}
+    for slot, values in slots_of(rows.values).items():
+        if isinstance(values, Categories):
+            columns[slot] = label_keys(values.levels)[values.codes]
+        else:
+            columns[slot] = values
     if not rows.usable.all():
-        columns = {name: own[rows.usable] for name, own in columns.items()}
+        columns = {name: column[rows.usable] for name, column in columns.items()}
     if primary_fe is not None:
         columns[DESTINATION] = bucket_of(columns[primary_fe], buckets)
     others = {d: np.sort(pd.unique(columns[d])) for d in inputs.model.dimensions if d != primary_fe}
@@ -143,27 +171,31 @@ def scan(
 
 
 def row_numbers(partition: int, rows: int) -> Ints:
+    """Numbers that tell these rows from those of every other partition."""
     return np.arange(rows) + (partition << ROW_BITS)
 
 
 def slots_of(values: dict[Factor, Value]) -> dict[Slot, Any]:
+    """Each factor's numbers or categories, by slot."""
     return {(f, at): slot for f, value in values.items() for at, slot in enumerate(value.slots)}
 
 
 def fingerprinted(inputs: ModelInputs) -> list[str]:
+    """The columns that a fingerprint reads: the outcome's and the identifiers'."""
     names = [name for dimension in inputs.model.dimensions for name in dimension.columns]
     return [*columns_of(inputs.model.outcome, inputs.scope), *names]
 
 
 def fingerprint(frame: Frame, inputs: ModelInputs) -> int:
     """Of some thousand rows, to tell whether a partition comes back in the same order."""
-    rows = slice(None, None, len(frame) // 1000 + 1)
+    rows = slice(None, None, len(frame) // _FINGERPRINT_ROWS + 1)
     some = pd.DataFrame({name: frame.column(name)[rows] for name in fingerprinted(inputs)})
     keys, is_present = row_keys(Frame(some), Dimension(tuple(some.columns)))
     return len(frame) + int(scrambled(keys * is_present + np.arange(len(keys))).sum())
 
 
 def same_rows(partition: pd.DataFrame, inputs: ModelInputs, expected: int) -> pd.DataFrame:
+    """The partition, if it has the fingerprint that it had at the fit."""
     if fingerprint(Frame(partition), inputs) != expected:
         raise InputError(
             "The Dask data frame no longer gives the rows of the fit in the same order, as happens "
@@ -173,6 +205,7 @@ def same_rows(partition: pd.DataFrame, inputs: ModelInputs, expected: int) -> pd
 
 
 def labels_by_key(partition: pd.DataFrame, dimension: Dimension) -> pd.DataFrame | None:
+    """The distinct labels of a dimension, indexed by their keys."""
     frame = Frame(partition)
     keys, is_present = row_keys(frame, dimension)
     rows = np.flatnonzero(is_present)
@@ -182,10 +215,16 @@ def labels_by_key(partition: pd.DataFrame, dimension: Dimension) -> pd.DataFrame
 
 
 def merged_labels(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
+    """The union of two results of `labels_by_key`."""
     return pd.concat([left, right[~right.index.isin(left.index)]])
 
 
+def _refusal(message: str, error: InputError) -> Refusal:
+    return Refusal(message, "".join(traceback.format_exception(error)))
+
+
 def _outline(rows: Rows) -> dict[Factor, Value]:
+    """The values without their rows."""
     outline, present = {}, levels_present(rows.values, rows.usable)
     for factor, value in rows.values.items():
         slots: list[Any] = []
@@ -204,6 +243,7 @@ def _outline(rows: Rows) -> dict[Factor, Value]:
 
 
 def _united(left: dict[Factor, Value], right: dict[Factor, Value]) -> dict[Factor, Value]:
+    """The outlines of two partitions as one."""
     united = right | left
     for factor in left.keys() & right.keys():
         pairs = list(zip(left[factor].slots, right[factor].slots, strict=False))
@@ -221,6 +261,6 @@ def _all_levels(one: Any, other: Any) -> Any:
     if not isinstance(one, Categories):
         return one
     levels = list(dict.fromkeys(one.levels + other.levels))
-    if all(in_order(own.levels) == list(range(len(own.levels))) for own in (one, other)):
+    if all(in_order(each.levels) == list(range(len(each.levels))) for each in (one, other)):
         levels = [levels[at] for at in in_order(levels)]
     return replace(one, levels=levels)

@@ -18,26 +18,23 @@ from hdfe_iols._sample.rows import ALL_ZERO, SINGLETON
 
 
 class Identifiers(NamedTuple):
-    """`others` (dimensions × rows) index one stacked list of levels."""
+    """The rows of one bucket, before pruning."""
 
-    status: Status
-    groups: Codes
-    others: Codes
+    status: Status  # (rows)
+    groups: Codes  # (rows) Of the primary dimension, numbered within the bucket.
+    others: Codes  # (other dimensions × rows) Places in one list of all their levels.
 
 
 @dataclass(frozen=True)
 class Cut:
-    """Rows in `dead` levels are gone.
+    """What has been dropped so far, as three masks over the other dimensions' levels."""
 
-    So are groups with no positive row outside the levels `for_zeros`, and groups with a single row
-    outside the levels `for_singletons`.
-    """
-
-    dead: Mask
-    for_zeros: Mask | None = None
-    for_singletons: Mask | None = None
+    dead: Mask  # Rows in these levels are gone.
+    for_zeros: Mask | None = None  # So are groups with no positive row outside these,
+    for_singletons: Mask | None = None  # and groups with a single row outside these.
 
     def status(self, rows: Identifiers) -> Status:
+        """Each row's status, which is 0 if it is gone."""
         status = _outside(rows, self.dead)
         if self.for_zeros is not None:
             positives = np.bincount(rows.groups, _outside(rows, self.for_zeros) & POSITIVE)
@@ -49,15 +46,16 @@ class Cut:
 
 
 class Tally(NamedTuple):
-    """For each other level, `copies` counts a copied row twice."""
+    """What a cut leaves."""
 
     rows: int
     groups: int
-    copies: Ints
-    positives: Ints
+    copies: Ints  # (other levels) Their rows. One with a frequency weight over 1 counts twice.
+    positives: Ints  # (other levels) Their rows with y > 0.
 
 
 def tally(rows: Identifiers | None, cut: Cut) -> Tally | None:
+    """Of one bucket, or None if it has no rows."""
     if rows is None:
         return None
     status, size = cut.status(rows), len(cut.dead)
@@ -72,7 +70,10 @@ def tally(rows: Identifiers | None, cut: Cut) -> Tally | None:
 
 
 def prune(count: Callable[[Cut], Tally], levels: int) -> tuple[Cut, Tally, dict[str, int]]:
-    """`count` is a pass over all rows."""
+    """Drop all-zero levels and then singletons, until neither is left.
+
+    `count` is a pass over all rows. Returns the last cut, what it leaves, and the drops by reason.
+    """
     cut = Cut(np.zeros(levels, bool))
     left, dropped = count(cut), {ALL_ZERO: 0, SINGLETON: 0}
     while True:

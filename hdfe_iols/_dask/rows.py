@@ -16,7 +16,6 @@ from hdfe_iols._dask.keys import bucket_of, label_keys
 from hdfe_iols._dask.partitions import ROW, Found
 from hdfe_iols._dask.prune import Cut, Tally, prune, tally
 from hdfe_iols._dask.shuffle import DESTINATION, Columns, shuffle
-from hdfe_iols._errors import InputError
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats, Ints
 from hdfe_iols._runtime.progress import heartbeat
@@ -27,18 +26,19 @@ from hdfe_iols._sample.terms import Categories
 
 # About 60 MB with five regressors: long beside a task's overhead, small beside a worker's memory.
 BUCKET_ROWS = 1 << 20
+# A small frame still spreads over a few workers.
 _FEWEST_BUCKETS = 4
 
 
 @dataclass(frozen=True)
 class Shuffled:
-    """Without a grouping nothing is shuffled: each partition is a bucket."""
+    """The usable rows on the workers. Without fixed effects, each partition is a bucket."""
 
     scheduler: Scheduler
     inputs: ModelInputs
-    primary_fe: Dimension | None
+    primary_fe: Dimension | None  # A bucket holds whole groups of it.
     found: Found
-    buckets: Parts
+    buckets: Parts  # Of `Columns`.
 
     def pruned(
         self, among: Sequence[Dimension]
@@ -64,12 +64,13 @@ class Shuffled:
         return plan, order_dimensions(levels, among), count_drops(dropped, gone)
 
     def placed(self, buckets: Parts) -> Parts:
+        """Parked on disk, if the sample would crowd the workers."""
         return self.scheduler.placed(buckets, _bytes(self.found.rows, self.inputs))
 
     def regrouped(self, primary_fe: Dimension) -> Shuffled:
         """For when pruning changes which dimension is the largest."""
         assert self.primary_fe is not None
-        keys = {d: own for d, own in self.found.keys.items() if d != primary_fe}
+        keys = {d: keys for d, keys in self.found.keys.items() if d != primary_fe}
         distinct = self.buckets.map(_distinct, self.primary_fe)
         keys[self.primary_fe] = self.scheduler.total(distinct, np.union1d)
         addressed = self.buckets.map(_readdressed, primary_fe, len(self.buckets))
@@ -78,25 +79,27 @@ class Shuffled:
         return replace(self, primary_fe=primary_fe, found=found, buckets=buckets)
 
     def only(self, rows: Parts, dropped: dict[str, int]) -> Shuffled:
-        """`rows` holds each bucket's arrays of row numbers."""
+        """Only these rows: for each bucket, a list of arrays of row numbers."""
         [buckets] = self.scheduler.keep(self.placed(self.buckets.map(_only, rows)))
         left = self.found.rows + sum(self.found.dropped.values()) - sum(dropped.values())
         return replace(self, found=replace(self.found, dropped=dropped, rows=left), buckets=buckets)
 
     def design(self, plan: Plan) -> Design:
+        """The model's columns, with the categories that pruning leaves."""
         values, inputs = self.found.values, self.inputs
         slots = partitions.slots_of(values)
-        levels = {slot: own.levels for slot, own in slots.items() if isinstance(own, Categories)}
+        levels = {slot: each.levels for slot, each in slots.items() if isinstance(each, Categories)}
         if levels:
-            known = {slot: label_keys(own) for slot, own in levels.items()}
+            known = {slot: label_keys(labels) for slot, labels in levels.items()}
             counts = self.scheduler.total(self.buckets.map(build.categories_kept, plan, known))
             levels = {
-                slot: [own[at] for at in np.flatnonzero(count)]
-                for (slot, own), count in zip(levels.items(), counts, strict=True)
+                slot: [labels[at] for at in np.flatnonzero(count)]
+                for (slot, labels), count in zip(levels.items(), counts, strict=True)
             }
         return build_design(inputs.model, values, levels, inputs.offset_factor)
 
     def origin(self, design: Design) -> Floats:
+        """The first row, from which all are measured when there are no fixed effects."""
         first = self.scheduler.total(self.buckets.map(_first_row), lambda one, _: one)
         return common_origin(design, build.design_slots(first, design), 0)
 
@@ -104,19 +107,16 @@ class Shuffled:
 def read_and_shuffle(
     scheduler: Scheduler, data: Any, inputs: ModelInputs, among: Sequence[Dimension]
 ) -> Shuffled:
+    """Read the frame, and deal its rows into buckets by the largest dimension in `among`."""
     primary_fe, count, rows = _survey(scheduler, data, among) if among else (None, 0, 0)
     parts = partitions.partitions(data, inputs.columns)
     scans = parts.map(partitions.scan, given(range(len(parts))), inputs, primary_fe, count)
     columns = scans.map(attrgetter("columns"))
-    summary, buckets = scheduler.keep(
-        scans.map(attrgetter("found")).reduced(),
-        columns
-        if primary_fe is None
-        else scheduler.placed(shuffle(columns, count), _bytes(rows, inputs)),
-    )
+    if primary_fe is not None:
+        columns = scheduler.placed(shuffle(columns, count), _bytes(rows, inputs))
+    summary, buckets = scheduler.keep(scans.map(attrgetter("found")).reduced(), columns)
     [found] = scheduler.fetch(summary)
-    if found.error:
-        raise InputError(found.error)
+    found.raise_refusal()
     return Shuffled(scheduler, inputs, primary_fe, found, buckets)
 
 
@@ -141,15 +141,19 @@ def _distinct(columns: Columns, dimension: Dimension) -> Ints | None:
 
 
 def _readdressed(columns: Columns, primary_fe: Dimension, count: int) -> Columns:
-    return columns and columns | {DESTINATION: bucket_of(columns[primary_fe], count)}
+    if columns is None:
+        return None
+    return columns | {DESTINATION: bucket_of(columns[primary_fe], count)}
 
 
 def _only(columns: Columns, rows: list[Ints]) -> Columns:
     if columns is None or not any(map(len, rows)):
         return None
     kept = np.isin(columns[ROW], np.concatenate(rows))
-    return {name: own[kept] for name, own in columns.items()}
+    return {name: column[kept] for name, column in columns.items()}
 
 
 def _first_row(columns: Columns) -> Columns:
-    return columns and {name: own[:1].copy() for name, own in columns.items()}
+    if columns is None:
+        return None
+    return {name: column[:1].copy() for name, column in columns.items()}

@@ -24,7 +24,7 @@ MOST_PIECES = 4096
 
 
 def shuffle(parts: Parts, count: int) -> Parts:
-    """`parts` hold `Columns`, with a DESTINATION under `count`."""
+    """`count` new parts. `parts` hold `Columns`, whose DESTINATION names each row's new part."""
     graph = dict(parts.graph)
     if len(parts) * count <= MOST_PIECES:
         return Parts(graph, _exchange(graph, parts.items, range(count)))
@@ -35,20 +35,22 @@ def shuffle(parts: Parts, count: int) -> Parts:
         for first in range(0, len(parts), run)
     ]
     items = []
-    for first, backends in zip(coarse, zip(*halfway, strict=True), strict=True):
-        items += _exchange(graph, backends, range(first, min(first + stride, count)))
+    for first, senders in zip(coarse, zip(*halfway, strict=True), strict=True):
+        items += _exchange(graph, senders, range(first, min(first + stride, count)))
     return Parts(graph, items)
 
 
 def joined(*pieces: Columns) -> Columns:
+    """The rows of the pieces, one after another."""
     present = [piece for piece in pieces if piece is not None]
     if not present:
         return None
     return {name: np.concatenate([piece[name] for piece in present]) for name in present[0]}
 
 
-def _exchange(graph: dict[Any, Any], backends: Iterable[Any], starts: range) -> list[Any]:
-    cut = tasks(graph, _split, ((backend, starts) for backend in backends)).items
+def _exchange(graph: dict[Any, Any], senders: Iterable[Any], starts: range) -> list[Any]:
+    """One hop, to a part for each of `starts`. It takes the destinations up to the next start."""
+    cut = tasks(graph, _split, ((sender, starts) for sender in senders)).items
     pieces = tasks(graph, getitem, ((one, at) for at in range(len(starts)) for one in cut)).items
     arrivals = (pieces[first : first + len(cut)] for first in range(0, len(pieces), len(cut)))
     return tasks(graph, joined, arrivals).items
@@ -62,6 +64,6 @@ def _split(columns: Columns, starts: range) -> list[Columns]:
     places = places.astype(np.min_scalar_type(len(starts)))
     ends = np.cumsum(np.bincount(places, minlength=len(starts)))
     return [
-        {name: own.take(rows, axis=0) for name, own in columns.items()} if len(rows) else None
+        {name: column.take(rows, axis=0) for name, column in columns.items()} if len(rows) else None
         for rows in np.split(np.argsort(places, kind="stable"), ends[:-1])
     ]
