@@ -6,6 +6,7 @@ from hdfe_iols import _spellings, datasets
 from hdfe_iols._api import feiols, feols, fepois
 from hdfe_iols._compare import Comparison, compare
 from hdfe_iols._covariance import Ssc, ssc
+from hdfe_iols._demean import Demeaner
 from hdfe_iols._errors import (
     BiasWarning,
     ConvergenceError,
@@ -26,6 +27,7 @@ __all__ = [
     "BiasWarning",
     "Comparison",
     "ConvergenceError",
+    "Demeaner",
     "EstimationWarning",
     "Fit",
     "FitOrFits",

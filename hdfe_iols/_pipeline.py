@@ -115,7 +115,7 @@ def _solve(checked: CheckedSample, method: Scheme, options: Options) -> tuple[So
         if options.method != "auto" or method.short or primary_fe is None:
             raise
         cause = error.cause
-    problem = build_problem(checked, Scheme("within", (primary_fe,)), options.family)
+    problem = build_problem(checked, choose_scheme(checked.sample, "within", ()), options.family)
     warning = f"Fell back to method='within', differencing {primary_fe.name!r}. {cause}"
     return solve(problem, options.controls), [warning]
 

@@ -9,7 +9,7 @@ import numpy as np
 from hdfe_iols._covariance.record import Covariance, VcovInputs
 from hdfe_iols._covariance.scores import partialled, row_scores
 from hdfe_iols._demeaner import RowWeights
-from hdfe_iols._demeaner.remove import project_design
+from hdfe_iols._demeaner.samples import project_design
 from hdfe_iols._estimators import GAMMA, POISSON
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._sample.block import Block

@@ -12,7 +12,7 @@ from operator import attrgetter
 import numpy as np
 
 from hdfe_iols._demeaner import RowWeights, WeightedDesign, residuals
-from hdfe_iols._demeaner.remove import remove_from
+from hdfe_iols._demeaner.samples import remove_from
 from hdfe_iols._estimators import Family, PrimaryFE, Solution
 from hdfe_iols._estimators.point import State
 from hdfe_iols._existence.rank import solve_scaled
@@ -20,7 +20,6 @@ from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats, Indices, Ints
 from hdfe_iols._runtime.blocks import Blocks, KeyedRows
 from hdfe_iols._runtime.jit import kernel
-from hdfe_iols._runtime.lanes import LANES, load, store, zero
 from hdfe_iols._sample.block import Block
 from hdfe_iols._sample.sample import Sample
 
@@ -62,7 +61,7 @@ def sandwich_parts(solution: Solution) -> SandwichParts:
     """The parts at a solution. Every differenced dimension is removed from the residual."""
     problem, states = solution.problem, solution.point.states
     sample, short = problem.sample, problem.scheme.short
-    weighted_resid = states.map(attrgetter("error"))
+    weighted_resid = states.map(attrgetter("score"))
     if len(short) > 1 or (short and problem.primary is PrimaryFE.IGNORED):
         per_unit = remove_from(sample, short, problem.blocks.map(_per_unit_weight, states))
         weighted_resid = problem.blocks.map(_times_weight, per_unit)
@@ -100,9 +99,15 @@ def cluster_sums(fit: SandwichParts, cluster: Dimension, mix: Floats) -> Blocks[
 def _group_sums(
     block: Block, weights: RowWeights, weighted_resid: Floats, fe_coef: Floats, mix: Floats
 ) -> Floats:
-    sums = np.empty((len(block.origins), fe_coef.shape[1]))
-    _sum_groups(residuals(block, weights, fe_coef, len(mix)), weighted_resid, block.starts, sums)
-    return sums[:, : len(mix)] @ mix
+    sums = np.zeros((len(block.origins), len(mix)))
+    rows = np.ascontiguousarray(partialled(block, weights, fe_coef))
+    _sum_groups(
+        rows,
+        weighted_resid,
+        block.starts,
+        sums,
+    )
+    return sums @ mix
 
 
 def _keyed_scores(
@@ -117,7 +122,7 @@ def _keyed_scores(
 
 
 def _per_unit_weight(block: Block, state: State) -> Floats:
-    return state.error / block.weights
+    return state.score / block.weights
 
 
 def _times_weight(block: Block, vector: Floats) -> Floats:
@@ -126,10 +131,7 @@ def _times_weight(block: Block, vector: Floats) -> Floats:
 
 @kernel("sums")
 def _sum_groups(rows: Floats, weighted_resid: Floats, starts: Indices, sums: Floats) -> None:
-    width = rows.shape[1]
     for g in range(len(sums)):
-        for lane in range(0, width, LANES):
-            total = zero()
-            for i in range(starts[g], starts[g + 1]):
-                total += load(rows, i * width + lane) * weighted_resid[i]
-            store(sums, g * width + lane, total)
+        for i in range(starts[g], starts[g + 1]):
+            for k in range(rows.shape[1]):
+                sums[g, k] += rows[i, k] * weighted_resid[i]

@@ -24,6 +24,7 @@ from hdfe_iols._sample.design import Design
 from hdfe_iols._sample.rows import ModelInputs
 from hdfe_iols._sample.sample import (
     Sample,
+    Shared,
     block_totals,
     count_drops,
     missing_labels,
@@ -38,6 +39,7 @@ class Loaded(NamedTuple):
     held: DaskBlocks[Held]
     rows: DaskBlocks[Ints]
     placement: series.Placement
+    fetched: dict[Dimension, Blocks[Ints]]  # Keys of clusters that were named after the fit.
 
 
 class DaskBackend:
@@ -76,7 +78,7 @@ class DaskBackend:
         placement = series.Placement(
             self.data, self.inputs, rows.found.fingerprints, plan.primary_fe, len(numbers)
         )
-        shared = {"loaded": Loaded(plan, held, positions, placement)}
+        shared = Shared(Loaded(plan, held, positions, placement, {}))
         return Sample(self, self.inputs, design, blocks, levels, dropped, totals, origin, shared)
 
     def release(self) -> None:
@@ -103,14 +105,14 @@ class DaskBackend:
             return self.keys(sample, parts[0]).map(
                 combined, *(self.keys(sample, part) for part in parts[1:])
             )
-        if dimension not in sample.shared:
+        if dimension not in loaded.fetched:
             for name in dimension.columns:
                 self.columns.require(name)
             fetched = series.fetch_keys(loaded.placement, loaded.rows, dimension)
             if count := fetched.sum(lambda own: np.count_nonzero(~own[1])):
                 raise missing_labels(dimension, int(count))
-            sample.shared[dimension] = fetched.map(itemgetter(0))
-        return sample.shared[dimension]
+            loaded.fetched[dimension] = fetched.map(itemgetter(0))
+        return loaded.fetched[dimension]
 
     def labels(self, sample: Sample, dimension: Dimension) -> pd.DataFrame:
         plan = _loaded(sample).plan
@@ -141,7 +143,7 @@ class DaskBackend:
 
 
 def _loaded(sample: Sample) -> Loaded:
-    return sample.shared["loaded"]
+    return sample.shared[Loaded]
 
 
 def _group_keys(held: Held) -> Ints:

@@ -1,4 +1,4 @@
-"""Solving S x = b for several right-hand sides, and projections checked by their true residual."""
+"""The demeaner's three verbs: residualise, coefficients and solve."""
 
 from __future__ import annotations
 
@@ -8,29 +8,44 @@ from typing import Any
 
 import numpy as np
 
-from hdfe_iols._demeaner.factors import RIDGE
+from hdfe_iols._demeaner.gradients import add_ridge, advance, largest_mean, next_direction
 from hdfe_iols._demeaner.preconditioner import Planner, Preconditioner
-from hdfe_iols._demeaner.sweep import Sweep, WeightedDesign, sweep, times_schur
+from hdfe_iols._demeaner.sweep import Sweep, residuals, sweep, times_schur
+from hdfe_iols._demeaner.weights import WeightedDesign
 from hdfe_iols._errors import ConvergenceError
 from hdfe_iols._runtime.arrays import Floats
-from hdfe_iols._runtime.jit import kernel
-from hdfe_iols._runtime.lanes import LANES, add_to, aligned_zeros, larger, load, store, zero
+from hdfe_iols._runtime.blocks import Blocks
+from hdfe_iols._runtime.lanes import aligned_zeros, in_lanes
 from hdfe_iols._runtime.progress import heartbeat
-from hdfe_iols._sample.sample import Sample
 
 _MOST_SWEEPS = 10_000
+# A solve tracks its residual by a recurrence, which drifts; each round restarts from the true one.
 _MOST_ROUNDS = 6
+# After so many rounds, what is left is rounding that the floors understate by up to this factor.
+_STRICT_ROUNDS = 4
+_UNDERSTATED = 100
 # A well-connected graph needs about this many sweeps for a solve, and no factor would pay.
 _FREE_SWEEPS = 3
+# The relative error of a sum of a few hundred terms.
 _ROUNDING = 1e-13
-# A factor is dropped once the masses of levels have moved this far relative to each other.
+# A factor is dropped once the weights of levels have moved this far relative to each other.
 _STALE = 10.0
 _PLAIN = Preconditioner(np.empty(0))
 
 
 @dataclass(frozen=True)
 class Projection:
-    """The effects Γ, and the sweeps made with the starting effects and with Γ."""
+    """Columns regressed on the fixed effects.
+
+    Attributes
+    ----------
+    weighted
+        The rows and their weights.
+    fe_coef
+        (levels × columns) Γ.
+    before, after
+        The sums of the residuals at the starting coefficients, and at Γ.
+    """
 
     weighted: WeightedDesign
     fe_coef: Floats
@@ -39,42 +54,54 @@ class Projection:
 
 
 class BlockDemeaner:
-    """Set up once for a sample. It keeps what it learns about the graph for later solves."""
+    """Least squares on the dummies of one set of rows, under any weights.
 
-    def __init__(self, sizes: tuple[int, ...], sample: Sample) -> None:
+    `sizes` has the number of levels of each dimension but the primary one, and `size` is their sum.
+    It keeps what it learns about the graph of levels for later solves. Every method raises
+    ConvergenceError if it cannot reach the accuracy asked for.
+    """
+
+    def __init__(self, sizes: tuple[int, ...], rows: int, groups: int, row_cost: float) -> None:
         self.size = sum(sizes)
-        self._planner = Planner(sizes, sample)
+        self._planner = Planner(sizes, rows, groups, row_cost)
         self._preconditioner = _PLAIN
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_preconditioner": _PLAIN}
 
-    def project(
-        self, weighted: WeightedDesign, fe_coef: Floats, columns: int, tol: float
+    def residualise(
+        self, weighted: WeightedDesign, columns: int, tol: float, start: Floats | None = None
+    ) -> Blocks[Floats]:
+        """For each block, the residuals W(V − DΓ). The arguments are those of `coefficients`."""
+        fe_coef = self.coefficients(weighted, columns, tol, start).fe_coef
+        return weighted.blocks.map(residuals, weighted.weights, fe_coef, columns)
+
+    def coefficients(
+        self, weighted: WeightedDesign, columns: int, tol: float, start: Floats | None = None
     ) -> Projection:
-        """From `table`, until no level's mean residual exceeds `tol` of the column's spread."""
-        swept = weighted.blocks.sum(sweep, weighted.weights, fe_coef, columns)
+        """Γ for the first `columns` of V, until no level's mean residual exceeds `tol` of a spread.
+
+        `start` (levels × at least `columns`) is a first Γ. Its further columns are for the weights'
+        extra column, and then for columns of zeros.
+        """
+        fe_coef = np.zeros((self.size, columns)) if start is None else start
+        swept = sweep(weighted, fe_coef, columns)
         return self.refine(Projection(weighted, fe_coef, swept, swept), columns, tol)
 
     def refine(self, projection: Projection, columns: int, tol: float) -> Projection:
+        """The same projection, to a finer `tol`."""
         weighted, fe_coef = projection.weighted, projection.fe_coef
         before, after = projection.before, projection.after
-        for remaining in range(_MOST_ROUNDS, -1, -1):
+        spreads = np.sqrt(before.gram.diagonal() / weighted.total_weight)
+        for done in range(_MOST_ROUNDS + 1):
             floors = rounding_floors(after, fe_coef)
-            goals = np.maximum(
-                tol * np.sqrt(before.gram.diagonal() / weighted.total_weight), floors
-            )
-            excess = (largest_mean(after.levels, weighted.level_weight) / goals).max()
-            # After several rounds, what is left is rounding that the floors understate.
-            if excess <= (1 if remaining > 2 else 100):
+            goals = np.maximum(tol * spreads, floors)
+            excess = (largest_mean(after.levels, weighted.level_weight) / goals).max(initial=0)
+            if excess <= (1 if done < _STRICT_ROUNDS else _UNDERSTATED):
                 return Projection(weighted, fe_coef, before, after)
             fe_coef = fe_coef + self.solve(weighted, after.levels, goals / 2, floors / 4)[0]
-            after = weighted.blocks.sum(sweep, weighted.weights, fe_coef, columns)
-        raise ConvergenceError(
-            f"The fixed effects could not be removed: a residual of {excess * tol:.1e} remains. "
-            "Their levels are barely connected, or their weights differ by too many orders of "
-            "magnitude. Drop or coarsen a dimension."
-        )
+            after = sweep(weighted, fe_coef, columns)
+        raise _not_removed(excess * tol)
 
     def expect_solves(self, weighted: WeightedDesign, count: int) -> None:
         """Factorise now, if that is cheaper than so many solves by sweeps."""
@@ -84,36 +111,47 @@ class BlockDemeaner:
     def solve(
         self, weighted: WeightedDesign, rhs: Floats, goals: Floats, floors: Floats
     ) -> tuple[Floats, Floats]:
-        """x and b − Sx, by conjugate gradients on each lane, to a `largest_mean` within `goals`.
+        """x and b − Sx for each column b of `rhs` (levels × columns), by conjugate gradients.
 
-        A lane at its goal goes on, for free, while others need the sweeps; at its floor it stops.
+        Each column's `largest_mean` comes within its entry of `goals`. A column at its goal goes
+        on, for free, while others need the sweeps; at its entry of `floors` it stops.
         """
+        if rhs.shape != (self.size, len(goals)) or len(floors) != len(goals):
+            raise ValueError(f"rhs has shape {rhs.shape}, not ({self.size}, {len(goals)}).")
+        goals, floors = (in_lanes(limit[None])[0] for limit in (goals, floors))
+        goals[rhs.shape[1] :] = 1
+        solution, residual = self._conjugate_gradients(weighted, in_lanes(rhs), goals, floors)
+        return solution[:, : rhs.shape[1]], residual[:, : rhs.shape[1]]
+
+    def _conjugate_gradients(
+        self, weighted: WeightedDesign, rhs: Floats, goals: Floats, floors: Floats
+    ) -> tuple[Floats, Floats]:
+        level_weight = weighted.level_weight
         solution, residual = np.zeros_like(rhs), rhs.copy()
-        errors = largest_mean(residual, weighted.level_weight)
+        means = largest_mean(residual, level_weight)
         self._prepare(weighted)
-        direction, previous = aligned_zeros(*rhs.shape), np.zeros_like(goals)
+        direction, previous_rz = aligned_zeros(*rhs.shape), np.zeros_like(goals)
         excesses: list[float] = []
         for _ in range(_MOST_SWEEPS):
             known = self._preconditioner
             if known.is_exact and self._is_current(weighted):
-                return solution + known.apply(residual, weighted.level_weight), np.zeros_like(rhs)
-            excesses.append(min((errors / goals).max(), *excesses[-1:], math.inf))
+                return solution + known.apply(residual, level_weight), np.zeros_like(rhs)
+            excesses.append(min((means / goals).max(), *excesses[-1:], math.inf))
             if not excesses[-1] > 1:
-                break
+                return solution, residual
             if self._improve(weighted, excesses):
-                previous, excesses = np.zeros_like(goals), []
+                previous_rz, excesses = np.zeros_like(goals), []
                 continue
-            guess = known.apply(residual, weighted.level_weight)
-            active = errors > floors
-            alignment = _dots(residual, guess) * active
-            _turn(direction, _ratio(alignment, previous), guess, active.astype(float))
-            image = weighted.blocks.sum(times_schur, weighted.weights, direction)
-            _add_ridge(direction, weighted.level_weight, image)
-            length = _ratio(alignment, _dots(direction, image))
-            _advance(length, direction, image, solution, residual)
-            errors, previous = largest_mean(residual, weighted.level_weight), alignment
+            z = known.apply(residual, level_weight)
+            active = means > floors
+            rz = _dots(residual, z) * active
+            next_direction(direction, _ratio(rz, previous_rz), z, active.astype(float))
+            product = weighted.blocks.sum(times_schur, weighted.weights, direction)
+            add_ridge(direction, level_weight, product)
+            advance(_ratio(rz, _dots(direction, product)), direction, product, solution, residual)
+            means, previous_rz = largest_mean(residual, level_weight), rz
             heartbeat()
-        return solution, residual
+        raise _not_removed(means.max())
 
     def _is_current(self, weighted: WeightedDesign) -> bool:
         return self._preconditioner.mass is weighted.level_weight
@@ -143,25 +181,18 @@ class BlockDemeaner:
         return True
 
 
-def demeaner_of(sample: Sample) -> BlockDemeaner:
-    """The demeaner for all of a sample's dimensions."""
-    if "demeaner" not in sample.shared:
-        sizes = tuple(sample.levels.values())[1:]
-        sample.shared["demeaner"] = BlockDemeaner(sizes, sample)
-    return sample.shared["demeaner"]
-
-
 def rounding_floors(sums: Sweep, fe_coef: Floats) -> Floats:
-    """The mean residual that rounding alone can leave in each lane."""
+    """The mean residual that rounding alone can leave in each column."""
     size = sums.removed.value + largest_mean(fe_coef, np.ones(len(fe_coef)))
     return _ROUNDING * size + 1e-300
 
 
-def largest_mean(sums: Floats, mass: Floats) -> Floats:
-    """For each lane, the largest |sum| / mass over the levels."""
-    largest = np.zeros(sums.shape[1])
-    _largest_mean(sums, mass, largest)
-    return largest
+def _not_removed(residual: float) -> ConvergenceError:
+    return ConvergenceError(
+        f"The fixed effects could not be removed: a residual of {residual:.1e} remains. "
+        "Their levels are barely connected, or their weights differ by too many orders of "
+        "magnitude. Drop or coarsen a dimension."
+    )
 
 
 def _dots(left: Floats, right: Floats) -> Floats:
@@ -170,41 +201,3 @@ def _dots(left: Floats, right: Floats) -> Floats:
 
 def _ratio(top: Floats, bottom: Floats) -> Floats:
     return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
-
-
-@kernel("largest")
-def _largest_mean(sums: Floats, mass: Floats, largest: Floats) -> None:
-    for lane in range(0, len(largest), LANES):
-        peak = zero()
-        for level in range(len(sums)):
-            mean = load(sums, level * len(largest) + lane) * (1.0 / mass[level])
-            peak = larger(peak, larger(mean, zero() - mean))
-        store(largest, lane, peak)
-
-
-@kernel("direction")
-def _turn(direction: Floats, kept: Floats, guess: Floats, active: Floats) -> None:
-    for level in range(len(direction)):
-        for lane in range(0, len(kept), LANES):
-            at = level * len(kept) + lane
-            turned = load(direction, at) * load(kept, lane) + load(guess, at) * load(active, lane)
-            store(direction, at, turned)
-
-
-@kernel("image")
-def _add_ridge(direction: Floats, mass: Floats, image: Floats) -> None:
-    """From −Sp to (S + ridge)p."""
-    for level in range(len(direction)):
-        for at in range(level * image.shape[1], (level + 1) * image.shape[1], LANES):
-            store(image, at, load(direction, at) * (RIDGE * mass[level]) - load(image, at))
-
-
-@kernel("solution", "residual")
-def _advance(
-    length: Floats, direction: Floats, image: Floats, solution: Floats, residual: Floats
-) -> None:
-    for level in range(len(direction)):
-        for lane in range(0, len(length), LANES):
-            at = level * len(length) + lane
-            add_to(solution, at, load(direction, at) * load(length, lane))
-            add_to(residual, at, zero() - load(image, at) * load(length, lane))

@@ -15,9 +15,8 @@ from scipy import sparse
 
 from hdfe_iols._demeaner.factors import dense_factor, sparse_factor
 from hdfe_iols._demeaner.schur import dense_part, sparse_part, sparse_work
-from hdfe_iols._demeaner.sweep import WeightedDesign
+from hdfe_iols._demeaner.weights import WeightedDesign
 from hdfe_iols._runtime.arrays import Floats
-from hdfe_iols._sample.sample import Sample
 
 _DENSE_LEVELS = 1_000
 # A dimension this small is well connected, and would only fill the sparse matrix.
@@ -45,9 +44,8 @@ class Preconditioner:
 
 
 class Planner:
-    def __init__(self, sizes: tuple[int, ...], sample: Sample) -> None:
-        rows, groups = sample.totals.rows, sample.totals.groups
-        access = _PYTHON_COST + rows * sample.blocks.row_cost
+    def __init__(self, sizes: tuple[int, ...], rows: int, groups: int, row_cost: float) -> None:
+        access = _PYTHON_COST + rows * row_cost
         self.sizes, self.size, self.rows = sizes, sum(sizes), rows
         self.sweep_cost = access + rows * (2 + 1.5 * len(sizes)) + 100 * self.size
         distinct = min(rows / groups * len(sizes), self.size)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
-from hdfe_iols._demeaner.sweep import RowWeights
+from hdfe_iols._demeaner.weights import RowWeights
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints
 from hdfe_iols._runtime.jit import kernel
 from hdfe_iols._sample.block import Block

@@ -2,19 +2,19 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from hdfe_iols._demeaner.weights import RowWeights, WeightedDesign
 from hdfe_iols._runtime.arrays import Floats, Indices
-from hdfe_iols._runtime.blocks import Blocks, Largest
+from hdfe_iols._runtime.blocks import Largest
 from hdfe_iols._runtime.jit import helper, kernel
 from hdfe_iols._runtime.lanes import (
     LANES,
     add_to,
     aligned_zeros,
+    in_lanes,
     larger,
     load,
     load_first,
@@ -23,34 +23,22 @@ from hdfe_iols._runtime.lanes import (
 )
 from hdfe_iols._sample.block import Block
 
-NONE = np.empty(0)
 # Groups are taken this many rows at a time, so that their residuals stay in the first cache.
 _RUN = 256
 
 
-class RowWeights(NamedTuple):
-    """Sums are weighted by `inner` and group means by `centring`; if that is empty, none is taken.
-
-    `extra`, unless empty, is one more column after the block's own.
-    """
-
-    sum_weights: Floats
-    mean_weights: Floats
-    extra: Floats = NONE
-
-
-@dataclass(frozen=True)
-class WeightedDesign:
-    """`mass` is the weight of each level, the scale on which its equation is judged."""
-
-    blocks: Blocks[Block]
-    weights: Blocks[RowWeights]
-    level_weight: Floats
-    total_weight: float
-
-
 class Sweep(NamedTuple):
-    """For T = W(V − DΓ): D'W'HT, T'HT, max |T|, and the largest group mean that W removed."""
+    """Sums of the residuals T = W(V − DΓ).
+
+    Attributes
+    ----------
+    levels
+        (levels × columns) D'W'HT, which is zero where Γ is exact.
+    gram
+        (columns × columns) T'HT.
+    peak, removed
+        (columns) The largest |T|, and the largest group mean that W removed.
+    """
 
     levels: Floats
     gram: Floats
@@ -58,62 +46,50 @@ class Sweep(NamedTuple):
     removed: Largest
 
 
-def weigh_design(
-    blocks: Blocks[Block], levels: int, weigh: Callable[..., RowWeights], *arguments: Any
-) -> WeightedDesign:
-    weights = blocks.map(weigh, *arguments)
-    mass, total = blocks.sum(_masses, weights, levels)
-    return WeightedDesign(blocks, weights, np.where(mass > 0, mass, total), total)
+def sweep(weighted: WeightedDesign, fe_coef: Floats, columns: int) -> Sweep:
+    """One pass at Γ = `fe_coef`. Past `columns` and the weights' extra column, V is 0."""
+    own = slice(fe_coef.shape[1])
+    sums = weighted.blocks.sum(_block_sweep, weighted.weights, in_lanes(fe_coef), columns)
+    peak, removed = Largest(sums.peak.value[own]), Largest(sums.removed.value[own])
+    return Sweep(sums.levels[:, own], sums.gram[own, own], peak, removed)
 
 
-def sweep(block: Block, weights: RowWeights, fe_coef: Floats, columns: int) -> Sweep:
-    """Lanes of `table` past `columns` and the extra column have V = 0."""
-    width = fe_coef.shape[1]
-    levels, gram = aligned_zeros(*fe_coef.shape), np.zeros((width, width))
+def residuals(block: Block, weights: RowWeights, fe_coef: Floats, columns: int) -> Floats:
+    """T itself for one block, with a column for each of `fe_coef`."""
+    wide = _checked(block, weights, in_lanes(fe_coef), columns)
+    rows = np.empty((len(block), wide.shape[1]))
+    _sweep(
+        block.values, columns, block.codes, block.starts, *weights, wide, len(block), rows,
+        np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((3, wide.shape[1])),
+    )  # fmt: skip
+    return rows[:, : fe_coef.shape[1]]
+
+
+def times_schur(block: Block, weights: RowWeights, wide: Floats) -> Floats:
+    """−SΓ, the `levels` of a sweep with V = 0. Most passes are this one, so it does no more."""
+    levels, scratch = aligned_zeros(*wide.shape), aligned_zeros(block.longest, LANES)
+    _times_schur(
+        block.codes, block.starts, weights.sum_weights, weights.mean_weights, wide, scratch, levels
+    )
+    return levels
+
+
+def _block_sweep(block: Block, weights: RowWeights, wide: Floats, columns: int) -> Sweep:
+    width = _checked(block, weights, wide, columns).shape[1]
+    levels, gram = aligned_zeros(*wide.shape), np.zeros((width, width))
     scratch, extremes = aligned_zeros(_RUN + block.longest, width), np.zeros((3, width))
     _sweep(
-        block.values, columns, block.codes, block.starts, *weights, fe_coef, _RUN, scratch,
+        block.values, columns, block.codes, block.starts, *weights, wide, _RUN, scratch,
         levels, gram, extremes,
     )  # fmt: skip
     return Sweep(levels, gram, Largest(extremes[0]), Largest(extremes[1]))
 
 
-def times_schur(block: Block, weights: RowWeights, fe_coef: Floats) -> Floats:
-    """−SΓ, the `levels` of a sweep with V = 0. Most passes are this one, so it does no more."""
-    levels, scratch = aligned_zeros(*fe_coef.shape), aligned_zeros(block.longest, LANES)
-    _times_schur(
-        block.codes,
-        block.starts,
-        weights.sum_weights,
-        weights.mean_weights,
-        fe_coef,
-        scratch,
-        levels,
-    )
-    return levels
-
-
-def residuals(block: Block, weights: RowWeights, fe_coef: Floats, columns: int) -> Floats:
-    """T itself, with a column for each lane of `table`."""
-    rows = np.empty((len(block), fe_coef.shape[1]))
-    _sweep(
-        block.values, columns, block.codes, block.starts, *weights, fe_coef, len(block), rows,
-        np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((3, fe_coef.shape[1])),
-    )  # fmt: skip
-    return rows
-
-
-def _masses(block: Block, weights: RowWeights, levels: int) -> tuple[Floats, float]:
-    mass = np.zeros(levels)
-    _add_by_level(block.codes, weights.sum_weights, mass)
-    return mass, float(weights.sum_weights.sum())
-
-
-@kernel("totals")
-def _add_by_level(codes: Indices, weights: Floats, totals: Floats) -> None:
-    for i in range(len(codes)):
-        for j in range(codes.shape[1]):
-            totals[codes[i, j]] += weights[i]
+def _checked(block: Block, weights: RowWeights, wide: Floats, columns: int) -> Floats:
+    """Kernels do not check bounds, so a wrong shape would read other memory in silence."""
+    if columns > block.values.shape[1] or len(weights.sum_weights) != len(block):
+        raise ValueError("The columns or the weights do not match the block.")
+    return wide
 
 
 @kernel("rows", "levels")

@@ -1,4 +1,4 @@
-"""The loss of each estimator on one block, with its error r = −∂loss/∂η and curvature h.
+"""The loss of each estimator on one block, with its score r = −∂loss/∂η and curvature h.
 
     gamma      w (y·exp(−η) + η)
     Poisson    w (exp(η) − yη)
@@ -23,11 +23,11 @@ _LARGEST_EXPONENT = 400.0
 
 
 class PrimaryFE(enum.Enum):
-    """What an index does with the dimension whose groups form the blocks."""
+    """What a scheme does with the primary dimension, whose groups form the blocks."""
 
     ESTIMATED = enum.auto()  # Each group's effect is at its optimum, in closed form.
     DIFFERENCED = enum.auto()  # Group means are subtracted; the constant only scales the loss.
-    IGNORED = enum.auto()
+    IGNORED = enum.auto()  # There is none, or it was removed from the regressors beforehand.
 
 
 @dataclass(frozen=True)
@@ -41,19 +41,21 @@ class Family:
     def is_exponential(self) -> bool:
         return self.sign != 0
 
-    def weigh(self, block: Block, eta: Floats, primary: PrimaryFE) -> tuple[Floats, Floats, float]:
-        """h, r and the loss. `index` lacks the groups' own effects, and is overwritten."""
+    def derivatives(
+        self, block: Block, eta: Floats, primary: PrimaryFE
+    ) -> tuple[Floats, Floats, float]:
+        """h, r and the loss. `eta` lacks the primary effects, and is overwritten."""
         y, w = block.outcome, block.weights
         if not self.is_exponential:
-            error = y - eta
+            score = y - eta
             if primary is PrimaryFE.ESTIMATED:
-                error -= block.by_row(block.by_group(w * error) / block.by_group(w))
-            return w, w * error, float((w * error) @ error) / 2
+                score -= block.by_row(block.by_group(w * score) / block.by_group(w))
+            return w, w * score, float((w * score) @ score) / 2
         modes = primary is PrimaryFE.ESTIMATED, primary is PrimaryFE.DIFFERENCED
         loss = _exponents(eta, y, w, block.starts, self.sign, *modes)
-        curvature, error = np.exp(eta, out=eta), np.empty(len(y))
-        loss += _errors(curvature, y, w, block.starts, self.sign, *modes, error)
-        return curvature, error, loss
+        curvature, score = np.exp(eta, out=eta), np.empty(len(y))
+        loss += _scores(curvature, y, w, block.starts, self.sign, *modes, score)
+        return curvature, score, loss
 
     def group_effects(self, block: Block, eta: Floats) -> Floats:
         """The effect of each group that solves its own equation."""
@@ -63,10 +65,11 @@ class Family:
         a, b = (w, w * y) if self.sign > 0 else (w * y, w)
         t = np.where(a > 0, self.sign * eta, -np.inf)
         top = np.maximum.reduceat(t, block.starts[:-1].astype(np.intp))
-        mass = block.by_group(a * np.exp(t - block.by_row(top)))
-        return self.sign * (np.log(block.by_group(b) / mass) - top)
+        curvature_sum = block.by_group(a * np.exp(t - block.by_row(top)))
+        return self.sign * (np.log(block.by_group(b) / curvature_sum) - top)
 
     def mean(self, eta: Floats) -> Floats:
+        """E[y] at the index η."""
         with np.errstate(over="ignore"):
             return np.exp(eta) if self.is_exponential else eta
 
@@ -105,8 +108,8 @@ def _exponents(
     return loss
 
 
-@kernel("curvature", "error")
-def _errors(
+@kernel("curvature", "score")
+def _scores(
     curvature: Floats,
     y: Floats,
     w: Floats,
@@ -114,21 +117,21 @@ def _errors(
     sign: float,
     estimated: bool,
     differenced: bool,
-    error: Floats,
+    score: Floats,
 ) -> float:
     """Turn exp(t) into h and fill r, which sums to zero in a group unless groups are ignored."""
     loss = 0.0
     for g in range(len(starts) - 1):
-        mass, total = 0.0, 0.0
+        curvature_sum, total = 0.0, 0.0
         for i in range(starts[g], starts[g + 1]):
             curvature[i] *= w[i] if sign > 0 else w[i] * y[i]
-            error[i] = w[i] * y[i] if sign > 0 else w[i]
-            mass += curvature[i]
-            total += error[i]
-        ratio = mass / total
-        loss += total * np.log(ratio) if estimated else mass
+            score[i] = w[i] * y[i] if sign > 0 else w[i]
+            curvature_sum += curvature[i]
+            total += score[i]
+        ratio = curvature_sum / total
+        loss += total * np.log(ratio) if estimated else curvature_sum
         scale, level = (1 / ratio if estimated else 1.0), (ratio if differenced else 1.0)
         for i in range(starts[g], starts[g + 1]):
             curvature[i] *= scale
-            error[i] = sign * (error[i] * level - curvature[i])
+            score[i] = sign * (score[i] * level - curvature[i])
     return loss

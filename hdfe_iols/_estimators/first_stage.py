@@ -12,10 +12,24 @@ from hdfe_iols._existence import CheckedSample
 from hdfe_iols._existence.rank import independent, negligible, solve_scaled
 from hdfe_iols._runtime.arrays import Floats
 
+# A fit that explains this little of its regressor is rounding, not a weak instrument.
+_UNEXPLAINED = 1e-14
+
 
 @dataclass(frozen=True)
 class FirstStage:
-    """Positions of the design's columns. Column j of `fits` gives the fit of column j."""
+    """The regression of the endogenous regressors on the instruments.
+
+    Attributes
+    ----------
+    projection
+        Every column of the design, with all dimensions removed.
+    exogenous, endogenous, excluded, pruned
+        Positions in the design: of the two kinds of regressor, of the instruments that are used,
+        and of those dropped as collinear.
+    fits
+        (width × width) Column j is the combination of columns that is the fit of column j.
+    """
 
     projection: Projection
     exogenous: list[int]
@@ -26,6 +40,7 @@ class FirstStage:
 
 
 def first_stage(checked: CheckedSample, projection: Projection) -> FirstStage:
+    """Raises InputError if the instruments that are left do not identify the model."""
     design = checked.sample.design
     columns = len(design.columns)
     exogenous = [at for at in checked.regressors if at in design.exogenous]
@@ -55,8 +70,7 @@ def first_stage(checked: CheckedSample, projection: Projection) -> FirstStage:
     fits[np.ix_(rank.kept, endogenous)] = solve_scaled(
         gram[np.ix_(rank.kept, rank.kept)], gram[np.ix_(rank.kept, endogenous)]
     )
-    # A fit that explains this little of its regressor is rounding, not a weak instrument.
-    floors[endogenous] = 1e-14 * gram.diagonal()[endogenous]
+    floors[endogenous] = _UNEXPLAINED * gram.diagonal()[endogenous]
     if unmoved := independent(fits.T @ gram @ fits, floors, exogenous + endogenous).relations:
         raise InputError(
             f"The instruments do not move {listed(design.names(unmoved))} apart from the other "

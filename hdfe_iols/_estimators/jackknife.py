@@ -38,14 +38,17 @@ def jackknife(whole: Solution, controls: Controls, splits: int, seed: int) -> tu
                 failure = error
             advance()
     if not estimates:
+        cause = failure.cause if isinstance(failure, NoSolutionError) else failure
         raise NoSolutionError(
             f"The jackknife has no estimate on half of the groups, in any of {splits} splits. "
-            f"Fit without it. The last split failed with: {failure}"
-        )
+            f"The last split failed with: {cause}",
+            "Fit without it.",
+        ) from failure
     return 2 * whole.slopes - np.mean(estimates, axis=(0, 1)), len(estimates)
 
 
 def _half(whole: Solution, controls: Controls, left_out: Mask, firsts: np.ndarray) -> Floats:
+    """The slopes without the groups `left_out`. `firsts` numbers each block's first group."""
     sample, method = whole.problem.sample, whole.problem.scheme
     rows = sample.blocks.map(_rows_of, left_out, firsts)
     checked = check_sample(

@@ -8,37 +8,62 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdfe_iols._demeaner import RowWeights, WeightedDesign
-from hdfe_iols._demeaner.sweep import NONE
+from hdfe_iols._demeaner import NONE, RowWeights, WeightedDesign
+from hdfe_iols._demeaner.products import cross_products, linear_index
 from hdfe_iols._estimators.family import Family, PrimaryFE
 from hdfe_iols._estimators.problem import Problem
-from hdfe_iols._runtime.arrays import Floats, Indices
+from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import Blocks
-from hdfe_iols._runtime.jit import kernel
-from hdfe_iols._runtime.lanes import LANES, add_to, lane_sum, load, load_first, padded, zero
 from hdfe_iols._runtime.progress import heartbeat
 from hdfe_iols._sample.block import Block
 
+# Of the total curvature. A level whose rows have underflowed still needs a weight to divide by.
+_LEAST_LEVEL_WEIGHT = 1e-60
+
 
 class Sums(NamedTuple):
-    """`columns` is V'r. `levels` holds each level's Σr, Σh and Σ|r|, in its rows."""
+    """Sums over rows of the loss, the curvature h and the score r.
+
+    Attributes
+    ----------
+    loss, curvature
+        The loss, and Σh.
+    columns
+        (width) V'r.
+    levels
+        (levels × 3) For each estimated level, Σr, Σh and Σ|r|.
+    """
 
     loss: float
     curvature: float
     columns: Floats
     levels: Floats
 
+    @property
+    def level_score(self) -> Floats:
+        return self.levels[:, 0]
+
+    @property
+    def level_curvature(self) -> Floats:
+        return self.levels[:, 1]
+
+    @property
+    def level_abs_score(self) -> Floats:
+        return self.levels[:, 2]
+
 
 class State(NamedTuple):
-    """One block at a point: its curvature h as weights, and its error r."""
+    """One block at a point: its curvature h as `weights`, each row's `score` r, and their sums."""
 
     weights: RowWeights
-    error: Floats
+    score: Floats
     sums: Sums
 
 
 @dataclass(frozen=True)
 class Point:
+    """The `slopes` β (k) and `effects` λ (levels), with each block's state and the total sums."""
+
     slopes: Floats
     effects: Floats
     states: Blocks[State]
@@ -50,89 +75,38 @@ class Point:
         return bool(np.isfinite(sums.loss + sums.columns.sum()) and 0 < sums.curvature < np.inf)
 
     def weighted(self, problem: Problem) -> WeightedDesign:
-        error, mass = self.sums.levels[:, 0], self.sums.levels[:, 1]
+        """The design weighted by the curvature here. Its cross-products are the Jacobian."""
+        level_weight = self.sums.level_curvature
         if problem.primary is PrimaryFE.DIFFERENCED:
-            # Differencing spreads a group's mass over its rows, zeros too.
+            # Differencing spreads a group's weight over its rows, zeros too.
             totals = problem.sample.totals
-            mass = mass + np.abs(mass - error) * (totals.groups / totals.rows)
-        mass = np.maximum(mass, 1e-60 * self.sums.curvature)
+            shared = np.abs(level_weight - self.sums.level_score)
+            level_weight = level_weight + shared * (totals.groups / totals.rows)
+        level_weight = np.maximum(level_weight, _LEAST_LEVEL_WEIGHT * self.sums.curvature)
         weights = self.states.map(attrgetter("weights"))
-        return WeightedDesign(problem.blocks, weights, mass, self.sums.curvature)
+        return WeightedDesign(problem.blocks, weights, level_weight, self.sums.curvature)
 
 
 def evaluate(problem: Problem, slopes: Floats, effects: Floats) -> Point:
+    """One pass over the rows at β = `slopes` and λ = `effects`."""
     coefficients = problem.regressors @ slopes + problem.offset
-    states = problem.blocks.map(block_state, problem.family, problem.primary, coefficients, effects)
+    states = problem.blocks.map(_state, problem.family, problem.primary, coefficients, effects)
     heartbeat()
     return Point(slopes, effects, states, states.sum(attrgetter("sums")))
 
 
-def block_state(
+def _state(
     block: Block, family: Family, primary: PrimaryFE, coefficients: Floats, effects: Floats
 ) -> State:
-    curvature, error, loss = family.weigh(
-        block, linear_index(block, coefficients, effects), primary
-    )
-    by = {PrimaryFE.ESTIMATED: curvature, PrimaryFE.DIFFERENCED: block.weights}.get(primary, NONE)
-    columns, levels = equations(block, curvature, error, len(effects))
+    eta = linear_index(block, coefficients, effects)
+    curvature, score, loss = family.derivatives(block, eta, primary)
+    if primary is PrimaryFE.ESTIMATED:
+        mean_weights = curvature  # An estimated effect is partialled out under the curvature.
+    elif primary is PrimaryFE.DIFFERENCED:
+        mean_weights = block.weights
+    else:
+        mean_weights = NONE
+    columns, levels = cross_products(block, curvature, score, len(effects))
     with np.errstate(over="ignore", invalid="ignore"):
         sums = Sums(loss, curvature.sum(), columns, levels)
-    return State(RowWeights(curvature, by), error, sums)
-
-
-def linear_index(block: Block, coefficients: Floats, effects: Floats) -> Floats:
-    """Vb + Dλ."""
-    lanes = np.zeros(padded(len(coefficients)))
-    lanes[: len(coefficients)] = coefficients
-    eta = np.empty(len(block))
-    _linear_index(block.values, lanes, block.codes, effects, eta)
-    return eta
-
-
-def equations(block: Block, curvature: Floats, error: Floats, size: int) -> tuple[Floats, Floats]:
-    width = block.values.shape[1]
-    columns, levels = np.zeros(padded(width)), np.zeros((size, 3))
-    _equations(block.values, block.codes, curvature, error, columns, levels)
-    return columns[:width], levels
-
-
-@kernel("eta")
-def _linear_index(
-    values: Floats, coefficients: Floats, codes: Indices, effects: Floats, eta: Floats
-) -> None:
-    width = values.shape[1]
-    for i in range(len(eta)):
-        products = zero()
-        for lane in range(0, width, LANES):
-            products += load_first(values, i * width + lane, width - lane) * load(
-                coefficients, lane
-            )
-        total = lane_sum(products)
-        for j in range(codes.shape[1]):
-            total += effects[codes[i, j]]
-        eta[i] = total
-
-
-@kernel("columns", "levels")
-def _equations(
-    values: Floats,
-    codes: Indices,
-    curvature: Floats,
-    error: Floats,
-    columns: Floats,
-    levels: Floats,
-) -> None:
-    width = values.shape[1]
-    for first in range(0, len(error), 256):
-        rows = range(np.uint32(first), np.uint32(min(first + 256, len(error))))
-        for lane in range(0, width, LANES):
-            total = zero()
-            for i in rows:
-                total += load_first(values, i * width + lane, width - lane) * error[i]
-            add_to(columns, lane, total)
-        for j in range(codes.shape[1]):
-            for i in rows:
-                level, h, r = codes[i, j], curvature[i], error[i]
-                levels[level, 0] += r
-                levels[level, 1] += h
-                levels[level, 2] += abs(r)
+    return State(RowWeights(curvature, mean_weights), score, sums)

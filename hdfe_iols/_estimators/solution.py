@@ -14,6 +14,20 @@ from hdfe_iols._runtime.arrays import Floats
 
 @dataclass(frozen=True)
 class Controls:
+    """The arguments of `feiols` that steer the solver.
+
+    Attributes
+    ----------
+    solver
+        "accelerated" or "two-phase".
+    tol
+        The stopping criterion's largest accepted value.
+    max_iter
+        The most Newton steps, or steps of Phase 2. None is the solver's own limit.
+    deltas, rho
+        Phase 1's rising δ, and the ρ with which Phase 2 starts.
+    """
+
     solver: str = "accelerated"
     tol: float = 1e-8
     max_iter: int | None = None
@@ -22,10 +36,22 @@ class Controls:
 
 
 class Record(NamedTuple):
-    """One iteration. Phase 0 is Newton's method; κ̂ is the ratio of successive steps."""
+    """One iteration.
+
+    Attributes
+    ----------
+    phase
+        The paper's Phase 1 or 2, or 0 for Newton's method.
+    criterion
+        The stopping criterion; in Phase 1, the root mean square change of η.
+    slopes
+        (k) β.
+    delta, rho, kappa
+        δ, ρ, and the ratio κ̂ of successive steps, each NaN where it has no meaning.
+    """
 
     phase: int
-    error: float
+    criterion: float
     slopes: Floats
     delta: float = np.nan
     rho: float = np.nan
@@ -34,10 +60,22 @@ class Record(NamedTuple):
 
 @dataclass(frozen=True)
 class Solution:
-    """`table` partials the effects out of the columns under the curvature at `point`.
+    """A root of the estimating equations, with what its covariance needs.
 
-    `gram` holds the cross-products of what remains. With `drifts`, some effects have no finite
-    value although the slopes do.
+    Attributes
+    ----------
+    problem, point
+        The equations, and the last point at which they were evaluated.
+    slopes, effects
+        (k), (levels) The estimates: that point, moved by its last Newton step.
+    fe_coef
+        (levels × width) Each column's fixed-effect coefficients Γ under the curvature at `point`.
+    gram
+        (width × width) T'HT, for the columns T = W(V − DΓ) with the effects partialled out.
+    criterion, history
+        The final value of the stopping criterion, and every iteration.
+    drifts
+        Whether some effects have no finite value, although the slopes do.
     """
 
     problem: Problem

@@ -6,19 +6,25 @@ import numpy as np
 
 from hdfe_iols._errors import ConvergenceError, NoSolutionError, listed
 from hdfe_iols._estimators.family import GAMMA
-from hdfe_iols._estimators.newton import newton
+from hdfe_iols._estimators.newton import StalledError, newton
 from hdfe_iols._estimators.point import Point
 from hdfe_iols._estimators.problem import Problem
 from hdfe_iols._estimators.recession import measure, no_estimate, no_solution
 from hdfe_iols._estimators.solution import Controls, Solution
-from hdfe_iols._estimators.start import levelled, starting_point
+from hdfe_iols._estimators.start import starting_point, with_best_constant
 from hdfe_iols._estimators.two_phase import two_phase
 
 SOLVERS = ("accelerated", "two-phase")
+# Regular problems take under 20 Newton steps, and proofs of divergence a few times that.
 _MOST_STEPS = 200
+# A direction found by the check for separation carries that check's error, which this exceeds.
+_CLEARLY_FALLING = -1e-7
+# A fit that serves only as a starting point need not be finer.
+_START_TOL = 1e-6
 
 
 def solve(problem: Problem, controls: Controls) -> Solution:
+    """A root of the equations. Raises NoSolutionError or ConvergenceError where it finds none."""
     _check_flat_directions(problem)
     is_two_phase = controls.solver == "two-phase"
     max_iter = _MOST_STEPS if is_two_phase else controls.max_iter or _MOST_STEPS
@@ -39,34 +45,36 @@ def _check_flat_directions(problem: Problem) -> None:
     if problem.family != GAMMA or problem.scheme.short:
         return
     if checked.identified_by_zeros:
-        raise no_estimate(
-            problem, [problem.columns.index(at) for at in checked.identified_by_zeros], []
-        )
+        positions = [problem.columns.index(at) for at in checked.identified_by_zeros]
+        raise no_estimate(problem, positions, [])
     if checked.free_effects is not None:
-        still = np.zeros(len(problem.columns))
+        no_slopes = np.zeros(len(problem.columns))
         for effects in (checked.free_effects, -checked.free_effects):
-            if measure(problem, still, effects).rate < -1e-7:
-                raise no_solution(problem, still, effects)
+            if measure(problem, no_slopes, effects).rate < _CLEARLY_FALLING:
+                raise no_solution(problem, no_slopes, effects)
 
 
 def _find_root(problem: Problem, start: Point, tol: float, max_iter: int) -> Solution:
     """Instrumented equations have no loss to descend, so a failure is retried from elsewhere."""
     try:
         return newton(problem, start, tol, max_iter)
-    except (ConvergenceError, NoSolutionError) as error:
-        if max_iter < _MOST_STEPS and type(error) is ConvergenceError:
+    except (StalledError, NoSolutionError):
+        pass
+    except ConvergenceError:
+        if max_iter < _MOST_STEPS:  # The user's own limit was reached.
             raise
     plain = problem.without_instruments()
-    nearby = newton(plain, starting_point(plain), 1e-6, _MOST_STEPS).point
-    for other in (nearby, levelled(problem, 0 * nearby.slopes, nearby.effects)):
+    nearby = newton(plain, starting_point(plain), _START_TOL, _MOST_STEPS).point
+    for other in (nearby, with_best_constant(problem, 0 * nearby.slopes, nearby.effects)):
         try:
             return newton(problem, other, tol, max_iter)
-        except (ConvergenceError, NoSolutionError):
-            continue
+        except (ConvergenceError, NoSolutionError) as error:
+            failure = error
     assert problem.first_stage is not None
     raise NoSolutionError(
         "The instrumented equations have no root that could be found from three starting points: "
         f"no coefficient on {listed(problem.sample.design.names(problem.first_stage.endogenous))} "
         "makes the errors unrelated to the instruments. This happens with weak instruments or "
-        "few positive outcomes. Check the first stage with feols, or use stronger instruments."
-    )
+        "few positive outcomes.",
+        "Check the first stage with feols, or use stronger instruments.",
+    ) from failure

@@ -1,4 +1,4 @@
-"""One linearised step for (β, λ) under given weights, and the merit that judges it.
+"""One Newton step for (β, λ): a weighted regression of r/h on the regressors and the effects.
 
 With T = W(V − DΓ) the columns after the effects are partialled out, and u = S⁻¹D'r,
 
@@ -14,22 +14,33 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdfe_iols._demeaner import WeightedDesign, largest_mean, sweep
-from hdfe_iols._demeaner.demeaner import rounding_floors
-from hdfe_iols._estimators.family import PrimaryFE
+from hdfe_iols._demeaner import Sweep, WeightedDesign, largest_mean, rounding_floors, sweep
+from hdfe_iols._estimators.criterion import eta_unit
 from hdfe_iols._estimators.point import Point
 from hdfe_iols._estimators.problem import Problem
 from hdfe_iols._existence.rank import solve_scaled
 from hdfe_iols._runtime.arrays import Floats
-from hdfe_iols._runtime.lanes import padded
+from hdfe_iols._runtime.lanes import in_lanes
 
 # Of a column's spread: the mean residual left in a level when standard errors are formed.
-TABLE_TOL = 1e-8
+FE_COEF_TOL = 1e-8
+# A change of η this small is rounding.
+_ROUNDING = 1e-13
 
 
 @dataclass(frozen=True)
 class Step:
-    """`bound` is at least the largest change of η."""
+    """A Newton step, and the partialling-out that gave it.
+
+    Attributes
+    ----------
+    slopes, effects
+        (k), (levels) dβ and dλ.
+    bound
+        At least the largest change of η that the step makes.
+    fe_coef, gram
+        (levels × width), (width × width) Γ and T'HT.
+    """
 
     slopes: Floats
     effects: Floats
@@ -38,12 +49,11 @@ class Step:
     gram: Floats
 
 
-def first_table(problem: Problem) -> Floats:
-    """Γ to start from, with a spare lane for u."""
-    fe_coef = np.zeros((problem.demeaner.size, padded(problem.width + 1)))
+def first_fe_coef(problem: Problem) -> Floats:
+    """(levels × width) Γ to start from: that of the fit on y > 0, where it applies."""
     if problem.uses_own_columns:
-        fe_coef[:, : problem.width] = problem.checked.fe_coef[:, : problem.width]
-    return fe_coef
+        return problem.checked.fe_coef[:, : problem.width]
+    return np.zeros((problem.demeaner.size, problem.width))
 
 
 def newton_step(
@@ -54,75 +64,57 @@ def newton_step(
     forcing: float,
     goal: float,
 ) -> Step:
-    """The residual of Γ shrinks by the factor `forcing`, and that of u to a mean of `goal`."""
-    width, sums = problem.width, point.sums
-    swept = problem.blocks.sum(sweep, weighted.weights, fe_coef, width)
-    rhs = swept.levels
-    rhs[:, width] = sums.levels[:, 0]
-    floors = rounding_floors(swept, fe_coef)
-    floors[width] = min(goal, 1e-13 * unit(problem))
-    goals = np.maximum(
-        TABLE_TOL / 2 * np.sqrt(swept.gram.diagonal() / weighted.total_weight), floors
-    )
-    goals = np.maximum(goals, forcing * largest_mean(rhs, weighted.level_weight))
-    goals[width] = goal
-    change, left = problem.demeaner.solve(weighted, rhs, goals, floors)
+    """The step from `point`, improving the Γ of the last step, `fe_coef`, on the way.
 
-    u, change[:, width] = change[:, width].copy(), 0
+    The residual of Γ shrinks by the factor `forcing`, and that of u to a mean of `goal` a level.
+    """
+    width, level_score = problem.width, point.sums.level_score
+
+    # 1. Partial the effects out of the columns and of the scores, in one solve.
+    swept = sweep(weighted, fe_coef, width)
+    goals, floors = _column_goals(weighted, swept, fe_coef, forcing)
+    solved, unsolved = problem.demeaner.solve(
+        weighted,
+        np.column_stack([swept.levels, level_score]),
+        np.append(goals, goal),
+        np.append(floors, min(goal, _ROUNDING * eta_unit(problem))),
+    )
+    change, u, unsolved = solved[:, :width], solved[:, width].copy(), unsolved[:, :width]
     fe_coef = fe_coef + change
-    gram = (swept.gram - rhs.T @ change - change.T @ left)[:width, :width]
-    scores = sums.columns - (sums.levels[:, 0] @ fe_coef + u @ left)[:width]
+
+    # 2. Update T'HT and T'r for the change in Γ, without another pass over the rows.
+    levels, wide, moved, left = (_wide(m) for m in (swept.levels, fe_coef, change, unsolved))
+    gram = swept.gram - (levels.T @ moved)[:width, :width] - (moved.T @ left)[:width, :width]
+    scores = point.sums.columns - (level_score @ wide + u @ left)[:width]
+
+    # 3. Solve for the slopes, and recover the effects.
     jacobian = problem.instruments.T @ gram @ problem.regressors
     slopes = solve_scaled(jacobian, problem.instruments.T @ scores)
-    moved = np.zeros(fe_coef.shape[1])
-    moved[:width] = problem.regressors @ slopes
-    unswept = np.abs(u - change @ moved).max(initial=0)
-    bound = np.abs(moved) @ swept.peak.value + 2 * len(problem.dimensions) * unswept
-    return Step(slopes, u - fe_coef @ moved, bound, fe_coef, (gram + gram.T) / 2)
+    by_column = problem.regressors @ slopes
+    effects = u - wide @ _wide(by_column[None])[0]
+
+    # 4. Bound the change of η: the swept columns' part, and each effect with its group mean.
+    unswept = np.abs(u - change @ by_column).max(initial=0)
+    bound = np.abs(by_column) @ swept.peak.value + 2 * len(problem.dimensions) * unswept
+    return Step(slopes, effects, bound, fe_coef, (gram + gram.T) / 2)
 
 
-def unit(problem: Problem) -> float:
-    """The size of a change in η that counts as large."""
-    return 1.0 if problem.family.is_exponential else problem.checked.outcome_sd or 1.0
+def _wide(matrix: Floats) -> Floats:
+    """With the columns of zeros under which BLAS rounds as it did in the release."""
+    return in_lanes(np.column_stack([matrix, np.zeros(len(matrix))]))
 
 
-def imbalance(problem: Problem, point: Point, floor: Floats | float) -> float:
-    """The worst level's equation, as a share of the terms that it sums."""
-    error, mass, turnover = point.sums.levels.T
-    sizes = np.maximum(mass * unit(problem) + turnover + floor, 1e-300)
-    return float((np.abs(error) / sizes).max(initial=0))
+def _column_goals(
+    weighted: WeightedDesign, swept: Sweep, fe_coef: Floats, forcing: float
+) -> tuple[Floats, Floats]:
+    """For each column, the mean residual to reach, and the least that rounding allows."""
+    floors = rounding_floors(swept, fe_coef)
+    final = FE_COEF_TOL / 2 * np.sqrt(swept.gram.diagonal() / weighted.total_weight)
+    forced = forcing * largest_mean(swept.levels, weighted.level_weight)
+    return np.maximum(np.maximum(final, floors), forced), floors
 
 
-def drift_floor(problem: Problem, start: Point) -> Floats | float:
-    """Lets the equation of a level hold when differencing sends its effect to infinity."""
-    if problem.primary is not PrimaryFE.DIFFERENCED:
-        return 0.0
-    return 1e-2 * (start.sums.levels[:, 1] + start.sums.levels[:, 2])
-
-
-class Merit:
-    """The loss; with instruments, the squared norm of the equations in a metric fixed here."""
-
-    def __init__(
-        self, problem: Problem, weighted: WeightedDesign, fe_coef: Floats, gram: Floats
-    ) -> None:
-        self._problem, self._mass, self._table = (
-            problem,
-            weighted.level_weight,
-            fe_coef[:, : problem.width],
-        )
-        if problem.first_stage is not None:
-            picked = problem.instruments
-            self._weights = picked @ solve_scaled(picked.T @ gram @ picked, picked.T)
-
-    def __call__(self, point: Point) -> float:
-        if not point.is_finite:
-            return np.inf
-        if self._problem.first_stage is None:
-            return point.sums.loss
-        # Differenced equations lack the constant, which would scale them to a total of 1.
-        scale = point.sums.curvature if self._problem.primary is PrimaryFE.DIFFERENCED else 1.0
-        levels = point.sums.levels[:, 0] / scale
-        columns = point.sums.columns / scale - levels @ self._table
-        with np.errstate(over="ignore", invalid="ignore"):
-            return float(columns @ self._weights @ columns + levels @ (levels / self._mass))
+def descent(problem: Problem, point: Point, step: Step) -> float:
+    """The rate at which the loss falls along the step."""
+    sums = point.sums
+    return float(sums.columns @ problem.regressors @ step.slopes + sums.level_score @ step.effects)

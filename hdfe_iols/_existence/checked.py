@@ -17,15 +17,33 @@ from hdfe_iols._sample.rows import SEPARATED
 from hdfe_iols._sample.sample import Backend, Sample
 
 COLLINEAR = "collinear"
+# Collinearity is judged from squared residuals of 1e-10, which this accuracy cannot disturb.
+_RANK_TOL = 1e-12
+# Squares of values beyond this, or under its inverse, could leave the range of floats when summed.
+_LARGEST_VALUE = 1e100
 
 
 @dataclass(frozen=True)
 class CheckedSample:
-    """A sample on which the Poisson estimate exists.
+    """A sample without separated rows, on which the Poisson estimate exists.
 
-    `gram` and `table` are the cross-products and effects of the regression on the positive rows.
-    `spread` is each regressor's root mean square given the others: the unit of its coefficient.
-    `identified_by_zeros` regressors and the `free_effects` change no positive row.
+    Attributes
+    ----------
+    sample, regressors
+        The rows, and the positions in the design of the regressors that they identify.
+    lost
+        The names of the other regressors, each with the reason.
+    partial_sd
+        (width) Each regressor's root mean square given the others and the effects.
+    gram, fe_coef, peak
+        From the fit on y > 0, for the design's columns and then log y: the residuals'
+        cross-products, the fixed-effect coefficients, and the largest residuals.
+    outcome_sd
+        The spread of log y within groups there, or of y for a linear model.
+    identified_by_zeros
+        The regressors that are collinear where y > 0, and identified only by rows with y = 0.
+    free_effects
+        (levels) Effects that change the index only where y = 0, or None if there are none.
     """
 
     sample: Sample
@@ -43,38 +61,40 @@ class CheckedSample:
 def check_sample(
     backend: Backend, among: Sequence[Dimension], checks_separation: bool
 ) -> CheckedSample:
+    """Load the sample, with its primary dimension from `among`, until no row is separated."""
     separating: set[int] = set()
     while True:
         sample = backend.load(among)
         _check_outcome(sample)
         _check_magnitudes(sample)
-        support = regress_on_positives(sample, PROBES if checks_separation else 0)
-        if not checks_separation or not support.free.size:
-            return _checked(sample, support, separating)
+        positives = regress_on_positives(sample, PROBES if checks_separation else 0)
+        if not checks_separation or not positives.free.size:
+            return _checked(sample, positives, separating)
         from hdfe_iols._existence.separation import separated_rows  # Its solvers import slowly.
 
-        if (rows := separated_rows(sample, support)) is None:
-            return _checked(sample, support, separating)
-        separating.update(support.free_regressors)
+        if (rows := separated_rows(sample, positives)) is None:
+            return _checked(sample, positives, separating)
+        separating.update(positives.free_regressors)
         backend = sample.backend.without(sample, rows, SEPARATED)
 
 
-def _checked(sample: Sample, support: PositiveFit, separating: set[int]) -> CheckedSample:
-    design, projection, rank = sample.design, support.projection, support.rank
+def _checked(sample: Sample, positives: PositiveFit, separating: set[int]) -> CheckedSample:
+    """Choose the regressors. `separating` are those that took part in separating rows."""
+    design, projection, rank = sample.design, positives.projection, positives.rank
     columns = len(design.columns)
     judged = projection
-    if support.free_regressors:
+    if positives.free_regressors:
         # The zeros may identify what the positive rows do not.
         demeaner = demeaner_of(sample)
         weighted = weigh_design(sample.blocks, demeaner.size, every_row, bool(sample.levels))
-        judged = demeaner.project(weighted, np.zeros_like(projection.fe_coef), columns, 1e-12)
+        judged = demeaner.coefficients(weighted, columns, _RANK_TOL)
         floors = negligible(judged, sample.totals.magnitudes.value)
         rank = independent(judged.after.gram, floors, range(design.endogenous.stop))
     gram = judged.after.gram[np.ix_(rank.kept, rank.kept)]
     precision = solve_scaled(gram, np.eye(len(gram))).diagonal()
-    spread = np.zeros(columns)
-    spread[rank.kept] = 1 / np.sqrt(np.abs(precision) * judged.weighted.total_weight)
-    has_free_effects = support.free.shape[1] > len(support.free_regressors)
+    partial_sd = np.zeros(columns)
+    partial_sd[rank.kept] = 1 / np.sqrt(np.abs(precision) * judged.weighted.total_weight)
+    has_free_effects = positives.free.shape[1] > len(positives.free_regressors)
     return CheckedSample(
         sample,
         rank.kept,
@@ -82,13 +102,13 @@ def _checked(sample: Sample, support: PositiveFit, separating: set[int]) -> Chec
             design.columns[at].name: SEPARATED if at in separating else COLLINEAR
             for at in rank.relations
         },
-        spread,
+        partial_sd,
         projection.after.gram,
         projection.fe_coef,
         projection.after.peak.value,
         float(np.sqrt(projection.before.gram[columns, columns] / projection.weighted.total_weight)),
-        [at for at in rank.kept if at in support.rank.relations],
-        projection.fe_coef @ support.free[:, -1] if has_free_effects else None,
+        [at for at in rank.kept if at in positives.rank.relations],
+        projection.fe_coef @ positives.free[:, -1] if has_free_effects else None,
     )
 
 
@@ -103,7 +123,8 @@ def _check_outcome(sample: Sample) -> None:
 
 def _check_magnitudes(sample: Sample) -> None:
     sizes = sample.totals.magnitudes.value
-    if len(beyond := np.flatnonzero((sizes > 1e100) | ((sizes > 0) & (sizes < 1e-100)))):
+    is_tiny = (sizes > 0) & (sizes < 1 / _LARGEST_VALUE)
+    if len(beyond := np.flatnonzero((sizes > _LARGEST_VALUE) | is_tiny)):
         raise InputError(
             f"{listed(sample.design.names(beyond))} has a size of {sizes[beyond[0]]:.0e}, too far "
             "from 1 to square. Rescale it, or check it for codes that mean missing."

@@ -15,10 +15,14 @@ from hdfe_iols._runtime.arrays import Floats
 _COLLINEAR = 1e-10
 # Variation this small beside a column's own size is rounding.
 _ROUNDING = 1e-13
+# Pivots this far above their floors need no second look, column by column.
+_CLEARLY_ABOVE = 1e4
+# Added to the unit diagonal of a singular matrix: the least that makes it invertible.
+_NUDGE = 1e-14
 
 
 class Rank(NamedTuple):
-    """For each column left out, `relations` holds the combination that vanishes."""
+    """The columns `kept`, and for each other one the combination of columns that vanishes."""
 
     kept: list[int]
     relations: dict[int, Floats]
@@ -36,7 +40,7 @@ def independent(gram: Floats, floors: Floats, columns: Sequence[int]) -> Rank:
     if not columns:
         return Rank([], {})
     factor, failed = linalg.lapack.dpotrf(gram[np.ix_(columns, columns)], lower=True)
-    if not failed and (factor.diagonal() ** 2 > 1e4 * floors[columns]).all():
+    if not failed and (factor.diagonal() ** 2 > _CLEARLY_ABOVE * floors[columns]).all():
         return Rank(columns, {})
 
     kept: list[int] = []
@@ -68,5 +72,5 @@ def solve_scaled(matrix: Floats, rhs: Floats) -> Floats:
     try:
         solution = np.linalg.solve(balanced, scaled)
     except np.linalg.LinAlgError:
-        solution = np.linalg.solve(balanced + 1e-14 * np.eye(len(scale)), scaled)
+        solution = np.linalg.solve(balanced + _NUDGE * np.eye(len(scale)), scaled)
     return (solution.T / scale).T

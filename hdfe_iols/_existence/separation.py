@@ -27,6 +27,10 @@ from hdfe_iols._sample.sample import Sample
 # Dense indexes carry rounding. Bounded multiples of them cannot lift it to the level that counts.
 _LARGEST_MULTIPLE = 1e3
 _COUNTS = 1e-3
+# A probe's part outside the components' indexes is rounding under this length.
+_SPANNED = 1e-6
+# The components' indexes are collinear; three refinements undo the ridge that this calls for.
+_RIDGE = 1e-10
 
 
 class _Suspects(NamedTuple):
@@ -38,21 +42,26 @@ class _Suspects(NamedTuple):
     indexes: Floats
 
 
-def separated_rows(sample: Sample, support: PositiveFit) -> Blocks[Mask] | None:
+def separated_rows(sample: Sample, positives: PositiveFit) -> Blocks[Mask] | None:
+    """Marks the separated rows, or None if there are none."""
     components = connected_levels(sample, positives_only=True)
     while True:
-        projection = support.projection
+        projection = positives.projection
         found = sample.blocks.gather(
-            _suspects, projection.weighted.weights, projection.fe_coef, support.free, support.noise
+            _suspects,
+            projection.weighted.weights,
+            projection.fe_coef,
+            positives.free,
+            positives.noise,
         )
         incidence = _incidence(np.concatenate([part.ends for part in found], axis=2), components)
         indexes = np.concatenate([part.indexes for part in found])
-        by_regressors, by_probes = np.hsplit(indexes, [len(support.free_regressors)])
+        by_regressors, by_probes = np.hsplit(indexes, [len(positives.free_regressors)])
         rest = _not_spanned(by_probes, incidence) if len(sample.levels) > 2 else by_probes[:, :0]
         # Probes span the free indexes once they outnumber what they find.
-        if not rest.shape[1] or rest.shape[1] + 2 <= len(support.probes):
+        if not rest.shape[1] or rest.shape[1] + 2 <= len(positives.probes):
             break
-        support = regress_on_positives(sample, 4 * len(support.probes))
+        positives = regress_on_positives(sample, 4 * len(positives.probes))
     separated = _solve(incidence, np.hstack([by_regressors, rest]))
     if not separated.any():
         return None
@@ -85,12 +94,12 @@ def _incidence(ends: Ints, components: list[Ints]) -> sparse.csr_array:
 def _not_spanned(indexes: Floats, incidence: sparse.csr_array) -> Floats:
     """A basis for the part of `indexes` outside the columns of `incidence`."""
     if incidence.shape[1] and indexes.size:
-        normal = incidence.T @ incidence + 1e-10 * sparse.eye_array(incidence.shape[1])
+        normal = incidence.T @ incidence + _RIDGE * sparse.eye_array(incidence.shape[1])
         factor = splu(normal.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
         for _ in range(3):
             indexes = indexes - incidence @ factor.solve(incidence.T @ indexes)
     basis, sizes, _ = np.linalg.svd(indexes, full_matrices=False)
-    return basis[:, sizes > 1e-6]
+    return basis[:, sizes > _SPANNED]
 
 
 def _solve(incidence: sparse.csr_array, dense: Floats) -> Mask:

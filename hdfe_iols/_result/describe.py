@@ -114,6 +114,6 @@ def _solver_path(estimate: Estimate, averaging: Floats | None) -> SolverPath:
         delta=np.array([record.delta for record in records], float),
         rho=np.array([record.rho for record in records], float),
         kappa=np.array([record.kappa for record in records], float),
-        criteria=np.array([record.error for record in records], float),
+        criteria=np.array([record.criterion for record in records], float),
         coefficients=coefficients if averaging is None else coefficients @ averaging.T,
     )

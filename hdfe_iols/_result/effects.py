@@ -8,15 +8,14 @@ import numpy as np
 import pandas as pd
 
 from hdfe_iols._demeaner import demeaner_of, weigh_design
-from hdfe_iols._estimators import GAUSSIAN, POISSON, Controls, Family, PrimaryFE, solve
-from hdfe_iols._estimators.algorithms import Scheme
-from hdfe_iols._estimators.point import linear_index
+from hdfe_iols._demeaner.products import linear_index
+from hdfe_iols._estimators import GAUSSIAN, POISSON, Controls, Family, solve
+from hdfe_iols._estimators.algorithms import iols_hdfe
 from hdfe_iols._existence.positives import every_row
 from hdfe_iols._existence.rank import solve_scaled
 from hdfe_iols._result.estimate import Estimate
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import Blocks, itself
-from hdfe_iols._runtime.lanes import padded
 from hdfe_iols._sample.block import Block
 from hdfe_iols._sample.identifiers import in_order
 from hdfe_iols._sample.sample import Sample
@@ -45,17 +44,12 @@ def fitted_index(estimate: Estimate) -> Linear:
     )
     if not index.uses_own_columns:
         index = replace(
-            index, scheme=Scheme("hdfe"), family=POISSON, primary=PrimaryFE.ESTIMATED,
+            index, scheme=iols_hdfe(), family=POISSON,
             blocks=index.sample.blocks, dimensions=tuple(index.sample.other_fe),
             demeaner=demeaner_of(index.sample),
         )  # fmt: skip
     if estimate.is_corrected or index is not estimate.problem:
-        none = index.regressors[:, :0]
-        given = replace(
-            index, columns=[], regressors=none, instruments=none, offset=coefficients,
-            first_stage=None,
-        )  # fmt: skip
-        effects = solve(given, Controls(tol=1e-10)).effects
+        effects = solve(index.given_slopes(coefficients), Controls(tol=1e-10)).effects
     family = index.family if index.sample.levels else None
     return Linear(
         coefficients, effects, index.blocks.map(_group_effects, family, coefficients, effects)
@@ -73,10 +67,10 @@ def vanishing_indexes(estimate: Estimate) -> tuple[list[Linear], float]:
     if not lost and not demeaner.size:
         return [], 0.0
     rng = np.random.default_rng(0)
-    fe_coef = np.zeros((demeaner.size, padded(width + _PROBES)))
+    fe_coef = np.zeros((demeaner.size, width + _PROBES))
     fe_coef[:, width : width + _PROBES] = rng.standard_normal((demeaner.size, _PROBES))
     weighted = weigh_design(sample.blocks, demeaner.size, every_row, bool(sample.levels))
-    projection = demeaner.project(weighted, fe_coef, width, 1e-11)
+    projection = demeaner.coefficients(weighted, width, 1e-11, fe_coef)
     gram, magnitudes = projection.after.gram, sample.totals.magnitudes.value
     spreads = np.sqrt(projection.before.gram.diagonal()[lost] / weighted.total_weight)
     sizes = np.where(magnitudes[lost] > 0, spreads + 1e-3 * magnitudes[lost], 1)

@@ -24,6 +24,7 @@ _INDEX = ir.IntType(64)
 
 
 def padded(columns: int) -> int:
+    """The number of columns, rounded up to whole lanes."""
     return max(-(-columns // LANES), 1) * LANES
 
 
@@ -32,6 +33,16 @@ def aligned_zeros(rows: int, width: int) -> Floats:
     spare = np.zeros(rows * width + LANES)
     first = -spare.ctypes.data // spare.itemsize % LANES
     return spare[first : first + rows * width].reshape(rows, width)
+
+
+def in_lanes(columns: Floats) -> Floats:
+    """A matrix as kernels take it: C-ordered float64, with columns of zeros to fill the lanes."""
+    rows, width = columns.shape
+    if width == padded(width) and columns.flags.c_contiguous and columns.dtype == np.float64:
+        return columns
+    wide = aligned_zeros(rows, padded(width))
+    wide[:, :width] = columns
+    return wide
 
 
 class _LanesType(types.Type):

@@ -20,10 +20,25 @@ RUN = 256
 
 @dataclass(frozen=True)
 class Block:
-    """Group g has rows starts[g] to starts[g + 1].
+    """Consecutive groups of the primary dimension.
 
-    `codes` (rows × other dimensions) index one stacked vector of effects. `values` (rows × columns)
-    are measured from `origins`, each group's first row, so that a large mean costs no digits.
+    Attributes
+    ----------
+    number
+        Tells the block from the others of its sample.
+    starts
+        (groups + 1) Group g has the rows from starts[g] up to starts[g + 1].
+    codes
+        (rows × other dimensions) Each row's places in the stacked vector of effects.
+    outcome, given_weights
+        (rows) y, and the user's weights or None.
+    values, origins
+        (rows × width), (groups × width) The columns V, measured from each group's first row so
+        that a large mean costs no digits; and those first rows.
+    magnitudes
+        (width) The largest absolute value of each column, before that shift.
+    positions
+        (rows) Where the rows are in the input; empty on Dask.
     """
 
     number: int
@@ -33,8 +48,8 @@ class Block:
     given_weights: Floats | None
     values: Floats
     origins: Floats
-    magnitudes: Floats  # The largest absolute value of each column, before the shift.
-    positions: Indices  # Of the rows in the input; empty on Dask.
+    magnitudes: Floats
+    positions: Indices
 
     def __len__(self) -> int:
         return len(self.outcome)
@@ -45,12 +60,15 @@ class Block:
 
     @functools.cached_property
     def longest(self) -> int:
+        """The rows of the largest group."""
         return int(np.diff(self.starts).max())
 
     def by_group(self, rows: Floats) -> Floats:
+        """The sum of `rows` in each group."""
         return np.add.reduceat(rows, self.starts[:-1].astype(np.intp), axis=0)
 
     def by_row(self, groups: np.ndarray) -> np.ndarray:
+        """Each group's entry, repeated for its rows."""
         return np.repeat(groups, np.diff(self.starts), axis=0)
 
 

@@ -5,19 +5,22 @@ Rows are first dealt to their blocks in input order, and then each block is sort
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints
 from hdfe_iols._runtime.jit import kernel
 from hdfe_iols._runtime.threads import in_parallel
 from hdfe_iols._sample.block import RUN, Block, block_bounds, group_starts, settle
 from hdfe_iols._sample.prune import Status
+from hdfe_iols._sample.sample import order_dimensions
 
+# The rows, and the values, that one task deals at a time: few enough to stay in a core's cache.
 _CHUNK = 1 << 16
 _BUFFER_CELLS = 1 << 17
 # A table of so many levels stays in the cache, in whatever order it is read.
@@ -27,6 +30,8 @@ Writer = Callable[[slice, Floats], None]
 
 
 class _Part(NamedTuple):
+    """A block to be: its `rows` once dealt, the `order` that sorts them, and `Block`'s fields."""
+
     rows: slice
     order: Indices
     starts: Indices
@@ -72,6 +77,28 @@ class Layout:
 
         in_parallel(deal, _chunks(len(y), step))
         return in_parallel(sort, range(len(self.parts)))
+
+
+def arrange_levels(
+    status: Status,
+    codes: Mapping[Dimension, Codes],
+    sizes: Mapping[Dimension, Codes],
+    among: Sequence[Dimension],
+) -> tuple[dict[Dimension, int], Layout]:
+    """The dimensions' numbers of levels, the primary one first, and the layout by that one.
+
+    `sizes` counts the kept rows under each code. The primary dimension is the largest of `among`.
+    """
+    levels = order_dimensions({d: int(np.count_nonzero(sizes[d])) for d in sizes}, among)
+    if not levels:
+        return levels, arrange_in_runs(status)
+    primary, *others = levels
+    placed, stacked = [], 0
+    for dimension in others:
+        places = np.cumsum(sizes[dimension] > 0) + (stacked - 1)
+        placed.append((codes[dimension], places.astype(np.uint32)))
+        stacked += levels[dimension]
+    return levels, arrange(status, codes[primary], sizes[primary], placed, stacked)
 
 
 def arrange(
@@ -127,6 +154,7 @@ def arrange(
 
 
 def arrange_in_runs(status: Status) -> Layout:
+    """Without fixed effects, runs of consecutive rows stand in for groups."""
     runs = np.arange(len(status), dtype=np.int32) // RUN
     return arrange(status, runs, np.bincount(runs[status > 0]).astype(np.int32), [], 0)
 

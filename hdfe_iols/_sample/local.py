@@ -19,17 +19,17 @@ from hdfe_iols._runtime.blocks import Blocks, LocalBlocks, itself
 from hdfe_iols._runtime.threads import in_parallel
 from hdfe_iols._sample.design import Design, build_design, common_origin, fill, levels_present
 from hdfe_iols._sample.identifiers import Coded, combine, encode, in_order
-from hdfe_iols._sample.layout import Layout, arrange, arrange_in_runs
+from hdfe_iols._sample.layout import Layout, arrange_levels
 from hdfe_iols._sample.prune import Pruned, Status, prune, row_status
 from hdfe_iols._sample.rows import ModelInputs, read_rows
 from hdfe_iols._sample.sample import (
     Sample,
+    Shared,
     block_totals,
     check_memory,
     count_drops,
     missing_labels,
     nothing_left,
-    order_dimensions,
 )
 
 _MOST_ROWS = 2**31 - 1
@@ -41,7 +41,7 @@ class _Arrangement:
     pruned: Pruned
     levels: dict[Dimension, int]
     layout: Layout
-    shared: dict[str, Any] = field(default_factory=dict)
+    shared: Shared = field(default_factory=Shared)
 
 
 class Workspace:
@@ -170,17 +170,7 @@ class MemoryBackend:
             raise nothing_left(count_drops(before, pruned.dropped))
         sizes = dict(zip(dimensions, pruned.sizes, strict=True))
         codes = {dimension: own.codes for dimension, own in zip(dimensions, coded, strict=True)}
-        levels = order_dimensions({d: int(np.count_nonzero(sizes[d])) for d in sizes}, among)
-        others, stacked = [], 0
-        for dimension in list(levels)[1:]:
-            places = np.cumsum(sizes[dimension] > 0) + (stacked - 1)
-            others.append((codes[dimension], places.astype(np.uint32)))
-            stacked += levels[dimension]
-        if levels:
-            first = next(iter(levels))
-            layout = arrange(pruned.status, codes[first], sizes[first], others, stacked)
-        else:
-            layout = arrange_in_runs(status)
+        levels, layout = arrange_levels(pruned.status, codes, sizes, among)
         arranged = _Arrangement(status, pruned, levels, layout)
         self.workspace.arrangements[key] = arranged
         return arranged

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Callable, Container, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,16 +14,50 @@ from hdfe_iols._errors import InputError, counted
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks, Largest
-from hdfe_iols._runtime.memory import available_bytes
+from hdfe_iols._runtime.limits import available_bytes
 from hdfe_iols._sample.block import Block
 from hdfe_iols._sample.design import Design
 from hdfe_iols._sample.rows import ALL_ZERO, MISSING, SEPARATED, SINGLETON, ZERO_WEIGHT, ModelInputs
 
+Kept = TypeVar("Kept")
+
+
+class Shared:
+    """What later stages have set up for a sample's rows: at most one value of each type."""
+
+    def __init__(self, *values: object) -> None:
+        self._values = {type(value): value for value in values}
+
+    def __getitem__(self, kind: type[Kept]) -> Kept:
+        value = self._values[kind]
+        assert isinstance(value, kind)
+        return value
+
+    def get(self, kind: type[Kept], make: Callable[[], Kept]) -> Kept:
+        """The value of this type, made on first use."""
+        if kind not in self._values:
+            self._values[kind] = make()
+        return self[kind]
+
 
 class Totals(NamedTuple):
+    """Sums over a sample.
+
+    Attributes
+    ----------
+    rows, weight
+        The number of rows, and the sum of their weights.
+    copies, zeros
+        The rows, and those with y = 0, each counted as often as its frequency weight says.
+    groups
+        The number of groups of the primary dimension, or of runs of rows if there is none.
+    magnitudes
+        (width) The largest absolute value of each column.
+    """
+
     rows: int
     weight: float
-    copies: float  # Rows, each counted as often as its frequency weight says.
+    copies: float
     zeros: float
     groups: int
     magnitudes: Largest
@@ -31,10 +65,25 @@ class Totals(NamedTuple):
 
 @dataclass(frozen=True)
 class Sample:
-    """`levels` lists the dimensions: first the one whose groups form the blocks, then the others.
+    """The rows that a model is fitted on, as float64 values and integer codes.
 
-    The effects of the others are stacked in that order. `origin` is the shift of every row when
-    there are no fixed effects. `shared` lasts as long as the rows stay the same.
+    Attributes
+    ----------
+    backend, inputs, design
+        Where the rows came from, what the model reads of them, and the columns made from that.
+    blocks
+        The rows, sorted by the primary dimension.
+    levels
+        The number of levels of each dimension, the primary one first. The effects of the others
+        are stacked in one vector, in this order.
+    dropped
+        The number of the input's rows left out, by reason.
+    totals
+        Sums over the rows.
+    origin
+        (width) What was subtracted from every row of the columns; None with fixed effects.
+    shared
+        Set-up that lasts as long as the rows stay the same.
     """
 
     backend: Backend
@@ -45,14 +94,16 @@ class Sample:
     dropped: dict[str, int]
     totals: Totals
     origin: Floats | None
-    shared: dict[Any, Any]
+    shared: Shared
 
     @property
     def primary_fe(self) -> Dimension | None:
+        """The dimension that is removed exactly in each pass: the largest, or a short one."""
         return next(iter(self.levels), None)
 
     @property
     def other_fe(self) -> dict[Dimension, slice]:
+        """The other dimensions, each with its part of the stacked effects."""
         return other_fe_slices(self.levels)
 
     @property

@@ -1,0 +1,218 @@
+"""The demeaner as users get it: set up on a frame, and applied to any columns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from hdfe_iols._covariance.spec import named_dimensions
+from hdfe_iols._demeaner import BlockDemeaner, weigh_design
+from hdfe_iols._demeaner.samples import RESIDUAL_TOL, own_weights
+from hdfe_iols._errors import InputError, check_whole, counted, listed, nearest, not_on_dask, warn
+from hdfe_iols._formula import Dimension
+from hdfe_iols._frame import Frame, as_numbers, is_dask
+from hdfe_iols._runtime.arrays import Floats, Mask
+from hdfe_iols._runtime.blocks import LocalBlocks
+from hdfe_iols._runtime.threads import using_threads
+from hdfe_iols._sample.block import Block
+from hdfe_iols._sample.identifiers import Coded
+from hdfe_iols._sample.layout import arrange_levels
+from hdfe_iols._sample.local import Workspace
+from hdfe_iols._sample.prune import row_status
+
+
+class Demeaner:
+    """Removes fixed effects from columns, by weighted least squares on their dummies.
+
+    It is set up once, and later calls reuse the sorted rows and what was learnt about the graph of
+    levels. Each method takes a vector, a matrix with a row for each row of `data`, or names of
+    columns, and returns an array of that shape. Rows are matched by position.
+
+    Parameters
+    ----------
+    data
+        A pandas or polars data frame. It is not changed.
+    fixed_effects
+        The dimensions, as a formula spells them: "firm + industry^year".
+    short
+        The dimensions that Algorithm 5 partials out; the others are its large dimensions. This
+        matters only to `m0` and `m2`.
+    weights
+        The name of a column of weights.
+    threads
+        The default is every core.
+
+    A row with a missing identifier or weight, or with a weight of zero, takes no part and gives
+    NaN; a warning counts such rows. Singletons stay, and give 0.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        fixed_effects: str | Sequence[str],
+        short: str | Sequence[str] | None = None,
+        weights: str | None = None,
+        *,
+        threads: int | None = None,
+    ) -> None:
+        if is_dask(data):
+            raise not_on_dask("Demeaner", "Compute the columns that it needs first.")
+        self._frame = frame = Frame(data)
+        self._threads = None if threads is None else check_whole("threads", threads, 1)
+        dimensions = named_dimensions(fixed_effects, frame, "A fixed effect")
+        self._large = _large_dimensions(dimensions, short, frame)
+        self._weights = None if weights is None else _read_weights(frame, weights)
+        with using_threads(self._threads):
+            self._coded = dict(zip(dimensions, Workspace(frame).codes(dimensions), strict=True))
+            self._used = _used_rows(self._coded, self._weights, weights)
+            self._projectors = {dimensions: _Projector(self._coded, self._used, self._weights)}
+
+    def demean(self, v: ArrayLike | str | Sequence[str]) -> Floats:
+        """Mv: the residuals of `v` on the dummies of every dimension."""
+        return self._residuals(self._read(v), tuple(self._coded))
+
+    def m0(self, v: ArrayLike | str | Sequence[str]) -> Floats:
+        """M₀v: the residuals of `v` on the dummies of the dimensions that are not in `short`."""
+        return self._residuals(self._read(v), self._large)
+
+    def m2(self, v: ArrayLike | str | Sequence[str]) -> Floats:
+        """M̃₂v of Algorithm 5: the residuals of `v` on M₀X₂, where X₂ holds the short dummies.
+
+        It is v − M₀v + Mv, so `m0(m2(v))` is `demean(v)`.
+        """
+        values = self._read(v)
+        large, every = self._large, tuple(self._coded)
+        return values - self._residuals(values, large) + self._residuals(values, every)
+
+    def __repr__(self) -> str:
+        names = " + ".join(dimension.name for dimension in self._coded)
+        return f"Demeaner({names!r}, {counted(np.count_nonzero(self._used), 'row')})"
+
+    def _residuals(self, values: Floats, dimensions: tuple[Dimension, ...]) -> Floats:
+        if not dimensions or not values.size:
+            return np.where(self._used, values.T, np.nan).T
+        with using_threads(self._threads):
+            if dimensions not in self._projectors:
+                coded = {dimension: self._coded[dimension] for dimension in dimensions}
+                self._projectors[dimensions] = _Projector(coded, self._used, self._weights)
+            matrix = values.reshape(len(values), -1)
+            return self._projectors[dimensions].residuals(matrix).reshape(values.shape)
+
+    def _read(self, v: Any) -> Floats:
+        """`v` as floats, (rows) or (rows × columns), finite on the rows that take part."""
+        rows, names = len(self._used), None
+        if isinstance(v, str):
+            names, values = [v], as_numbers(self._frame.column(v), "")
+        elif isinstance(v, list | tuple) and v and all(isinstance(name, str) for name in v):
+            names = list(v)
+            values = np.column_stack([as_numbers(self._frame.column(name), "") for name in names])
+        else:
+            values = _as_floats(v)
+        if values.ndim not in (1, 2) or len(values) != rows:
+            raise InputError(
+                f"The values have shape {values.shape}, and the data has {counted(rows, 'row')}. "
+                "Give a vector or a matrix with a row for each, or names of columns."
+            )
+        is_finite = np.isfinite(values).reshape(rows, -1)
+        if not is_finite.all():
+            for at, count in enumerate(np.count_nonzero(~is_finite[self._used], axis=0)):
+                if count:
+                    column = f"Column {at}" if names is None else repr(names[at])
+                    raise InputError(
+                        f"{column} is missing or infinite in {counted(count, 'row')}. Fill those "
+                        "in, or remove them from the data before making the Demeaner."
+                    )
+        return values
+
+
+class _Projector:
+    """The rows sorted into blocks for one set of dimensions, with their demeaner."""
+
+    def __init__(self, coded: dict[Dimension, Coded], used: Mask, weights: Floats | None) -> None:
+        sizes = {d: np.bincount(own.codes[used]).astype(np.int32) for d, own in coded.items()}
+        codes = {dimension: own.codes for dimension, own in coded.items()}
+        levels, self._layout = arrange_levels(
+            row_status(used, None, None), codes, sizes, list(coded)
+        )
+        groups, *others = levels.values()
+        self._demeaner = BlockDemeaner(tuple(others), int(used.sum()), groups, 0.0)
+        self._rows = len(used)
+        blocks = self._blocks(np.empty((len(used), 0)), weights)
+        self._weighted = weigh_design(blocks, self._demeaner.size, own_weights, True)
+
+    def residuals(self, matrix: Floats) -> Floats:
+        """(rows × columns) In the order of the input, NaN on rows that take no part."""
+        weighted = replace(self._weighted, blocks=self._blocks(matrix, None))
+        by_block = self._demeaner.residualise(weighted, matrix.shape[1], RESIDUAL_TOL)
+        result = np.full(matrix.shape, np.nan)
+
+        def put(block: Block, own: Floats) -> None:
+            result[block.positions] = own
+
+        weighted.blocks.gather(put, by_block)
+        return result
+
+    def _blocks(self, matrix: Floats, weights: Floats | None) -> LocalBlocks[Block]:
+        def write(rows: slice, out: Floats) -> None:
+            out[:] = matrix[rows].T
+
+        no_outcome = np.zeros(self._rows)
+        return LocalBlocks(self._layout.load(write, matrix.shape[1], no_outcome, weights, None))
+
+
+def _large_dimensions(
+    dimensions: tuple[Dimension, ...], short: str | Sequence[str] | None, frame: Frame
+) -> tuple[Dimension, ...]:
+    given = () if short is None else named_dimensions(short, frame, "short")
+    names = [dimension.name for dimension in dimensions]
+    for dimension in given:
+        if not any(map(dimension.same_as, dimensions)):
+            raise InputError(
+                f"short={dimension.name!r} is not one of the fixed effects."
+                f"{nearest(dimension.name, names)} They are {listed(names)}."
+            )
+    return tuple(d for d in dimensions if not any(map(d.same_as, given)))
+
+
+def _read_weights(frame: Frame, name: str) -> Floats:
+    if not isinstance(name, str):
+        raise InputError(
+            f"weights must be the name of a column, not {type(name).__name__}. "
+            "Add the values to the data first."
+        )
+    weights = as_numbers(frame.column(name), "The weights ").copy()
+    if count := np.count_nonzero((weights < 0) | np.isinf(weights)):
+        raise InputError(
+            f"The weights {name!r} are negative or infinite in {counted(count, 'row')}. Correct "
+            "them, or give those rows a weight of 0."
+        )
+    return weights
+
+
+def _used_rows(coded: dict[Dimension, Coded], weights: Floats | None, name: str | None) -> Mask:
+    gaps = {f"{dimension.name!r} is missing": own.codes < 0 for dimension, own in coded.items()}
+    if weights is not None:
+        gaps[f"the weight {name!r} is missing or zero"] = ~(weights > 0)
+    used = ~np.logical_or.reduce(list(gaps.values()))
+    counts = [f"{why} in {counted(rows.sum(), 'row')}" for why, rows in gaps.items() if rows.any()]
+    if not used.any():
+        raise InputError(f"No rows are left to demean: {'; '.join(counts) or 'the data is empty'}.")
+    if counts:
+        warn(f"Left out {counted(np.count_nonzero(~used), 'row')}, as NaN: {'; '.join(counts)}.")
+    return used
+
+
+def _as_floats(v: Any) -> Floats:
+    try:
+        if isinstance(v, pd.Series | pd.DataFrame):
+            return v.to_numpy(float, na_value=np.nan)
+        return np.asarray(v, float)
+    except (TypeError, ValueError) as error:
+        raise InputError(
+            f"The values must be numbers, or names of columns: {error}. Convert them first."
+        ) from error
