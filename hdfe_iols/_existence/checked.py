@@ -7,10 +7,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from hdfe_iols._demeaner import demeaner_of, weigh_design
+from hdfe_iols._demeaner import Projection, demeaner_of, weigh_design
 from hdfe_iols._errors import InputError, counted, listed
 from hdfe_iols._existence.positives import PROBES, PositiveFit, every_row, regress_on_positives
-from hdfe_iols._existence.rank import independent, negligible, solve_scaled
+from hdfe_iols._existence.rank import Rank, independent, negligible, solve_scaled
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._sample.rows import SEPARATED
@@ -21,6 +21,11 @@ COLLINEAR = "collinear"
 _RANK_TOL = 1e-12
 # Squares of values beyond this, or under its inverse, could leave the range of floats when summed.
 _LARGEST_VALUE = 1e100
+# A term under this share of a relation's largest is rounding.
+_IN_RELATION = 1e-6
+# Of the outcome's size. Where the effects absorb the outcome, its spread is only rounding, and the
+# equations could never hold to a share of that.
+_LEAST_SPREAD = 1e-6
 
 
 @dataclass(frozen=True)
@@ -33,6 +38,8 @@ class CheckedSample:
         The rows, and the positions in the design of the regressors that they identify.
     lost
         The names of the other regressors, each with the reason.
+    relations
+        (width) For each of those, by position, the combination of columns that the effects absorb.
     partial_sd
         (width) Each regressor's root mean square given the others and the effects.
     gram, fe_coef, peak
@@ -49,6 +56,7 @@ class CheckedSample:
     sample: Sample
     regressors: list[int]
     lost: dict[str, str]
+    relations: dict[int, Floats]
     partial_sd: Floats
     gram: Floats
     fe_coef: Floats
@@ -74,42 +82,67 @@ def check_sample(
 
         if (rows := separated_rows(sample, positives)) is None:
             return _checked(sample, positives, separating)
-        separating.update(positives.free_regressors)
+        if positives.free_regressors:
+            collinear = _rank_on_every_row(sample)[1].relations
+            separating.update(at for at in positives.free_regressors if at not in collinear)
         backend = sample.backend.without(sample, rows, SEPARATED)
 
 
 def _checked(sample: Sample, positives: PositiveFit, separating: set[int]) -> CheckedSample:
     """Choose the regressors. `separating` are those that took part in separating rows."""
-    design, projection, rank = sample.design, positives.projection, positives.rank
-    columns = len(design.columns)
-    judged = projection
+    design, projection = sample.design, positives.projection
+    judged, rank = projection, positives.rank
     if positives.free_regressors:
         # The zeros may identify what the positive rows do not.
-        demeaner = demeaner_of(sample)
-        weighted = weigh_design(sample.blocks, demeaner.size, every_row, bool(sample.levels))
-        judged = demeaner.coefficients(weighted, columns, _RANK_TOL)
-        floors = negligible(judged, sample.totals.magnitudes.value)
-        rank = independent(judged.after.gram, floors, range(design.endogenous.stop))
-    gram = judged.after.gram[np.ix_(rank.kept, rank.kept)]
+        judged, rank = _rank_on_every_row(sample)
+    kept = sorted(rank.kept)
+    gram = judged.after.gram[np.ix_(kept, kept)]
     precision = solve_scaled(gram, np.eye(len(gram))).diagonal()
-    partial_sd = np.zeros(columns)
-    partial_sd[rank.kept] = 1 / np.sqrt(np.abs(precision) * judged.weighted.total_weight)
+    partial_sd = np.zeros(len(design.columns))
+    partial_sd[kept] = 1 / np.sqrt(np.abs(precision) * judged.weighted.total_weight)
     has_free_effects = positives.free.shape[1] > len(positives.free_regressors)
     return CheckedSample(
-        sample,
-        rank.kept,
-        {
+        sample=sample,
+        regressors=kept,
+        lost={
             design.columns[at].name: SEPARATED if at in separating else COLLINEAR
-            for at in rank.relations
+            for at in sorted(rank.relations)
         },
-        partial_sd,
-        projection.after.gram,
-        projection.fe_coef,
-        projection.after.peak.value,
-        float(np.sqrt(projection.before.gram[columns, columns] / projection.weighted.total_weight)),
-        [at for at in rank.kept if at in positives.rank.relations],
-        projection.fe_coef @ positives.free[:, -1] if has_free_effects else None,
+        relations=_relations(judged, rank, len(design.columns)),
+        partial_sd=partial_sd,
+        gram=projection.after.gram,
+        fe_coef=projection.fe_coef,
+        peak=projection.after.peak.value,
+        outcome_sd=_outcome_sd(projection, len(design.columns)),
+        identified_by_zeros=[at for at in kept if at in positives.rank.relations],
+        free_effects=projection.fe_coef @ positives.free[:, -1] if has_free_effects else None,
     )
+
+
+def _rank_on_every_row(sample: Sample) -> tuple[Projection, Rank]:
+    demeaner = demeaner_of(sample)
+    weighted = weigh_design(sample.blocks, demeaner.size, every_row, bool(sample.levels))
+    projection = demeaner.coefficients(weighted, len(sample.design.columns), _RANK_TOL)
+    floors = negligible(projection, sample.totals.magnitudes.value)
+    return projection, independent(projection.after.gram, floors, sample.design.rank_order)
+
+
+def _relations(projection: Projection, rank: Rank, width: int) -> dict[int, Floats]:
+    """The rank's relations among the design's columns, without the terms that are rounding."""
+    lengths = np.sqrt(np.abs(projection.after.gram.diagonal()[:width]))
+    before = np.sqrt(projection.before.gram.diagonal()[:width])
+    cleaned = {}
+    for column, relation in rank.relations.items():
+        terms = np.abs(relation[:width]) * lengths
+        is_rounding = terms <= _IN_RELATION * max(terms.max(), before[column])
+        is_rounding[column] = False
+        cleaned[column] = np.where(is_rounding, 0.0, relation[:width])
+    return cleaned
+
+
+def _outcome_sd(projection: Projection, at: int) -> float:
+    spread = np.sqrt(projection.before.gram[at, at] / projection.weighted.total_weight)
+    return float(max(spread, _LEAST_SPREAD * projection.after.removed.value[at]))
 
 
 def _check_outcome(sample: Sample) -> None:

@@ -92,7 +92,7 @@ def _refined(
     sample: Sample, projection: Projection, floors: Floats, probes: range
 ) -> tuple[Projection, Rank]:
     """Solve more finely while a column seems collinear, or a probe may only be slow to vanish."""
-    regressors = range(sample.design.endogenous.stop)
+    regressors = sample.design.rank_order
     rank = independent(projection.after.gram, _NEARLY_COLLINEAR * floors, regressors)
     for tol in _TOLS[1:]:
         if rank.relations or _survivors(projection, probes):

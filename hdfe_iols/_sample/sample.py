@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Container, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import Any, NamedTuple, Protocol, TypeVar
 
@@ -84,6 +84,8 @@ class Sample:
         (width) What was subtracted from every row of the columns; None with fixed effects.
     shared
         Set-up that lasts as long as the rows stay the same.
+    gaps
+        The number of missing values in each column that has any.
     """
 
     backend: Backend
@@ -95,6 +97,7 @@ class Sample:
     totals: Totals
     origin: Floats | None
     shared: Shared
+    gaps: dict[str, int] = field(default_factory=dict)
 
     @property
     def primary_fe(self) -> Dimension | None:
