@@ -65,7 +65,7 @@ def test_a_constant_mean_has_no_correlation():
 def test_statistics_reach_the_summary_and_tables():
     fits = [estimator(FORMULA, panel()) for estimator in (hi.feiols, hi.fepois)]
     pseudo = fits[1].stats()["pseudo_r2"]
-    assert f"Pseudo R² {pseudo:.4f}" in " ".join(repr(fits[1]).split())
+    assert f"pseudo R2 {pseudo:.4f}" in repr(fits[1])
     table = hi.etable(fits, "df", model_stats=["pseudo_r2", "N"]).loc["stats"]
     assert list(table.loc["Pseudo R²"]) == ["", f"{pseudo:.3f}"]
     with pytest.raises(hi.InputError, match="no meaning"):

@@ -12,10 +12,17 @@ import pandas as pd
 from hdfe_iols._description import Description
 from hdfe_iols._description.frames import tidy
 from hdfe_iols._errors import counted
-from hdfe_iols._tables.models import FIT_STATISTICS
 from hdfe_iols._text import one_line
 
 _WIDTH = 96
+# Shorter than in a table, to fit one line, and in ASCII, which every terminal can print.
+_STATISTICS = {
+    "rmse": "RMSE",
+    "r2": "R2",
+    "adj_r2": "adj. R2",
+    "r2_within": "within R2",
+    "pseudo_r2": "pseudo R2",
+}
 
 
 @dataclass(frozen=True)
@@ -128,9 +135,9 @@ def _inference_facts(fit: Description) -> dict[str, str]:
     facts |= fit.inference.checks
     if fit.statistics:
         facts["Fit"] = ", ".join(
-            f"{FIT_STATISTICS[key]} {_statistic(value)}"
+            f"{_STATISTICS.get(key, key)} {_statistic(value)}"
             for key, value in fit.statistics.items()
-            if key in FIT_STATISTICS and math.isfinite(value)
+            if math.isfinite(value)
         )
     path = fit.path
     steps = counted(max(len(path.phases) - 1, 1), "iteration")
