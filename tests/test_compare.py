@@ -128,7 +128,11 @@ def test_the_outcome_may_be_an_expression(data, outcome):
 
 
 def test_unused_columns_are_not_copied(data):
-    held = hi.compare("patents ~ treated | firm", data)[0]._sample.backend.columns.column("cost")
+    held = (
+        hi.compare("patents ~ treated | firm", data)[0]
+        ._solved()
+        .sample.backend.columns.column("cost")
+    )
     assert np.shares_memory(held.to_numpy(), data["cost"].to_numpy())
 
 
@@ -153,3 +157,12 @@ def test_a_comparison_keeps_its_heads_when_cut_changed_or_pickled(data):
 def test_bad_input_names_its_cause(data, formula, options, message):
     with pytest.raises(hi.InputError, match=message):
         hi.compare(formula, data, **options)
+
+
+def test_when_only_iols_has_no_estimate_the_error_says_that_fepois_has_one():
+    data = pd.DataFrame({"y": [0, 0, 0, 1, 2], "x": [0, 0, 0, 1, 2], "z": [0, 1, 0, 2, 3]})
+    with pytest.raises(hi.NoSolutionError, match="fepois has an estimate"):
+        hi.compare("y ~ x", data)
+    with pytest.raises(hi.NoSolutionError) as caught:
+        hi.compare("y ~ 1 | x ~ z", data)
+    assert "fepois has" not in str(caught.value)

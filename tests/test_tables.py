@@ -267,3 +267,35 @@ def test_bad_input_names_its_cause(fit, options, message, tmp_path, monkeypatch)
 def test_importing_the_package_loads_no_table_or_plot_library():
     code = "import sys, hdfe_iols; assert not {'maketables', 'matplotlib'} & sys.modules.keys()"
     subprocess.run([sys.executable, "-c", code], check=True, cwd=hi.__path__[0] + "/..")
+
+
+@pytest.mark.parametrize("mark", ["\n", "\r\n", "\x1b[2J", "\t", "\0", "\x85", "\u2028", "\u202e"])
+def test_a_line_break_or_control_character_in_the_data_stays_one_harmless_cell(data, mark):
+    def outputs(text):
+        odd = data.assign(
+            g=np.where(data.cost > 0, text, "a"), part=np.where(data.tax > 0, text, "a")
+        )
+        odd = odd.assign(**{text: odd.industry})
+        odd.attrs["variable_labels"] = {"patents": text, "firm": text, "treated": text}
+        fits = hi.feols("patents ~ g + treated | firm", odd, {"CRV1": text}, split="part")
+        tables = [fits.etable(kind, notes="-") for kind in ("text", "md", "csv", "tex", "html")]
+        cells = [cell.text for row in fits.etable("docx").tables[0].rows for cell in row.cells]
+        return [*tables, fits[1]._repr_html_(), "\n".join(cells)], repr(fits[1])
+
+    (tables, summary), (plain_tables, _) = outputs(f"b{mark}c"), outputs("bc")
+    assert [text.count("\n") for text in tables] == [text.count("\n") for text in plain_tables]
+    assert all(text.replace("\n", "").isprintable() for text in [*tables, summary])
+    spelled = f"b{ascii(mark)[1:-1]}c"
+    assert f"g = {spelled}" in tables[0] and f"\ng[T.{spelled}]" in summary
+
+
+def test_a_line_break_that_the_caller_writes_stays_inside_its_cell(fit):
+    options = {"labels": {"treated": "two\nlines"}}
+    assert "two\nlines" in rows(fit, **options)
+    assert all("two lines" in hi.etable(fit, kind, **options) for kind in ("text", "md", "csv"))
+
+
+def test_a_variance_of_zero_is_never_significant():
+    fit = hi.feols("y ~ 1", pd.DataFrame({"y": [2.0] * 4}))
+    assert fit.se().item() == 0 and fit.tidy().iloc[0, 2:].isna().all()
+    assert "*" not in rows(fit)["Intercept"][0]
