@@ -33,7 +33,7 @@ from hdfe_iols._runtime.progress import progress
 from hdfe_iols._runtime.threads import using_threads
 from hdfe_iols._sample.local import MemoryBackend
 from hdfe_iols._sample.terms import evaluate
-from hdfe_iols._tables.models import Shown
+from hdfe_iols._tables.shown import Shown
 
 _EXTENSIVE, _INTENSIVE = "Extensive", "Intensive"
 
@@ -69,12 +69,12 @@ _MEANINGS = {
 
 @dataclass(frozen=True)
 class _Column:
-    """`outcome` wraps the model's own, which stands at the braces."""
+    """One treatment of zeros."""
 
-    name: str
+    name: str  # The head of its column.
     family: Family
-    outcome: str = "{}"
-    drops_zeros: bool = False
+    outcome: str = "{}"  # The transform of the model's outcome, which stands at the braces.
+    drops_zeros: bool = False  # Whether it is fitted on the rows with y > 0 alone.
 
 
 @public()
@@ -168,6 +168,7 @@ def _poisson_has_estimate(fml: str, data: Any, vcov: Vcov | None, given: dict[st
 
 
 def _beside(main: Fit, columns: list[_Column], options: Options) -> Comparison:
+    """Fit every column on the frame of `main`, the iOLS fit. One that fails becomes a note."""
     backend = main._solved().sample.backend
     assert isinstance(backend, MemoryBackend)
     model, frame = backend.inputs.model, backend.workspace.frame
@@ -182,7 +183,7 @@ def _beside(main: Fit, columns: list[_Column], options: Options) -> Comparison:
     fits, zeros, notes, said = {}, {}, [], set(main._description.warnings)
     with (
         using_threads(options.threads),
-        progress("Comparing", len(columns), options.progress) as go,
+        progress("Comparing", len(columns), options.progress) as advance,
     ):
         try:
             for column in columns:
@@ -192,7 +193,7 @@ def _beside(main: Fit, columns: list[_Column], options: Options) -> Comparison:
                     notes.append(f"{column.name} is left out. {error}")
                     continue
                 finally:
-                    go()
+                    advance()
                 rows = fit.sample
                 counts = None if copies is None else copies[rows]
                 zeros[column.name] = float(np.average(~positive[rows], weights=counts))
@@ -208,6 +209,7 @@ def _beside(main: Fit, columns: list[_Column], options: Options) -> Comparison:
 def _fit(
     column: _Column, main: Fit, backend: MemoryBackend, options: Options, positive: Mask
 ) -> Fit:
+    """One column. `positive` marks the rows of the frame with y > 0."""
     inputs = backend.inputs.afresh()
     if column.family == GAMMA and not column.drops_zeros:
         return main
@@ -236,6 +238,7 @@ def _fit(
 
 
 def _with_outcome(model: Model, wrapper: str) -> Model:
+    """The same model, with its outcome at the braces of `wrapper`."""
     if wrapper == "{}":
         return model
     hidden, name = hide(model.text), model.outcome.name

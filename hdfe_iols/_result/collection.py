@@ -17,7 +17,8 @@ from hdfe_iols._errors import InputError, nearest
 from hdfe_iols._result.fit import Fit
 from hdfe_iols._spellings import OF_FITS, missing_attribute
 from hdfe_iols._tables import etable
-from hdfe_iols._tables.models import Shown, _Showable, gather
+from hdfe_iols._tables.models import gather
+from hdfe_iols._tables.shown import Shown, _Showable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -24,24 +24,19 @@ from hdfe_iols._result.summary import summarise
 from hdfe_iols._runtime.threads import using_threads
 from hdfe_iols._sample.sample import Sample
 from hdfe_iols._spellings import OF_FIT, missing_attribute
-from hdfe_iols._tables import etable, models
-from hdfe_iols._tables.models import Shown, _Showable
+from hdfe_iols._tables import etable
+from hdfe_iols._tables.ours import _Described
 from hdfe_iols._tables.terms import select
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-@dataclass(frozen=True, repr=False, eq=False, init=False)
-class Fit(_Showable):
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(_Described):
     """The result of `feiols`, `fepois` or `feols`. It never changes, and can be pickled."""
 
     _source: Solved | Description  # A lean fit has only its description.
-
-    def __init__(self, source: Any, *rest: Any) -> None:
-        if rest:
-            source = Solved.of(source, rest[0].spec, rest[1], *rest[3:])
-        object.__setattr__(self, "_source", source)
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, standard errors, t statistics, p-values and 1 − `alpha` intervals, by term."""
@@ -337,48 +332,12 @@ class Fit(_Showable):
                 return object.__getattribute__(self, name)
             raise missing_attribute("A fit", name, OF_FIT, dir(Fit))
 
-    # maketables reads any object that has these attributes.
-
-    @property
-    def __maketables_coef_table__(self) -> pd.DataFrame:
-        return models.maketables_columns(self.tidy())
-
-    def __maketables_stat__(self, key: str) -> Any:
-        needs_rows = key in models.FIT_STATISTICS
-        return models.stat_of(self._full_description if needs_rows else self._description, key)
-
-    @property
-    def __maketables_depvar__(self) -> str:
-        return self._description.outcome
-
-    @property
-    def __maketables_fixef_string__(self) -> str | None:
-        return "+".join(d.name for d in self._description.fixed_effects) or None
-
-    @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
-        vcov = self._description.inference
-        return {"vcov_type": vcov.kind, "clustervar": [way.name for way in vcov.clusters] or None}
-
-    @property
-    def __maketables_stat_labels__(self) -> dict[str, str]:
-        return models.STAT_LABELS | models.FIT_STATISTICS
-
-    @property
-    def __maketables_default_stat_keys__(self) -> list[str]:
-        # maketables labels rows by the first model alone and escapes no "%", so the default keeps
-        # to the statistics it knows.
-        if self._description.inference.clusters:
-            return ["se_type", "n_clusters", "N"]
-        return ["se_type", "N"]
-
     @property
     def _description(self) -> Description:
         return self._source.description if isinstance(self._source, Solved) else self._source
 
     @property
     def _full_description(self) -> Description:
-        """With the statistics, which are computed on first use."""
         return self._source.full_description if isinstance(self._source, Solved) else self._source
 
     def _summary_text(self, digits: int = 4) -> str:
@@ -394,12 +353,6 @@ class Fit(_Showable):
             )
         return self._source
 
-    def _shown(self) -> list[Shown]:
-        return [models.shown_of(self, self._description)]
-
     @property
     def _sample(self) -> Sample:
         return self._solved().sample
-
-    def _warnings(self) -> list[str]:
-        return list(map(str, self._solved().warnings))

@@ -62,6 +62,7 @@ def bootstrap_table(
 def first_stage_slopes(
     estimate: Estimate, vcov: Covariance, ssc: Ssc, alpha: float
 ) -> pd.DataFrame:
+    """A tidy table of the excluded instruments, for each endogenous regressor."""
     sample, stage = estimate.problem.sample, _stage(estimate)
     instruments, tables = sample.design.names(stage.excluded), {}
     for name, column in zip(sample.design.names(stage.endogenous), stage.endogenous, strict=True):
@@ -73,6 +74,7 @@ def first_stage_slopes(
 
 
 def overid_series(estimate: Estimate, vcov: Covariance, ssc: Ssc) -> pd.Series:
+    """The χ² test of the moments beyond those that identify the model."""
     stage = _stage(estimate)
     extra = len(stage.excluded) - len(stage.endogenous)
     if not extra:

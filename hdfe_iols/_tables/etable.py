@@ -33,7 +33,7 @@ class Table:
     """A table that shows itself as text in a terminal and as HTML in a notebook."""
 
     _layout: Layout
-    _style: typeset.Style = None
+    _style: typeset.Style = None  # The caller's `gt_style`.
 
     def __repr__(self) -> str:
         is_terminal = hasattr(sys.stdout, "isatty") and sys.stdout.isatty()
@@ -169,6 +169,7 @@ def etable(
 
 
 def _kind(given: str | None, file_name: Any) -> str | None:
+    """The type of table, from `type` or else from the suffix of the file."""
     if given is not None:
         if not isinstance(given, str):
             raise InputError("type must be text such as 'tex'. Several models go in one list.")

@@ -13,13 +13,13 @@ import pandas as pd
 
 from hdfe_iols._errors import InputError, check_choice, counted, listed, nearest
 from hdfe_iols._tables.cells import CellFormat
-from hdfe_iols._tables.models import FIT_STATISTICS, STAT_LABELS, Columns, Shown, maketables_columns
+from hdfe_iols._tables.shown import FIT_STATISTICS, STAT_LABELS, Columns, Shown, maketables_columns
 from hdfe_iols._tables.terms import Labeller
 
 
 class Row(NamedTuple):
     label: str
-    cells: list[str]
+    cells: list[str]  # One for each model. A cell can have several lines.
 
     def lines(self) -> Iterator[tuple[str, ...]]:
         """For formats whose cells hold one line each. The label is never split."""
@@ -29,13 +29,13 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """The last of `heads` numbers the models. Any of the three blocks of rows may be empty."""
+    """A whole table. Any of the three blocks of rows may be empty."""
 
-    heads: list[list[str]]
-    coef: list[Row]
-    fe: list[Row]
+    heads: list[list[str]]  # Lines × models. The last line numbers the models.
+    coef: list[Row]  # Coefficients, then `custom_estimates`.
+    fe: list[Row]  # Which model has which fixed effects.
     stats: list[Row]
-    notes: str
+    notes: str  # One note a line.
     caption: str | None
 
     @property
@@ -56,6 +56,7 @@ def spans(head: Sequence[str]) -> Iterator[tuple[str, int, int]]:
 def head_rows(
     models: Sequence[Shown], given: Any, head_order: str, label: Labeller
 ) -> list[list[str]]:
+    """The lines above the rule: outcomes and heads as `head_order` has them, then the numbers."""
     check_choice("head_order", head_order, ("dh", "hd", "d", "h", ""))
     if given is None:
         splits = [m.split and f"{label(m.split[0])} = {m.split[1]}" for m in models]
@@ -138,6 +139,7 @@ def stat_rows(
     digits: int,
     label: Labeller,
 ) -> list[Row]:
+    """The caller's `custom` rows, then each statistic in `keys` that some model has."""
     rows = []
     for name, values in custom.items():
         values = one_each(f"custom_model_stats[{name!r}]", values, models)
@@ -152,6 +154,7 @@ def stat_rows(
 
 
 def one_each(option: str, values: Any, models: Sequence[Shown]) -> list[Any]:
+    """The value of `option` as a list with an entry for each model."""
     is_many = isinstance(values, Iterable) and not isinstance(values, str | Mapping)
     if not is_many or len(values := list(values)) != len(models):
         raise InputError(

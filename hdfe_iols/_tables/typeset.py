@@ -23,6 +23,7 @@ _JOINER = "\u2060"
 
 
 def as_frame(layout: Layout) -> pd.DataFrame:
+    """The cells as text, indexed by block and label."""
     rows = [(name, row) for name, block in layout.blocks.items() for row in block]
     heads = layout.heads
     return pd.DataFrame(
@@ -34,6 +35,7 @@ def as_frame(layout: Layout) -> pd.DataFrame:
 
 
 def as_latex(layout: Layout, tab_label: str | None, style: Style) -> str:
+    """Escaped here, since maketables escapes nothing, and in a font small enough for the page."""
     if tab_label is not None and not re.fullmatch(r"[\w:.+/ -]+", str(tab_label)):
         raise InputError(f"tab_label={tab_label!r} cannot be a LaTeX label. Use one like 'tab:a'.")
 
