@@ -12,7 +12,7 @@ from hdfe_iols import __version__
 from hdfe_iols._cli.streams import show
 from hdfe_iols._errors import InputError, nearest
 
-OUTPUT_SUFFIXES = (".tex", ".html", ".md", ".docx", ".csv")
+OUTPUT_SUFFIXES = (".tex", ".html", ".md", ".docx", ".csv", ".json")
 FEIOLS_ONLY = ("method", "short", "solver", "jackknife", "seed")
 
 _ABOUT = "Iterated OLS and 2SLS with high-dimensional fixed effects, for outcomes with zeros."
@@ -148,7 +148,7 @@ def _add_output(parser: _Parser) -> None:
         "--output",
         type=_path,
         metavar="FILE",
-        help=f"also write a table: {' '.join(OUTPUT_SUFFIXES)}",
+        help=f"also write a table, or the fit for hdfe_iols.load: {' '.join(OUTPUT_SUFFIXES)}",
     )
     # A float64 has no more digits to show.
     add("--digits", type=_whole(0, 17), metavar="N", help="decimals (default: summary 4, table 3)")

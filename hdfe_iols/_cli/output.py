@@ -33,9 +33,12 @@ def check_output(output: Path, source: Path) -> None:
 def deliver(
     fits: hi.Fit | hi.Fits, table: str | None, output: Path | None, digits: dict[str, Any]
 ) -> None:
+    """Print the summary, or a table of the type `table`, and write the file `output` if given."""
     # The file comes first and the text regardless, so that neither failure costs the other.
     try:
-        if output is not None:
+        if output is not None and output.suffix.lower() == ".json":
+            fits.save(output)
+        elif output is not None:
             hi.etable(fits, file_name=output, **digits)
     finally:
         text = hi.etable(fits, type=table, **digits) if table else summary(fits, **digits)
@@ -43,6 +46,7 @@ def deliver(
 
 
 def summary(fits: hi.Fit | hi.Fits, **digits: int) -> str:
+    """What `summary()` prints, so that `show` can fit it to the terminal's encoding."""
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         fits.summary(**digits)
     return printed.getvalue()

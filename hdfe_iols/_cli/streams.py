@@ -9,14 +9,15 @@ import sys
 from typing import TextIO
 
 from hdfe_iols._errors import InputError
+from hdfe_iols._text import one_line
 
-_CONTROL = re.compile(r"[\x00-\x1f\x7f-\x9f\u202a-\u202e\u2066-\u2069]")
 # The library advises in its own keywords, which mean little to someone at a shell.
 _AS_FLAGS = (
-    (r"\bvcov=\{'(CRV[13])': '([\w^]+)'\}", r"--vcov \1 --cluster \2"),
+    (r"\bvcov=\{'(CRV[123])': '([\w^]+)'\}", r"--vcov \1 --cluster \2"),
+    (r"\bvcov=\{'(CRV[123])': ('[^']+')\}", r"--vcov \1 --cluster \2"),
     (r"\bweights_type='(\w+)'", r"--weights-type \1"),
     (r"\b(method|solver|vcov|short)='([\w^-]+)'", r"--\1 \2"),
-    (r"\bjackknife=True", "--jackknife"),
+    (r"\b(jackknife|debias)=True", r"--\1"),
     (r"(?<= )(short|offset)=(?=[ .])", r"--\1"),
     (r"^tol=", "--tol "),
     (r"(?<= )max_iter\b", "--max-iter"),
@@ -28,7 +29,7 @@ def tell(kind: str, message: object) -> None:
     """One line on standard error. Losing it must not lose the result."""
     line = " ".join(str(message).splitlines())
     # A file's own text reaches messages, and must not steer the terminal.
-    line = _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), line)
+    line = one_line(line)
     for keyword, flag in _AS_FLAGS:
         line = re.sub(keyword, flag, line)
     with contextlib.suppress(OSError):

@@ -38,6 +38,8 @@ _HEADER_ADVICE = " If that is not the header, check --header-line, --delimiter a
 _FIELDS_ADVICE = "Quote values that hold the delimiter, or check --delimiter and --header-line."
 # Arrow parses blocks of this size in parallel. A row must fit in one, so a second try takes more.
 _BLOCK_BYTES = 1 << 21
+# From this size, checking the encoding takes longer than a first look at the header does.
+_LARGE_BYTES = 200 * limits.MB
 # So many columns are enough to show a decimal mark.
 _MOST_HINTS = 200
 
@@ -45,8 +47,8 @@ _MOST_HINTS = 200
 def read_text(
     file: Path, scratch: Scratch, wanted: Wanted, options: ReadOptions, report: Report
 ) -> Table:
-    """The wanted columns, all as text."""
-    if file.stat().st_size > START_BYTES:
+    """The wanted columns, all as text without padding."""
+    if file.stat().st_size > _LARGE_BYTES:
         check_header(file, wanted, options)
     file = as_utf8(file, options.encoding, scratch, report)
     with long_fields():

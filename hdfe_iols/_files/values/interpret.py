@@ -63,7 +63,9 @@ def _tidy(column: Column, na: tuple[str, ...]) -> Column:
         long = values.filter(values.str.len_bytes() > limits.CELL_CHARACTERS)
         if (long.str.len_chars() > limits.CELL_CHARACTERS).any():
             raise limits.cell_too_long(f"Column {column.name!r}")
-        values = without(values.str.strip_chars(PADDING), ("", *na))
+        if column.written in (Written.IN_CELLS, Written.TYPED):  # Text files come trimmed.
+            values = values.str.strip_chars(PADDING)
+        values = without(values, ("", *na))
     return replace(column, values=values)
 
 

@@ -30,7 +30,8 @@ _NUMBERED_PERIODS = (
     rf"{_MONTH_OR_WEEK}[.,]{_YEAR}",
     rf"{_MONTH}{_YEAR}",
     rf"{_YEAR}[.,]?{_MONTH_OR_WEEK}",
-    rf"(?P<period>[0-3]?\d[0-3]\d){_YEAR}",
+    rf"(?P<day>[0-3]?\d)(?P<period>0[1-9]|1[0-2]){_YEAR}",
+    rf"{_MONTH}(?P<day>[0-3]\d){_YEAR}",
 )
 
 
@@ -76,7 +77,7 @@ def check_numbered_time(values: pl.Series) -> None:
         matches = list(takewhile(bool, (re.fullmatch(pattern, text) for text in texts)))
         if len(matches) < len(texts):
             continue
-        by_time = sorted((int(m["year"]), int(m["period"]), m[0]) for m in matches if m)
+        by_time = sorted(_as_time(match) for match in matches if match)
         for (*_, earlier), (*_, later) in pairwise(by_time):
             if float(earlier.replace(",", ".")) >= float(later.replace(",", ".")):
                 raise InputError(
@@ -84,6 +85,11 @@ def check_numbered_time(values: pl.Series) -> None:
                     "periods of a year but are in another order as numbers. "
                     "Write the year first, as in 2015-08 or 2015-08-31."
                 )
+
+
+def _as_time(match: re.Match[str]) -> tuple[int, int, int, str]:
+    """The year, the period and the day of a numbered period, and its text."""
+    return int(match["year"]), int(match["period"]), int(match.groupdict().get("day", 0)), match[0]
 
 
 def _doubt(cause: str, is_time: bool, report: Report) -> None:
