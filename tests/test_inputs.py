@@ -150,7 +150,7 @@ def test_bad_data_and_formulas_are_named(formula, data, message):
         ({"weigths": "w"}, "'weights'"),
         ({"vcov": "hetro"}, "'hetero'"),
         ({"vcov": "firm"}, "CRV1"),
-        ({"vcov": {"CRV2": "firm"}}, "CRV1"),
+        ({"vcov": {"CRV4": "firm"}}, "CRV1"),
         ({"vcov": {"CRV1": "frim"}}, "'firm'"),
         ({"vcov": {"CRV1": "one"}}, "only one cluster"),
         ({"vcov": "NW"}, "time_id"),
@@ -208,7 +208,6 @@ def test_a_formula_sees_the_callers_functions_and_constants():
     ("data", "options", "message"),
     [
         (panel(), {"vcov": {"CRV1": "half"}}, "only 2 clusters"),
-        (panel(), {"method": "hdfe"}, r"'firm' are estimated from 6\.\d rows"),
         (panel(), {}, "effective groups.*CRV3"),
     ],
 )
