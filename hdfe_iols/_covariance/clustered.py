@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdfe_iols._covariance.leave_out import leave_out
+from hdfe_iols._covariance.leave_out import APPROXIMATE, leave_out
 from hdfe_iols._covariance.record import Covariance, OuterProducts, VcovInputs, repaired
 from hdfe_iols._covariance.scores import cluster_sums
 from hdfe_iols._errors import EstimationWarning, InferenceWarning, InputError
@@ -18,7 +18,6 @@ from hdfe_iols._runtime.arrays import Floats
 # With fewer clusters than this, t(G − 1) is a poor guide under any of the formulas.
 FEW_CLUSTERS = 10
 
-_HELD = "CRV3 holds the estimated fixed effects at their values, as they are too many to move."
 _REPAIRED = (
     "The multi-way clustered covariance is not positive definite, and was repaired: its negative "
     "eigenvalues were set to zero, and any variance that was negative to its largest one-way "
@@ -39,13 +38,18 @@ def crv1(inputs: VcovInputs) -> Covariance:
     return _multiway(inputs, _plain)
 
 
+def crv2(inputs: VcovInputs) -> Covariance:
+    """Weidner and Zylkin's Σ s_g s̃_g', made symmetric. s̃ is the score of CRV3."""
+    return _multiway(inputs, _adjusted)
+
+
 def crv3(inputs: VcovInputs) -> Covariance:
-    """Σ d_g d_g', where d_g is one Newton step toward the estimate without cluster g."""
-    return _multiway(inputs, _leave_one_out)
+    """Σ s̃_g s̃_g', where s̃_g is one Newton step toward the estimate without cluster g."""
+    return _multiway(inputs, _adjusted)
 
 
 def _plain(inputs: VcovInputs, cluster: Dimension) -> _OneWay:
-    products = inputs.known.get(cluster)
+    products = inputs.known.products.get(cluster)
     if products is None:
         products = cluster_sums(inputs.fit, cluster, inputs.bread).sum(_outer_products)
     if products.terms < 2:
@@ -56,13 +60,13 @@ def _plain(inputs: VcovInputs, cluster: Dimension) -> _OneWay:
     return _OneWay(*products)
 
 
-def _leave_one_out(inputs: VcovInputs, cluster: Dimension) -> _OneWay:
+def _adjusted(inputs: VcovInputs, cluster: Dimension) -> _OneWay:
     plain = _plain(inputs, cluster)
     if inputs.mix is not None or not plain.matrix.size:
         return plain
-    matrix, _, unidentified, holds_effects = leave_out(inputs.fit, cluster, plain.clusters)
-    matrix[unidentified], matrix[:, unidentified] = np.nan, np.nan
-    return _OneWay(matrix, plain.clusters, (_HELD,) if holds_effects else ())
+    left_out = leave_out(inputs.fit, cluster, plain.clusters)
+    matrix = left_out.crv2 if inputs.spec.kind == "CRV2" else left_out.crv3
+    return _OneWay(matrix, plain.clusters, () if left_out.is_exact else (APPROXIMATE,))
 
 
 def _multiway(
@@ -97,9 +101,7 @@ def _multiway(
     listing = " and ".join(f"{name} ({count:,})" for name, count in counts.items())
     notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
     description = f"clustered ({spec.kind}) by {listing}"
-    return Covariance(
-        spec, total, fewest - 1, description, counts, tuple(map(str, warnings)), notes
-    )
+    return Covariance(spec, total, fewest - 1, description, counts, tuple(warnings), notes)
 
 
 def _intersection(ways: tuple[Dimension, ...]) -> Dimension:

@@ -2,19 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 
 from hdfe_iols._covariance.kinds import kind_of, refuse_on_dask
 from hdfe_iols._covariance.parameters import count_parameters
-from hdfe_iols._covariance.record import Covariance, OuterProducts, VcovInputs
+from hdfe_iols._covariance.record import Covariance, Known, VcovInputs
 from hdfe_iols._covariance.scores import SandwichParts
 from hdfe_iols._covariance.spec import Spec, Ssc
 from hdfe_iols._errors import InferenceWarning
 from hdfe_iols._estimators import POISSON
-from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._sample.local import MemoryBackend
 
@@ -24,7 +22,7 @@ def covariance(
     spec: Spec,
     ssc: Ssc,
     mix: Floats | None = None,
-    known: Mapping[Dimension | None, OuterProducts] | None = None,
+    known: Known | None = None,
 ) -> Covariance:
     """Of the coefficients or, given `mix`, of the sums Σ rᵢTᵢ·mix. See `VcovInputs`.
 
@@ -33,17 +31,19 @@ def covariance(
     kind = kind_of(spec)
     if not isinstance(fit.sample.backend, MemoryBackend):
         refuse_on_dask(spec)
-    n, k = fit.sample.nobs, count_parameters(fit, spec, ssc)
-    result = kind.formula(VcovInputs(fit, spec, ssc, mix, known or {}))
+    known = known or Known()
+    n, k = fit.sample.nobs, count_parameters(fit, spec, ssc, known)
+    result = kind.formula(VcovInputs(fit, spec, ssc, mix, known))
     matrix = (result.matrix + result.matrix.T) / 2
     if n <= k and matrix.size:
         warning = InferenceWarning(
             f"There are {k:,} parameters for {n:,} rows, so no standard errors exist. "
             "Use fewer regressors or fixed effects."
         )
-        return replace(result, matrix=matrix * np.nan, df=np.nan, warnings=(str(warning),))
+        return replace(result, matrix=matrix * np.nan, df=np.nan, warnings=(warning,))
     if ssc.k_adj and kind.k_offset is not None and n > k:
-        matrix *= (n - kind.k_offset) / (n - k)
+        result = replace(result, k_factor=(n - kind.k_offset) / (n - k))
+        matrix *= result.k_factor
     if fit.family == POISSON:
         return replace(result, matrix=matrix, df=np.inf)
     return replace(result, matrix=matrix, df=n - k if np.isinf(result.df) else result.df)

@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from hdfe_iols._covariance.leave_out import APPROXIMATE, leave_out
 from hdfe_iols._covariance.record import Covariance, VcovInputs
 from hdfe_iols._covariance.scores import partialled, row_scores
 from hdfe_iols._demeaner import RowWeights
 from hdfe_iols._demeaner.samples import project_design
+from hdfe_iols._errors import InferenceWarning
 from hdfe_iols._estimators import GAMMA, POISSON
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._sample.block import Block
@@ -41,12 +43,31 @@ def homoskedastic(inputs: VcovInputs) -> Covariance:
 def robust(inputs: VcovInputs) -> Covariance:
     """HC1: Σ sᵢsᵢ'. A frequency weight counts as so many rows."""
     fit = inputs.fit
-    if None in inputs.known:
-        matrix = inputs.known[None].matrix
+    if None in inputs.known.products:
+        matrix = inputs.known.products[None].matrix
     else:
         copies = fit.sample.inputs.counts_copies
         matrix = fit.weighted.blocks.sum(_row_products, *fit.arguments, inputs.bread, copies)
     return Covariance(inputs.spec, matrix, np.inf, "heteroskedasticity-robust")
+
+
+def robust_with_leverage(inputs: VcovInputs) -> Covariance:
+    """HC2 is Σ sᵢsᵢ'/(1 − pᵢ) and HC3 is Σ sᵢsᵢ'/(1 − pᵢ)², where pᵢ is the row's leverage."""
+    spec = inputs.spec
+    description = f"heteroskedasticity-robust ({spec.kind})"
+    if inputs.mix is not None or not inputs.fit.reporting.size:
+        return replace(robust(inputs), description=description)
+    left_out = leave_out(inputs.fit, None, inputs.fit.sample.nobs)
+    matrix = left_out.crv2 if spec.kind == "HC2" else left_out.crv3
+    notes = () if left_out.is_exact else (APPROXIMATE,)
+    result = Covariance(spec, matrix, np.inf, description, notes=notes)
+    if not np.isnan(matrix).any():
+        return result
+    warning = InferenceWarning(
+        f"Some coefficients rest on a single row, so they have no {spec.kind} error and show NaN. "
+        "HC1 would understate it: drop the term, or merge its category with another."
+    )
+    return replace(result, warnings=(warning,))
 
 
 def _weighted_gram(sample: Sample) -> Floats:

@@ -34,7 +34,10 @@ _BY_UNIT_OR_PERIOD = "Cluster by unit, by period, or by both."
 KINDS = {
     "iid": Kind(independent.homoskedastic),
     "hetero": Kind(independent.robust, k_offset=0),
+    "HC2": Kind(independent.robust_with_leverage, k_offset=None),
+    "HC3": Kind(independent.robust_with_leverage, k_offset=None),
     "CRV1": Kind(clustered.crv1, is_clustered=True),
+    "CRV2": Kind(clustered.crv2, k_offset=None, is_clustered=True),
     "CRV3": Kind(clustered.crv3, is_clustered=True),
     "NW": Kind(
         serial.newey_west, read_keywords=serial.serial_spec, instead_on_dask=_BY_UNIT_OR_PERIOD

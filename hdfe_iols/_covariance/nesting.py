@@ -6,18 +6,29 @@ import numpy as np
 
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Ints
+from hdfe_iols._runtime.blocks import Blocks
 from hdfe_iols._sample.block import Block
 from hdfe_iols._sample.sample import Sample
 
 
-def is_nested(sample: Sample, dimension: Dimension, cluster: Dimension) -> bool:
+def nested_dimensions(
+    sample: Sample, cluster: Dimension, keys: Blocks[Ints] | None = None
+) -> list[Dimension]:
+    """The sample's dimensions that are nested in the clusters, whose `keys` may be at hand."""
+    return [d for d in sample.levels if is_nested(sample, d, cluster, keys)]
+
+
+def is_nested(
+    sample: Sample, dimension: Dimension, cluster: Dimension, keys: Blocks[Ints] | None = None
+) -> bool:
     """Names and counts of levels answer most cases without a pass over the rows."""
     if set(cluster.columns) <= set(dimension.columns):
         return True
     is_primary = sample.primary_fe is not None and cluster.same_as(sample.primary_fe)
     if is_primary and sample.levels[dimension] < sample.totals.groups:
         return False
-    keys = sample.backend.keys(sample, cluster)
+    if keys is None:
+        keys = sample.backend.keys(sample, cluster)
     if dimension == sample.primary_fe:
         return all(sample.blocks.gather(_is_constant_in_groups, keys))
     at, stop = list(sample.other_fe).index(dimension), sample.other_fe[dimension].stop

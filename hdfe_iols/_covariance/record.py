@@ -26,6 +26,14 @@ class OuterProducts(NamedTuple):
 
 
 @dataclass(frozen=True)
+class Known:
+    """What earlier passes have found, by way of clustering, and need not be found again."""
+
+    products: Mapping[Dimension | None, OuterProducts] = field(default_factory=dict)  # None: rows.
+    nested: Mapping[Dimension, list[Dimension]] = field(default_factory=dict)  # Fixed effects.
+
+
+@dataclass(frozen=True)
 class VcovInputs:
     """The arguments of a kind's formula."""
 
@@ -34,8 +42,7 @@ class VcovInputs:
     ssc: Ssc
     # Columns × sums, to get the covariance of Σ rᵢTᵢ·mix; None for that of the coefficients.
     mix: Floats | None
-    # Sums that an earlier pass has made, by cluster. The key None stands for rows.
-    known: Mapping[Dimension | None, OuterProducts]
+    known: Known
 
     @property
     def bread(self) -> Floats:
@@ -52,8 +59,9 @@ class Covariance:
     df: float  # The degrees of freedom of t tests; infinite for the normal.
     description: str  # As a summary prints it.
     clusters: dict[str, int] = field(default_factory=dict)  # How many there are, by way.
-    warnings: tuple[str | EstimationWarning, ...] = ()
+    warnings: tuple[EstimationWarning, ...] = ()
     notes: tuple[str, ...] = ()  # For the summary alone.
+    k_factor: float = 1.0  # The factor for the number of parameters that `matrix` includes.
 
 
 def repaired(matrix: Floats, variances: Floats) -> Floats | None:

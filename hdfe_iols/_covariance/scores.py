@@ -38,7 +38,16 @@ class SandwichParts:
     regressors: Floats  # Columns × slopes: A, which picks the regressors.
     instruments: Floats  # Columns × slopes: B, which gives their first-stage fits, or else A.
     reporting: Floats  # Coefficients × columns: from the design's coefficients to those shown.
-    is_differenced: bool = False
+    short: tuple[Dimension, ...] = ()  # The dimensions that are differenced.
+
+    @property
+    def is_differenced(self) -> bool:
+        return bool(self.short)
+
+    @property
+    def estimated_fe(self) -> list[Dimension]:
+        """The dimensions whose codes the blocks hold, in the order of their columns."""
+        return [dimension for dimension in self.sample.other_fe if dimension not in self.short]
 
     @property
     def inverse_jacobian(self) -> Floats:
@@ -68,14 +77,14 @@ def sandwich_parts(solution: Solution) -> SandwichParts:
     return SandwichParts(
         sample, problem.family, problem.primary, solution.point.weighted(problem), weighted_resid,
         solution.fe_coef, solution.gram, problem.regressors, problem.instruments,
-        problem.reporting, bool(short),
+        problem.reporting, short,
     )  # fmt: skip
 
 
 def partialled(block: Block, weights: RowWeights, fe_coef: Floats) -> Floats:
     """T on one block: rows × columns."""
     width = block.values.shape[1]
-    return residuals(block, weights, fe_coef, width)[:, :width]
+    return np.ascontiguousarray(residuals(block, weights, fe_coef, width)[:, :width])
 
 
 def row_scores(

@@ -4,10 +4,24 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from hdfe_iols._covariance import Covariance, Spec, Ssc, covariance
+from hdfe_iols._covariance.incidental.screening import screen
 from hdfe_iols._covariance.instruments import WEAK_F, Strength, strength
 from hdfe_iols._errors import EstimationWarning, InferenceWarning, listed
-from hdfe_iols._result.estimate import FEW_EFFECTIVE_GROUPS, Estimate
+from hdfe_iols._result.aggregate import reported
+from hdfe_iols._result.bias_check import check_bias
+from hdfe_iols._result.estimate import Estimate
+from hdfe_iols._result.evidence import Evidence
+from hdfe_iols._result.regressors import describe_regressors
+from hdfe_iols._result.vcov_check import check_vcov
+
+# Of the robust variance. Scores that cancel in every cluster leave the square of the solver's
+# tolerance, 1e-16, and no real correlation brings a variance this low.
+_ROUNDING = 1e-12
+# The robust variance is computed only if the variance is this small beside the homoskedastic one.
+_SUSPECT = 1e-8
 
 
 @dataclass(frozen=True)
@@ -22,22 +36,43 @@ def checked_covariance(estimate: Estimate, spec: Spec | None, ssc: Ssc) -> Check
     """The covariance `spec`, or the estimate's default if the user named none."""
     if spec is None or spec.is_default:
         spec = estimate.default_spec
-    vcov = covariance(estimate.sandwich, spec, ssc)
+    fit = estimate.sandwich
+    if not fit.reporting.size:
+        return CheckedCovariance(**vars(covariance(fit, spec, ssc)))
+
+    regressors, averaging = reported(describe_regressors(estimate.problem))
+    screening = screen(fit, spec, averaging, tries_bias=not estimate.is_debiased)
+    vcov = covariance(fit, spec, ssc, known=screening.known)
+    vcov = _without_rounding(estimate, vcov, ssc, screening.dispersion)
+    evidence = Evidence.of(estimate, regressors, averaging, vcov, ssc, screening)
     strengths = _strengths(estimate, vcov.spec, ssc)
-    warnings = [*vcov.warnings, *_few_groups(estimate, spec), *_weak(estimate, strengths)]
-    return CheckedCovariance(**vars(replace(vcov, warnings=tuple(warnings))), strengths=strengths)
+    bias_warnings, facts = check_bias(evidence)
+    warnings = [*vcov.warnings, *bias_warnings, *check_vcov(evidence), *_weak(estimate, strengths)]
+    vcov = replace(vcov, warnings=tuple(warnings))
+    return CheckedCovariance(**vars(vcov), facts=facts, strengths=strengths)
 
 
-def _few_groups(estimate: Estimate, spec: Spec) -> list[EstimationWarning]:
-    groups = estimate.effective_groups
-    if groups is None or groups >= FEW_EFFECTIVE_GROUPS or spec.kind == "CRV3":
-        return []
-    name = estimate.problem.scheme.short[0].name
-    message = (
-        f"Large groups dominate: {name!r} has only {groups:.1f} effective groups, so "
-        f"intervals are likely too narrow. Use vcov={{'CRV3': {name!r}}}."
+def _without_rounding(
+    estimate: Estimate, vcov: Covariance, ssc: Ssc, dispersion: float
+) -> Covariance:
+    """Set to zero a variance that is only rounding, so that it cannot look significant."""
+    fit, variances = estimate.sandwich, vcov.matrix.diagonal()
+    if vcov.spec.kind in ("iid", "hetero"):
+        return vcov
+    bread = fit.bread
+    if not (variances <= _SUSPECT * dispersion * (bread * (fit.gram @ bread)).sum(axis=0)).any():
+        return vcov
+    is_zero = variances <= _ROUNDING * covariance(fit, Spec("hetero"), ssc).matrix.diagonal()
+    if not is_zero.any():
+        return vcov
+    matrix = vcov.matrix.copy()
+    matrix[is_zero], matrix[:, is_zero] = 0, 0
+    names = [name for name, zero in zip(estimate.problem.names, is_zero, strict=True) if zero]
+    warning = InferenceWarning(
+        f"The scores of {listed(names)} cancel within the clusters, so the variance is zero and "
+        "gives no test. Cluster at a finer level, or use vcov='hetero'."
     )
-    return [InferenceWarning(message)]
+    return replace(vcov, matrix=matrix, warnings=(*vcov.warnings, warning))
 
 
 def _strengths(estimate: Estimate, spec: Spec, ssc: Ssc) -> tuple[Strength, ...]:
@@ -52,14 +87,12 @@ def _weak(estimate: Estimate, strengths: tuple[Strength, ...]) -> list[Estimatio
     if stage is None:
         return []
     names = estimate.problem.sample.design.names(stage.endogenous)
-    weak = {
-        name: test.f for name, test in zip(names, strengths, strict=True) if not test.f >= WEAK_F
-    }
+    weak = {name: own.f for name, own in zip(names, strengths, strict=True) if not own.f >= WEAK_F}
     if not weak:
         return []
     message = (
         f"The instruments are weak for {listed(weak)}: the first-stage F is "
-        f"{min(weak.values()):.1f}, not {WEAK_F} or more. Estimates and intervals are unreliable; "
-        "use stronger instruments."
+        f"{np.min(list(weak.values())):.1f}, not {WEAK_F} or more. Estimates and intervals are "
+        "unreliable; use stronger instruments."
     )
     return [InferenceWarning(message)]

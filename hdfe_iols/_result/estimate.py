@@ -8,6 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdfe_iols._covariance import SandwichParts, Spec
+from hdfe_iols._covariance.incidental.bias import Bias
 from hdfe_iols._covariance.nesting import is_nested
 from hdfe_iols._demeaner import RowWeights
 from hdfe_iols._errors import counted, listed
@@ -17,8 +18,8 @@ from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._sample.block import Block
 from hdfe_iols._sample.rows import SEPARATED
 
-FEW_EFFECTIVE_GROUPS = 50
-_SHORT_ESTIMATED_GROUP = 20
+# Two dimensions are of like size if the smaller has this share of the larger's levels.
+_LIKE_SIZE = 0.8
 _PAPER_NAMES = {"hdfe": "-HDFE", "fd": "-FD", "fd-hdfe": "-FD-HDFE", "within": " (within)"}
 
 
@@ -33,7 +34,11 @@ class Estimate:
     splits: int  # The number of splits that the jackknife used; 0 if it did not run.
     effective_groups: float | None  # Of the differenced dimension; None if there is none.
     warnings: tuple[str, ...]  # Those that hold under any covariance.
-    is_debiased: bool = False  # The analytic bias has been subtracted from the slopes.
+    removed_bias: Bias | None = None  # What debiasing has subtracted from the slopes.
+
+    @property
+    def is_debiased(self) -> bool:
+        return self.removed_bias is not None
 
     @property
     def is_corrected(self) -> bool:
@@ -59,11 +64,14 @@ class Estimate:
 
     @property
     def default_spec(self) -> Spec:
-        """Clusters on the differenced dimension, whose rows share an error."""
+        """Clusters on the differenced dimension, whose rows share an error.
+
+        Where the bias was worth removing, leverage matters too.
+        """
         short = self.problem.scheme.short
         if short and self.problem.sample.levels[short[0]] > 1:
-            return Spec("CRV1", short[:1], is_default=True)
-        return Spec("hetero", is_default=True)
+            return Spec("CRV3" if self.is_debiased else "CRV1", short[:1], is_default=True)
+        return Spec("HC3" if self.is_debiased else "hetero", is_default=True)
 
     @property
     def notes(self) -> list[str]:
@@ -79,6 +87,11 @@ class Estimate:
             notes.append(
                 "On an unbalanced panel, 'fd-hdfe' is right only if the demeaned regressors are "
                 "independent of the fixed effects. 'within' does not need that."
+            )
+        if self.removed_bias is not None and self.removed_bias.is_approximate:
+            notes.append(
+                "The bias correction is approximate: too many levels are linked to invert their "
+                "block of the Jacobian, and its diagonal stands in for it."
             )
         if self.solution.drifts:
             notes.append("Some fixed effects go to infinity. The slopes converge all the same.")
@@ -123,23 +136,29 @@ def sample_warnings(problem: Problem, is_auto: bool = False) -> list[str]:
             f"The outcome {outcome.name!r} seems to be in logs. It goes in levels: the model "
             "takes the log of its mean."
         )
-    return warnings + (_short_dimensions(problem) if problem.family == GAMMA else [])
+    if is_auto:
+        warnings += _close_choice(problem)
+    return warnings
 
 
 _LOGS = {"log", "log1p", "log2", "log10", "asinh", "arcsinh"}
 
 
-def _short_dimensions(problem: Problem) -> list[str]:
-    sample, short = problem.sample, problem.scheme.short
-    return [
-        f"The effects of {dimension.name!r} are estimated from {sample.nobs / levels:.1f} rows a "
-        f"level on average, which biases the slopes. Try "
-        + ("jackknife=True, or fepois." if short else "method='within', which differences them.")
-        for dimension, levels in sample.levels.items()
-        if dimension not in short
-        and sample.nobs < _SHORT_ESTIMATED_GROUP * levels
-        and not any(is_nested(sample, differenced, dimension) for differenced in short)
-    ]
+def _close_choice(problem: Problem) -> list[str]:
+    """The warning that "auto" might as well have differenced another dimension."""
+    sample = problem.sample
+    if not problem.scheme.short:
+        return []
+    [short] = problem.scheme.short
+    for other in sample.other_fe:
+        is_alike = sample.levels[other] >= _LIKE_SIZE * sample.levels[short]
+        if is_alike and not is_nested(sample, short, other):
+            return [
+                f"{short.name!r} ({sample.levels[short]:,} levels) was differenced, but "
+                f"{other.name!r} ({sample.levels[other]:,}) is about as large, and the estimate "
+                f"depends on the choice. Make it with short={short.name!r} or short={other.name!r}."
+            ]
+    return []
 
 
 def _squared_shares(block: Block, weights: RowWeights, total: float) -> float:

@@ -1,0 +1,277 @@
+"""The figures that decide the warnings, from the pass that the covariance needs anyway.
+
+They are the bias, what leverage would add to each variance, and the variances under clustering on
+each dimension. All are of first order, with a diagonal in place of D'HD (see `pulls.py`).
+
+Leverage adds Σ_g s_g·ℓ_g'(h∘u) for the effects, where u is the cluster's pull on them, and
+Σ_g s_g²·p_g for the regressors, where p_g is the cluster's share of Σhℓ².
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from hdfe_iols._covariance.incidental import sums
+from hdfe_iols._covariance.incidental.bias import RowUnits, has_bias, row_units
+from hdfe_iols._covariance.incidental.dummies import Rows
+from hdfe_iols._covariance.incidental.pulls import (
+    Diagonal,
+    group_diagonal,
+    group_pulls,
+    rows_of,
+    sum_over_dimensions,
+    units_are_groups,
+)
+from hdfe_iols._covariance.nesting import nested_dimensions
+from hdfe_iols._covariance.record import Known, OuterProducts
+from hdfe_iols._covariance.scores import SandwichParts, partialled
+from hdfe_iols._covariance.spec import Spec
+from hdfe_iols._demeaner import RowWeights
+from hdfe_iols._estimators import PrimaryFE
+from hdfe_iols._formula import Dimension
+from hdfe_iols._runtime.arrays import Floats, Ints
+from hdfe_iols._runtime.blocks import Blocks, KeyedRows
+from hdfe_iols._sample.block import Block
+
+# A row's leverage is summed over the dimensions, which can overstate it; no row counts for more.
+_MOST_LEVERAGE = 0.9
+
+
+class Screening(NamedTuple):
+    """Vectors have an entry for each coefficient shown, and no small-sample factor."""
+
+    known: Known  # The sums of the covariance itself.
+    bias: Floats
+    leverage: Floats  # What it adds to the variance under HC1, or CRV1 summed over the ways.
+    by_dimension: dict[Dimension, Floats]  # The variance under clustering on it, for the default.
+    dispersion: float  # Σr² / Σh.
+    diagonal: Diagonal | None  # If units are groups and there are other dimensions.
+
+
+class _Variances(NamedTuple):
+    """Sums over clusters or rows."""
+
+    products: OuterProducts  # Σ ss', for the coefficients as estimated.
+    variance: Floats  # Σ s², for the coefficients shown.
+    leverage: Floats  # What leverage adds to it.
+
+
+@dataclass(frozen=True)
+class _Influence:
+    """From the partialled columns T to ℓ."""
+
+    bread: Floats  # Columns × coefficients.
+    averaging: Floats | None  # Shown × coefficients, if those shown are averages.
+    totals: Floats  # By coefficient shown: Σhℓ².
+    # Columns × shown: a cluster's ΣhT² times this stands in for its share of Σhℓ². It is exact
+    # for uncorrelated columns, and spares a product with the bread for every row.
+    shares: Floats
+
+    def shown(self, by_coefficient: Floats) -> Floats:
+        return by_coefficient if self.averaging is None else by_coefficient @ self.averaging.T
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """What the pass over the blocks is to sum."""
+
+    influence: _Influence
+    fe_coef: Floats
+    per_level: Floats  # 1 / Σh.
+    diagonal: Diagonal | None
+    row_units: RowUnits | None  # If there is a bias, and units are rows.
+    bias_sign: float  # s, if there is a bias and units are groups; else 0.
+    estimates_groups: bool
+    counts_copies: bool
+    clusters_are_groups: bool
+    clusters_are_rows: bool
+    tries_dimensions: bool
+
+
+class _Sums(NamedTuple):
+    """Of the pass. What the plan leaves out is 0."""
+
+    squares: float  # Σr².
+    bias: Floats  # By column: ΣTh(u + s·v/2).
+    by_group: _Variances
+    by_row: _Variances
+    by_level: Floats  # Levels × columns: ΣrT.
+
+
+def screen(fit: SandwichParts, spec: Spec, averaging: Floats | None, tries_bias: bool) -> Screening:
+    """`averaging` takes the coefficients to those shown, if they differ."""
+    sample, weighted = fit.sample, fit.weighted
+    influence, rows = _influence(fit, averaging), rows_of(fit, always_centred=True)
+    ways = spec.clusters if spec.kind == "CRV1" else ()
+    in_blocks = [way for way in ways if sample.primary_fe and way.same_as(sample.primary_fe)]
+    tries_bias, by_groups = tries_bias and has_bias(fit), units_are_groups(fit)
+    diagonal = None
+    if by_groups and fit.estimated_fe and (tries_bias or ways):
+        diagonal = group_diagonal(rows, weighted.level_weight, is_sparse=False)
+    plan = _Plan(
+        influence=influence,
+        fe_coef=fit.fe_coef,
+        per_level=1 / weighted.level_weight,
+        diagonal=diagonal,
+        row_units=row_units(fit) if tries_bias and not by_groups else None,
+        bias_sign=fit.family.sign if tries_bias and by_groups else 0,
+        estimates_groups=fit.primary is PrimaryFE.ESTIMATED,
+        counts_copies=sample.inputs.counts_copies,
+        clusters_are_groups=bool(in_blocks),
+        clusters_are_rows=spec.kind == "hetero",
+        tries_dimensions=spec.is_default and bool(sample.levels),
+    )
+    total = weighted.blocks.sum(_block_sums, weighted.weights, rows, plan)
+
+    found: dict[Dimension | None, _Variances] = (
+        {None: total.by_row} if spec.kind == "hetero" else {}
+    )
+    nested = {}
+    for way in ways:
+        if way in in_blocks:
+            found[way] = total.by_group
+        else:
+            keys = sample.backend.keys(sample, way)
+            nested[way] = nested_dimensions(sample, way, keys)
+            found[way] = _across_blocks(fit, keys, nested[way], plan)
+    none = np.zeros(len(influence.totals))
+    return Screening(
+        known=Known({way: own.products for way, own in found.items()}, nested),
+        bias=-influence.shown(total.bias @ influence.bread),
+        leverage=sum((own.leverage for own in found.values()), none),
+        by_dimension=_by_dimension(fit, spec, total, influence) if plan.tries_dimensions else {},
+        dispersion=total.squares / weighted.total_weight,
+        diagonal=diagonal,
+    )
+
+
+def _influence(fit: SandwichParts, averaging: Floats | None) -> _Influence:
+    bread = fit.bread
+    shown = bread if averaging is None else bread @ averaging.T
+    totals = np.einsum("jk,jk->k", shown, fit.gram @ shown)
+    return _Influence(bread, averaging, totals, shown**2 / (fit.gram.diagonal() @ shown**2))
+
+
+def _by_dimension(
+    fit: SandwichParts, spec: Spec, total: _Sums, influence: _Influence
+) -> dict[Dimension, Floats]:
+    sample = fit.sample
+    assert sample.primary_fe is not None
+    variances = {sample.primary_fe: total.by_group.variance}
+    scores, first = influence.shown(total.by_level @ influence.bread), 0
+    for dimension in fit.estimated_fe:
+        own = scores[first : first + sample.levels[dimension]]
+        variances[dimension], first = _column_products(own, own), first + len(own)
+    return {d: v for d, v in variances.items() if d not in spec.clusters and sample.levels[d] > 1}
+
+
+def _block_sums(block: Block, weights: RowWeights, rows: Rows, plan: _Plan) -> _Sums:
+    h, r = rows.curvature, rows.resid
+    width = len(plan.influence.bread)
+    nothing = _Variances(OuterProducts(np.zeros(()), 0), np.zeros(()), np.zeros(()))
+    total = _Sums(float(r @ r), np.zeros(width), nothing, nothing, np.zeros((0, width)))
+    needs_groups = plan.clusters_are_groups or plan.tries_dimensions
+    if not (needs_groups or plan.clusters_are_rows or plan.bias_sign or plan.row_units):
+        return total
+    columns = partialled(block, weights, plan.fe_coef)
+
+    u = v = np.zeros(len(block))
+    if plan.diagonal is not None:
+        u, v = group_pulls(rows, plan.diagonal)
+    elif plan.clusters_are_groups and len(plan.per_level):
+        u, _ = group_pulls(rows, Diagonal(plan.per_level, plan.per_level))
+    if plan.bias_sign:
+        total = total._replace(bias=(h * (u + plan.bias_sign / 2 * v)) @ columns)
+    elif plan.row_units is not None:
+        total = total._replace(bias=(h * plan.row_units.pulls(block, rows)) @ columns)
+
+    if needs_groups:
+        by_group = sums.by_group(block.starts, columns, r, h, u)
+        total = total._replace(by_group=_cluster_variances(by_group, plan.influence))
+    if plan.clusters_are_rows:
+        total = total._replace(by_row=_row_variances(block, rows, columns, plan))
+    if plan.tries_dimensions:
+        total = total._replace(by_level=sums.by_level(rows.codes, columns, r, len(plan.per_level)))
+    return total
+
+
+def _cluster_variances(by_cluster: Floats, influence: _Influence) -> _Variances:
+    """From each cluster's ΣrT, ΣhuT and ΣhT²: clusters × 3 × columns."""
+    scores = by_cluster[:, 0] @ influence.bread
+    shown = influence.shown(scores)
+    added = influence.shown(by_cluster[:, 1] @ influence.bread)
+    added += shown * (by_cluster[:, 2] @ influence.shares)
+    products = OuterProducts(scores.T @ scores, len(scores))
+    return _Variances(products, _column_products(shown, shown), _column_products(shown, added))
+
+
+def _row_variances(block: Block, rows: Rows, columns: Floats, plan: _Plan) -> _Variances:
+    """A row with leverage p counts 1/(1 − p) times, which is HC2."""
+    h, r, influence = rows.curvature, rows.resid, plan.influence
+    per_resid = sum_over_dimensions(rows.codes, plan.per_level)
+    if plan.estimates_groups:
+        per_resid += block.by_row(1 / block.by_group(h))
+    if plan.counts_copies:
+        h, r = h / block.weights, r / np.sqrt(block.weights)
+    leverage = np.minimum(h * per_resid, _MOST_LEVERAGE)
+    scores = columns @ influence.bread
+    variance, added = sums.row_variances(
+        influence.shown(scores), r, h, leverage / (1 - leverage), 1 / influence.totals
+    )
+    scores *= r[:, None]
+    return _Variances(OuterProducts(scores.T @ scores, len(scores)), variance, added)
+
+
+def _across_blocks(
+    fit: SandwichParts, keys: Blocks[Ints], nested: list[Dimension], plan: _Plan
+) -> _Variances:
+    """For clusters other than the blocks' groups.
+
+    A cluster's pull on a level is counted within each block. That is all of it in a sample of one
+    block, or if the cluster meets each level in one group; otherwise it is a lower bound.
+    """
+    sample, weighted = fit.sample, fit.weighted
+    # A cluster does not pull on a level that it holds whole, since those residuals sum to zero.
+    crossed = [at for at, dimension in enumerate(fit.estimated_fe) if dimension not in nested]
+    cuts_groups = sample.primary_fe is not None and sample.primary_fe not in nested
+    parts = weighted.blocks.sum_by_key(
+        _keyed_sums, keys, weighted.weights, rows_of(fit), plan, crossed, cuts_groups
+    )
+    return parts.sum(_part_variances, plan.influence)
+
+
+def _keyed_sums(
+    block: Block,
+    keys: Ints,
+    weights: RowWeights,
+    rows: Rows,
+    plan: _Plan,
+    crossed: list[int],
+    cuts_groups: bool,
+) -> KeyedRows:
+    h, r = rows.curvature, rows.resid
+    numbers, distinct = sums.numbered(keys)
+    per_level = plan.per_level if plan.diagonal is None else plan.diagonal.inverse
+    u = np.zeros(len(block))
+    for at in crossed:
+        levels = rows.codes[:, at]
+        u += sums.cell_totals(numbers, levels, r) * per_level.take(levels)
+    if cuts_groups and plan.estimates_groups:
+        groups = block.by_row(np.arange(len(block.origins)))
+        u += sums.cell_totals(numbers, groups, r) / block.by_row(block.by_group(h))
+    elif not cuts_groups and len(rows.centring):
+        u -= block.by_row(block.by_group(rows.centring * u) / block.by_group(rows.centring))
+    columns = partialled(block, weights, plan.fe_coef)
+    by_cluster = sums.by_number(numbers, len(distinct), columns, r, h, u)
+    return distinct, by_cluster.reshape(len(distinct), -1)
+
+
+def _part_variances(part: KeyedRows, influence: _Influence) -> _Variances:
+    return _cluster_variances(part[1].reshape(len(part[1]), 3, -1), influence)
+
+
+def _column_products(left: Floats, right: Floats) -> Floats:
+    return np.einsum("ik,ik->k", left, right)

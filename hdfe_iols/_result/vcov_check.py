@@ -1,0 +1,132 @@
+"""The warning that the standard errors are too small: its reasons, and one remedy for them all."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from hdfe_iols._covariance.clustered import FEW_CLUSTERS
+from hdfe_iols._covariance.incidental.follow_up import chance_df
+from hdfe_iols._covariance.leave_out import can_leave_out
+from hdfe_iols._covariance.nesting import is_nested
+from hdfe_iols._errors import EstimationWarning, InferenceWarning
+from hdfe_iols._formula import Dimension
+from hdfe_iols._result.evidence import Evidence
+
+# At 49 effective groups, simulated 95% intervals under CRV1 covered 87%.
+FEW_EFFECTIVE_GROUPS = 50
+# Of a standard error. This is the first-order term, and CRV3 adds at least twice as much.
+LARGE_LEVERAGE = 0.05
+# Of a standard error. Errors this much too small take a 5% test to 7.5%.
+CLEARLY_LARGER = 0.1
+# The chance that independent rows get the advice to cluster, over all dimensions and coefficients.
+FALSE_ALARMS = 0.03
+
+
+class _Clustering(NamedTuple):
+    """A dimension on which clustering gives larger errors than chance explains."""
+
+    dimension: Dimension
+    reason: str
+    df: float  # About the number of its levels that count.
+
+
+def check_vcov(evidence: Evidence) -> list[EstimationWarning]:
+    """At most one warning."""
+    if np.isnan(evidence.variances).all():
+        return []
+    clusterings = _larger_clusterings(evidence)
+    influential = [*_few_groups(evidence), *_leverage(evidence)]
+    reasons = [*(found.reason for found in clusterings), *influential]
+    if not reasons:
+        return []
+    remedy = _remedy(evidence, clusterings, bool(influential))
+    return [
+        InferenceWarning(
+            f"The standard errors are likely too small: {'; '.join(reasons)}. {remedy}"
+        )
+    ]
+
+
+def _few_groups(evidence: Evidence) -> list[str]:
+    groups = evidence.estimate.effective_groups
+    if groups is None or groups >= FEW_EFFECTIVE_GROUPS or evidence.vcov.spec.kind == "CRV3":
+        return []
+    return [f"{evidence.estimate.problem.scheme.short[0].name!r} has {groups:.1f} effective groups"]
+
+
+def _leverage(evidence: Evidence) -> list[str]:
+    """CRV2 or HC2 to first order, against the error as reported, whose factor for K has a share."""
+    vcov, screening = evidence.vcov, evidence.screening
+    if vcov.spec.kind not in ("CRV1", "hetero"):
+        return []
+    factor = evidence.vcov.k_factor
+    if vcov.clusters and evidence.ssc.G_adj:
+        fewest = min(vcov.clusters.values())
+        added = screening.leverage * fewest / (fewest - 1)
+    else:
+        added = screening.leverage
+    rises = np.nan_to_num(np.sqrt(np.maximum(1 / factor + added / evidence.variances, 0)) - 1)
+    flagged, worst = np.flatnonzero(rises > LARGE_LEVERAGE), int(rises.argmax())
+    if not len(flagged):
+        return []
+    return [f"leverage adds at least {rises[worst]:.0%} for {evidence.named(flagged, worst)}"]
+
+
+def _larger_clusterings(evidence: Evidence) -> list[_Clustering]:
+    fit, by_dimension = evidence.estimate.sandwich, evidence.screening.by_dimension
+    level = FALSE_ALARMS / (evidence.chances * max(len(by_dimension), 1))
+    found = []
+    for dimension, variances in by_dimension.items():
+        count = fit.sample.levels[dimension]
+        ratios = np.nan_to_num(variances * count / (count - 1) / evidence.variances)
+        # Levels of equal weight leave the least to chance, so most fits need no further pass.
+        least = max((1 + CLEARLY_LARGER) ** 2, special.chdtri(count - 1, level) / (count - 1))
+        suspects = np.flatnonzero(ratios > least)
+        if not len(suspects):
+            continue
+        df = np.clip(chance_df(fit, evidence.influence(suspects), dimension), 1, count - 1)
+        is_beyond_chance = ratios[suspects] > special.chdtri(df, level) / df
+        if is_beyond_chance.any():
+            flagged = suspects[is_beyond_chance]
+            worst = int(flagged[ratios[flagged].argmax()])
+            reason = (
+                f"clustering on {dimension.name!r} multiplies that of "
+                f"{evidence.named(flagged, worst)} by about {np.sqrt(ratios[worst]):.1f}"
+            )
+            found.append(_Clustering(dimension, reason, df[is_beyond_chance].min()))
+    return found
+
+
+def _remedy(evidence: Evidence, clusterings: list[_Clustering], is_influential: bool) -> str:
+    estimate, vcov = evidence.estimate, evidence.vcov
+    fit, sample = estimate.sandwich, estimate.problem.sample
+    ways = {way: vcov.clusters[way.name] for way in vcov.spec.clusters}
+    if clusterings:
+        dimensions = [found.dimension for found in clusterings]
+        ways = {d: sample.levels[d] for d in _coarsest(evidence, dimensions)}
+    elif not ways and _few_groups(evidence):
+        ways = {fit.short[0]: sample.levels[fit.short[0]]}
+    if not ways:
+        return "Use vcov='HC3'."
+
+    has_few = any(found.df < FEW_EFFECTIVE_GROUPS for found in clusterings)
+    kind = "CRV3" if is_influential or has_few or estimate.is_debiased else "CRV1"
+    advice = f"vcov={{{kind!r}: {' + '.join(way.name for way in ways)!r}}}"
+    if kind == "CRV3" and not all(can_leave_out(fit, *way) for way in ways.items()):
+        return f"Call compute() on the frame, and use {advice}."
+    if clusterings and min(ways.values()) < FEW_CLUSTERS and len(ways) == 1:
+        return f"Use {advice}, with bootstrap() for so few clusters."
+    return f"Use {advice}."
+
+
+def _coarsest(evidence: Evidence, dimensions: list[Dimension]) -> list[Dimension]:
+    """Those that are nested in no other. They come from the most levels to the fewest."""
+    sample = evidence.estimate.problem.sample
+    return [
+        dimension
+        for at, dimension in enumerate(dimensions)
+        if not any(is_nested(sample, dimension, other) for other in dimensions[at + 1 :])
+    ]
