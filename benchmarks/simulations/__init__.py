@@ -1,5 +1,6 @@
 """Monte Carlo evidence on bias, coverage and the size of tests: `python -m benchmarks.simulations`.
 
-A study (`paper`, `coverage`, `methods`) names its cells, each a process from `paper_data` or
-`panel_data` with some `estimators`. The `runner` draws them; `tables` and `plot` report.
+A study (in `paper`, `coverage`, `methods`, `debias` or `real`) names its cells, each a process from
+`paper_data`, `panel_data` or `real_data` with some `estimators`. The `runner` draws them; `tables`
+and `plot` report.
 """

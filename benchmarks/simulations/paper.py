@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from benchmarks.markdown import table
-from benchmarks.simulations import plot, printed, tables
+from benchmarks.simulations import printed, tables
 from benchmarks.simulations.paper_cells import gravity_cell, two_way_cell
 from benchmarks.simulations.paper_data import TWO_WAY_DGPS, VARIANTS
 from benchmarks.simulations.runner import Runner
@@ -16,17 +16,16 @@ def study(run: Runner) -> list[str]:
 
 
 def _gravity(run: Runner, done: tables.Records) -> list[str]:
-    by_cell, means, intervals = {}, [], []
+    means, intervals = [], []
     for dgp, countries in printed.GRAVITY:
         cell = gravity_cell(dgp, countries)
-        done[cell.name] = by_cell[dgp, countries] = records = run(cell)
+        done[cell.name] = records = run(cell)
         iols, ppml = (tables.mean_and_spread(*each) for each in printed.GRAVITY[dgp, countries])
         ours = [tables.moments(records, name, "x") for name in cell.estimators]
         means.append([dgp, countries, iols, *ours, ppml])
         intervals.append(
             [dgp, countries, *(tables.coverage(records, e, "x") for e in cell.estimators)]
         )
-    plot.gravity(by_cell, run.folder / "simulations.png")
     names = ['`"fd"`', "Default", "Default, jackknife", "PPML"]
     return [
         table("Design 1: β = 1", ["DGP", "N", "Printed iOLS", *names, "Printed PPML"], means),

@@ -20,10 +20,10 @@ TITLES = {
 }
 # Okabe and Ito's colours, with shapes that survive printing in grey.
 STYLES = {
-    "fd": ("iOLS-FD", "#000000", "o"),
-    "default": ("Default (within)", "#0072B2", "s"),
-    "jackknife": ("Default with jackknife", "#009E73", "D"),
-    "PPML": ("PPML", "#D55E00", "^"),
+    ("feiols", "x"): ("iOLS (within), CRV1", "#56B4E9", "o"),
+    ("feiols", "debiased x"): ("iOLS debiased, CRV3", "#0072B2", "s"),
+    ("fepois", "x"): ("PPML, CRV1", "#E69F00", "v"),
+    ("fepois", "debiased x"): ("PPML debiased, CRV3", "#D55E00", "^"),
 }
 
 
@@ -33,11 +33,11 @@ def gravity(cells: Mapping[tuple[str, int], pd.DataFrame], path: Path) -> None:
     axes = figure.subplots(2, len(TITLES), sharex=True, sharey="row")
     places = np.arange(len(COUNTRIES))
     for (dgp, title), (above, below) in zip(TITLES.items(), axes.T, strict=True):
-        for panel, name, target in ((above, "x", 1), (below, "x covered", 0.95)):
+        for panel, suffix, target in ((above, "", 1), (below, " covered", 0.95)):
             panel.axhline(target, color="0.6", linewidth=0.8, linestyle="--")
             panel.spines[["top", "right"]].set_visible(False)
-            for at, (estimator, (label, colour, marker)) in enumerate(STYLES.items()):
-                draws = [column(cells[dgp, countries], estimator, name) for countries in COUNTRIES]
+            for at, ((estimator, term), (label, colour, marker)) in enumerate(STYLES.items()):
+                draws = [column(cells[dgp, n], estimator, term + suffix) for n in COUNTRIES]
                 panel.errorbar(
                     places + 0.1 * (at - 1.5),
                     [values.mean() for values in draws],

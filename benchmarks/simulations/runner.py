@@ -16,6 +16,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+import hdfe_iols as hi
+
 Generate = Callable[[np.random.Generator], pd.DataFrame]
 Estimator = Callable[[pd.DataFrame], Mapping[str, float]]
 
@@ -52,7 +54,9 @@ def attempt(estimator: Estimator, data: pd.DataFrame) -> dict[str, object]:
                 raise FloatingPointError(f"Not finite: {', '.join(bad)}.")
         except Exception as error:
             return {"failure": type(error).__name__, "message": str(error)}
-    return {"failure": "", "message": " ".join(str(w.message) for w in caught), **figures}
+    message = " ".join(str(warning.message) for warning in caught)
+    warned = any(issubclass(w.category, hi.BiasWarning | hi.InferenceWarning) for w in caught)
+    return {"failure": "", "message": message, "warned": float(warned), **figures}
 
 
 @dataclass(frozen=True)
@@ -63,6 +67,12 @@ class Runner:
     draws: int | None = None
     pool: Executor | None = None
     resume: bool = False
+    data: Path | None = None  # The folder of the real data sets.
+
+    def data_folder(self) -> Path:
+        if self.data is None:
+            raise SystemExit("This study reads real data. Name their folder with --data.")
+        return self.data
 
     def __call__(self, cell: Cell) -> pd.DataFrame:
         """A row for each draw and estimator."""
