@@ -127,6 +127,8 @@ def test_the_papers_first_application(run, shared):
             {"solver": "two-phase", "tol": 1e-3},
         ),
         ("--cluster industry --vcov crv3", {"vcov": {"CRV3": "industry"}}),
+        ("--cluster industry --vcov CRV2", {"vcov": {"CRV2": "industry"}}),
+        ("--vcov HC3", {"vcov": "HC3"}),
         ("--cluster firm+industry^year", {"vcov": {"CRV1": "firm + industry^year"}}),
         ("--cluster firm --cluster year", {"vcov": {"CRV1": "firm + year"}}),
         (
@@ -218,6 +220,11 @@ def test_written_tables_are_etables(run, panel, file, tmp_path, suffix):
     else:
         hi.etable(fit, file_name=theirs)
         assert lines(ours.read_text("utf-8")) == lines(theirs.read_text("utf-8"))
+
+
+def test_a_saved_fit_loads_with_the_same_summary(run, file, tmp_path):
+    ended = run("fit", FORMULA, file, "--output", tmp_path / "fit.json")
+    assert ended.out == f"{hi.load(tmp_path / 'fit.json')!r}\n"
 
 
 def test_the_input_is_never_overwritten(refusal, file, tmp_path, monkeypatch):

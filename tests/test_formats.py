@@ -245,7 +245,7 @@ class TestLabels:
 
         def read_apart(reader, file, **settings):
             if reader == "read_sas7bcat":
-                return {}, SimpleNamespace(value_labels={"REGION": self.names})
+                return {}, SimpleNamespace(value_labels={"REGION.": self.names})
             return real(reader, file, **settings)
 
         pyreadstat.write_xport(

@@ -129,7 +129,7 @@ def _add_errors(parser: _Parser) -> None:
     add("--cluster", action="append", metavar="COLUMNS", help='firm, "firm + year" or "a^b"')
     add(
         "--vcov",
-        **_one_of("iid", "hetero", "HC1", "CRV1", "CRV3", "NW", "DK"),
+        **_one_of("iid", "hetero", "HC1", "HC2", "HC3", "CRV1", "CRV2", "CRV3", "NW", "DK"),
         help="default: CRV1 on --cluster or on a differenced effect, else hetero",
     )
     add("--time-id", metavar="COLUMN", help="the period, for NW (Newey-West) and DK")
@@ -193,8 +193,8 @@ def _conflict(arguments: argparse.Namespace) -> str | None:
     vcov = arguments.vcov or ""
     if arguments.estimator != "feiols" and (unused := given.intersection(FEIOLS_ONLY)):
         return f"--{min(unused)} applies to feiols, not to --estimator {arguments.estimator}"
-    if "cluster" in given and vcov not in ("", "CRV1", "CRV3"):
-        return f"--cluster goes with --vcov CRV1 or CRV3, not {vcov}"
+    if "cluster" in given and vcov not in ("", "CRV1", "CRV2", "CRV3"):
+        return f"--cluster goes with --vcov CRV1, CRV2 or CRV3, not {vcov}"
     if vcov.startswith("CRV") and "cluster" not in given:
         return f"--vcov {vcov} needs --cluster"
     if vcov in ("NW", "DK") and "time_id" not in given:

@@ -104,6 +104,11 @@ def _check_transport(file: Path) -> None:
         raise InputError(f"The SAS transport file holds {members} data sets. Export one of them.")
 
 
+def _format_name(spelled: str) -> str:
+    """Without the width and the point that can follow it, as in REGION8."""
+    return spelled.rstrip("0123456789.").upper()
+
+
 def _catalog_labels(
     path: Path, metadata: Any, encoding: str | None, report: Report
 ) -> dict[str, dict[Any, str]]:
@@ -111,7 +116,7 @@ def _catalog_labels(
     import pyreadstat
 
     formats = {
-        column: name.rstrip("0123456789.").upper()
+        column: _format_name(name)
         for column, name in metadata.original_variable_types.items()
         if name
     }
@@ -124,7 +129,7 @@ def _catalog_labels(
     except (pyreadstat.ReadstatError, pyreadstat.PyreadstatError, UnicodeError, OSError) as error:
         report(f"The value labels in {catalog.name!r} could not be read: {error}.")
         return {}
-    known = {name.upper(): labels for name, labels in found.value_labels.items()}
+    known = {_format_name(name): labels for name, labels in found.value_labels.items()}
     labels = {column: known[name] for column, name in formats.items() if name in known}
     if labels:
         report(f"Took value labels from {catalog.name!r}.")
