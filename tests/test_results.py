@@ -149,3 +149,16 @@ def test_the_datasets_hold_their_stated_truths():
     for data, fit in fits:
         truth = pd.Series(data.attrs["truth"])[fit.coef().index]
         assert (abs(fit.coef() - truth) < 3.5 * fit.se()).all()
+
+
+def test_a_debiased_fit_is_the_fit_less_its_bias_and_says_so():
+    data = panel()
+    fit = hi.feiols(FORMULA, data, {"CRV1": "firm"})
+    corrected = fit.debias()
+    assert (fit.bias() != 0).all()
+    assert_allclose(corrected.coef(), fit.coef() - fit.bias())
+    assert_allclose(corrected.debias().coef(), corrected.coef())
+    assert_allclose(corrected.se(), fit.se())
+    assert_allclose(corrected.predict(data), corrected.predict())
+    methods = hi.etable([fit, hi.Fits([fit]).debias()], "df").loc["stats", "Method"]
+    assert list(methods) == ["iOLS (within)", "iOLS (within), debiased"]

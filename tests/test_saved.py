@@ -19,6 +19,7 @@ MODELS = {
     "i2SLS": lambda d: hi.feiols("y ~ x1 | firm | d1 + d2 ~ z1 + z2 + z3", d),
     "PPML": lambda d: hi.fepois("y ~ i(lag, ref=[0, -np.inf]) | firm", d, offset="o"),
     "dates": lambda d: hi.feols("y ~ i(date, x1) + I(x2 > 0)", d, "DK", vcov_kwargs=BY_DATE),
+    "debiased": lambda d: hi.feiols(FORMULA, d).debias(),
     "no errors": lambda d: hi.feols("y ~ x1", d.head(2)),
     "no slopes": lambda d: hi.fepois("y ~ 1 | firm", d),
     "split": lambda d: hi.feols("y ~ x1", d, split="date")[1],
@@ -97,7 +98,7 @@ def test_no_row_or_identifier_is_kept(path):
 @pytest.mark.parametrize(
     "call",
     ["predict()", "resid()", "fixef()", "sample", "with_vcov('iid')", "vcov('iid')", "bootstrap()",
-     "overid_test()", "first_stage_tidy()"],
+     "overid_test()", "bias()", "debias()", "first_stage_tidy()"],
 )  # fmt: skip
 def test_what_needs_rows_is_refused(saved, call):
     with pytest.raises(hi.InputError, match=r"needs the rows.*original fit"):

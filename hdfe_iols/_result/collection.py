@@ -95,6 +95,10 @@ class Fits(Sequence[Fit], _Showable):
         """The same estimates under another covariance. Nothing is refitted."""
         return self._like((f.with_vcov(spec, vcov_kwargs, ssc=ssc) for f in self), self._names)
 
+    def debias(self) -> Self:
+        """The fits with their estimated bias removed; see `Fit.debias`."""
+        return self._like((fit.debias() for fit in self), self._names)
+
     def lean(self) -> Self:
         """The fits without their rows; see `Fit.lean`."""
         return self._like((fit.lean() for fit in self), self._names)

@@ -65,7 +65,7 @@ def describe(
         short=tuple(dimension.name for dimension in problem.scheme.short),
         effective_groups=estimate.effective_groups,
         jackknife_splits=estimate.splits,
-        is_debiased=False,
+        is_debiased=estimate.is_debiased,
         weights=inputs.weights,
         weights_are_frequencies=inputs.counts_copies,
         offset=inputs.offset,

@@ -158,6 +158,21 @@ class Fit(_Described):
         """The same estimates under another covariance. Nothing is refitted."""
         return Fit(self._solved("with_vcov()").with_vcov(spec, vcov_kwargs, ssc))
 
+    def bias(self) -> pd.Series:
+        """The incidental-parameter bias of each coefficient, to first order; zero for `feols`.
+
+        It is what `debias` subtracts, also when called on a fit that is already debiased.
+        """
+        names = pd.Index(self._description.names, name="Coefficient")
+        return pd.Series(self._solved("bias()").bias(), names, name="Bias")
+
+    def debias(self) -> Fit:
+        """A fit whose coefficients are these less `bias()`. Nothing is refitted.
+
+        A covariance that you chose stays. The default becomes CRV3 or HC3, to allow for leverage.
+        """
+        return Fit(self._solved("debias()").debiased())
+
     def wald_test(self, R: Any = None, q: Any = None, distribution: str | None = None) -> pd.Series:
         """Test Rβ = q; by default, that every slope is zero.
 

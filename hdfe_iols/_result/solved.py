@@ -13,11 +13,13 @@ from hdfe_iols._description.records import Description
 from hdfe_iols._errors import EstimationWarning, HdfeError, warn
 from hdfe_iols._result.aggregate import reported
 from hdfe_iols._result.checks import CheckedCovariance, checked_covariance
+from hdfe_iols._result.debias import debiased, estimated_bias
 from hdfe_iols._result.describe import describe
 from hdfe_iols._result.estimate import Estimate
 from hdfe_iols._result.outputs import RowOutputs
 from hdfe_iols._result.regressors import describe_regressors
 from hdfe_iols._result.statistics import fit_statistics
+from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.progress import progress
 from hdfe_iols._runtime.threads import using_threads
 from hdfe_iols._sample.local import MemoryBackend
@@ -56,10 +58,7 @@ class Solved:
     def sandwich(self) -> SandwichParts:
         """The estimate's, for the coefficients that the fit shows: sunab()'s are averages."""
         sandwich = self.estimate.sandwich
-        _, averaging = reported(describe_regressors(self.estimate.problem))
-        if averaging is None:
-            return sandwich
-        return replace(sandwich, reporting=averaging @ sandwich.reporting)
+        return replace(sandwich, reporting=self._as_shown(sandwich.reporting))
 
     @functools.cached_property
     def description(self) -> Description:
@@ -105,10 +104,29 @@ class Solved:
             warn(warning)
         return replace(self, vcov=vcov, ssc=ssc)
 
+    def bias(self) -> Floats:
+        """k. The estimated bias of each coefficient before any correction."""
+        with using_threads(self.threads), progress("Bias", None, True):
+            return self._as_shown(estimated_bias(self.estimate))
+
+    def debiased(self) -> Solved:
+        """The estimate less its bias, under the covariance asked for or under its new default."""
+        with using_threads(self.threads), progress("Debiasing", None, True):
+            estimate = debiased(self.estimate)
+            solved = Solved.of(estimate, self.vcov.spec, self.ssc, self.threads, self.split)
+        for warning in solved.vcov.warnings:
+            warn(warning)
+        return solved
+
     def warn(self, prefix: str = "") -> None:
         """Give each of `warnings` under its own class. `prefix` says which model it concerns."""
         for warning in self.warnings:
             warn(prefixed(prefix, warning))
+
+    def _as_shown(self, rows: Floats) -> Floats:
+        """From a row for each estimated coefficient to one for each that the fit shows."""
+        _, averaging = reported(describe_regressors(self.estimate.problem))
+        return rows if averaging is None else averaging @ rows
 
 
 def prefixed(prefix: str, warning: str | EstimationWarning) -> EstimationWarning:

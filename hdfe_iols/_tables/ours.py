@@ -90,7 +90,7 @@ def _stat(fit: Description, key: str) -> Any:
     """The cell of one of the last rows of a table; None where the fit has no such statistic."""
     inference = fit.inference
     if key == "method":
-        return fit.estimator
+        return f"{fit.estimator}, debiased" if fit.is_debiased else fit.estimator
     if key == "N":
         return fit.nobs
     if key == "se_type" and inference.clusters:
