@@ -315,9 +315,11 @@ class TestLabels:
         write(pd.DataFrame({"v": factor}), path)
         pd.testing.assert_extension_array_equal(read(SHOWN).frame.v.array, factor)
 
-    def test_polars_declares_an_order_only_with_an_enum(self, read, path):
+    @pytest.mark.parametrize("write", [pl.DataFrame.write_parquet, pl.DataFrame.write_ipc])
+    def test_polars_declares_an_order_only_with_an_enum(self, read, path, write):
         for kind, levels in ((pl.Enum(["c", "a", "b"]), "cab"), (pl.Categorical, "abc")):
-            pl.DataFrame({"v": pl.Series(["b", "c", "a"], dtype=kind)}).write_parquet(path)
+            write(pl.DataFrame({"v": pl.Series(["b", None, "c", "a"], dtype=kind)}), path)
+            assert read(SHOWN).columns == {"v": ["b", None, "c", "a"]}
             assert list(read(SHOWN).frame.v.cat.categories) == list(levels)
 
     def test_typed_text_keeps_its_spelling(self, read, path):

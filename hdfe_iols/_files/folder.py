@@ -222,6 +222,10 @@ def _tidy(
     columns = {}
     for name, source in stored.items():
         column = partition[source]
+        if str(column.dtype).startswith("extension"):
+            # Older versions of Dask give periods their own type back.
+            storage = column.array.__arrow_array__().combine_chunks().storage
+            column = pd.Series(pd.arrays.ArrowExtensionArray(storage), column.index)
         if str(column.dtype).startswith("dictionary"):
             # A file saved from categories comes back as them, whatever schema is asked for.
             column = column.astype(pd.ArrowDtype(column.dtype.pyarrow_dtype.value_type))

@@ -145,7 +145,8 @@ def _within_limit(batches: Iterable[pa.RecordBatch], schema: pa.Schema, packed: 
     for batch in batches:
         kept.append(batch)
         # Batches share a factor's levels, so those are not counted with each.
-        size += sum(getattr(column, "indices", column).nbytes for column in batch.columns)
+        own = (getattr(column, "indices", column) for column in batch.columns)
+        size += sum(array.get_total_buffer_size() for array in own)
         limits.check_unpacked(size, packed, "If it is a real table, save it uncompressed.")
     return pa.Table.from_batches(kept, schema)
 
@@ -158,8 +159,11 @@ def _as_column(
     levels = declared_levels(field, array.chunks)
     is_dictionary = pa.types.is_dictionary(array.type)
     if is_dictionary:
-        array = array.cast(array.type.value_type)
-    values = pl.Series(name, array)
+        # Arrow itself cannot look up text of the type that polars writes.
+        parts = [pl.Series(c.dictionary).gather(pl.Series(c.indices)) for c in array.chunks]
+        values = pl.concat(parts).alias(name) if parts else pl.Series(name)
+    else:
+        values = pl.Series(name, array)
     if values.dtype == pl.Binary:
         # Impala, Hive and older versions of Spark write text without saying so.
         texts = decoded(values.unique().drop_nulls().to_list(), options.encoding, report)
