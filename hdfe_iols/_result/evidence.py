@@ -51,6 +51,10 @@ class Evidence:
         """The number of coefficients that could raise a false alarm."""
         return max(int(np.count_nonzero(self.variances > 0)), 1)
 
+    @property
+    def coefficients(self) -> Floats:
+        return self.weights @ self.estimate.problem.reported(self.estimate.slopes)
+
     def influence(self, positions: np.ndarray | list[int]) -> Floats:
         """Columns × these coefficients: from the partialled columns to ℓ."""
         return self.estimate.sandwich.bread @ self.weights[positions].T

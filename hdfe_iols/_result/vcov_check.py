@@ -19,10 +19,20 @@ from hdfe_iols._result.evidence import Evidence
 FEW_EFFECTIVE_GROUPS = 50
 # Of a standard error. This is the first-order term, and CRV3 adds at least twice as much.
 LARGE_LEVERAGE = 0.05
-# Of a standard error. Errors this much too small take a 5% test to 7.5%.
-CLEARLY_LARGER = 0.1
+# The largest of k such figures is larger by chance, so alone it must pass 1 + this × log k times as
+# much. Tuned on the study "quiet" of the simulations.
+_PER_LOG_CHANCE = 0.5
+# Of a standard error. Errors this much too small take a 5% test to 10%.
+CLEARLY_LARGER = 0.2
 # The chance that independent rows get the advice to cluster, over all dimensions and coefficients.
-FALSE_ALARMS = 0.03
+FALSE_ALARMS = 0.02
+# Less evidence is asked if clustering would undo a coefficient's significance at 5%. That is where
+# silence costs most, and few coefficients are so close to the line.
+FALSE_ALARMS_IF_DECISIVE = 0.2
+_SIGNIFICANT = 1.96
+# Where a few levels dominate, chance could explain almost any ratio, but the errors are then in
+# doubt in any case. So the levels that count are never taken as fewer than this, if there are more.
+_LEAST_DF = 10
 
 
 class _Clustering(NamedTuple):
@@ -70,25 +80,31 @@ def _leverage(evidence: Evidence) -> list[str]:
         added = screening.leverage
     rises = np.nan_to_num(np.sqrt(np.maximum(1 / factor + added / evidence.variances, 0)) - 1)
     flagged, worst = np.flatnonzero(rises > LARGE_LEVERAGE), int(rises.argmax())
-    if not len(flagged):
+    is_common = 2 * len(flagged) > evidence.chances
+    alone = LARGE_LEVERAGE * (1 + _PER_LOG_CHANCE * np.log(evidence.chances))
+    if not is_common and rises[worst] <= alone:
         return []
     return [f"leverage adds at least {rises[worst]:.0%} for {evidence.named(flagged, worst)}"]
 
 
 def _larger_clusterings(evidence: Evidence) -> list[_Clustering]:
     fit, by_dimension = evidence.estimate.sandwich, evidence.screening.by_dimension
-    level = FALSE_ALARMS / (evidence.chances * max(len(by_dimension), 1))
+    squared_t = np.nan_to_num(evidence.coefficients**2 / evidence.variances)
     found = []
     for dimension, variances in by_dimension.items():
         count = fit.sample.levels[dimension]
         ratios = np.nan_to_num(variances * count / (count - 1) / evidence.variances)
+        is_decisive = (squared_t > _SIGNIFICANT**2) & (squared_t < _SIGNIFICANT**2 * ratios)
+        level = np.where(is_decisive, FALSE_ALARMS_IF_DECISIVE, FALSE_ALARMS)
+        level /= evidence.chances * len(by_dimension)
         # Levels of equal weight leave the least to chance, so most fits need no further pass.
-        least = max((1 + CLEARLY_LARGER) ** 2, special.chdtri(count - 1, level) / (count - 1))
-        suspects = np.flatnonzero(ratios > least)
+        least = special.chdtri(count - 1, level) / (count - 1)
+        suspects = np.flatnonzero(ratios > np.maximum(least, (1 + CLEARLY_LARGER) ** 2))
         if not len(suspects):
             continue
-        df = np.clip(chance_df(fit, evidence.influence(suspects), dimension), 1, count - 1)
-        is_beyond_chance = ratios[suspects] > special.chdtri(df, level) / df
+        df = chance_df(fit, evidence.influence(suspects), dimension)
+        df = np.minimum(np.maximum(df, _LEAST_DF), count - 1)
+        is_beyond_chance = ratios[suspects] > special.chdtri(df, level[suspects]) / df
         if is_beyond_chance.any():
             flagged = suspects[is_beyond_chance]
             worst = int(flagged[ratios[flagged].argmax()])
