@@ -26,12 +26,12 @@ _PER_LOG_CHANCE = 0.5
 CLEARLY_LARGER = 0.2
 # The chance that independent rows get the advice to cluster, over all dimensions and coefficients.
 FALSE_ALARMS = 0.02
-# Less evidence is asked if clustering would undo a coefficient's significance at 5%. That is where
-# silence costs most, and few coefficients are so close to the line.
+# Less evidence is asked if a coefficient is significant at 5%, and once clustered would not be at
+# 1%. That is where silence costs most, and few coefficients are so close to the line.
 FALSE_ALARMS_IF_DECISIVE = 0.2
-_SIGNIFICANT = 1.96
+_T_AT_5, _T_AT_1 = 1.96, 2.58
 # Where a few levels dominate, chance could explain almost any ratio, but the errors are then in
-# doubt in any case. So the levels that count are never taken as fewer than this, if there are more.
+# doubt in any case. So the levels that count are never taken as fewer than this.
 _LEAST_DF = 10
 
 
@@ -89,12 +89,14 @@ def _leverage(evidence: Evidence) -> list[str]:
 
 def _larger_clusterings(evidence: Evidence) -> list[_Clustering]:
     fit, by_dimension = evidence.estimate.sandwich, evidence.screening.by_dimension
+    # Clustering on fewer levels than this would be no remedy.
+    by_dimension = {d: v for d, v in by_dimension.items() if fit.sample.levels[d] >= FEW_CLUSTERS}
     squared_t = np.nan_to_num(evidence.coefficients**2 / evidence.variances)
     found = []
     for dimension, variances in by_dimension.items():
         count = fit.sample.levels[dimension]
         ratios = np.nan_to_num(variances * count / (count - 1) / evidence.variances)
-        is_decisive = (squared_t > _SIGNIFICANT**2) & (squared_t < _SIGNIFICANT**2 * ratios)
+        is_decisive = (squared_t > _T_AT_5**2) & (squared_t < _T_AT_1**2 * ratios)
         level = np.where(is_decisive, FALSE_ALARMS_IF_DECISIVE, FALSE_ALARMS)
         level /= evidence.chances * len(by_dimension)
         # Levels of equal weight leave the least to chance, so most fits need no further pass.
@@ -133,8 +135,6 @@ def _remedy(evidence: Evidence, clusterings: list[_Clustering], is_influential: 
     advice = f"vcov={{{kind!r}: {' + '.join(way.name for way in ways)!r}}}"
     if kind == "CRV3" and not all(can_leave_out(fit, *way) for way in ways.items()):
         return f"Call compute() on the frame, and use {advice}."
-    if clusterings and min(ways.values()) < FEW_CLUSTERS and len(ways) == 1:
-        return f"Use {advice}, with bootstrap() for so few clusters."
     return f"Use {advice}."
 
 

@@ -165,7 +165,7 @@ def _by_dimension(
     for dimension in fit.estimated_fe:
         own = scores[first : first + sample.levels[dimension]]
         variances[dimension], first = _column_products(own, own), first + len(own)
-    return {d: v for d, v in variances.items() if d not in spec.clusters and sample.levels[d] > 1}
+    return {d: v for d, v in variances.items() if d not in spec.clusters}
 
 
 def _block_sums(block: Block, weights: RowWeights, rows: Rows, plan: _Plan) -> _Sums:
