@@ -66,6 +66,10 @@ def test_a_bad_combination_names_its_cause(fit, text, message):
         fit.lincom(text)
 
 
+def test_a_chain_of_equations_tests_each_of_them(fit):
+    assert_allclose(fit.wald_test("x1 = x2 = 0"), fit.wald_test(["x1", "x2"]))
+
+
 def test_a_long_sum_is_read(fit):
     total = fit.lincom(" + ".join(["x1"] * 1200))
     assert total["Estimate"].item() == pytest.approx(1200 * fit.coef()["x1"])

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import ast
 import re
+from itertools import pairwise
 
 import numpy as np
 
@@ -24,13 +25,15 @@ def read_sum(text: str, names: list[str]) -> Floats:
 
 
 def read_equations(text: str, names: list[str]) -> list[Floats]:
-    """The left side less the right, for each equation between commas. A lone side equals zero."""
+    """The left side less the right, for each equation between commas.
+
+    A lone side equals zero, and "a = b = 0" is two equations.
+    """
     differences = []
     for equation in _with_placeholders(text, names).split(","):
-        left, has_right, right = equation.partition("=")
-        differences.append(
-            _read(left, text, names) - _read(right if has_right else "0", text, names)
-        )
+        sides = equation.split("=") if "=" in equation else [equation, "0"]
+        forms = [_read(side, text, names) for side in sides]
+        differences += [left - right for left, right in pairwise(forms)]
     return differences
 
 
