@@ -69,6 +69,7 @@ def feiols(
     jackknife: bool | int = False,
     seed: int | None = 0,
     split: str | None = None,
+    fsplit: str | None = None,
     separation_check: bool = True,
     threads: int | None = None,
     progress: bool = True,
@@ -86,8 +87,9 @@ def feiols(
     data
         A pandas, polars or Dask data frame. It is not changed.
     vcov, vcov_kwargs, ssc
-        "iid", "hetero", {"CRV1": "a + b^c"}, {"CRV3": "a"}, or "NW" and "DK" with time_id, panel_id
-        and lag in `vcov_kwargs`. The default clusters on a differenced dimension, else is "hetero".
+        "iid", "hetero", "HC2" or "HC3"; {"CRV1": "a + b^c"}, {"CRV2": "a"} or {"CRV3": "a"}; "NW"
+        and "DK" with time_id, panel_id and lag in `vcov_kwargs`; or "conley" with lat, lon and
+        cutoff (km) there. The default clusters on a differenced dimension, else is "hetero".
     method, short
         "within" differences the dimension `short` and estimates the others; "hdfe" estimates all;
         "fd" and "fd-hdfe" are the paper's. "auto" is "within" if the largest dimension has under
@@ -96,11 +98,12 @@ def feiols(
         "accelerated", or the paper's "two-phase" with its δ path and starting ρ. Both stop when the
         equations hold to `tol`, and raise ConvergenceError after `max_iter` iterations.
     weights, weights_type, offset
-        Names of columns. Weights are "aweights" or "fweights"; the offset is in logs.
+        Columns, or expressions such as "log(population)". Weights are "aweights" or "fweights"; the
+        offset is in logs.
     jackknife, seed
         The number of random half-sample splits that correct the bias of "within"; True is 10.
-    split
-        A column, to fit each of its values apart.
+    split, fsplit
+        A column, to fit each of its values apart. `fsplit` fits the whole sample first.
     separation_check
         False keeps separated rows, on which the solver then fails.
     threads, progress
@@ -129,6 +132,7 @@ def fepois(
     vcov_kwargs: Mapping[str, Any] | None = None,
     ssc: Ssc | None = None,
     split: str | None = None,
+    fsplit: str | None = None,
     separation_check: bool = True,
     threads: int | None = None,
     progress: bool = True,
@@ -155,6 +159,7 @@ def feols(
     vcov_kwargs: Mapping[str, Any] | None = None,
     ssc: Ssc | None = None,
     split: str | None = None,
+    fsplit: str | None = None,
     threads: int | None = None,
     progress: bool = True,
     context: Mapping[str, Any] | None = None,

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from numbers import Real
@@ -14,29 +14,35 @@ from hdfe_iols._covariance.spec import Vcov, as_ssc, named_dimensions
 from hdfe_iols._errors import InputError, check_choice, check_whole, listed, nearest
 from hdfe_iols._estimators import SOLVERS, Controls, Family
 from hdfe_iols._estimators.algorithms import METHODS
-from hdfe_iols._formula import Dimension, Model
+from hdfe_iols._formula import Dimension, Expression, Model, option_factor
 
+# With fewer random splits, their own noise shows beside the standard errors.
 _DEFAULT_SPLITS = 10
+# The equations are sums of rounded terms, and cannot hold more closely than this.
+_LEAST_TOL = 1e-14
 
 
 @dataclass(frozen=True)
 class Options:
+    """The arguments of `feiols`, in the form in which the stages take them."""
+
     family: Family
-    spec: Spec | None
+    spec: Spec | None  # The covariance; None leaves it to the method.
     ssc: Ssc
-    weights: str | None
-    counts_copies: bool
+    weights: str | None  # A column's name or an `Expression`, as is the offset.
+    counts_copies: bool  # Whether they are frequency weights.
     offset: str | None
-    split: str | None
-    controls: Controls
+    split: str | None  # The column of split= or fsplit=.
+    with_whole: bool  # Whether the whole sample is fitted too, as by fsplit=.
+    controls: Controls  # Of the solver.
     checks_separation: bool
-    threads: int | None
-    progress: bool
+    threads: int | None  # None for every core.
+    progress: bool  # Whether long work shows a bar.
     method: str = "hdfe"
-    short: tuple[Dimension, ...] = ()
-    splits: int = 0
-    seed: int = 0
-    context: Mapping[str, Any] = field(default_factory=dict)
+    short: tuple[Dimension, ...] = ()  # The dimensions to difference, as the user spelled them.
+    splits: int = 0  # Of the jackknife; 0 for none.
+    seed: int = 0  # Of those splits.
+    context: Mapping[str, Any] = field(default_factory=dict)  # The names that a formula can use.
 
     def short_in(self, model: Model) -> tuple[Dimension, ...]:
         """The model's own spelling of the dimensions to difference."""
@@ -66,6 +72,7 @@ def read_options(
     threads: int | None,
     progress: bool,
     context: Mapping[str, Any],
+    fsplit: str | None = None,
     tol: float = 1e-8,
     max_iter: int | None = None,
     separation_check: bool = True,
@@ -83,6 +90,8 @@ def read_options(
         raise InputError("vcov_kwargs applies only to vcov='NW', 'DK' and 'conley'.")
     if separation_check not in (True, False):
         raise InputError(f"separation_check={separation_check!r} must be True or False.")
+    if split is not None and fsplit not in (None, split):
+        raise InputError("fsplit= is split= with the whole sample added. Give only one of them.")
     dimensions = () if short is None else named_dimensions(short, columns, "short")
     if len(dimensions) > 1 and method in ("auto", "within"):
         raise InputError("'within' differences one dimension. For several, use method='fd-hdfe'.")
@@ -92,23 +101,36 @@ def read_options(
             f"The jackknife corrects method='within', not {method!r}. Drop one of them."
         )
     return Options(
-        family,
-        None if vcov is None else parse_spec(vcov, vcov_kwargs, columns),
-        as_ssc(ssc),
-        _column("weights", weights, columns),
-        weights is not None and weights_type == "fweights",
-        _column("offset", offset, columns),
-        _column("split", split, columns),
-        _controls(solver, tol, max_iter, deltas, rho),
-        separation_check,
-        None if threads is None else check_whole("threads", threads, 1),
-        progress is None or bool(progress),
-        method,
-        dimensions,
-        splits,
-        check_whole("seed", seed or 0, 0),
-        context,
+        family=family,
+        spec=None if vcov is None else parse_spec(vcov, vcov_kwargs, columns),
+        ssc=as_ssc(ssc),
+        weights=_numbers("weights", weights, columns),
+        counts_copies=weights is not None and weights_type == "fweights",
+        offset=_numbers("offset", offset, columns),
+        split=_column("split", split if fsplit is None else fsplit, columns),
+        with_whole=fsplit is not None,
+        controls=_controls(solver, tol, max_iter, deltas, rho),
+        checks_separation=separation_check,
+        threads=None if threads is None else check_whole("threads", threads, 1),
+        progress=progress is None or bool(progress),
+        method=method,
+        short=dimensions,
+        splits=splits,
+        seed=check_whole("seed", seed or 0, 0),
+        context=context,
     )
+
+
+def _numbers(option: str, text: Any, columns: Container[str]) -> str | None:
+    """The name of a column, or else an expression of columns such as "log(n)"."""
+    name = _column(option, text, columns)
+    if name is None or name in columns:
+        return name
+    factor = option_factor(text)
+    # Text that reads no column at all is likelier a misspelt name than an expression.
+    if factor.code is None or not (factor.functions or any(v in columns for v in factor.variables)):
+        return name
+    return Expression.of(factor)
 
 
 def _column(option: str, name: Any, columns: Container[str]) -> str | None:
@@ -122,19 +144,17 @@ def _column(option: str, name: Any, columns: Container[str]) -> str | None:
 
 def _controls(solver: str, tol: Any, max_iter: Any, deltas: Any, rho: Any) -> Controls:
     check_choice("solver", solver, SOLVERS)
-    if not _is_positive(tol) or not 1e-14 <= tol < 1:
+    if not _is_positive(tol) or not _LEAST_TOL <= tol < 1:
         raise InputError(
-            f"tol={tol!r} must be a number from 1e-14 to under 1; the default is 1e-8."
+            f"tol={tol!r} must be a number from {_LEAST_TOL} to under 1; the default is 1e-8."
         )
     if solver != "two-phase" and (deltas is not None or rho is not None):
         raise InputError("deltas and rho tune the paper's solver. Add solver='two-phase'.")
     if rho is not None and not (_is_positive(rho) or rho == 0):
         raise InputError(f"rho={rho!r} must be a number, 0 or more.")
-    path = (
-        Controls.deltas
-        if deltas is None
-        else tuple(deltas if hasattr(deltas, "__iter__") else [deltas])
-    )
+    path = Controls.deltas
+    if deltas is not None:
+        path = tuple(deltas) if isinstance(deltas, Iterable) else (deltas,)
     if not all(map(_is_positive, path)) or any(a >= b for a, b in pairwise(path)):
         raise InputError(f"deltas={deltas!r} must be positive and rising, such as [1, 10, 100].")
     most = None if max_iter is None else check_whole("max_iter", max_iter, 1)

@@ -1,77 +1,90 @@
-"""frame + formula → sample → demeaner → index → solver → covariance → result."""
+"""The stages of a fit, in their order.
+
+    frame + formula → sample → problem → solution → estimate → covariance → result
+
+`fit_formula` turns a call into models and their rows, and `fit_model` fits one of them.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from hdfe_iols._covariance import refuse_on_dask, sandwich_parts
-from hdfe_iols._errors import HdfeError, InputError, NoSolutionError, not_on_dask, warn
+from hdfe_iols._errors import HdfeError, InputError, NoSolutionError, not_on_dask
 from hdfe_iols._estimators import POISSON, Family, Solution, build_problem, solve
 from hdfe_iols._estimators.algorithms import Scheme, choose_scheme
 from hdfe_iols._estimators.jackknife import jackknife
 from hdfe_iols._existence import CheckedSample, check_sample
-from hdfe_iols._formula import Model, expand, parse
-from hdfe_iols._formula.expand import check_model_count
+from hdfe_iols._formula import Expression, Model, expand, parse
 from hdfe_iols._frame import Frame, is_dask
 from hdfe_iols._options import Options, read_options
 from hdfe_iols._result import Fit, Fits
 from hdfe_iols._result.estimate import Estimate, effective_groups, sample_warnings
 from hdfe_iols._result.solved import Solved
-from hdfe_iols._runtime.arrays import Mask
 from hdfe_iols._runtime.progress import progress
 from hdfe_iols._runtime.threads import using_threads
-from hdfe_iols._sample.identifiers import factorise, in_order
 from hdfe_iols._sample.local import MemoryBackend, Workspace
+from hdfe_iols._sample.new_rows import refuse_beyond_a_row
 from hdfe_iols._sample.rows import ModelInputs
 from hdfe_iols._sample.sample import Backend
-from hdfe_iols._sample.terms import capture
-
-Split = tuple[str, Any] | None
+from hdfe_iols._sample.subsamples import Split, subsamples
+from hdfe_iols._sample.terms import Scope, capture
 
 
 def fit_formula(family: Family, fml: str, data: Any, vcov: Any, **arguments: Any) -> Fit | Fits:
+    """Every model that the formula and `split` name. The arguments are those of `feiols`."""
     if not isinstance(fml, str):
         raise InputError(f"fml must be text such as 'y ~ x | firm', not {type(fml).__name__}.")
     models = [parse(text) for text in expand(fml)]
     frame = Frame(data._meta if is_dask(data) else data)
     options = read_options(family, frame, vcov, **arguments)
-    all_inputs = [_model_inputs(model, frame, options) for model in models]
+    all_inputs = _all_inputs(models, frame, options)
     with using_threads(options.threads):
         if is_dask(data):
             return _fit_on_dask(data, all_inputs, options)
-        workspace = Workspace(frame)
-        try:
-            subsets = _subsets(frame, options.split, len(models))
-            local = [
-                (MemoryBackend(workspace, inputs.afresh(), subset), split)
-                for split, subset in subsets
-                for inputs in all_inputs
-            ]
-            return _fit_all(local, options)
-        finally:
-            workspace.release()
+        return _fit_in_memory(frame, all_inputs, options)
 
 
-def fit_model(backend: Backend, options: Options, split: Split = None) -> Fit:
-    short = options.short_in(backend.inputs.model)
-    checked = check_sample(
-        backend, short or backend.inputs.model.dimensions, options.checks_separation
-    )
-    solution, warnings = _solve(
-        checked, choose_scheme(checked.sample, options.method, short), options
-    )
+def fit_model(backend: Backend, options: Options, split: Split | None = None) -> Fit:
+    """One model, from its rows to its result."""
+    model = backend.inputs.model
+    short = options.short_in(model)
+    checked = check_sample(backend, short or model.dimensions, options.checks_separation)
+    scheme = choose_scheme(checked.sample, options.method, short)
+    solution, warnings = _solve(checked, scheme, options)
     estimate = _estimate(solution, options, warnings)
     return Fit(Solved.of(estimate, options.spec, options.ssc, options.threads, split))
+
+
+def _fit_in_memory(frame: Frame, all_inputs: list[ModelInputs], options: Options) -> Fit | Fits:
+    workspace = Workspace(frame)
+    backends = [
+        (MemoryBackend(workspace, inputs.afresh(), rows), split)
+        for split, rows in subsamples(frame, options.split, options.with_whole, len(all_inputs))
+        for inputs in all_inputs
+    ]
+    try:
+        return _fit_all(backends, options)
+    finally:
+        workspace.release()
 
 
 def _fit_on_dask(data: Any, all_inputs: list[ModelInputs], options: Options) -> Fit | Fits:
     from hdfe_iols._dask import DaskBackend
 
     if options.split is not None:
-        raise not_on_dask("split=", "Filter the frame, and fit each part.")
+        option = "fsplit=" if options.with_whole else "split="
+        raise not_on_dask(option, "Filter the frame, and fit each part.")
+    for inputs in all_inputs:
+        for factor in inputs.factors:
+            if "sunab" in factor.functions:
+                raise not_on_dask("sunab()", "Call compute() on the columns that the model uses.")
+            refuse_beyond_a_row(factor, inputs.scope)
+        for dimension in inputs.model.dimensions + inputs.labels:
+            if any(isinstance(name, Expression) for name in dimension.columns):
+                raise not_on_dask(f"The expression {dimension.name!r}", "Make it a column first.")
     if options.splits:
         raise not_on_dask("jackknife=", "Its correction vanishes when levels have many rows.")
     refuse_on_dask(options.spec)
@@ -83,7 +96,8 @@ def _fit_on_dask(data: Any, all_inputs: list[ModelInputs], options: Options) -> 
             backend.release()
 
 
-def _fit_all(backends: Sequence[tuple[Backend, Split]], options: Options) -> Fit | Fits:
+def _fit_all(backends: Sequence[tuple[Backend, Split | None]], options: Options) -> Fit | Fits:
+    """If there are several, each error and warning says which model it is about."""
     is_single = len(backends) == 1 and options.split is None
     fits = []
     with progress("Fitting", None if is_single else len(backends), options.progress) as advance:
@@ -107,12 +121,13 @@ def _add_prefix(error: HdfeError, prefix: str) -> None:
         error.cause = prefix + error.cause
 
 
-def _solve(checked: CheckedSample, method: Scheme, options: Options) -> tuple[Solution, list[str]]:
+def _solve(checked: CheckedSample, scheme: Scheme, options: Options) -> tuple[Solution, list[str]]:
+    """The solution, with a warning if "auto" had to fall back on "within" to find one."""
     primary_fe = checked.sample.primary_fe
     try:
-        return solve(build_problem(checked, method, options.family), options.controls), []
+        return solve(build_problem(checked, scheme, options.family), options.controls), []
     except NoSolutionError as error:
-        if options.method != "auto" or method.short or primary_fe is None:
+        if options.method != "auto" or scheme.short or primary_fe is None:
             raise
         cause = error.cause
     problem = build_problem(checked, choose_scheme(checked.sample, "within", ()), options.family)
@@ -121,6 +136,7 @@ def _solve(checked: CheckedSample, method: Scheme, options: Options) -> tuple[So
 
 
 def _estimate(solution: Solution, options: Options, warnings: list[str]) -> Estimate:
+    """The slopes after any correction, with the parts of their covariance."""
     problem, slopes, splits = solution.problem, solution.slopes, 0
     is_auto = options.method == "auto" and not options.short
     warnings = warnings + sample_warnings(problem, is_auto=is_auto)
@@ -140,32 +156,31 @@ def _estimate(solution: Solution, options: Options, warnings: list[str]) -> Esti
     return Estimate(solution, sandwich, options.controls, slopes, splits, groups, tuple(warnings))
 
 
-def _model_inputs(model: Model, frame: Frame, options: Options) -> ModelInputs:
-    if model.endogenous and options.family == POISSON:
-        raise InputError("fepois takes no instruments. Use feiols, which fits the same mean.")
-    options.short_in(model)
-    inputs = ModelInputs(
-        model,
-        capture((model.outcome, *model.factors), frame, options.context),
-        options.family.is_exponential,
-        options.weights,
-        options.counts_copies,
-        options.offset,
-        options.spec.labels if options.spec else (),
-    )
-    for name in inputs.columns:
-        frame.require(name)
-    return inputs
-
-
-def _subsets(frame: Frame, split: str | None, models: int) -> list[tuple[Split, Mask | None]]:
-    if split is None:
-        return [(None, None)]
-    codes, distinct = factorise(frame.column(split))
-    check_model_count(len(distinct) * models)
-    if missing := np.count_nonzero(codes < 0):
-        warn(f"The split column {split!r} is missing in {missing:,} rows, which are in no model.")
-    if not len(distinct):
-        raise InputError(f"The split column {split!r} has no values.")
-    labels = distinct.tolist()
-    return [((split, labels[code]), codes == code) for code in in_order(labels)]
+def _all_inputs(models: Sequence[Model], frame: Frame, options: Options) -> list[ModelInputs]:
+    """What each model needs from the data, with every name in it found or refused."""
+    labels = options.spec.labels if options.spec else ()
+    unscoped = []
+    for model in models:
+        if model.endogenous and options.family == POISSON:
+            raise InputError("fepois takes no instruments. Use feiols, which fits the same mean.")
+        options.short_in(model)
+        unscoped.append(
+            ModelInputs(
+                model=model,
+                scope=Scope({}),
+                identifier_scope=Scope({}),
+                is_exponential=options.family.is_exponential,
+                weights=options.weights,
+                counts_copies=options.counts_copies,
+                offset=options.offset,
+                labels=labels,
+                variable_labels=frame.variable_labels,
+            )
+        )
+    scopes = [capture(inputs.factors, frame, options.context) for inputs in unscoped]
+    identifiers = (factor for inputs in unscoped for factor in inputs.identifier_factors)
+    shared = capture(identifiers, frame, options.context)
+    return [
+        replace(inputs, scope=scope, identifier_scope=shared)
+        for inputs, scope in zip(unscoped, scopes, strict=True)
+    ]

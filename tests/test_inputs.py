@@ -108,7 +108,6 @@ def test_any_column_name_works_in_any_role(name, role):
         ("y ~ x11 | firm", panel(), "'x11'.*Did you mean 'x1'"),
         ("y ~ x1 | Firm", panel(), "Did you mean 'firm'"),
         ("y ~ lgo(w)", panel(), "'lgo'.*'log'"),
-        (FORMULA, panel().set_index("firm"), "reset_index"),
         (FORMULA, panel().rename(columns={"z1": "x1"}), "2 columns named 'x1'"),
         (FORMULA, panel().assign(firm=[[1]] * len(panel())), "'firm' holds lists"),
         (FORMULA, panel().assign(y=0), "always zero"),

@@ -1,18 +1,19 @@
-"""Formulas that name several models: many outcomes, and sw, sw0, csw and csw0."""
+"""Formulas that name several models: many outcomes, and sw, sw0, csw, csw0 and mvsw."""
 
 from __future__ import annotations
 
 import functools
 import math
 import re
-from itertools import accumulate, product
+from itertools import accumulate, combinations, product
 
 from hdfe_iols._errors import InputError
 from hdfe_iols._formula.text import hide, show, split, tokens
 
+# Every fit of a call is kept, with its rows.
 MAX_MODELS = 500
 
-_STEPWISE = re.compile(r"(c?)sw(0?)\((.*)\)", re.DOTALL)
+_STEPWISE = re.compile(r"(sw0?|csw0?|mvsw)\((.*)\)", re.DOTALL)
 
 
 @functools.lru_cache(maxsize=256)
@@ -36,8 +37,9 @@ def expand(text: str) -> tuple[str, ...]:
 
 def check_model_count(count: int) -> None:
     if count > MAX_MODELS:
+        asked = f"{count:,}" if count < 10**9 else "over a billion"
         raise InputError(
-            f"The call asks for {count:,} models and the limit is {MAX_MODELS}. "
+            f"The call asks for {asked} models and the limit is {MAX_MODELS}. "
             "Use fewer outcomes, steps or split levels, or fit them in a loop."
         )
 
@@ -49,15 +51,29 @@ def _choices(hidden: str) -> list[list[str]]:
         stepwise = _STEPWISE.fullmatch(token.token) if token.kind.value == "python" else None
         if stepwise is None:
             continue
-        steps = split(stepwise[3], ",")
-        if stepwise[1]:
-            steps = list(accumulate(steps, "{} + {}".format))
+        function, steps = stepwise[1], _steps(stepwise[1], split(stepwise[2], ","))
         before, after = hidden[: token.source_start], hidden[token.source_end + 1 :]
-        if before.rstrip()[-1:] not in "+|~" or after.lstrip()[:1] not in "+|~":
+        neighbours = {before.rstrip()[-1:], after.lstrip()[:1]} - {"", "+", "|", "~"}
+        if neighbours == {"^"}:
+            steps = [f"({step})" if len(split(step, "+")) > 1 else step for step in steps]
+        elif neighbours:
             steps = [f"({step})" for step in steps]
-        pieces += [[before[done:]], ["1"] * bool(stepwise[2]) + steps]
+        if function in ("sw0", "csw0", "mvsw"):
+            steps.insert(0, "1")
+        pieces += [[before[done:]], steps]
         done = token.source_end + 1
     return [*pieces, [hidden[done:]]]
+
+
+def _steps(function: str, terms: list[str]) -> list[str]:
+    """What a stepwise function puts in each model, apart from the model with none of it."""
+    if function in ("csw", "csw0"):
+        return list(accumulate(terms, "{} + {}".format))
+    if function == "mvsw":
+        check_model_count(2 ** len(terms))
+        sizes = range(1, len(terms) + 1)
+        return [" + ".join(chosen) for size in sizes for chosen in combinations(terms, size)]
+    return terms
 
 
 def _tidy(hidden: str) -> str:

@@ -6,20 +6,44 @@ import ast
 from dataclasses import dataclass
 
 from hdfe_iols._errors import InputError
-from hdfe_iols._formula.text import show
+from hdfe_iols._formula.text import hide, show
 
 # These read neighbouring rows, which in a panel belong to other units.
 _BY_ROW_ORDER = {"lag", "lead", "shift", "diff", "pct_change"}
 # These give a missing value a meaning, so it must reach them.
 _HANDLE_MISSING = {"fillna", "isna", "notna", "isnull", "notnull", "isnan", "nan_to_num"}
+# The functions that make dummies, each with its parameters that take a variable.
+_DUMMY_MAKERS = {
+    "C": ("data",),
+    "factor": ("data",),
+    "i": ("var", "var2"),
+    "sunab": ("cohort", "period"),
+}
 
 
 @dataclass(frozen=True)
 class Factor:
-    """`code` is None for a plain column.
+    """A column or an expression.
 
-    In `code`, the k-th of `variables` is spelled `_v{k}`, and the same with a final `_raw` where
-    it names categories. So a column called `log` or `C` never hides the function of that name.
+    Attributes
+    ----------
+    name
+        As the formula spells it, without backticks.
+    variables
+        The names that it reads: columns, or the caller's constants.
+    code
+        None for a plain column. Otherwise the expression, in which the k-th of `variables` is
+        spelled `_v{k}`, and the same with a final `_raw` where it names categories. So a column
+        called `log` or `C` never hides the function of that name.
+    functions, methods
+        The names that it calls, and those that follow a dot.
+    is_logical
+        Whether it uses &, | or ~, which need truth values.
+    subjects
+        If it is C(), i() or sunab(), the spelling of each variable that it makes dummies of or
+        multiplies them by.
+    is_identifier
+        Whether it names the groups of a fixed effect or a cluster.
     """
 
     name: str
@@ -28,20 +52,70 @@ class Factor:
     functions: frozenset[str] = frozenset()
     methods: frozenset[str] = frozenset()
     is_logical: bool = False
+    subjects: tuple[str, ...] = ()
+    is_identifier: bool = False
 
     @property
     def handles_missing(self) -> bool:
         return not _HANDLE_MISSING.isdisjoint(self.functions | self.methods)
+
+    def subject(self, position: int) -> str:
+        return self.subjects[position] if position < len(self.subjects) else self.name
+
+
+class Expression(str):
+    """The text of an expression that stands where the name of a column would."""
+
+    factor: Factor
+
+    @classmethod
+    def of(cls, factor: Factor) -> Expression:
+        text = cls(factor.name)
+        text.factor = factor
+        return text
+
+
+def factor_named(name: str) -> Factor:
+    """The factor behind a fixed effect's column, a cluster's, the weights or the offset."""
+    return name.factor if isinstance(name, Expression) else column_factor(name)
 
 
 def column_factor(name: str) -> Factor:
     return Factor(name, (name,))
 
 
+def option_factor(text: str) -> Factor:
+    """The weights or the offset, from an expression such as "log(n)" or else a column's name."""
+    try:
+        tree = ast.parse(hide(text).strip(), mode="eval").body
+    except (SyntaxError, ValueError, RecursionError):
+        return column_factor(text)
+    if isinstance(tree, ast.Name):
+        return column_factor(show(tree.id))
+    factor = expression_factor(ast.unparse(tree))
+    return factor if factor.variables else column_factor(text)
+
+
+def identifier_factor(hidden: str) -> Factor:
+    """An expression whose distinct values are the groups of a fixed effect or a cluster."""
+    factor = expression_factor(ast.unparse(ast.parse(hidden.strip(), mode="eval")))
+    if not factor.variables or not factor.functions.isdisjoint({"i", "sunab"}):
+        raise InputError(
+            f"{factor.name!r} cannot be a fixed effect or a cluster, which needs one label for "
+            "each row. Write combinations of columns as 'a^b'."
+        )
+    code = factor.code if factor.subjects else f"C({factor.code})"
+    return Factor(
+        factor.name, factor.variables, code, factor.functions | {"C"}, factor.methods,
+        factor.is_logical, is_identifier=True,
+    )  # fmt: skip
+
+
 def expression_factor(hidden: str) -> Factor:
+    tree = ast.parse(hidden.strip(), mode="eval")
+    name, subjects = show(hidden), _subjects(tree.body)
     renamer = _Renamer()
-    tree = renamer.visit(ast.parse(hidden.strip(), mode="eval"))
-    name = show(hidden)
+    tree = renamer.visit(tree)
     if not _BY_ROW_ORDER.isdisjoint(renamer.functions | renamer.methods):
         raise InputError(
             f"The term {name!r} would follow the order of the rows, across units. Make it a column "
@@ -54,17 +128,51 @@ def expression_factor(hidden: str) -> Factor:
         frozenset(renamer.functions),
         frozenset(renamer.methods),
         any(isinstance(n, ast.BitAnd | ast.BitOr | ast.Invert) for n in ast.walk(tree)),
+        subjects,
     )
 
 
+def _subjects(node: ast.expr) -> tuple[str, ...]:
+    """The variables given to the call of C(), i() or sunab() that `node` is, if it is one."""
+    if not isinstance(node, ast.Call) or not isinstance(node.func, ast.Name):
+        return ()
+    if node.func.id == "I" and node.args:
+        return _subjects(node.args[0])
+    parameters = _DUMMY_MAKERS.get(node.func.id, ())
+    given = dict(zip(parameters, node.args, strict=False))
+    given |= {keyword.arg: keyword.value for keyword in node.keywords if keyword.arg}
+    return tuple(_spelling(given[name]) for name in parameters if name in given)
+
+
+def _spelling(node: ast.expr) -> str:
+    """Without a C() around it, which says how to code a variable and not which one it is."""
+    if inner := _subjects(node):
+        return inner[0]
+    quoted = _quoted_by_q(node)
+    return show(ast.unparse(node) if quoted is None else quoted)
+
+
+def _quoted_by_q(node: ast.expr) -> str | None:
+    """The name in Q("name"), which is patsy's spelling of `name`."""
+    match node:
+        case ast.Call(func=ast.Name(id="Q"), args=[ast.Constant(value=name)]):
+            return str(name)
+    return None
+
+
 class _Renamer(ast.NodeTransformer):
+    """Numbers the variables of an expression, and notes what it calls."""
+
     def __init__(self) -> None:
         self.variables: dict[str, int] = {}
         self.functions: set[str] = set()
         self.methods: set[str] = set()
 
     def visit_Name(self, node: ast.Name) -> ast.Name:
-        return self._variable(show(node.id))
+        return self._variable(node.id)
+
+    def visit_Constant(self, node: ast.Constant) -> ast.Constant:
+        return ast.Constant(show(node.value)) if isinstance(node.value, str) else node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
         self.methods.add(node.attr)
@@ -75,9 +183,9 @@ class _Renamer(ast.NodeTransformer):
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if not isinstance(node.func, ast.Name):
             return self.generic_visit(node)
+        if (quoted := _quoted_by_q(node)) is not None:
+            return self._variable(quoted)
         function = node.func.id
-        if function == "Q" and len(node.args) == 1 and isinstance(node.args[0], ast.Constant):
-            return self._variable(str(node.args[0].value))
         self.functions.add(function)
         node.args = [self.visit(argument) for argument in node.args]
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
@@ -85,5 +193,5 @@ class _Renamer(ast.NodeTransformer):
             node.args[0].id += "_raw"
         return node
 
-    def _variable(self, name: str) -> ast.Name:
-        return ast.Name(f"_v{self.variables.setdefault(name, len(self.variables))}")
+    def _variable(self, hidden: str) -> ast.Name:
+        return ast.Name(f"_v{self.variables.setdefault(show(hidden), len(self.variables))}")

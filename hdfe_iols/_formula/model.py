@@ -6,15 +6,24 @@ import functools
 import math
 import re
 from dataclasses import dataclass
+from itertools import accumulate, product
 from typing import Any
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
 
 from hdfe_iols._errors import InputError, listed
-from hdfe_iols._formula.factor import Factor, column_factor, expression_factor
+from hdfe_iols._formula.factor import (
+    Expression,
+    Factor,
+    column_factor,
+    expression_factor,
+    factor_named,
+    identifier_factor,
+)
 from hdfe_iols._formula.text import hide, show, split, tokens, unreadable
 
+# As many as a design can have columns. More would only be slow to expand.
 MAX_TERMS = 5_000
 
 Term = tuple[Factor, ...]
@@ -24,7 +33,16 @@ Term = tuple[Factor, ...]
 class Dimension:
     """A fixed effect or a cluster: one column, or the combinations of several (`a^b`)."""
 
-    columns: tuple[str, ...]
+    columns: tuple[str, ...]  # Each is the name of a column, or an `Expression`.
+
+    @property
+    def factors(self) -> tuple[Factor, ...]:
+        return tuple(map(factor_named, self.columns))
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The names that its columns and expressions read."""
+        return tuple(name for factor in self.factors for name in factor.variables)
 
     @property
     def name(self) -> str:
@@ -36,13 +54,15 @@ class Dimension:
 
 @dataclass(frozen=True)
 class Model:
-    text: str
+    """One regression, before any data is read."""
+
+    text: str  # Its formula, with any stepwise terms resolved.
     outcome: Factor
     has_constant: bool  # As an intercept, or among the fixed effects.
-    exogenous: tuple[Term, ...]
-    dimensions: tuple[Dimension, ...]
+    exogenous: tuple[Term, ...]  # Main effects first, then interactions by their order.
+    dimensions: tuple[Dimension, ...]  # Of the fixed effects, in the formula's order.
     endogenous: tuple[Term, ...]
-    instruments: tuple[Term, ...]
+    instruments: tuple[Term, ...]  # The excluded ones.
 
     @functools.cached_property
     def regressor_factors(self) -> tuple[Factor, ...]:
@@ -75,13 +95,44 @@ def parse(text: str) -> Model:
     endogenous, instruments = [_terms(side)[0] for side in instrumented or ("1", "1")]
     if instrumented and not endogenous:
         raise unreadable(instrumented[0], "it names no endogenous regressor")
-    if both := [term for term in endogenous if set(term) in map(set, exogenous)]:
-        raise InputError(
-            f"{listed(':'.join(f.name for f in term) for term in both)} is both exogenous and "
-            "endogenous. Keep it only in the last part of the formula."
-        )
+    endogenous, instruments = _without_exogenous(exogenous, endogenous, instruments)
     has_constant = intercept or bool(dimensions)
-    return Model(text, outcomes[0][0], has_constant, exogenous, dimensions, endogenous, instruments)
+    model = Model(
+        text, outcomes[0][0], has_constant, exogenous, dimensions, endogenous, instruments
+    )
+    _check_sunab(model)
+    return model
+
+
+def _without_exogenous(
+    exogenous: tuple[Term, ...], endogenous: tuple[Term, ...], instruments: tuple[Term, ...]
+) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
+    """In "x | d*x ~ z*x" the last part repeats x on both sides, which leaves it exogenous."""
+    both = [set(term) for term in endogenous if set(term) in map(set, exogenous)]
+    is_only_exogenous = len(both) == len(endogenous)
+    for term in endogenous:
+        if set(term) in both and (is_only_exogenous or set(term) not in map(set, instruments)):
+            raise InputError(
+                f"{':'.join(factor.name for factor in term)!r} is both exogenous and endogenous. "
+                "If it is endogenous, remove it from the first part of the formula. If not, remove "
+                "it from the last, as in 'd + d:x' for 'd*x'."
+            )
+    return (
+        tuple(term for term in endogenous if set(term) not in both),
+        tuple(term for term in instruments if set(term) not in both),
+    )
+
+
+def _check_sunab(model: Model) -> None:
+    """Its averages weigh cells by their rows, which holds only for plain dummies."""
+    terms = model.exogenous + model.endogenous + model.instruments
+    found = [term for term in terms if any("sunab" in factor.functions for factor in term)]
+    if found and (len(found) > 1 or len(found[0]) > 1 or found[0] not in model.exogenous):
+        raise InputError(
+            "A model can have one sunab(), as an exogenous term of its own, and this one has "
+            f"{listed(':'.join(factor.name for factor in term) for term in found)}. For effects "
+            "by group, use split=."
+        )
 
 
 def parse_dimensions(text: str) -> tuple[Dimension, ...]:
@@ -91,31 +142,66 @@ def parse_dimensions(text: str) -> tuple[Dimension, ...]:
 
 def _dimensions(hidden: str) -> tuple[Dimension, ...]:
     found: list[Dimension] = []
-    for part in split(hidden, "+"):
-        names = [_identifier(name) for piece in split(part, "^") for name in split(piece, ":")]
+    for names in _combinations(hidden):
         dimension = Dimension(tuple(dict.fromkeys(names)))
-        if not any(map(dimension.same_as, found)):
+        if names and not any(map(dimension.same_as, found)):
             found.append(dimension)
+    if not found:
+        raise _no_identifier(hidden)
     return tuple(found)
+
+
+def _combinations(hidden: str) -> list[tuple[str, ...]]:
+    """The columns of each dimension. (a + b)^c is a^c + b^c, and 1^c, from sw0(), is c."""
+    if len(parts := split(hidden, "+")) > 1:
+        return [names for part in parts for names in _combinations(part)]
+    for symbol in "^:":
+        if len(parts := split(hidden, symbol)) > 1:
+            choices = [_combinations(part) for part in parts]
+            if math.prod(map(len, choices)) > MAX_TERMS:
+                raise _too_many_terms()
+            return [sum(chosen, ()) for chosen in product(*choices)]
+    if hidden.startswith("(") and hidden.endswith(")") and _is_balanced(hidden[1:-1]):
+        return _combinations(hidden[1:-1].strip())
+    return [()] if hidden == "1" else [(_identifier(hidden),)]
+
+
+def _is_balanced(hidden: str) -> bool:
+    return min(accumulate((c == "(") - (c == ")") for c in hidden), default=0) >= 0
 
 
 def _identifier(hidden: str) -> str:
     hidden = re.sub(r"^(?:C|factor)\(\s*([\w.]+)\s*\)$", r"\1", hidden)
-    if [token.kind.value for token in tokens(hidden)] != ["name"]:
-        slopes = " Varying slopes are not supported." if "[" in hidden else ""
-        raise InputError(
-            f"{show(hidden, '`')!r} is not a column name.{slopes} Write fixed effects and clusters "
-            "as 'a + b^c', with unusual column names in `backticks`."
-        )
-    return show(hidden)
+    found = tokens(hidden)
+    kinds = [token.kind.value for token in found]
+    if kinds == ["name"]:
+        return show(hidden)
+    if kinds != ["python"] or hidden.endswith("]"):
+        raise _no_identifier(hidden)
+    try:
+        return Expression.of(identifier_factor(found[0].token))
+    except SyntaxError as error:
+        raise unreadable(hidden, error) from error
+
+
+def _no_identifier(hidden: str) -> InputError:
+    slopes = " Varying slopes are not supported." if "[" in hidden else ""
+    return InputError(
+        f"{show(hidden, '`')!r} is not a column name.{slopes} Write fixed effects and clusters "
+        "as 'a + b^c', with arithmetic inside I(...) and unusual column names in `backticks`."
+    )
+
+
+def _too_many_terms() -> InputError:
+    return InputError(
+        f"The formula can expand to more than {MAX_TERMS:,} terms. Use fewer interactions."
+    )
 
 
 def _terms(hidden: str) -> tuple[tuple[Term, ...], bool]:
     """The terms of one part, and whether it has an intercept."""
     if _most_terms(hidden) > MAX_TERMS:
-        raise InputError(
-            f"The formula can expand to more than {MAX_TERMS:,} terms. Use fewer interactions."
-        )
+        raise _too_many_terms()
     if any(token.kind.value == "operator" and "~" in token.token for token in tokens(hidden)):
         raise unreadable(hidden, "instruments go in a last part of their own")
     try:
@@ -125,16 +211,16 @@ def _terms(hidden: str) -> tuple[tuple[Term, ...], bool]:
     except InputError:
         raise
     except (FormulaicError, SyntaxError, ValueError, AttributeError, RecursionError) as error:
-        raise unreadable(hidden, error) from None
+        raise unreadable(hidden, error) from error
 
 
 def _factor(factor: Any) -> Factor:
     method = factor.eval_method.value
     if method == "literal":
         raise ValueError(f"{factor.expr} is not a term; write arithmetic inside I(...)")
-    return (
-        column_factor(show(factor.expr)) if method == "lookup" else expression_factor(factor.expr)
-    )
+    if method == "lookup":
+        return column_factor(show(factor.expr))
+    return expression_factor(factor.expr)
 
 
 def _most_terms(hidden: str) -> float:
@@ -149,10 +235,29 @@ def _most_terms(hidden: str) -> float:
         if symbol in "-/":
             return sum(sizes)
         if symbol == "^":
-            powers = [min(int(part), 20) if part.isdecimal() else 20 for part in parts[1:]]
-            return math.inf if len(powers) > 1 else float(max(sizes[0], 2) ** powers[0])
-        return math.prod(size + (symbol == "*") for size in sizes)
+            return _most_terms_of_power(parts, sizes[0])
+        if symbol == "*":
+            return math.prod(size + 1 for size in sizes)
+        return math.prod(sizes)
     return _most_terms(hidden[1:-1]) if hidden.startswith("(") and hidden.endswith(")") else 1.0
+
+
+def _most_terms_of_power(parts: list[str], terms: float) -> float:
+    """(a + b)^2 is every interaction of two terms. Other powers are not what they seem to be."""
+    base, *powers = (show(part, "`") for part in parts)
+    if not all(power.isdecimal() for power in powers):
+        raise InputError(
+            f"{'^'.join([base, *powers])!r} is among the regressors, but '^' combines fixed "
+            f"effects, after '|'. For dummies write C({base}):C({powers[0]}), and for a power "
+            f"I({base}**{powers[0]})."
+        )
+    if terms == 1 and int(powers[0]) > 1:
+        raise InputError(
+            f"In a formula, {base}^{powers[0]} and {base}**{powers[0]} interact {base} with "
+            f"itself, which leaves it as it is. For the power write I({base}**{powers[0]})."
+        )
+    # Even two terms pass the limit at this power, and a larger one could overflow.
+    return math.inf if len(powers) > 1 else float(max(terms, 2) ** min(int(powers[0]), 20))
 
 
 def _factors(terms: tuple[Term, ...]) -> tuple[Factor, ...]:

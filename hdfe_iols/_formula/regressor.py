@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
+
+# What a warning or the foot of a table has room for.
+_MOST_SENTENCES = 3
+_MOST_LEVELS = 6
 
 
 @dataclass(frozen=True)
@@ -75,3 +80,38 @@ class Regressor:
     @property
     def is_intercept(self) -> bool:
         return not self.parts
+
+
+def moved_references(
+    regressors: Iterable[Regressor], label: Callable[[str], str] = str
+) -> list[str]:
+    """A sentence for each variable whose coefficients got a reference through a dropped dummy.
+
+    `label` gives the text for a variable.
+    """
+    regressors = list(regressors)
+    dropped = {(p.variable, p.level) for r in regressors if r.dropped for p in r.parts}
+    moved: dict[Part, list[Level]] = {}
+    for part in (p for r in regressors if r.dropped is None for p in r.parts):
+        is_added = any((part.variable, level) in dropped for level in part.references)
+        if part.level is not None and (part.lost_references or is_added):
+            moved.setdefault(replace(part, level=None), []).append(part.level)
+    sentences = []
+    for part, levels in list(moved.items())[:_MOST_SENTENCES]:
+        instead = f", not {_joined(part.lost_references)}" if part.lost_references else ""
+        sentences.append(
+            f"The coefficients of {label(part.variable)} = {_joined(levels)} are measured against "
+            f"{_joined(part.references)}{instead}."
+        )
+    if len(moved) > _MOST_SENTENCES:
+        sentences.append(
+            f"{len(moved) - _MOST_SENTENCES} more sets of dummies have a new reference."
+        )
+    return sentences
+
+
+def _joined(levels: Iterable[Level]) -> str:
+    texts = [level.text for level in dict.fromkeys(levels)]
+    if len(texts) > _MOST_LEVELS:
+        texts[_MOST_LEVELS - 1 :] = [f"{len(texts) - _MOST_LEVELS + 1} more"]
+    return " and ".join(filter(None, [", ".join(texts[:-1]), texts[-1]]))

@@ -11,11 +11,14 @@ from formulaic.parser.algos.tokenize import tokenize
 
 from hdfe_iols._errors import InputError
 
+# Far beyond any formula written by hand, and short of what would stall or overflow the parsers.
 MAX_LENGTH = 50_000
 MAX_NESTING = 30
 
 _STRING_OR_QUOTED = re.compile(r""""(?:\\.|[^"\\])*"|'(?:\\.|[^'\\])*'|`([^`]*)`""")
-_ALIAS = re.compile(r"_quoted_((?:[0-9a-f]{2})*)_")
+_ALIAS = re.compile(r"_(quoted|symbol)_((?:[0-9a-f]{2})*)_")
+# The tokeniser would pair these up even inside a string such as '(0, 1]'.
+_PAIRED = re.compile(r"[][(){}`]")
 
 
 def hide(text: str) -> str:
@@ -25,9 +28,7 @@ def hide(text: str) -> str:
             f"The formula has {len(text):,} characters and the limit is {MAX_LENGTH:,}. "
             "Absorb dummies as fixed effects, or write them as C(column)."
         )
-    hidden = _STRING_OR_QUOTED.sub(
-        lambda match: match[0] if match[1] is None else f"_quoted_{match[1].encode().hex()}_", text
-    )
+    hidden = _STRING_OR_QUOTED.sub(_disguised, text)
     depth = 0
     for character in _STRING_OR_QUOTED.sub("", hidden):
         depth += (character in "([{") - (character in ")]}")
@@ -39,15 +40,27 @@ def hide(text: str) -> str:
     return hidden
 
 
+def _disguised(match: re.Match[str]) -> str:
+    if match[1] is not None:
+        return f"_quoted_{match[1].encode().hex()}_"
+    return _PAIRED.sub(lambda symbol: f"_symbol_{symbol[0].encode().hex()}_", match[0])
+
+
 def show(hidden: str, quote: str = "") -> str:
-    return _ALIAS.sub(lambda match: quote + bytes.fromhex(match[1]).decode() + quote, hidden)
+    """The inverse of `hide`, with `quote` around each name that had backticks."""
+
+    def restored(match: re.Match[str]) -> str:
+        text = bytes.fromhex(match[2]).decode()
+        return quote + text + quote if match[1] == "quoted" else text
+
+    return _ALIAS.sub(restored, hidden)
 
 
 def tokens(hidden: str) -> list[Any]:
     try:
         return list(tokenize(hidden))
     except FormulaicError as error:
-        raise unreadable(hidden, error) from None
+        raise unreadable(hidden, error) from error
 
 
 def split(hidden: str, symbol: str) -> list[str]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Sequence
 from numbers import Real
 from typing import TYPE_CHECKING, Any
@@ -15,6 +16,10 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 Size = tuple[float, float]
+
+# No page or poster is this large, and no figure is this few pixels wide.
+_MOST_INCHES = 100
+_PIXELS_IN_AN_INCH = 100  # matplotlib's default.
 
 GREY = "0.45"
 # Okabe and Ito's colours, which colour-blind readers can tell apart; markers serve in print.
@@ -40,10 +45,10 @@ def new_axes(figsize: Any, default: Size, ax: Any, heights: Sequence[int] = (1,)
     try:
         from matplotlib import pyplot
         from matplotlib.axes import Axes
-    except ImportError:
+    except ImportError as error:
         raise MissingExtraError(
             "Plots need matplotlib, which is not installed. Run: pip install 'hdfe_iols[plot]'"
-        ) from None
+        ) from error
     if ax is not None:
         if not isinstance(ax, Axes):
             raise InputError(f"ax must be one matplotlib Axes, not {type(ax).__name__}.")
@@ -52,6 +57,12 @@ def new_axes(figsize: Any, default: Size, ax: Any, heights: Sequence[int] = (1,)
     is_pair = isinstance(size, tuple | list) and len(size) == 2
     if not is_pair or not all(isinstance(x, Real) and 0 < float(x) < math.inf for x in size):
         raise InputError(f"figsize={figsize!r} must be a width and height in inches, as (6, 4).")
+    if max(size) > _MOST_INCHES:
+        width, height = (round(side / _PIXELS_IN_AN_INCH, 1) for side in size)
+        raise InputError(
+            f"figsize={figsize!r} seems to be in pixels, but it is in inches. Write "
+            f"figsize=({width:g}, {height:g})."
+        )
     figure, axes = pyplot.subplots(
         len(heights), figsize=size, sharex=True, squeeze=False, height_ratios=heights,
         layout="constrained",
@@ -80,6 +91,17 @@ def add_legend(ax: Axes, handles: Sequence[Any], names: Sequence[str], is_own: b
         legend = ax.legend(handles, blanks, frameon=False, fontsize="small")
     for text, name in zip(legend.get_texts(), names, strict=True):
         text.set_text(literal(name))
+
+
+def add_notes(ax: Axes, notes: Sequence[str]) -> None:
+    """Small print under the axis, which takes its room from the panel."""
+    # About seventeen small characters fit in an inch.
+    width = int(17 * ax.get_position().width * figure_of(ax).get_figwidth())
+    text = "\n".join(textwrap.fill(note, max(width, 20)) for note in notes)
+    ax.annotate(
+        literal(text), (0, 0), (0, -4), xycoords=(ax.transAxes, ax.xaxis.label),
+        textcoords="offset points", va="top", fontsize="x-small", color="0.25",
+    )  # fmt: skip
 
 
 def figure_of(ax: Axes) -> Figure:

@@ -2,17 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sized
 from itertools import groupby
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
+from hdfe_iols._description.frames import history_frame
 from hdfe_iols._errors import InputError
 from hdfe_iols._plots.canvas import GREY, Size, add_legend, figure_of, literal, new_axes, style
 from hdfe_iols._public import public
-from hdfe_iols._result import Fit
-from hdfe_iols._tables.models import gather
+from hdfe_iols._tables.models import Shown, gather
 from hdfe_iols._tables.terms import Labeller, Patterns, as_labels, select
 
 if TYPE_CHECKING:
@@ -26,7 +26,7 @@ _PHASES = {0: "Newton", 1: "Phase 1", 2: "Phase 2"}
 
 @public()
 def pathplot(
-    fit: Fit,
+    fit: Any,
     *,
     keep: Patterns = None,
     drop: Patterns = None,
@@ -41,13 +41,14 @@ def pathplot(
     With solver="two-phase", each δ of Phase 1 and each ρ of Phase 2 is marked. The arguments are
     those of `coefplot`; given `ax`, only the slopes are drawn.
     """
-    if not isinstance(fit, Fit):
+    shown: list[Shown] = [] if isinstance(fit, Sized) else gather(fit)
+    if not shown or shown[0].description is None:
         raise InputError(
             f"pathplot takes one result of feiols, not a {type(fit).__name__}. From a "
             "collection, pick one: fits[0]."
         )
-    shown, history = gather(fit), fit.history
-    label = Labeller(as_labels("labels", labels))
+    history = history_frame(shown[0].description)
+    label = Labeller(as_labels("labels", labels), models=shown)
     terms = select(shown[0].coefficients.index, keep, drop, exact_match)
     if not keep and len(terms) > 1:
         terms = [term for term in terms if term != "Intercept"]
@@ -97,14 +98,15 @@ def _mark_stages(panels: list[Axes], history: pd.DataFrame) -> None:
         low, high = top.get_ylim()
         top.set_ylim(low, high + 0.3 * (high - low))
     for stage, start, stop in _runs(stages):
-        for panel in panels * (start > 0):
-            panel.axvline(start, color=GREY, linewidth=0.6, linestyle=":", zorder=1)
+        if start > 0:
+            for panel in panels:
+                panel.axvline(start, color=GREY, linewidth=0.6, linestyle=":", zorder=1)
         share = (stop - start) / len(stages)
         # A stage too narrow for even an upright label goes without.
         if share > 0.02:
             top.text(
                 (start + stop) / 2, 0.98, stage, transform=mixed, ha="center", va="top",
-                rotation=90 * (share < 0.1), fontsize="small", color="0.25",
+                rotation=90 if share < 0.1 else 0, fontsize="small", color="0.25",
             )  # fmt: skip
 
 

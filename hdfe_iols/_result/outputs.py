@@ -18,9 +18,12 @@ from hdfe_iols._result.predict import Predictor, build_predictor, look_up, match
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import Blocks, itself
 from hdfe_iols._sample.block import Block
+from hdfe_iols._sample.new_rows import refuse_beyond_a_row
 
 
 class RowOutputs:
+    """Predictions, residuals, the sample's mask and the fixed effects of one estimate."""
+
     def __init__(self, estimate: Estimate) -> None:
         self._estimate, self._sample = estimate, estimate.problem.sample
 
@@ -69,12 +72,13 @@ class RowOutputs:
         return functools.partial(_predict_by_label, family, predictor, labels, table)
 
     def _predict_lazily(self, family: Family, newdata: Any) -> Any:
-        from hdfe_iols._dask import DaskBackend, check_terms, map_rows
+        from hdfe_iols._dask import DaskBackend, map_rows
 
         sample, inputs = self._sample, self._sample.inputs
-        # A transform that has learnt its constants from the sample needs no other rows.
-        factors = inputs.model.regressor_factors
-        check_terms([f for f in factors if not inputs.scope.learnt.get(f.name)], inputs.scope)
+        for factor in inputs.predictor_factors:
+            refuse_beyond_a_row(factor, inputs.scope, on_new_rows=True)
+        for factor in (f for dimension in inputs.model.dimensions for f in dimension.factors):
+            refuse_beyond_a_row(factor, inputs.identifier_scope, on_new_rows=True)
         frame, columns = Frame(newdata._meta), inputs.predictor_columns
         for name in columns:
             frame.require(name)
@@ -99,7 +103,9 @@ def _predict(family: Family, predictor: Predictor, frame: Frame, by_group: Float
 def _predict_by_label(
     family: Family, predictor: Predictor, labels: pd.DataFrame | None, table: Floats, frame: Frame
 ) -> Floats:
-    by_group = table if labels is None else look_up(table, match(frame, labels))
+    by_group = (
+        table if labels is None else look_up(table, match(predictor.identifiers(frame), labels))
+    )
     return _predict(family, predictor, frame, by_group)
 
 

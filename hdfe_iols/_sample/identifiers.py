@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
+from numpy.typing import NDArray
 
 from hdfe_iols._errors import InputError
 from hdfe_iols._runtime.arrays import Codes
 
+# Enough rows to tell whether a column of text has mostly distinct values.
 _GLANCE = 10_000
 
 
@@ -22,21 +25,42 @@ class Coded(NamedTuple):
     size: int
 
 
-def encode(column: pd.Series) -> Coded:
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return Coded(column.array.codes.astype(np.int32), max(len(column.dtype.categories), 1))
-    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "iuf" and len(column):
+class Identifier(NamedTuple):
+    """A column of labels as codes. It shares no writable memory with the column."""
+
+    coded: Coded
+    labels: pd.Index  # The label of each code.
+    dtype: Any  # The column's.
+
+    def take(self, rows: NDArray[np.integer]) -> pd.Series:
+        """The column's values in `rows`, none of which is missing."""
+        codes = self.coded.codes[rows]
+        if isinstance(self.dtype, pd.CategoricalDtype):
+            return pd.Series(pd.Categorical.from_codes(codes, dtype=self.dtype))
+        labels = self.labels.take(codes)
+        if _is_ordered_dictionary(self.dtype):
+            return pd.Series(pd.Categorical(labels.tolist(), self.labels.tolist(), ordered=True))
+        return pd.Series(labels, dtype=self.dtype if isinstance(self.dtype, np.dtype) else None)
+
+
+def identify(column: pd.Series) -> Identifier:
+    dtype = column.dtype
+    if isinstance(dtype, pd.CategoricalDtype):
+        coded = Coded(column.array.codes.astype(np.int32), max(len(dtype.categories), 1))
+        return Identifier(coded, dtype.categories, dtype)
+    if isinstance(dtype, np.dtype) and dtype.kind in "iuf" and len(column):
         values = column.to_numpy()
         low, high = values.min().item(), values.max().item()
         # Close whole numbers are their own codes, which spares a hash table.
-        if high - low < _dense_limit(len(values)) and -(2**52) < low < 2**52:
+        if high - low < _dense_limit(len(values)) and -(2**52) < low < 2**52 and low == int(low):
             codes = np.empty(len(values), np.int32)
             wide = np.float64 if values.dtype.kind == "f" else np.int64
             np.subtract(values, low, out=codes, dtype=wide, casting="unsafe")
             if values.dtype.kind != "f" or (codes + float(low) == values).all():
-                return Coded(codes, int(high - low) + 1)
-    codes, labels = _entries(column) if _is_dictionary(column) else factorise(_packed(column))
-    return Coded(codes, max(len(labels), 1))
+                labels = pd.RangeIndex(int(low), int(high) + 1)
+                return Identifier(Coded(codes, len(labels)), labels, dtype)
+    codes, labels = _entries(column) if is_dictionary(column) else factorise(_packed(column))
+    return Identifier(Coded(codes, max(len(labels), 1)), labels, dtype)
 
 
 def _packed(column: pd.Series) -> pd.Series:
@@ -57,18 +81,18 @@ def _packed(column: pd.Series) -> pd.Series:
 
 def factorise(column: pd.Series) -> tuple[Codes, Any]:
     """Codes in order of appearance, and the label of each."""
-    if _is_dictionary(column):
+    if is_dictionary(column):
         # pandas would return Arrow's own codes, which can be unsigned, unused or in any order.
         places, labels = _entries(column)
         codes, used = pd.factorize(pd.arrays.IntegerArray(places, places < 0))
         return codes.astype(np.int32), labels.take(used.to_numpy(np.int64))
     try:
         codes, labels = pd.factorize(column)
-    except (TypeError, NotImplementedError):
+    except (TypeError, NotImplementedError) as error:
         raise InputError(
             f"{column.name!r} holds lists or other values that cannot be labels. "
             "Convert it to text or numbers."
-        ) from None
+        ) from error
     if pd.api.types.is_float_dtype(labels.dtype):
         # Arrow and nullable floats tell NaN from missing; we do not.
         for code in np.flatnonzero(np.isnan(labels.to_numpy(float, na_value=np.nan))):
@@ -76,8 +100,28 @@ def factorise(column: pd.Series) -> tuple[Codes, Any]:
     return codes.astype(np.int32), labels
 
 
-def _is_dictionary(column: pd.Series) -> bool:
-    return str(column.dtype).startswith("dictionary")
+def is_dictionary(column: pd.Series) -> bool:
+    """Whether it is Arrow's kind of categorical."""
+    dtype = column.dtype
+    return isinstance(dtype, pd.ArrowDtype) and pa.types.is_dictionary(dtype.pyarrow_dtype)
+
+
+def _is_ordered_dictionary(dtype: Any) -> bool:
+    return isinstance(dtype, pd.ArrowDtype) and getattr(dtype.pyarrow_dtype, "ordered", False)
+
+
+def as_categorical(column: pd.Series) -> pd.Series:
+    """An Arrow dictionary with a declared order as a pandas categorical; any other as it is."""
+    if not _is_ordered_dictionary(column.dtype):
+        return column
+    codes, labels = _entries(column)
+    values = pd.Categorical.from_codes(codes, pd.Index(labels.tolist()), ordered=True)
+    return pd.Series(values, column.index, name=column.name)
+
+
+def comparable(label: Any) -> Any:
+    """A date as the instant of its midnight, so that it equals that day in a column of times."""
+    return pd.Timestamp(label) if type(label) is datetime.date else label
 
 
 def _entries(column: pd.Series) -> tuple[Codes, Any]:
@@ -114,4 +158,5 @@ def in_order(labels: Sequence[Any]) -> list[int]:
 
 
 def _dense_limit(rows: int) -> int:
+    """The most codes, used or not, for which a table by code costs no more than one by row."""
     return rows + 1024

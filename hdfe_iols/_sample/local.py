@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,16 +11,18 @@ import numpy as np
 import pandas as pd
 
 from hdfe_iols._errors import InputError
-from hdfe_iols._formula import Dimension
-from hdfe_iols._frame import Frame
+from hdfe_iols._formula import Dimension, factor_named
+from hdfe_iols._frame import Frame, WatchedFrame
 from hdfe_iols._runtime.arrays import Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks, LocalBlocks, itself
 from hdfe_iols._runtime.threads import in_parallel
-from hdfe_iols._sample.design import Design, build_design, common_origin, fill, levels_present
-from hdfe_iols._sample.identifiers import Coded, combine, encode, in_order
+from hdfe_iols._sample.columns import continuous_as_categories, fill, looks_continuous
+from hdfe_iols._sample.design import Design, build_design, common_origin, levels_present
+from hdfe_iols._sample.identifiers import Coded, Identifier, combine, identify, in_order
 from hdfe_iols._sample.layout import Layout, arrange_levels
+from hdfe_iols._sample.new_rows import identifier_column
 from hdfe_iols._sample.prune import Pruned, Status, prune, row_status
-from hdfe_iols._sample.rows import ModelInputs, read_rows
+from hdfe_iols._sample.rows import ModelInputs, Rows, read_rows
 from hdfe_iols._sample.sample import (
     Sample,
     Shared,
@@ -31,52 +32,79 @@ from hdfe_iols._sample.sample import (
     missing_labels,
     nothing_left,
 )
+from hdfe_iols._sample.terms import Scope, capture
+from hdfe_iols._sample.times import time_keys, time_orders
 
+# Codes and positions are 32-bit integers.
 _MOST_ROWS = 2**31 - 1
+# On fewer rows, handing work to threads takes longer than the work.
+_ROWS_FOR_THREADS = 1 << 15
+# Fewer fractions than this can be the steps of a scale, even if most have a single row.
+_MOST_STEPS = 50
 
 
 @dataclass(frozen=True)
 class _Arrangement:
-    given: Status
+    """The rows that pruning leaves, sorted into blocks."""
+
+    given: Status  # Of each row before pruning.
     pruned: Pruned
-    levels: dict[Dimension, int]
+    levels: dict[Dimension, int]  # Their number in each dimension, the blocks' dimension first.
     layout: Layout
     shared: Shared = field(default_factory=Shared)
 
 
 class Workspace:
-    """A frame, with the codes and layouts that the models of one call have in common."""
+    """A frame, with the codes and layouts that the models of one call have in common.
+
+    The codes of every identifier stay with the result, which so never reads them again from a
+    frame that the caller may have edited.
+    """
 
     def __init__(self, frame: Frame) -> None:
         if len(frame) > _MOST_ROWS:
             raise InputError(f"The data has over {_MOST_ROWS:,} rows. Pass a Dask data frame.")
         self.frame = frame
-        self._columns: dict[str, Coded] = {}
         self.arrangements: dict[Any, _Arrangement] = {}
+        self._identifiers: dict[str, Identifier] = {}
 
-    def codes(self, dimensions: Sequence[Dimension]) -> list[Coded]:
-        known = dict(self._columns)
+    def identifiers(self, names: Sequence[str], scope: Scope) -> list[Identifier]:
+        new = [name for name in dict.fromkeys(names) if name not in self._identifiers]
+        columns = [self._column(name, scope) for name in new]
+        run = in_parallel if len(self.frame) > _ROWS_FOR_THREADS else map
+        known = self._identifiers | dict(zip(new, run(identify, columns), strict=True))
+        self._identifiers = known
+        return [known[name] for name in names]
+
+    def codes(self, dimensions: Sequence[Dimension], scope: Scope | None = None) -> list[Coded]:
+        """Without a `scope`, expressions can call only the built-in functions."""
+        scope = scope or Scope({})
         names = [name for dimension in dimensions for name in dimension.columns]
-        new = [self.frame.column(name) for name in dict.fromkeys(names) if name not in known]
-        run = in_parallel if len(self.frame) > 1 << 15 else map
-        known |= dict(zip((str(column.name) for column in new), run(encode, new), strict=True))
-        self._columns = known
-        return list(run(combine, [[known[name] for name in d.columns] for d in dimensions]))
+        known = dict(zip(names, self.identifiers(names, scope), strict=True))
+        run = in_parallel if len(self.frame) > _ROWS_FOR_THREADS else map
+        return list(run(combine, [[known[name].coded for name in d.columns] for d in dimensions]))
 
     def release(self) -> None:
-        """Free what only loading needs; results keep the workspace for its frame."""
-        self._columns, self.arrangements = {}, {}
+        """Free what only loading needs, and from now on watch the frame for edits."""
+        self.arrangements = {}
+        if not isinstance(self.frame, WatchedFrame):
+            self.frame = WatchedFrame(self.frame)
+
+    def _column(self, name: str, scope: Scope) -> pd.Series:
+        # A cluster that is named after the fit has not been checked yet.
+        capture([factor_named(name)], self.frame, scope.objects)
+        return identifier_column(name, self.frame, scope)
 
 
 @dataclass(frozen=True)
 class MemoryBackend:
-    """`subset` picks the rows to consider. `kept`, `dropped` and `design` continue a sample."""
+    """One model's rows in a frame. The last three fields continue a sample that lost rows."""
 
     workspace: Workspace
     inputs: ModelInputs
-    subset: Mask | None = None
-    kept: Mask | None = None
-    dropped: dict[str, int] | None = None
+    subset: Mask | None = None  # The rows to consider, if not all.
+    kept: Mask | None = None  # Those that are left.
+    dropped: dict[str, int] | None = None  # The others, by reason.
     design: Design | None = None
 
     @property
@@ -86,7 +114,7 @@ class MemoryBackend:
     def load(self, among: Sequence[Dimension]) -> Sample:
         inputs, frame = self.inputs, self.workspace.frame
         dimensions = inputs.model.dimensions
-        coded = self.workspace.codes(dimensions + inputs.labels)
+        coded = self.workspace.codes(dimensions + inputs.labels, inputs.identifier_scope)
         labelled = np.ones(len(frame), bool)
         for codes, _ in coded:
             labelled &= codes >= 0
@@ -101,9 +129,7 @@ class MemoryBackend:
         )
         arranged = self._arranged(status, coded[: len(dimensions)], among, before)
         kept = arranged.pruned.status > 0
-        design = self.design or build_design(
-            inputs.model, rows.values, levels_present(rows.values, kept), inputs.offset_factor
-        )
+        design = self.design or self._design(rows, kept)
         width = len(design.columns)
         check_memory(int(np.count_nonzero(kept)), width, sum(list(arranged.levels.values())[1:]))
         slots = design.slots(rows.values)
@@ -113,8 +139,9 @@ class MemoryBackend:
         totals = blocks.sum(block_totals, inputs.counts_copies)
         dropped = count_drops(before, arranged.pruned.dropped)
         return Sample(
-            self, inputs, design, blocks, arranged.levels, dropped, totals, origin, arranged.shared
-        )
+            self, inputs, design, blocks, arranged.levels, dropped, totals, origin, arranged.shared,
+            rows.gaps,
+        )  # fmt: skip
 
     def without(self, sample: Sample, rows: Blocks[Mask], reason: str) -> MemoryBackend:
         gone = self.by_position(sample, rows, False)
@@ -122,7 +149,7 @@ class MemoryBackend:
         return replace(self, kept=self.mask(sample) & ~gone, dropped=dropped, design=sample.design)
 
     def keys(self, sample: Sample, dimension: Dimension) -> Blocks[Ints]:
-        codes = self.workspace.codes([dimension])[0].codes
+        codes = self.workspace.codes([dimension], self.inputs.identifier_scope)[0].codes
         keys = sample.blocks.map(lambda block: codes.take(block.positions).astype(np.int64))
         if count := keys.sum(lambda own: np.count_nonzero(own < 0)):
             raise missing_labels(dimension, int(count))
@@ -138,15 +165,14 @@ class MemoryBackend:
             for block in blocks:
                 rows[block.codes[:, at]] = block.positions
             rows = rows[stretch]
-        columns = [self.workspace.frame.column(name).take(rows) for name in dimension.columns]
-        return pd.DataFrame({column.name: column.reset_index(drop=True) for column in columns})
+        return pd.DataFrame(self._labels_of(dimension, rows))
 
     def time_order(self, sample: Sample, time: Dimension) -> Ints:
         """The rank of each row's period, block after block."""
         keys = np.concatenate(self.keys(sample, time).gather(itself))
         _, firsts, periods = np.unique(keys, return_index=True, return_inverse=True)
         rows = np.concatenate(sample.blocks.gather(lambda block: block.positions))[firsts]
-        columns = [_in_time_order(self.workspace.frame.column(n).take(rows)) for n in time.columns]
+        columns = [_time_keys(name, own) for name, own in self._labels_of(time, rows).items()]
         return np.argsort(in_order(list(zip(*columns, strict=True))))[periods]
 
     def by_position(self, sample: Sample, rows: Blocks[np.ndarray], absent: Any) -> np.ndarray:
@@ -156,6 +182,19 @@ class MemoryBackend:
 
     def mask(self, sample: Sample) -> Mask:
         return self.by_position(sample, sample.blocks.map(lambda block: np.array(True)), False)
+
+    def _labels_of(self, dimension: Dimension, rows: np.ndarray) -> dict[str, pd.Series]:
+        identifiers = self.workspace.identifiers(dimension.columns, self.inputs.identifier_scope)
+        pairs = zip(dimension.columns, identifiers, strict=True)
+        return {str(name): identifier.take(rows) for name, identifier in pairs}
+
+    def _design(self, rows: Rows, kept: Mask) -> Design:
+        levels = levels_present(rows.values, kept)
+        for (factor, at), own in levels.items():
+            is_one_a_row = len(own) > _MOST_STEPS and 2 * len(own) > np.count_nonzero(kept)
+            if is_one_a_row and looks_continuous(own):
+                raise continuous_as_categories(factor.subject(at), own)
+        return build_design(self.inputs.model, rows.values, levels, self.inputs.offset_factor)
 
     def _arranged(
         self, status: Status, coded: list[Coded], among: Sequence[Dimension], before: dict[str, int]
@@ -176,19 +215,12 @@ class MemoryBackend:
         return arranged
 
 
-def _in_time_order(column: pd.Series) -> list[Any]:
-    """Values that sort as time does. Text does not, unless it is numbers or starts with a year."""
-    if isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered:
-        return column.cat.codes.tolist()
+def _time_keys(name: str, column: pd.Series) -> list[Any]:
+    """Values that sort as time does. A declared order serves where the labels do not tell it."""
     labels = column.tolist()
-    if not any(isinstance(label, str) for label in labels):
-        return labels
-    numbers = pd.to_numeric(pd.Series(labels), errors="coerce")
-    if numbers.notna().all():
-        return numbers.tolist()
-    if all(re.fullmatch(r"\d{4}[-/ ]?[A-Za-z]?\d+([-/ :T]\d+)*", str(label)) for label in labels):
-        return [[int(part) for part in re.findall(r"\d+", label)] for label in labels]
-    raise InputError(
-        f"The time {column.name!r} holds text such as {labels[0]!r}, whose order is not known. "
-        "Convert it to numbers or dates."
-    )
+    distinct = list(dict.fromkeys(labels))
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+    if is_declared and len(time_orders(distinct)) != 1:
+        return column.cat.codes.tolist()
+    keys = dict(zip(distinct, time_keys(name, distinct), strict=True))
+    return [keys[label] for label in labels]

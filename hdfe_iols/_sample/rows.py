@@ -8,128 +8,169 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from hdfe_iols._errors import InputError, counted
-from hdfe_iols._formula import Dimension, Factor, Model
-from hdfe_iols._formula.factor import column_factor
+from hdfe_iols._formula import Dimension, Factor, Model, factor_named
 from hdfe_iols._frame import Frame, as_numbers, is_missing
 from hdfe_iols._runtime.arrays import Floats, Mask
-from hdfe_iols._sample.terms import Categories, Scope, Value, columns_of, evaluate
+from hdfe_iols._sample.cohorts import always_treated_rows
+from hdfe_iols._sample.new_rows import evaluate_and_remember
+from hdfe_iols._sample.terms import Scope, columns_of, complete_rows, evaluate
+from hdfe_iols._sample.values import Categories, Kind, Value, is_present
 
+# The reasons for which a row is dropped.
 MISSING = "missing"
 ZERO_WEIGHT = "zero weight"
+ALWAYS_TREATED = "always treated"
 ALL_ZERO = "all-zero level"
 SINGLETON = "singleton"
 SEPARATED = "separated"
 
 # No log of a real quantity is this large, and exp() of it swamps every regressor.
 _LARGEST_LOG = 100.0
+# When under this share of the rows is missing, nobody is told which columns had the gaps, so they
+# are not counted.
+NOTABLE_GAPS = 0.02
 
 
 @dataclass(frozen=True)
 class ModelInputs:
-    """What a fit needs from the data. `labels` are further columns that must not be missing."""
+    """What a fit needs from the data."""
 
     model: Model
-    scope: Scope
-    is_exponential: bool
-    weights: str | None = None
-    counts_copies: bool = False
+    scope: Scope  # Of the outcome, the regressors, the instruments, the weights and the offset.
+    identifier_scope: Scope  # Of fixed effects and clusters; all models of a call share it.
+    is_exponential: bool  # Whether the mean is exp(η), so that y cannot be negative.
+    weights: str | None = None  # A column's name or an `Expression`, as is the offset.
+    counts_copies: bool = False  # Whether they are frequency weights.
     offset: str | None = None
-    labels: tuple[Dimension, ...] = ()
-    variable_labels: dict[str, str] = field(default_factory=dict)
+    labels: tuple[Dimension, ...] = ()  # What the covariance reads, such as clusters.
+    variable_labels: dict[str, str] = field(default_factory=dict)  # The frame's, by column.
 
     def afresh(self) -> ModelInputs:
         """For other rows, on which transforms such as center() must learn again."""
-        return replace(self, scope=Scope(self.scope.objects))
+        return replace(self, scope=self.scope.afresh())
 
     @property
     def offset_factor(self) -> Factor | None:
-        return None if self.offset is None else column_factor(self.offset)
+        return None if self.offset is None else factor_named(self.offset)
+
+    @property
+    def factors(self) -> list[Factor]:
+        """All that `scope` serves."""
+        options = [factor_named(name) for name in (self.weights, self.offset) if name is not None]
+        return [self.model.outcome, *self.model.factors, *options]
+
+    @property
+    def predictor_factors(self) -> list[Factor]:
+        """Those of them that the mean depends on."""
+        return [*self.model.regressor_factors, *filter(None, [self.offset_factor])]
+
+    @property
+    def identifier_factors(self) -> list[Factor]:
+        """All that `identifier_scope` serves."""
+        return [factor for d in self.model.dimensions + self.labels for factor in d.factors]
 
     @property
     def columns(self) -> list[str]:
-        factors = (self.model.outcome, *self.model.factors)
-        return self._columns(factors, self.labels, self.weights)
+        """Every column that the fit reads."""
+        return self._columns(self.factors, self.identifier_factors)
+
+    @property
+    def predictor_columns(self) -> list[str]:
+        effects = [factor for dimension in self.model.dimensions for factor in dimension.factors]
+        return self._columns(self.predictor_factors, effects)
 
     @property
     def complete_columns(self) -> list[str]:
         """The columns in which a gap costs its row, unlike x in x.fillna(0)."""
-        factors = (f for f in (self.model.outcome, *self.model.factors) if not f.handles_missing)
-        return self._columns(factors, self.labels, self.weights)
+        return self._columns(
+            (factor for factor in self.factors if not factor.handles_missing),
+            (factor for factor in self.identifier_factors if not factor.handles_missing),
+        )
 
-    @property
-    def predictor_columns(self) -> list[str]:
-        return self._columns(self.model.regressor_factors, (), None)
-
-    def _columns(
-        self, factors: Iterable[Factor], labels: tuple[Dimension, ...], weights: str | None
-    ) -> list[str]:
+    def _columns(self, factors: Iterable[Factor], identifiers: Iterable[Factor]) -> list[str]:
         names = [name for factor in factors for name in columns_of(factor, self.scope)]
-        names += [name for d in self.model.dimensions + labels for name in d.columns]
-        return list(dict.fromkeys(names + [n for n in (weights, self.offset) if n is not None]))
+        names += [name for f in identifiers for name in columns_of(f, self.identifier_scope)]
+        return list(dict.fromkeys(names))
 
 
 @dataclass(frozen=True)
 class Rows:
-    """Arrays with an entry for each row of the frame; they are valid where `usable`.
-
-    `gaps` counts each column's missing values, and only when no row is usable.
-    """
+    """Arrays with an entry for each of the frame's n rows. They are valid where `usable`."""
 
     outcome: Floats
     weights: Floats | None
-    values: dict[Factor, Value]
+    values: dict[Factor, Value]  # Of the regressors, the instruments and the offset.
     usable: Mask
-    dropped: dict[str, int]
-    gaps: dict[str, int] = field(default_factory=dict)
+    dropped: dict[str, int]  # The other rows that were considered, by reason.
+    gaps: dict[str, int]  # The missing values among those considered, by column.
 
 
 def read_rows(
     inputs: ModelInputs, frame: Frame, labelled: Mask, subset: Mask | None = None
 ) -> Rows:
-    """`labelled` marks the rows whose identifiers and clusters are all present."""
-    model = inputs.model
-    factors = [model.outcome, *model.factors]
-    usable = labelled & complete_rows(factors, frame, inputs.scope)
-    weights = None
-    if inputs.weights is not None:
-        weights = as_numbers(frame.column(inputs.weights), "The weights ")
-        usable &= ~np.isnan(weights)
-    if inputs.offset is not None:
-        offset = as_numbers(frame.column(inputs.offset), "The offset ")
-        usable &= ~np.isnan(offset)
+    """`labelled` marks the rows whose identifiers and clusters are all present.
+
+    Only the rows in `subset` are considered, if it is given.
+    """
+    usable = labelled & complete_rows(inputs.factors, frame, inputs.scope)
     if subset is not None:
         usable &= subset
     considered = len(frame) if subset is None else np.count_nonzero(subset)
     dropped = {MISSING: int(considered - np.count_nonzero(usable))}
-    if weights is not None:
+    is_worth_naming = dropped[MISSING] >= NOTABLE_GAPS * considered
+    gaps = _gaps(inputs, frame, subset) if is_worth_naming or _has_sunab(inputs) else {}
+    weights = None
+    if inputs.weights is not None and usable.any():
+        weights = _option(factor_named(inputs.weights), "The weights ", inputs, frame, usable)
         _check_weights(inputs, weights[usable])
         dropped[ZERO_WEIGHT] = int(np.count_nonzero(usable & (weights == 0)))
         usable &= weights != 0
-
     if not usable.any():
-        among = slice(None) if subset is None else subset
-        names = inputs.complete_columns
-        gaps = {name: int(is_missing(frame.column(name))[among].sum()) for name in names}
         return Rows(np.zeros(len(frame)), weights, {}, usable, dropped, gaps)
+
     rows = None if usable.all() else usable
     outcome = _outcome(inputs, frame, rows)
-    values = {factor: evaluate(factor, frame, inputs.scope, rows) for factor in model.factors}
+    values = {f: evaluate_and_remember(f, frame, inputs.scope, rows) for f in inputs.model.factors}
     if inputs.offset_factor is not None:
-        values[inputs.offset_factor] = Value("numbers", (offset,))
+        offset = _option(inputs.offset_factor, "The offset ", inputs, frame, usable)
+        values[inputs.offset_factor] = Value(Kind.NUMBERS, (offset,))
     for factor, value in values.items():
         for slot in value.slots:
             _check_finite(factor, slot, usable)
     if inputs.offset is not None and inputs.is_exponential:
         _check_offset(inputs.offset, offset[usable])
-    return Rows(outcome, weights, values, usable, dropped)
+    for factor, value in values.items():
+        if value.kind is Kind.COHORTS and isinstance(cells := value.slots[0], Categories):
+            always_treated = always_treated_rows(factor, cells)
+            dropped[ALWAYS_TREATED] = int(np.count_nonzero(always_treated))
+            usable &= ~always_treated
+    return Rows(outcome, weights, values, usable, dropped, gaps)
 
 
-def complete_rows(factors: Iterable[Factor], frame: Frame, scope: Scope) -> Mask:
-    complete = np.ones(len(frame), bool)
-    needed = (name for f in factors if not f.handles_missing for name in columns_of(f, scope))
-    for name in dict.fromkeys(needed):
-        complete &= ~is_missing(frame.column(name))
-    return complete
+def _has_sunab(inputs: ModelInputs) -> bool:
+    return any("sunab" in factor.functions for factor in inputs.model.factors)
+
+
+def _gaps(inputs: ModelInputs, frame: Frame, subset: Mask | None) -> dict[str, int]:
+    among = slice(None) if subset is None else subset
+    names = inputs.complete_columns
+    return {name: int(np.count_nonzero(is_missing(frame.column(name))[among])) for name in names}
+
+
+def _option(factor: Factor, role: str, inputs: ModelInputs, frame: Frame, usable: Mask) -> Floats:
+    """The weights or the offset."""
+    if factor.code is None:
+        return as_numbers(frame.column(factor.name), role)
+    value = evaluate_and_remember(factor, frame, inputs.scope, None if usable.all() else usable)
+    numbers = _one_column(value, factor, role)
+    _check_finite(factor, numbers, usable)
+    return numbers
+
+
+def _one_column(value: Value, factor: Factor, role: str) -> Floats:
+    if len(value.slots) != 1 or isinstance(value.slots[0], Categories):
+        raise InputError(f"{role}{factor.name!r} must be one column of numbers.")
+    return value.slots[0]
 
 
 def _outcome(inputs: ModelInputs, frame: Frame, rows: Mask | None) -> Floats:
@@ -137,10 +178,7 @@ def _outcome(inputs: ModelInputs, frame: Frame, rows: Mask | None) -> Floats:
     if factor.code is None:
         y = as_numbers(frame.column(factor.name), "The outcome ")
     else:
-        value = evaluate(factor, frame, inputs.scope, rows)
-        if len(value.slots) != 1 or isinstance(value.slots[0], Categories):
-            raise InputError(f"The outcome {factor.name!r} must be one column of numbers.")
-        y = value.slots[0]
+        y = _one_column(evaluate(factor, frame, inputs.scope, rows), factor, "The outcome ")
     used = y if rows is None else y[rows]
     in_levels = " The outcome goes in levels, zeros included: the model takes the log of its mean."
     if count := len(used) - np.count_nonzero(np.isfinite(used)):
@@ -158,7 +196,7 @@ def _outcome(inputs: ModelInputs, frame: Frame, rows: Mask | None) -> Floats:
 
 
 def _check_finite(factor: Factor, slot: Floats | Categories, usable: Mask) -> None:
-    valid = slot.codes >= 0 if isinstance(slot, Categories) else np.isfinite(slot)
+    valid = is_present(slot)
     if not valid.all() and (count := np.count_nonzero(usable & ~valid)):
         cause = " (a log of zero or less?)" if "log" in factor.functions | factor.methods else ""
         raise InputError(
@@ -185,5 +223,5 @@ def _check_offset(name: str, offset: Floats) -> None:
         raise InputError(
             f"The offset {name!r} is beyond ±{_LARGEST_LOG:.0f} in {counted(count, 'row')}, up to "
             f"{np.abs(offset).max():.6g}, so it seems to be in levels. It is added to the log of "
-            f"the mean: pass a column that holds log({name})."
+            f"the mean: pass offset='log({name})'."
         )

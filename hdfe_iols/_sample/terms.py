@@ -1,229 +1,214 @@
-"""The values of a formula's factors on a frame."""
+"""Evaluating the factors of a formula on a frame."""
 
 from __future__ import annotations
 
 import builtins
+import copy
 import importlib
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from hdfe_iols._errors import InputError, nearest
 from hdfe_iols._formula import Factor
-from hdfe_iols._frame import Frame, as_numbers, can_pickle, holds_numbers, refuse_numbers_as_text
-from hdfe_iols._runtime.arrays import Codes, Floats, Mask
-from hdfe_iols._sample.identifiers import factorise, in_order
+from hdfe_iols._frame import Frame, as_numbers, can_pickle, holds_numbers, is_missing
+from hdfe_iols._runtime.arrays import Mask
+from hdfe_iols._sample.functions import CONSTANTS, FUNCTIONS, as_value
+from hdfe_iols._sample.identifiers import as_categorical, is_dictionary
+from hdfe_iols._sample.values import Categories, Kind, Value, value_of
+
+__all__ = ["Categories", "Scope", "Value", "columns_of", "evaluate"]
 
 
-@dataclass(frozen=True)
-class Categories:
-    """Codes into `levels`, or −1. Levels the user did not order are sorted."""
-
-    codes: Codes
-    levels: list[Any]
-    is_ordered: bool = False
+class TermError(InputError):
+    """An expression raised an error, perhaps on only some of the rows."""
 
 
-@dataclass(frozen=True)
-class Value:
-    """A factor's value, in one array or several.
+class Seen(NamedTuple):
+    """An expression on the n rows of the frame that was fitted."""
 
-    "numbers" has a slot for each column. "categories" has one slot. "indicators", from i(), has
-    the categories and then what they multiply, if anything; `references` are the levels left out.
-    """
-
-    kind: str
-    slots: tuple[Floats | Categories, ...]
-    names: tuple[str, ...] = ()
-    contrasts: Any = None
-    references: tuple[Any, ...] = ()
+    columns: dict[str, pd.Series]  # Copies of those that it reads.
+    value: Value  # NaN or −1 in the rows that were left out.
 
 
 @dataclass(frozen=True)
 class Scope:
-    """The caller's functions and constants that a formula uses, and what transforms have learnt."""
+    """What a formula needs beside the columns."""
 
-    objects: dict[str, Any]
+    objects: dict[str, Any]  # The caller's functions and constants that it uses, by name.
+    value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)  # By column and code.
+    # By the factor's name, the constants that transforms such as center() took from the sample.
     learnt: dict[str, Any] = field(default_factory=dict)
+    # By the factor's name, the expressions that may depend on other rows; see new_rows.py.
+    seen: dict[str, Seen] = field(default_factory=dict)
+
+    def afresh(self) -> Scope:
+        """For other rows, on which transforms must learn again."""
+        return Scope(self.objects, self.value_labels)
 
     def __getstate__(self) -> dict[str, Any]:
         modules = {k: v.__name__ for k, v in self.objects.items() if isinstance(v, ModuleType)}
         objects = {name: item for name, item in self.objects.items() if can_pickle(item)}
-        return {"modules": modules, "objects": objects, "learnt": self.learnt}
+        return self.__dict__ | {"modules": modules, "objects": objects}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        modules = {name: importlib.import_module(at) for name, at in state["modules"].items()}
-        self.__dict__.update(objects=state["objects"] | modules, learnt=state["learnt"])
+        modules = {name: importlib.import_module(at) for name, at in state.pop("modules").items()}
+        self.__dict__.update(state, objects=state["objects"] | modules)
 
 
 def capture(factors: Iterable[Factor], frame: Frame, context: Mapping[str, Any]) -> Scope:
     """Columns come first, then built-in transforms, then the caller's own names."""
-    objects = {}
+    objects, labels = {}, {}
     for factor in factors:
-        for name in factor.functions - _FUNCTIONS.keys():
+        for name in factor.functions - FUNCTIONS.keys():
             if not callable(found := context.get(name, getattr(builtins, name, None))):
-                advice = " Pass a column as offset=." if name == "offset" else ""
+                advice = " Pass it as the option offset=." if name == "offset" else ""
                 raise InputError(
                     f"The function {name!r} in the term {factor.name!r} is not known."
-                    f"{advice or nearest(name, _FUNCTIONS)}"
+                    f"{advice or nearest(name, FUNCTIONS)}"
                 )
             objects[name] = found
         for name in factor.variables:
             if factor.code is not None and name not in frame:
-                found = context.get(name, _CONSTANTS.get(name))
+                found = context.get(name, CONSTANTS.get(name))
                 # Row-length arrays are not taken: nothing would tie their order to the frame's.
                 is_data = hasattr(found, "shape") and np.shape(found)[:1] == (len(frame),)
                 if found is not None and not is_data:
-                    objects[name] = found
+                    # The caller may change a list or an array after the fit.
+                    is_mutable = isinstance(found, list | dict | set | np.ndarray | pd.Series)
+                    objects[name] = copy.copy(found) if is_mutable else found
                     continue
             frame.require(name)
-    return Scope(objects)
+            if name in frame.value_labels:
+                labels[name] = frame.value_labels[name]
+    return Scope(objects, labels)
 
 
 def columns_of(factor: Factor, scope: Scope) -> list[str]:
+    """The variables of a factor that are columns, and not the caller's constants."""
     constants = scope.objects.keys() - factor.functions if factor.code is not None else ()
     return [name for name in factor.variables if name not in constants]
 
 
-def evaluate(factor: Factor, frame: Frame, scope: Scope, rows: Mask | None) -> Value:
+def complete_rows(factors: Iterable[Factor], frame: Frame, scope: Scope) -> Mask:
+    """The rows in which no column that the factors need is missing."""
+    complete = np.ones(len(frame), bool)
+    needed = (name for f in factors if not f.handles_missing for name in columns_of(f, scope))
+    for name in dict.fromkeys(needed):
+        complete &= ~is_missing(frame.column(name))
+    return complete
+
+
+def evaluate(
+    factor: Factor,
+    frame: Frame,
+    scope: Scope,
+    rows: Mask | None,
+    functions: Mapping[str, Any] = FUNCTIONS,
+) -> Value:
     """One entry for each row of the frame. Expressions see only `rows`, if given."""
     if factor.code is None:
-        return _plain(frame.column(factor.name))
+        return _labelled(factor, value_of(frame.column(factor.name)), scope)
     columns = {name: frame.column(name) for name in columns_of(factor, scope)}
     if rows is not None:
         columns = {name: column[rows].reset_index(drop=True) for name, column in columns.items()}
-    names = _FUNCTIONS | {
-        name: scope.objects.get(name) for name in factor.functions - _FUNCTIONS.keys()
-    }
+    size = len(frame) if rows is None else int(rows.sum())
+    value = _labelled(factor, compute(factor, columns, size, scope, functions), scope)
+    return value if rows is None else value.at_rows(rows)
+
+
+def compute(
+    factor: Factor,
+    columns: Mapping[str, pd.Series],
+    size: int,
+    scope: Scope,
+    functions: Mapping[str, Any],
+) -> Value:
+    """Run an expression on `size` rows of its columns."""
+    names = {name: scope.objects.get(name) for name in factor.functions} | dict(functions)
+    operands = _operands(factor, columns)
     for position, name in enumerate(factor.variables):
-        given = columns[name] if name in columns else scope.objects[name]
-        names[f"_v{position}_raw"] = given
-        names[f"_v{position}"] = _for_arithmetic(given, factor) if name in columns else given
+        names[f"_v{position}_raw"] = columns[name] if name in columns else scope.objects[name]
+        names[f"_v{position}"] = operands[name] if name in columns else scope.objects[name]
     try:
         with np.errstate(all="ignore"):
             learnt = scope.learnt.setdefault(factor.name, {})
-            value = _as_value(stateful_eval(str(factor.code), names, {}, learnt, None), factor)
+            value = as_value(stateful_eval(str(factor.code), names, {}, learnt, None), factor.name)
     except InputError:
         raise
     except Exception as error:  # The expression is the user's code, and can raise anything.
-        for column in columns.values():
-            if not holds_numbers(column):
-                as_numbers(column, f"In the term {factor.name!r}, ")
-        raise InputError(f"The term {factor.name!r} cannot be computed: {error}") from None
-    size = len(frame) if rows is None else int(rows.sum())
-    if any(
-        len(slot.codes if isinstance(slot, Categories) else slot) != size for slot in value.slots
-    ):
+        raise _failure(factor, columns, error) from error
+    if any(len(own.codes if isinstance(own, Categories) else own) != size for own in value.slots):
         raise InputError(f"The term {factor.name!r} must give one value for each of {size:,} rows.")
-    if rows is None:
-        return value
-    return replace(value, slots=tuple(_at_rows(slot, rows) for slot in value.slots))
+    return value
 
 
-def _plain(column: pd.Series) -> Value:
-    if holds_numbers(column):
-        return Value("numbers", (as_numbers(column),))
-    categories = _categories(column)
-    # A few declared categories that look like numbers are meant as categories.
-    if not isinstance(column.dtype, pd.CategoricalDtype) or (
-        len(categories.levels) > 50 and isinstance(categories.levels[0], str)
-    ):
-        step = len(categories.levels) // 1000 + 1
-        refuse_numbers_as_text(str(column.name), categories.levels[::step], column)
-    return Value("categories", (categories,))
+def _failure(factor: Factor, columns: Mapping[str, pd.Series], error: Exception) -> TermError:
+    """Text where numbers are needed is the usual cause, and has a clearer message of its own."""
+    for name, column in columns.items():
+        if name not in factor.subjects[:1] and not holds_numbers(column):
+            try:
+                as_numbers(column, f"In the term {factor.name!r}, ")
+            except InputError as refusal:
+                return TermError(str(refusal))
+    advice = " In Python a power is **, not ^." if "^" in factor.name else ""
+    return TermError(f"The term {factor.name!r} cannot be computed: {error}{advice}")
 
 
-def _for_arithmetic(column: pd.Series, factor: Factor) -> pd.Series:
+def _operands(factor: Factor, columns: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
+    """The columns in types on which Python's operators do what a user expects."""
+    operands = {name: _operand(column, factor) for name, column in columns.items()}
+    kinds = [own.dtype for own in operands.values() if isinstance(own.dtype, pd.CategoricalDtype)]
+    # pandas compares two categoricals only if their levels are the same.
+    if any(kind != kinds[0] for kind in kinds) and "cat" not in factor.methods:
+        for name, operand in operands.items():
+            is_compared = (
+                isinstance(operand.dtype, pd.CategoricalDtype) and name not in factor.subjects
+            )
+            if is_compared and _meets_another(operand, kinds):
+                operands[name] = operand.astype(object)
+    return operands
+
+
+def _meets_another(column: pd.Series, kinds: list[Any]) -> bool:
+    """An ordered categorical keeps its order, unless it shares a level with another type."""
+    own = column.dtype
+    others = [kind.categories for kind in kinds if kind != own]
+    return not own.ordered or any(own.categories.isin(levels).any() for levels in others)
+
+
+def _operand(column: pd.Series, factor: Factor) -> pd.Series:
     """Numbers as float64, so that small integers cannot overflow."""
     if factor.is_logical and pd.api.types.infer_dtype(column) == "boolean":
         return column.astype("boolean")
+    if factor.is_identifier and pd.api.types.is_integer_dtype(column) and not column.hasnans:
+        # An identifier can have more digits than a float keeps.
+        return column.astype(np.uint64 if column.dtype == np.uint64 else np.int64)
     if holds_numbers(column):
         return pd.Series(as_numbers(column), name=column.name, copy=False)
-    return column.astype(object) if str(column.dtype).startswith("dictionary") else column
+    column = as_categorical(column)
+    return column.astype(object) if is_dictionary(column) else column
 
 
-def _as_value(result: Any, factor: Factor) -> Value:
-    if isinstance(result, Value):
-        return result
-    metadata = getattr(result, "__formulaic_metadata__", None)
-    result = getattr(result, "__wrapped__", result)
-    if isinstance(result, dict | pd.DataFrame):
-        parts = {str(k): v for k, v in result.items() if not str(k).startswith("__")}
-    elif np.ndim(result) == 2:
-        labels = getattr(metadata, "column_names", None) or range(result.shape[1])
-        parts = dict(zip(map(str, labels), np.asarray(result).T, strict=True))
-    else:
-        return _plain(pd.Series(result, name=factor.name, copy=False))
-    slots = tuple(as_numbers(pd.Series(part, name=factor.name)) for part in parts.values())
-    return Value("numbers", slots, tuple(parts))
-
-
-def _categories(column: pd.Series, levels: Iterable[Any] | None = None) -> Categories:
-    if levels is not None:
-        levels = list(levels)
-        codes = pd.Index(levels).get_indexer(column.astype(object)).astype(np.int32)
-        if (outside := column[(codes < 0) & column.notna()]).size:
-            raise InputError(
-                f"{column.name!r} has {len(outside):,} rows outside the levels given, such as "
-                f"{outside.iloc[0]!r}. Add their levels, or remove the rows."
-            )
-        return Categories(codes, levels, is_ordered=True)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        codes = column.array.codes.astype(np.int32)
-        return Categories(codes, column.dtype.categories.tolist(), is_ordered=True)
-    codes, distinct = factorise(column)
-    labels = [
-        int(label) if isinstance(label, float) and label.is_integer() else label
-        for label in distinct.tolist()
-    ]
-    order = in_order(labels)
-    rank = np.append(np.argsort(order), -1).astype(np.int32)
-    return Categories(rank[codes], [labels[at] for at in order])
-
-
-def _categorical(data: Any, contrasts: Any = None, *, levels: Any = None, ref: Any = None) -> Value:
-    """C(): a column as categories."""
-    if ref is not None:
-        contrasts = TRANSFORMS["Treatment"](ref)
-    contrasts = contrasts() if isinstance(contrasts, type) else contrasts
-    return Value("categories", (_categories(pd.Series(data), levels),), contrasts=contrasts)
-
-
-def _indicators(var: Any, var2: Any = None, ref: Any = None, ref2: Any = None) -> Value:
-    """i(): one dummy for each level but `ref`, times `var2`."""
-    first = pd.Series(var)
-    if var2 is None:
-        return Value("indicators", (_categories(first),), (str(first.name),), references=(ref,))
-    second = var2 if isinstance(var2, Value) else _plain(pd.Series(var2))
-    names = (str(first.name), str(getattr(var2, "name", None) or ""))
-    return Value("indicators", (_categories(first), second.slots[0]), names, references=(ref, ref2))
-
-
-def _at_rows(slot: Floats | Categories, rows: Mask) -> Floats | Categories:
-    if isinstance(slot, Categories):
-        codes = np.full(len(rows), -1, np.int32)
-        codes[rows] = slot.codes
-        return replace(slot, codes=codes)
-    numbers = np.full(len(rows), np.nan)
-    numbers[rows] = slot
-    return numbers
-
-
-_NUMPY_FUNCTIONS = ("abs", "arcsinh", "ceil", "expm1", "floor", "log1p", "sign", "sqrt")
-_FUNCTIONS: dict[str, Any] = {
-    **{name: item for name, item in TRANSFORMS.items() if name not in ("hashed", "lag", "Q")},
-    **{name: getattr(np, name) for name in _NUMPY_FUNCTIONS},
-    "asinh": np.arcsinh,
-    "C": _categorical,
-    "factor": _categorical,
-    "i": _indicators,
-}
-_CONSTANTS = {"int": int, "float": float, "str": str, "bool": bool} | {
-    name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")
-}
+def _labelled(factor: Factor, value: Value, scope: Scope) -> Value:
+    """With the value labels of the columns behind its categories."""
+    if not scope.value_labels:
+        return value
+    slots = list(value.slots)
+    for at, slot in enumerate(slots):
+        if isinstance(slot, Categories) and factor.subject(at) in scope.value_labels:
+            slots[at] = replace(slot, labels=scope.value_labels[factor.subject(at)])
+    codes = scope.value_labels.get(factor.name, {})
+    # The slope of a variable that is 0 or 1 is its dummy's.
+    if factor.code is None and value.kind is Kind.NUMBERS and not codes.keys() <= {0, 1}:
+        note = (
+            f"{factor.name!r} has value labels, and its codes are used as numbers, with one slope. "
+            f"For a dummy for each value, write C({factor.name})."
+        )
+        return replace(value, note=note)
+    return replace(value, slots=tuple(slots))
