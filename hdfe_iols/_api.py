@@ -68,6 +68,7 @@ def feiols(
     ssc: Ssc | None = None,
     jackknife: bool | int = False,
     seed: int | None = 0,
+    debias: bool = False,
     split: str | None = None,
     fsplit: str | None = None,
     separation_check: bool = True,
@@ -102,6 +103,8 @@ def feiols(
         offset is in logs.
     jackknife, seed
         The number of random half-sample splits that correct the bias of "within"; True is 10.
+    debias
+        Remove the estimated bias that the fixed effects cause, as `Fit.debias` does.
     split, fsplit
         A column, to fit each of its values apart. `fsplit` fits the whole sample first.
     separation_check
@@ -131,6 +134,7 @@ def fepois(
     offset: str | None = None,
     vcov_kwargs: Mapping[str, Any] | None = None,
     ssc: Ssc | None = None,
+    debias: bool = False,
     split: str | None = None,
     fsplit: str | None = None,
     separation_check: bool = True,

@@ -42,6 +42,7 @@ class Options:
     short: tuple[Dimension, ...] = ()  # The dimensions to difference, as the user spelled them.
     splits: int = 0  # Of the jackknife; 0 for none.
     seed: int = 0  # Of those splits.
+    debias: bool = False
     context: Mapping[str, Any] = field(default_factory=dict)  # The names that a formula can use.
 
     def short_in(self, model: Model) -> tuple[Dimension, ...]:
@@ -83,13 +84,15 @@ def read_options(
     rho: float | None = None,
     jackknife: bool | int = False,
     seed: int | None = 0,
+    debias: bool = False,
 ) -> Options:
     check_choice("method", method, METHODS)
     check_choice("weights_type", weights_type, ("aweights", "fweights"))
     if vcov is None and vcov_kwargs:
         raise InputError("vcov_kwargs applies only to vcov='NW', 'DK' and 'conley'.")
-    if separation_check not in (True, False):
-        raise InputError(f"separation_check={separation_check!r} must be True or False.")
+    for option, flag in (("separation_check", separation_check), ("debias", debias)):
+        if flag not in (True, False):
+            raise InputError(f"{option}={flag!r} must be True or False.")
     if split is not None and fsplit not in (None, split):
         raise InputError("fsplit= is split= with the whole sample added. Give only one of them.")
     dimensions = () if short is None else named_dimensions(short, columns, "short")
@@ -100,6 +103,8 @@ def read_options(
         raise InputError(
             f"The jackknife corrects method='within', not {method!r}. Drop one of them."
         )
+    if splits and debias:
+        raise InputError("jackknife= and debias=True remove the same bias. Drop one of them.")
     return Options(
         family=family,
         spec=None if vcov is None else parse_spec(vcov, vcov_kwargs, columns),
@@ -117,6 +122,7 @@ def read_options(
         short=dimensions,
         splits=splits,
         seed=check_whole("seed", seed or 0, 0),
+        debias=bool(debias),
         context=context,
     )
 

@@ -21,6 +21,7 @@ from hdfe_iols._formula import Expression, Model, expand, parse
 from hdfe_iols._frame import Frame, is_dask
 from hdfe_iols._options import Options, read_options
 from hdfe_iols._result import Fit, Fits
+from hdfe_iols._result.debias import debiased
 from hdfe_iols._result.estimate import Estimate, effective_groups, sample_warnings
 from hdfe_iols._result.solved import Solved
 from hdfe_iols._runtime.progress import progress
@@ -55,6 +56,8 @@ def fit_model(backend: Backend, options: Options, split: Split | None = None) ->
     scheme = choose_scheme(checked.sample, options.method, short)
     solution, warnings = _solve(checked, scheme, options)
     estimate = _estimate(solution, options, warnings)
+    if options.debias:
+        estimate = debiased(estimate)
     return Fit(Solved.of(estimate, options.spec, options.ssc, options.threads, split))
 
 
@@ -136,7 +139,7 @@ def _solve(checked: CheckedSample, scheme: Scheme, options: Options) -> tuple[So
 
 
 def _estimate(solution: Solution, options: Options, warnings: list[str]) -> Estimate:
-    """The slopes after any correction, with the parts of their covariance."""
+    """The slopes after any jackknife, with the parts of their covariance."""
     problem, slopes, splits = solution.problem, solution.slopes, 0
     is_auto = options.method == "auto" and not options.short
     warnings = warnings + sample_warnings(problem, is_auto=is_auto)
