@@ -97,9 +97,11 @@ class Frame:
         if is_plain or column.dtype.is_float():
             return pd.Series(column.to_numpy(), name=name, copy=False)
         values = column.to_arrow()
-        if pa.types.is_dictionary(values.type) and self._declares_order(name, column.dtype, values):
+        if pa.types.is_dictionary(values.type):
+            is_ordered = self._declares_order(name, column.dtype, values)
+            # polars' indices are unsigned, which pyarrow 16 cannot hand to pandas.
             values = pa.DictionaryArray.from_arrays(
-                values.indices, values.dictionary, ordered=True, safe=False
+                values.indices.cast(pa.int32()), values.dictionary, ordered=is_ordered, safe=False
             )
         return _series(pd.arrays.ArrowExtensionArray(values), name)
 
@@ -107,6 +109,8 @@ class Frame:
         """A polars Enum does, and so does an unsorted pandas categorical in an Arrow table."""
         if not isinstance(self._data, pa.Table):
             return bool(dtype == nw.Enum)
+        if values.type.ordered:
+            return True
         columns = (self._data.schema.pandas_metadata or {}).get("columns", ())
         if not any(c["field_name"] == name and c["pandas_type"] == "categorical" for c in columns):
             return False
@@ -156,7 +160,7 @@ class WatchedFrame(Frame):
             return column
         then = _series(self._copied[name], name)
         if len(then) == len(column):
-            return then
+            return column if then.equals(column) else then
         if not then.equals(column.take(self._rows).reset_index(drop=True)):
             raise InputError(
                 f"The column {name!r} was edited in place after the fit, which shares its memory. "

@@ -133,6 +133,8 @@ def cell_columns(factor: Factor, cells: Categories, in_sample: Sequence[Cell]) -
         name = f"{factor.subject(1)}::{period.text}:cohort::{cohort.text}"
         parts = (Part(factor.subject(1), period, references), Part("cohort", cohort))
         columns.append(Column(Regressor(name, parts, "sunab"), (((factor, 0), code),), ((), ())))
+    if not columns:
+        raise InputError(f"In {factor.name!r}, the references leave no cell to estimate.")
     return columns
 
 

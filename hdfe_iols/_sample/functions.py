@@ -17,9 +17,12 @@ from hdfe_iols._errors import InputError, listed, nearest
 from hdfe_iols._frame import as_numbers
 from hdfe_iols._runtime.limits import available_bytes
 from hdfe_iols._sample.columns import MAX_COLUMNS
+from hdfe_iols._sample.dummies import LevelFinder
 from hdfe_iols._sample.identifiers import Coded, combine
 from hdfe_iols._sample.values import Categories, Kind, Selection, Value, categories_of, value_of
 
+# The key in the `attrs` of a column that brings its value labels to C(levels=...).
+VALUE_LABELS = "value_labels"
 # A basis, its working copy and its place in the design take this many bytes a row and column.
 _BASIS_BYTES = 24
 # A smaller basis is not worth asking the system how much memory is free.
@@ -113,6 +116,11 @@ def sunab(cohort: Any, period: Any, ref_c: Any = None, ref_p: Any = -1, **unknow
 
 def _categories(function: str, given: Any, levels: Any = None) -> Categories:
     if not isinstance(given, Value):
+        labels = getattr(given, "attrs", {}).get(VALUE_LABELS)
+        if labels and levels is not None:
+            finder = LevelFinder(list(labels), labels)
+            found = ((level, finder.position(level)) for level in levels)
+            levels = [level if at is None else finder.levels[at] for level, at in found]
         return categories_of(pd.Series(given), levels)
     is_plain = given.kind is Kind.CATEGORIES and given.contrasts is None and levels is None
     if not is_plain or not isinstance(given.slots[0], Categories):

@@ -18,7 +18,7 @@ from hdfe_iols._errors import InputError, nearest
 from hdfe_iols._formula import Factor
 from hdfe_iols._frame import Frame, as_numbers, can_pickle, holds_numbers, is_missing
 from hdfe_iols._runtime.arrays import Mask
-from hdfe_iols._sample.functions import CONSTANTS, FUNCTIONS, as_value
+from hdfe_iols._sample.functions import CONSTANTS, FUNCTIONS, VALUE_LABELS, as_value
 from hdfe_iols._sample.identifiers import as_categorical, is_dictionary
 from hdfe_iols._sample.values import Categories, Kind, Value, value_of
 
@@ -135,6 +135,9 @@ def compute(
     for position, name in enumerate(factor.variables):
         names[f"_v{position}_raw"] = columns[name] if name in columns else scope.objects[name]
         names[f"_v{position}"] = operands[name] if name in columns else scope.objects[name]
+        if name in columns and name in scope.value_labels:
+            names[f"_v{position}_raw"] = labelled = columns[name].copy(deep=False)
+            labelled.attrs[VALUE_LABELS] = scope.value_labels[name]
     try:
         with np.errstate(all="ignore"):
             learnt = scope.learnt.setdefault(factor.name, {})
