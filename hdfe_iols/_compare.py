@@ -13,22 +13,23 @@ from typing import Any
 
 import numpy as np
 
-from hdfe_iols._api import fepois
+from hdfe_iols._api import OTHER_SPELLINGS, fepois
 from hdfe_iols._covariance import Ssc
 from hdfe_iols._covariance.spec import Vcov
 from hdfe_iols._description.file import Content
 from hdfe_iols._description.records import ComparisonFacts
 from hdfe_iols._errors import EstimationWarning, HdfeError, InputError, NoSolutionError, warn
 from hdfe_iols._estimators import GAMMA, GAUSSIAN, POISSON, Controls, Family
-from hdfe_iols._formula import Model, expand, parse
+from hdfe_iols._formula import Factor, Model, expand, parse
+from hdfe_iols._formula.factor import factor_named
 from hdfe_iols._formula.text import hide, show, split
-from hdfe_iols._frame import as_numbers, is_dask
+from hdfe_iols._frame import is_dask
 from hdfe_iols._options import Options, read_options
 from hdfe_iols._pipeline import fit_formula, fit_model
 from hdfe_iols._public import public
 from hdfe_iols._result import Fit, Fits
 from hdfe_iols._result.solved import prefixed
-from hdfe_iols._runtime.arrays import Mask
+from hdfe_iols._runtime.arrays import Floats, Mask
 from hdfe_iols._runtime.progress import progress
 from hdfe_iols._runtime.threads import using_threads
 from hdfe_iols._sample.local import MemoryBackend
@@ -77,7 +78,7 @@ class _Column:
     drops_zeros: bool = False  # Whether it is fitted on the rows with y > 0 alone.
 
 
-@public()
+@public(OTHER_SPELLINGS)
 def compare(
     fml: str,
     data: Any,
@@ -100,6 +101,7 @@ def compare(
     ssc: Ssc | None = None,
     jackknife: bool | int = False,
     seed: int | None = 0,
+    debias: bool = False,
     separation_check: bool = True,
     threads: int | None = None,
     progress: bool = True,
@@ -121,7 +123,8 @@ def compare(
         Add a linear probability model of y > 0, and iOLS on the rows with y > 0.
 
     The other arguments are those of `feiols`. Weights and the offset apply to every column, except
-    that the probability model has no offset. The choice of method and solver concerns iOLS alone.
+    that the probability model has no offset. The choice of method and solver concerns iOLS alone,
+    and `debias` concerns iOLS and PPML.
     """
     arguments: dict[str, Any] = dict(locals(), split=None)
     for own in ("fml", "data", "vcov", "shifts", "extensive", "intensive"):
@@ -174,11 +177,14 @@ def _beside(main: Fit, columns: list[_Column], options: Options) -> Comparison:
     model, frame = backend.inputs.model, backend.workspace.frame
     # A default would be chosen afresh for each column, and all must share that of iOLS.
     options = replace(options, spec=replace(main._solved().vcov.spec, is_default=False))
-    indicator = _with_outcome(model, "I({} > 0)").outcome
-    positive = (
-        np.asarray(evaluate(indicator, frame, backend.inputs.afresh().scope, None).slots[0]) > 0
-    )
-    copies = as_numbers(frame.column(str(options.weights))) if options.counts_copies else None
+
+    def on_every_row(factor: Factor) -> Floats:
+        return np.asarray(evaluate(factor, frame, backend.inputs.afresh().scope, None).slots[0])
+
+    positive = on_every_row(_with_outcome(model, "I({} > 0)").outcome) > 0
+    copies = None
+    if options.weights is not None and options.counts_copies:
+        copies = on_every_row(factor_named(options.weights))
 
     fits, zeros, notes, said = {}, {}, [], set(main._description.warnings)
     with (
@@ -217,6 +223,8 @@ def _fit(
         raise InputError("It cannot use instruments.")
     if column.name == _EXTENSIVE:
         inputs = replace(inputs, offset=None)
+    if column.family == GAUSSIAN:
+        options = replace(options, debias=False)
     if column.family != GAMMA:
         controls = Controls(tol=options.controls.tol)
         options = replace(options, method="hdfe", short=(), splits=0, controls=controls)

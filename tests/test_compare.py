@@ -166,3 +166,20 @@ def test_when_only_iols_has_no_estimate_the_error_says_that_fepois_has_one():
     with pytest.raises(hi.NoSolutionError) as caught:
         hi.compare("y ~ 1 | x ~ z", data)
     assert "fepois has" not in str(caught.value)
+
+
+def test_weights_and_offsets_can_be_expressions(data):
+    given = {"weights_type": "fweights", "extensive": True}
+    written = hi.compare(
+        f"patents ~ {RIGHT}", data, weights="I(firm % 3 + 1)", offset="I(tax / 10)", **given
+    )
+    named = hi.compare(f"patents ~ {RIGHT}", data, weights="w", offset="exposure", **given)
+    assert str(written) == str(named)
+
+
+def test_debias_corrects_the_exponential_columns_under_one_covariance(data):
+    plain, corrected = (hi.compare(f"patents ~ {RIGHT}", data, debias=d) for d in (False, True))
+    assert_same(corrected["iOLS"], plain["iOLS"].debias())
+    stats = corrected.etable("df").loc["stats"]
+    assert list(stats.loc["Method"])[-3:] == ["OLS", "PPML, debiased", "iOLS (within), debiased"]
+    assert set(stats.loc["Standard errors"]) == {"CRV3 by firm"}

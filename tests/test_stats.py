@@ -1,5 +1,7 @@
 """fit.stats(), against statsmodels with explicit dummies."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -70,3 +72,10 @@ def test_statistics_reach_the_summary_and_tables():
     assert list(table.loc["Pseudo R²"]) == ["", f"{pseudo:.3f}"]
     with pytest.raises(hi.InputError, match="no meaning"):
         hi.etable(fits, model_stats=["r2"])
+
+
+def test_statistics_equal_fixests(shared):
+    for case in json.loads((shared / "event_studies.json").read_text()):
+        data = pd.read_parquet(shared / "data" / f"{case['data']}.parquet")
+        got = getattr(hi, case["function"])(case["formula"], data).stats()
+        assert got[list(case["stats"])].to_dict() == pytest.approx(case["stats"], rel=1e-6)

@@ -299,3 +299,29 @@ def test_a_variance_of_zero_is_never_significant():
     fit = hi.feols("y ~ 1", pd.DataFrame({"y": [2.0] * 4}))
     assert fit.se().item() == 0 and fit.tidy().iloc[0, 2:].isna().all()
     assert "*" not in rows(fit)["Intercept"][0]
+
+
+def test_coefficients_share_a_row_only_if_they_mean_the_same(data):
+    assert terms([hi.feols(f"sales ~ {t}", data) for t in ("0 + rd:tax", "0 + tax:rd")]) == [
+        "rd × tax"
+    ]
+    fits = [hi.feols(f"sales ~ C(year % 3, ref={base}) | firm", data) for base in (0, 1)]
+    assert {"year % 3 = 2 (base: 0)", "year % 3 = 2 (base: 1)"} <= set(terms(fits))
+
+
+def test_the_summary_and_the_table_say_what_a_lost_reference_became(data):
+    rest = data.query("not (year == 2003 and ever_treated == 1)")
+    fit = hi.fepois("patents ~ i(year, ever_treated, ref=2003) | firm + year", rest)
+    [base] = [name.split(":")[2] for name in fit.dropped_terms]
+    for text in fit.etable("text"), fit.lean().etable("tex"):
+        assert f"measured against {base}, not 2003" in " ".join(text.split())
+
+
+def test_the_datas_labels_reach_the_summary_and_the_table(data):
+    labelled = data.assign(region=data.industry % 2)
+    labelled.attrs["variable_labels"] = {"patents": "Patents granted", "region": "Region"}
+    labelled.attrs["value_labels"] = {"region": {0: "North", 1: "South"}}
+    fit = hi.feiols("patents ~ C(region) | year", labelled)
+    assert "patents: Patents granted" in repr(fit) and "South" in repr(fit)
+    assert terms(fit) == ["Region = South"] and "Patents granted" in fit.etable("text")
+    assert terms(fit, labels={"region": "Area"}) == ["Area = South"]

@@ -14,6 +14,7 @@ from hdfe_iols._covariance import Ssc
 from hdfe_iols._covariance.spec import Vcov
 from hdfe_iols._description import file
 from hdfe_iols._errors import InputError, nearest
+from hdfe_iols._plots import coefplot, iplot
 from hdfe_iols._result.fit import Fit
 from hdfe_iols._spellings import OF_FITS, missing_attribute
 from hdfe_iols._tables import etable
@@ -117,14 +118,10 @@ class Fits(Sequence[Fit], _Showable):
 
     def coefplot(self, alpha: float = 0.05, **options: Any) -> Figure:
         """Plot the coefficients with their intervals; see `hdfe_iols.coefplot`."""
-        from hdfe_iols._plots import coefplot
-
         return coefplot(self, alpha, **options)
 
     def iplot(self, alpha: float = 0.05, **options: Any) -> Figure:
-        """Plot the event study of an i() term; see `hdfe_iols.iplot`."""
-        from hdfe_iols._plots import iplot
-
+        """Plot the event study of an i() or sunab() term; see `hdfe_iols.iplot`."""
         return iplot(self, alpha, **options)
 
     def __repr__(self) -> str:

@@ -17,12 +17,12 @@ from hdfe_iols._description.lincom import lincom
 from hdfe_iols._description.nlcom import nlcom
 from hdfe_iols._description.wald import wald_test
 from hdfe_iols._errors import InputError, check_choice, check_whole, warn
+from hdfe_iols._plots import coefplot, iplot, pathplot
 from hdfe_iols._result import inference
 from hdfe_iols._result.describe import averages_table
 from hdfe_iols._result.solved import Solved
 from hdfe_iols._result.summary import summarise
 from hdfe_iols._runtime.threads import using_threads
-from hdfe_iols._sample.sample import Sample
 from hdfe_iols._spellings import OF_FIT, missing_attribute
 from hdfe_iols._tables import etable
 from hdfe_iols._tables.ours import _Described
@@ -270,20 +270,14 @@ class Fit(_Described):
 
     def coefplot(self, alpha: float = 0.05, **options: Any) -> Figure:
         """Plot the coefficients with their intervals; see `hdfe_iols.coefplot`."""
-        from hdfe_iols._plots import coefplot
-
         return coefplot(self, alpha, **options)
 
     def iplot(self, alpha: float = 0.05, **options: Any) -> Figure:
-        """Plot the event study of an i() term; see `hdfe_iols.iplot`."""
-        from hdfe_iols._plots import iplot
-
+        """Plot the event study of an i() or sunab() term; see `hdfe_iols.iplot`."""
         return iplot(self, alpha, **options)
 
     def pathplot(self, **options: Any) -> Figure:
         """Plot the solver's path; see `hdfe_iols.pathplot`."""
-        from hdfe_iols._plots import pathplot
-
         return pathplot(self, **options)
 
     @property
@@ -367,7 +361,3 @@ class Fit(_Described):
                 "hold. Call it on the original fit, before lean() or save()."
             )
         return self._source
-
-    @property
-    def _sample(self) -> Sample:
-        return self._solved().sample

@@ -19,8 +19,6 @@ from hdfe_iols._estimators.first_stage import FirstStage
 from hdfe_iols._result.estimate import Estimate
 from hdfe_iols._runtime.progress import progress
 
-__all__ = ["interval_names"]
-
 
 def bootstrap_table(
     sandwich: SandwichParts,

@@ -18,7 +18,15 @@ from hdfe_iols._tables import plain, typeset
 from hdfe_iols._tables.cells import cell_format
 from hdfe_iols._tables.layout import Layout, Row
 from hdfe_iols._tables.models import gather
-from hdfe_iols._tables.terms import CAT_TEMPLATE, Labeller, Patterns, as_labels, as_texts, select
+from hdfe_iols._tables.terms import (
+    CAT_TEMPLATE,
+    Labeller,
+    Patterns,
+    as_labels,
+    as_texts,
+    reference_notes,
+    table_terms,
+)
 from hdfe_iols._text import UNPRINTABLE, one_line
 
 _SUFFIXES = {
@@ -117,7 +125,7 @@ def etable(
     digits = check_whole("digits", 3 if digits is None else digits, 0)
     shown = gather(models)
     template = CAT_TEMPLATE if cat_template is None else str(cat_template)
-    label = Labeller(as_labels("labels", labels), template)
+    label = Labeller(as_labels("labels", labels), template, shown)
     for option, given in (
         ("custom_stats", custom_stats), ("custom_model_stats", custom_model_stats),
         ("tex_style", tex_style), ("gt_style", gt_style), ("docx_style", docx_style),
@@ -128,13 +136,13 @@ def etable(
     default_fmt = "b*\n[se]" if kind == "csv" else "b*\n(se)"
     cell = cell_format(coef_fmt or default_fmt, custom_stats or {}, digits, signif_code)
 
-    names = [name for model in shown for name in model.coefficients.index]
-    names.sort(key=lambda name: name == "Intercept")
-    terms = select(names, keep, drop, exact_match, order)
+    notes_on_models = [note for model in shown for note in model.notes]
+    notes_on_models += reference_notes(shown, label, rows.model_numbers(shown))
+    remarks = dict.fromkeys(map(one_line, notes_on_models))
+    shown, terms = table_terms(shown, keep, drop, exact_match, order)
     marks = str(fe_present), str(fe_absent)
     keys = None if model_stats is None else as_texts("model_stats", model_stats)
     titles = as_labels("model_stats_labels", model_stats_labels)
-    remarks = dict.fromkeys(one_line(note) for model in shown for note in model.notes)
     layout = Layout(
         rows.head_rows(shown, model_heads, head_order, label),
         rows.coefficient_rows(shown, terms, cell, custom_stats or {}, label)

@@ -66,8 +66,11 @@ def head_rows(
         levels = given if is_nested else [given]
         own = [list(map(str, one_each("model_heads", level, models))) for level in levels]
     rows = {"d": [[label(model.outcome) for model in models]], "h": own}
-    numbers = [f"({number})" for number in range(1, len(models) + 1)]
-    return [row for key in head_order for row in rows[key] if any(row)] + [numbers]
+    return [row for key in head_order for row in rows[key] if any(row)] + [model_numbers(models)]
+
+
+def model_numbers(models: Sequence[Shown]) -> list[str]:
+    return [f"({number})" for number in range(1, len(models) + 1)]
 
 
 def coefficient_rows(

@@ -43,9 +43,6 @@ class _Described(_Showable):
             stat=self.__maketables_stat__,
             split=description.split,
             cluster_kind=description.inference.kind,
-            shapes={
-                r.name: tuple(p.level is not None for p in r.parts) for r in description.regressors
-            },
             regressors={regressor.name: regressor for regressor in description.regressors},
             variable_labels=description.variable_labels,
             description=description,

@@ -51,7 +51,6 @@ class Shown:
     clusters: tuple[Columns, ...]
     stat: Callable[[str], Any]  # A statistic by maketables' key; None if the model lacks it.
     split: tuple[str, Any] | None = None  # The column and the value that chose the subsample.
-    shapes: Mapping[str, tuple[bool, ...]] = field(default_factory=dict)
     regressors: Mapping[str, Regressor] = field(default_factory=dict)  # By name; dropped ones too.
     variable_labels: Mapping[str, str] = field(default_factory=dict)  # From the data, by column.
     description: Description | None = None  # None for another package's model.
