@@ -3,6 +3,7 @@
 import hashlib
 import json
 import pickle
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -20,6 +21,8 @@ MODELS = {
     "PPML": lambda d: hi.fepois("y ~ i(lag, ref=[0, -np.inf]) | firm", d, offset="o"),
     "dates": lambda d: hi.feols("y ~ i(date, x1) + I(x2 > 0)", d, "DK", vcov_kwargs=BY_DATE),
     "debiased": lambda d: hi.feiols(FORMULA, d).debias(),
+    "sunab": lambda d: hi.fepois("y ~ x1 + sunab(cohort, year) | firm + year", d),
+    "expressions": lambda d: hi.fepois("y ~ x1 | I(firm // 2)", d, offset="log(w)"),
     "no errors": lambda d: hi.feols("y ~ x1", d.head(2)),
     "no slopes": lambda d: hi.fepois("y ~ 1 | firm", d),
     "split": lambda d: hi.feols("y ~ x1", d, split="date")[1],
@@ -27,13 +30,30 @@ MODELS = {
 BY_DATE = {"time_id": "date"}
 
 
-@pytest.fixture(scope="module")
-def data():
+def labelled_panel():
     data = panel()
     data["lag"] = np.where(data.firm % 2, data.year - 3, -np.inf)
+    data["cohort"] = np.array([3, 5, 99])[data.firm % 3]
     data["date"] = pd.to_datetime(data.year + 2000, format="%Y")
     data.attrs["variable_labels"] = {"x1": "Coût", "z3": "Tax", "copies": "Not in any model"}
     return data
+
+
+def sample_results():
+    """What the files in tests/saved/version-1 were saved from. Never save them again."""
+    data, by_firm = labelled_panel(), {"CRV1": "firm"}
+    return {
+        "fit": hi.feiols("y ~ x1 + kind + industry | firm | d1 ~ z1 + z3", data, by_firm),
+        "fits": hi.fepois(
+            "y ~ sw(sunab(cohort, year), i(lag, ref=[0, -np.inf])) | firm", data, by_firm
+        ),
+        "comparison": hi.compare("y ~ x1 | firm", data, by_firm, shifts=[], weights="w"),
+    }
+
+
+@pytest.fixture(scope="module")
+def data():
+    return labelled_panel()
 
 
 @pytest.fixture
@@ -73,6 +93,20 @@ def test_a_loaded_fit_still_tests_and_combines(data, path):
     assert_frame_equal(loaded.first_stage, fit.first_stage)
 
 
+def test_a_loaded_event_study_still_aggregates_and_plots(data, path):
+    fit = MODELS["sunab"](data)
+    fit.save(path)
+    loaded = hi.load(path)
+    for by in ("att", "cohort", "period"):
+        assert_frame_equal(loaded.aggregate(by), fit.aggregate(by))
+    for plot in ("iplot", "coefplot", "pathplot"):
+        points = [
+            [line.get_xydata().tolist() for line in getattr(one, plot)().axes[0].lines]
+            for one in (fit, loaded)
+        ]
+        assert points[0] == points[1]
+
+
 def test_collections_and_comparisons_come_back_as_such(data, path):
     for fits in hi.feols("y ~ csw(x1, x2)", data, split="kind"), hi.compare(FORMULA, data):
         fits.save(path)
@@ -80,6 +114,20 @@ def test_collections_and_comparisons_come_back_as_such(data, path):
             assert type(other) is type(fits)
             assert other.etable("tex") == fits.etable("tex")
             assert_frame_equal(other.stats(), fits.stats())
+
+
+def test_files_of_version_1_still_open():
+    folder = Path(__file__).parent / "saved" / "version-1"
+    for name, fresh in sample_results().items():
+        loaded = hi.load(folder / f"{name}.json")
+        assert type(loaded) is type(fresh)
+        assert_frame_equal(loaded.tidy(), fresh.tidy(), rtol=1e-5, atol=1e-6)
+        assert loaded.etable("tex") == fresh.etable("tex")
+        if name == "fit":
+            assert "x1: Coût" in repr(loaded)
+            assert_series_equal(loaded.stats(), fresh.stats())
+        elif name == "fits":
+            assert_frame_equal(loaded[0].aggregate(), fresh[0].aggregate(), rtol=1e-5, atol=1e-6)
 
 
 def test_no_row_or_identifier_is_kept(path):
