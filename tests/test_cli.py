@@ -141,6 +141,9 @@ def test_the_papers_first_application(run, shared):
             "--weights copies --weights-type fweights",
             {"weights": "copies", "weights_type": "fweights"},
         ),
+        ("--offset log(rd) --weights copies*2", {"offset": "log(rd)", "weights": "copies*2"}),
+        ("--cluster I(firm//3)", {"vcov": {"CRV1": "I(firm//3)"}}),
+        ("--debias", {"debias": True}),
         ("--jackknife", {"jackknife": True}),
         ("--jackknife 2 --seed 5", {"jackknife": 2, "seed": 5}),
     ],
@@ -158,6 +161,7 @@ def test_flags_mean_what_the_keywords_do(run, panel, file, flags, keywords):
         ("feiols", "sales ~ treated | firm + year | log_price ~ cost"),
         ("feiols", "patents ~ i(year, ever_treated, ref=2003) | firm + year"),
         ("feiols", "patents ~ C(half) + C(copies, Sum) + I((year > 2003).astype(int))"),
+        ("feiols", "patents ~ treated | firm + I((year // 2).astype(int))"),
         ("feiols", "patents ~ treated + ever_treated:year | firm + year"),
     ],
 )
@@ -167,17 +171,18 @@ def test_formulas_find_their_columns(run, panel, file, estimator, formula):
     assert (ended.code, ended.out.splitlines()) == (0, expected.splitlines())
 
 
-def test_several_models_come_in_the_librarys_order(run, panel, file):
+@pytest.mark.parametrize("option", ["split", "fsplit"])
+def test_several_models_come_in_the_librarys_order(run, panel, file, option):
     formula = "patents + sales ~ csw(treated, log(rd)) | firm"
-    ended = run("fit", formula, file, "--split", "half")
-    assert ended.out == "\n\n".join(map(repr, hi.feiols(formula, panel, split="half"))) + "\n"
+    ended = run("fit", formula, file, f"--{option}", "half")
+    assert ended.out == "\n\n".join(map(repr, hi.feiols(formula, panel, **{option: "half"}))) + "\n"
 
 
 def test_unusual_names_work_in_every_role(run, panel, tmp_path):
-    names = {"patents": "coût", "rd": "R&D | a", "firm": "firm-id", "copies": "n obs"}
+    names = {"patents": "coût", "rd": "R&D | a", "firm": "firm-id", "copies": "n-obs"}
     panel.rename(columns=names).to_csv(tmp_path / "a.csv")
     formula = "`coût` ~ treated | `firm-id` + year"
-    flags = "--cluster", "firm-id", "--weights", "n obs", "--offset", "`R&D | a`", "--digits", 9
+    flags = "--cluster", "firm-id", "--weights", "n-obs", "--offset", "`R&D | a`", "--digits", 9
     fit = hi.feiols("patents ~ treated | firm + year", panel, weights="copies", offset="rd")
     assert_prints(run("fit", formula, tmp_path / "a.csv", *flags), fit)
 
@@ -190,6 +195,62 @@ def test_reader_flags_and_reports(run, panel, tmp_path):
     ended = run("fit", FORMULA, tmp_path / "a.txt", *flags.split())
     assert_prints(ended, hi.feiols(FORMULA, holed))
     assert ended.said == ["note: Skipped 1 line above the header on line 2."]
+
+
+class TestLabels:
+    names = ("North", "South", "West")
+
+    @pytest.fixture
+    def labelled(self, panel, tmp_path):
+        months = pd.to_datetime("2015-08-01") + pd.to_timedelta(panel.year % 6 * 31, "D")
+        data = panel.assign(region=panel.firm % 3 + 1, month=months)
+        data.to_stata(
+            tmp_path / "a.dta",
+            convert_dates={"month": "tm"},
+            variable_labels={"patents": "Patents granted", "treated": "Tax credit"},
+            value_labels={"region": dict(enumerate(self.names, 1))},
+        )
+        return tmp_path / "a.dta"
+
+    @pytest.mark.parametrize("reference", ["'South'", "2"])
+    def test_they_name_levels_and_leave_the_numbers(self, run, panel, labelled, reference):
+        formula = f"patents ~ treated + i(region, ref={reference})"
+        coded = panel.assign(region=panel.firm % 3 + 1)
+        fit = hi.feiols("patents ~ treated + i(region, ref=2)", coded)
+        printed = estimates(run("fit", formula, labelled, "--digits", 9).out)
+        assert printed["region::West"][0] == pytest.approx(fit.coef()["region::3"], abs=1e-7)
+
+    @pytest.mark.parametrize("flags", [[], ["--table", "text"]])
+    def test_variable_labels_are_shown(self, run, labelled, flags):
+        printed = run("fit", FORMULA, labelled, *flags).out
+        assert "Patents granted" in printed and "Tax credit" in printed
+
+    def test_a_labelled_slope_is_pointed_out(self, run, labelled):
+        ended = run("fit", "patents ~ region", labelled)
+        assert "region" in estimates(ended.out) and "C(region)" in " ".join(ended.said)
+
+    @pytest.mark.parametrize("reference", ["'2015m9'", "'2015-09'", "668"])
+    def test_months_are_named_and_in_order(self, run, labelled, reference):
+        printed = estimates(run("fit", f"patents ~ i(month, ref={reference}) | firm", labelled).out)
+        months = ["2015m8", "2015m10", "2015m11", "2015m12", "2016m1"]
+        assert list(printed) == [f"month::{month}" for month in months]
+
+    @pytest.mark.parametrize("kind", [None, "text", "md", "html", "tex", "csv"])
+    def test_control_characters_stay_in_one_harmless_cell(self, run, panel, tmp_path, kind):
+        labels = {0: "a", 1: "two\nlines", 2: "b\x1b[31mred"}
+        panel.assign(g=(panel.firm % 3).map(labels)).to_csv(tmp_path / "a.csv")
+        ended = run("fit", "patents ~ g", tmp_path / "a.csv", *(["--table", kind] if kind else []))
+        assert "\x1b" not in ended.out + "".join(ended.said)
+        assert any("two" in line and "lines" in line for line in ended.out.splitlines())
+
+
+@pytest.mark.parametrize("spelling", ["%Y-%m-%d", "%d.%m.%Y", "%b %Y", "%Ym%m"])
+def test_any_spelling_of_the_time_gives_the_same_errors(run, panel, tmp_path, spelling):
+    months = pd.date_range("2015-09-30", periods=6, freq="ME").strftime(spelling)
+    panel.assign(month=months[panel.year - panel.year.min()]).to_csv(tmp_path / "a.csv")
+    flags = "--vcov", "DK", "--time-id", "month", "--lag", 2, "--digits", 9
+    fit = hi.feiols(FORMULA, panel, "DK", vcov_kwargs={"time_id": "year", "lag": 2})
+    assert_prints(run("fit", FORMULA, tmp_path / "a.csv", *flags), fit)
 
 
 def test_warnings_are_plain_lines_that_advise_flags(run, panel, tmp_path):
@@ -260,6 +321,9 @@ def test_a_failed_write_does_not_lose_the_summary(run, file, tmp_path):
         ("--cluster", "expected one argument"),
         ("--digits -1", "from 0 to 17"),
         ("--estimator fepois --jackknife", "--jackknife applies to feiols"),
+        ("--estimator feols --debias", "--debias applies to"),
+        ("--debias --jackknife", "the same bias"),
+        ("--split half --fsplit half", "give one of them"),
         ("--vcov iid --cluster firm", "--cluster goes with"),
         ("--vcov CRV3", "needs --cluster"),
         ("--vcov NW", "needs --time-id"),

@@ -322,6 +322,10 @@ class TestLabels:
             assert read(SHOWN).columns == {"v": ["b", None, "c", "a"]}
             assert list(read(SHOWN).frame.v.cat.categories) == list(levels)
 
+    def test_times_at_midnight_are_named_as_dates(self, read, path):
+        pd.DataFrame({"v": pd.to_datetime(DAYS)}).to_feather(path)
+        assert list(map(str, read(SHOWN).columns["v"])) == ["2016-01-31", "2015-12-01"]
+
     def test_typed_text_keeps_its_spelling(self, read, path):
         texts = ["1", "1.0", "10.20", "NA", "N/A", "a-b", "a–b"]
         pd.DataFrame({"v": texts}).to_parquet(path)

@@ -111,8 +111,15 @@ def _add_model(parser: _Parser) -> None:
         **_one_of("aweights", "fweights"),
         help="analytic (default), or counts of copies of each row",
     )
-    add("--offset", metavar="COLUMN", help="added to the log of the mean, so itself in logs")
+    add("--offset", metavar="COLUMN", help='added to the log of the mean, as in "log(population)"')
     add("--split", metavar="COLUMN", help="fit each value of this column apart")
+    add("--fsplit", metavar="COLUMN", help="the same, after a fit of the whole sample")
+    add(
+        "--debias",
+        action="store_const",
+        const=True,
+        help="remove the estimated bias that the fixed effects cause",
+    )
     add(
         "--jackknife",
         nargs="?",
@@ -193,6 +200,12 @@ def _conflict(arguments: argparse.Namespace) -> str | None:
     vcov = arguments.vcov or ""
     if arguments.estimator != "feiols" and (unused := given.intersection(FEIOLS_ONLY)):
         return f"--{min(unused)} applies to feiols, not to --estimator {arguments.estimator}"
+    if arguments.estimator == "feols" and "debias" in given:
+        return "--debias applies to feiols and fepois, since feols has no such bias"
+    if {"debias", "jackknife"} <= given and arguments.jackknife:
+        return "--debias and --jackknife remove the same bias; give one of them"
+    if {"split", "fsplit"} <= given:
+        return "--fsplit is --split with the whole sample added; give one of them"
     if "cluster" in given and vcov not in ("", "CRV1", "CRV2", "CRV3"):
         return f"--cluster goes with --vcov CRV1, CRV2 or CRV3, not {vcov}"
     if vcov.startswith("CRV") and "cluster" not in given:

@@ -5,60 +5,99 @@ from __future__ import annotations
 import builtins
 import re
 from argparse import Namespace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from formulaic.transforms import TRANSFORMS
 
 from hdfe_iols._files import Wanted
-from hdfe_iols._formula import Factor, expand, parse, parse_dimensions
+from hdfe_iols._formula import Dimension, Factor, expand, option_factor, parse, parse_dimensions
+
+
+@dataclass
+class _Uses:
+    """Names by what is done with them. `Wanted` explains all but the first two.
+
+    computed: In arithmetic, or as an outcome, a weight or an offset.
+    groups: As a fixed effect, a cluster or a unit.
+    """
+
+    computed: list[str] = field(default_factory=list)
+    groups: list[str] = field(default_factory=list)
+    regressors: list[str] = field(default_factory=list)
+    shown: list[str] = field(default_factory=list)
+    times: list[str] = field(default_factory=list)
+    optional: list[str] = field(default_factory=list)
+    expressions: dict[str, list[str]] = field(default_factory=dict)
+
+    def add_factor(self, factor: Factor, alone: list[str], as_categories: list[str]) -> None:
+        """Put each variable in `alone`, in `as_categories` or among those computed with."""
+        for position, name in enumerate(factor.variables):
+            if factor.code is not None and _names_a_type(name):
+                self.optional.append(name)
+            if _stands_alone(factor, position):
+                alone.append(name)
+            elif _only_names_categories(factor, position):
+                as_categories.append(name)
+            else:
+                self.computed.append(name)
+
+    def add_dimensions(self, dimensions: Sequence[Dimension], into: list[str]) -> None:
+        for dimension in dimensions:
+            for factor in dimension.factors:
+                self.add_factor(factor, into, into)
+
+    def add_flag(self, text: str, into: list[str]) -> None:
+        """A flag's value is a column's name, without backticks if it likes, or an expression."""
+        factor = option_factor(text)
+        if factor.code is None:
+            into.append(factor.name.strip("`"))
+        else:
+            into.append(text)
+            self.expressions[text] = [name for name in factor.variables if not _names_a_type(name)]
+
+    def add_identifiers(self, text: str, into: list[str]) -> None:
+        """From a flag that also takes "a + b^c"."""
+        if re.search("[+^`]", text):
+            self.add_dimensions(parse_dimensions(text), into)
+        else:
+            self.add_flag(text, into)
+
+    def wanted(self) -> Wanted:
+        names = dict.fromkeys(
+            self.computed + self.regressors + self.shown + self.groups + self.times
+        )
+        optional = dict.fromkeys([*self.optional, *self.expressions])
+        return Wanted(
+            required=[name for name in names if name not in optional],
+            optional=list(optional),
+            labels=names.keys() - {*self.computed, *self.regressors},
+            regressors=set(self.regressors) - set(self.computed),
+            shown=set(self.shown),
+            times=set(self.times),
+            expressions=self.expressions,
+        )
 
 
 def columns_used(arguments: Namespace) -> Wanted:
     """Every column that the formula and the flags name, by what is done with it."""
-    computed: list[str] = []  # In arithmetic, or as an outcome, a weight or an offset.
-    regressors: list[str] = []
-    shown: list[str] = []
-    groups: list[str] = []
-    optional: list[str] = []
+    uses = _Uses()
     for model in map(parse, expand(arguments.formula)):
-        computed += model.outcome.variables
-        for factor in (model.outcome, *model.factors):
-            for position, name in enumerate(factor.variables):
-                if factor.code is not None and _names_a_type(name):
-                    optional.append(name)
-                if _stands_alone(factor, position):
-                    regressors.append(name)
-                elif _only_names_categories(factor, position):
-                    shown.append(name)
-                else:
-                    computed.append(name)
-        groups += [name for dimension in model.dimensions for name in dimension.columns]
-
+        uses.add_factor(model.outcome, uses.computed, uses.computed)
+        for factor in model.factors:
+            uses.add_factor(factor, uses.regressors, uses.shown)
+            if "sunab" in factor.functions:
+                uses.shown += factor.variables
+        uses.add_dimensions(model.dimensions, uses.groups)
     for text in filter(None, (arguments.weights, arguments.offset)):
-        computed.append(text.strip("`"))
-    if arguments.split:
-        shown.append(arguments.split.strip("`"))
-    times = _identifiers(arguments.time_id)
-    for text in (*(arguments.cluster or ()), arguments.panel_id):
-        groups += _identifiers(text)
-
-    names = dict.fromkeys([*computed, *regressors, *shown, *groups, *times])
-    return Wanted(
-        required=[name for name in names if name not in optional],
-        optional=list(dict.fromkeys(optional)),
-        labels=names.keys() - {*computed, *regressors},
-        regressors=set(regressors) - set(computed),
-        shown=set(shown),
-        times=set(times),
-    )
-
-
-def _identifiers(text: str | None) -> list[str]:
-    """The columns in "a + b^c". A lone name needs no backticks, whatever it holds."""
-    if not text:
-        return []
-    if not re.search("[+^`]", text):
-        return [text]
-    return [name for dimension in parse_dimensions(text) for name in dimension.columns]
+        uses.add_flag(text, uses.computed)
+    for text in filter(None, (arguments.split, arguments.fsplit)):
+        uses.shown.append(text.strip("`"))
+    for text in filter(None, (*(arguments.cluster or ()), arguments.panel_id)):
+        uses.add_identifiers(text, uses.groups)
+    if arguments.time_id:
+        uses.add_identifiers(arguments.time_id, uses.times)
+    return uses.wanted()
 
 
 def _names_a_type(name: str) -> bool:

@@ -14,7 +14,17 @@ from hdfe_iols._cli.scheduler import connected
 from hdfe_iols._cli.streams import note
 from hdfe_iols._files import ReadOptions, read_lazily, read_table
 
-_SHARED = ("weights", "weights_type", "offset", "split", "tol", "max_iter", "threads")
+_SHARED = (
+    "weights",
+    "weights_type",
+    "offset",
+    "split",
+    "fsplit",
+    "debias",
+    "tol",
+    "max_iter",
+    "threads",
+)
 
 
 def run_fit(arguments: Namespace) -> None:

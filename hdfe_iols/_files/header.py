@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import unicodedata
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from hdfe_iols._errors import InputError, listed, nearest
 from hdfe_iols._files.options import Report
@@ -27,6 +27,8 @@ class Wanted:
         numbers or categories.
     shown: Columns whose levels are named in the output, as those in C() are.
     times: Columns whose order must be that of time.
+    expressions: Optional names such as "log(n)", each with the columns that are required in its
+        place if the file has no column of that name.
     """
 
     required: Sequence[str]
@@ -35,6 +37,7 @@ class Wanted:
     regressors: Collection[str] = ()
     shown: Collection[str] = ()
     times: Collection[str] = ()
+    expressions: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     def are_among(self, header: Sequence[str]) -> bool:
         """Whether a table with these names has every required column, in any case."""
@@ -45,17 +48,21 @@ class Wanted:
         """Where each wanted column is, under the caller's spelling of its name."""
         names = [plain(name) for name in header]
         shown = [name for name in names if name]
+        required = list(self.required)
+        for text, variables in self.expressions.items():
+            is_column = plain(text).casefold() in map(str.casefold, names)
+            required += [text] if is_column else variables
         found = {}
-        for name in (*self.required, *self.optional):
+        for name in dict.fromkeys([*required, *self.optional]):
             spelling = plain(name)
-            if spelling not in names and name in self.required:
+            if spelling not in names and name in required:
                 spelling = self._in_another_case(spelling, names, report)
             copies = names.count(spelling)
             if copies > 1:
                 raise InputError(f"The file has {copies} columns named {name!r}. Keep one of them.")
             if copies:
                 found[name] = names.index(spelling)
-            elif name in self.required:
+            elif name in required:
                 raise InputError(
                     f"The file has no column {name!r}.{nearest(name, shown)} "
                     f"Its columns are {listed(name[:40] for name in shown)}.{advice}"

@@ -14,7 +14,7 @@ from hdfe_iols._files.options import ReadOptions, Report
 from hdfe_iols._files.values.labels import as_labels, numbered, without_marks
 from hdfe_iols._files.values.numbers import Convention, as_numbers, marks_seen
 from hdfe_iols._files.values.text import LEADING_ZERO, PADDING, without
-from hdfe_iols._files.values.times import check_numbered_time, in_time_order
+from hdfe_iols._files.values.times import check_numbered_time, in_time_order, without_midnight
 
 # With fewer terms, or terms that cancel, a last row can equal their sum by chance.
 _LEAST_TERMS_OF_A_TOTAL = 5
@@ -37,8 +37,11 @@ def interpret(table: Table, wanted: Wanted, options: ReadOptions, report: Report
             column = _as_measure(column, convention, wanted, report)
         if _is_text(column):
             column = _as_groups(column, convention, wanted, options, report)
+        if column.name in wanted.shown and column.name in wanted.labels:
+            column = replace(column, values=without_midnight(column.values))
         column = replace(column, values=_without_codes(column.values, options.na))
         done.append(_with_labels_in_use(column, wanted))
+    _report_coded_slopes([column for column in done if column.name in wanted.regressors], report)
     _report_totals([column.values for column in done if column.name in measures], report)
     return done
 
@@ -152,6 +155,16 @@ def _with_labels_in_use(column: Column, wanted: Wanted) -> Column:
             code: text for code, text in column.value_labels.items() if text and code in present
         }
     return replace(column, label=(column.label or "").strip(), value_labels=value_labels)
+
+
+def _report_coded_slopes(regressors: list[Column], report: Report) -> None:
+    """The summary says this too, but a table does not. The slope of a dummy is no surprise."""
+    for column in regressors:
+        if column.values.dtype.is_numeric() and not column.value_labels.keys() <= {0, 1}:
+            report(
+                f"{column.name!r} has value labels, but enters as one slope in its codes. "
+                f"C({column.name}) gives a dummy for each."
+            )
 
 
 def _report_totals(columns: list[pl.Series], report: Report) -> None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import re
 from dataclasses import replace
 from itertools import pairwise, takewhile
@@ -85,6 +86,13 @@ def check_numbered_time(values: pl.Series) -> None:
                     "periods of a year but are in another order as numbers. "
                     "Write the year first, as in 2015-08 or 2015-08-31."
                 )
+
+
+def without_midnight(values: pl.Series) -> pl.Series:
+    """Times as dates if all are at midnight, which is how several programs store a date."""
+    if values.dtype != pl.Datetime or (values.dt.time() != datetime.time()).any():
+        return values
+    return values.dt.date()
 
 
 def _as_time(match: re.Match[str]) -> tuple[int, int, int, str]:
