@@ -1,5 +1,6 @@
 """Dask data frames give the in-memory answer. The cluster is two processes on loopback."""
 
+import gc
 import os
 import pickle
 import signal
@@ -88,6 +89,16 @@ def test_rows_come_back_from_a_cluster(client):
     lazy = cut(data, 100)
     assert_allclose(lazy.assign(p=fit.predict(lazy)).compute()["p"], expected.predict(data))
     assert_same(fit.with_vcov({"CRV3": "industry"}), expected.with_vcov({"CRV3": "industry"}))
+
+
+def test_a_lazy_series_outlives_its_fit(client):
+    data = messy()
+    fit, expected = both(FORMULA, data)
+    residuals = fit.resid()
+    del fit
+    gc.collect()
+    client.run(os.getpid)  # The client has now sent its releases.
+    assert_allclose(residuals.compute(), expected.resid(), atol=1e-7)
 
 
 @pytest.mark.parametrize("at_pass", [2, 14])
@@ -185,6 +196,50 @@ def test_categories_that_differ_between_partitions():
     both("y ~ x1:kind + kind + size + i(year, x2, ref=3) | firm", data)
 
 
+@pytest.mark.parametrize(
+    ("formula", "options"),
+    [
+        (FORMULA, {"weights": "w * copies", "offset": "log(w)"}),
+        ("y ~ i(year, x2, ref=[0, 3]) + i(kind, x1) | firm", {}),
+        ("y ~ i(year, bin={'early': [0, 1, 2]}, ref='early') + x1 | firm", {}),
+        ("y ~ i(year, I(x1 > 0), keep=[2, 4]) | firm + year", {}),
+        ("y ~ C(year, ref=4):x1 + i(C(year // 2), x2) | firm", {}),
+    ],
+)
+def test_expressions_and_the_options_of_i(formula, options):
+    data = messy().sort_values("year", kind="stable")  # Each partition sees only some years.
+    fit, expected = both(formula, data, **options)
+    assert_allclose(fit.predict().compute(), expected.predict())
+    assert_allclose(fit.predict(cut(data, 60)).compute(), expected.predict(data))
+
+
+def test_an_identifier_in_the_index():
+    data = panel()
+    lazy = dd.from_pandas(data.set_index("firm"), 3, sort=False)
+    fit, expected = both(FORMULA, data, {"CRV1": "firm"}, lazy=lazy)
+    assert_allclose(lazy.assign(p=fit.predict()).compute()["p"], expected.predict())
+    assert_allclose(fit.predict(lazy).compute(), expected.predict(data))
+    pd.testing.assert_series_equal(fit.fixef()["firm"], expected.fixef()["firm"], atol=1e-6)
+    later = hi.feiols("y ~ x1", lazy).with_vcov({"CRV1": "firm"})
+    assert_same(later, hi.feiols("y ~ x1", data, {"CRV1": "firm"}), 1e-7)
+
+
+@pytest.mark.parametrize("is_ordered", [False, True])
+def test_a_declared_order_survives_parquet(tmp_path, is_ordered):
+    data = panel()
+    sizes = pd.Categorical.from_codes(data.region % 3, ["small", "middle", "large"], is_ordered)
+    data = data.assign(size=sizes).sort_values("size", ascending=False)
+    dd.from_pandas(data, 6, sort=False).to_parquet(tmp_path)
+    both("y ~ size + x1 | firm", data, lazy=dd.read_parquet(tmp_path))
+
+
+def test_gaps_are_counted_over_all_partitions():
+    data = panel()
+    fit, expected = both(FORMULA, data.assign(x2=data.x2.mask(data.firm % 3 == 0)))
+    assert fit._solved().sample.gaps["x2"] == (data.firm % 3 == 0).sum()
+    assert fit._description.warnings == expected._description.warnings
+
+
 def test_labels_match_across_the_types_of_partitions():
     data = panel()
     first, second = data[:100].astype({"firm": float}), data[100:].astype({"firm": "category"})
@@ -269,6 +324,9 @@ def test_rows_that_come_back_in_another_order_are_refused():
         ("y ~ I(x1 - x1[0])", {}, "x1"),
         ("y ~ log(w) + own(x1)", {"context": {"own": np.cumsum}}, "own"),
         (FORMULA, {"split": "kind"}, "split"),
+        (FORMULA, {"weights": "w / w.sum()"}, "sum"),
+        ("y ~ x1 | I(firm // 2)", {}, "firm // 2"),
+        (FORMULA, {"vcov": {"CRV1": "I(firm // 2)"}}, "firm // 2"),
         (FORMULA, {"jackknife": True}, "jackknife"),
         (FORMULA, {"vcov": "DK", "vcov_kwargs": {"time_id": "year"}}, "DK"),
     ],
@@ -290,3 +348,5 @@ def test_bad_rows_are_named():
     fit = hi.feiols(FORMULA, cut(data.assign(gaps=data.firm.mask(data.index < 3)), 50))
     with pytest.raises(hi.InputError, match="'gaps' is missing in 3 rows"):
         fit.with_vcov({"CRV1": "gaps"})
+    with pytest.raises(hi.InputError, match=r"'I.firm // 2.' is not supported on a Dask"):
+        fit.with_vcov({"CRV1": "I(firm // 2)"})

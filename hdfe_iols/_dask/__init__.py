@@ -7,6 +7,5 @@ Importing this package imports Dask.
 
 from hdfe_iols._dask.backend import DaskBackend
 from hdfe_iols._dask.series import map_rows
-from hdfe_iols._dask.support import check_terms
 
-__all__ = ["DaskBackend", "check_terms", "map_rows"]
+__all__ = ["DaskBackend", "map_rows"]

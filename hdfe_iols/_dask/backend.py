@@ -15,8 +15,8 @@ from hdfe_iols._dask.build import Held, Plan, build
 from hdfe_iols._dask.graph import Scheduler, given
 from hdfe_iols._dask.keys import combined
 from hdfe_iols._dask.rows import Shuffled, read_and_shuffle
-from hdfe_iols._dask.support import check_terms
-from hdfe_iols._formula import Dimension
+from hdfe_iols._errors import not_on_dask
+from hdfe_iols._formula import Dimension, Expression
 from hdfe_iols._frame import Frame
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks
@@ -33,20 +33,19 @@ from hdfe_iols._sample.sample import (
 
 
 class Loaded(NamedTuple):
-    """What a sample's blocks came from. `rows` numbers each block's rows in the input."""
+    """What a sample's blocks came from."""
 
     plan: Plan
     held: DaskBlocks[Held]
-    rows: DaskBlocks[Ints]
+    rows: DaskBlocks[Ints]  # The number of each row in the input; see `partitions.row_numbers`.
     placement: series.Placement
     fetched: dict[Dimension, Blocks[Ints]]  # Keys of clusters that were named after the fit.
 
 
 class DaskBackend:
-    """It serves one fit, and holds the shuffled rows until `release`."""
+    """The `Backend` for a Dask frame. It serves one fit, and holds its rows until `release`."""
 
     def __init__(self, data: Any, inputs: ModelInputs) -> None:
-        check_terms((inputs.model.outcome, *inputs.model.factors), inputs.scope)
         # A copy of the recipe, not of the rows: `data[name] = ...` changes a frame in place.
         self.data, self.inputs, self.scheduler = data.copy(), inputs, Scheduler(data)
         self._rows: Shuffled | None = None
@@ -79,7 +78,10 @@ class DaskBackend:
             self.data, self.inputs, rows.found.fingerprints, plan.primary_fe, len(numbers)
         )
         shared = Shared(Loaded(plan, held, positions, placement, {}))
-        return Sample(self, self.inputs, design, blocks, levels, dropped, totals, origin, shared)
+        return Sample(
+            self, self.inputs, design, blocks, levels, dropped, totals, origin, shared,
+            rows.found.gaps,
+        )  # fmt: skip
 
     def release(self) -> None:
         """The blocks hold all that a result needs."""
@@ -88,7 +90,7 @@ class DaskBackend:
     def without(self, sample: Sample, rows: Blocks[Mask], reason: str) -> DaskBackend:
         assert self._rows is not None
         dropped = count_drops(sample.dropped, {reason: int(rows.sum(np.count_nonzero))})
-        left = _loaded(sample).rows.map(lambda own, gone: own[~gone], rows)
+        left = _loaded(sample).rows.map(lambda numbers, gone: numbers[~gone], rows)
         self._rows = self._rows.only(left.by_bucket(list), dropped)
         return self
 
@@ -107,9 +109,11 @@ class DaskBackend:
             )
         if dimension not in loaded.fetched:
             for name in dimension.columns:
+                if isinstance(name, Expression):
+                    raise not_on_dask(f"The expression {name!r}", "Make it a column first.")
                 self.columns.require(name)
             fetched = series.fetch_keys(loaded.placement, loaded.rows, dimension)
-            if count := fetched.sum(lambda own: np.count_nonzero(~own[1])):
+            if count := fetched.sum(lambda keyed: np.count_nonzero(~keyed[1])):
                 raise missing_labels(dimension, int(count))
             loaded.fetched[dimension] = fetched.map(itemgetter(0))
         return loaded.fetched[dimension]
@@ -129,11 +133,11 @@ class DaskBackend:
         loaded = _loaded(sample)
         return series.by_position(loaded.placement, loaded.rows, rows, absent)
 
-    def map_with_groups(self, sample: Sample, lines: Blocks[Floats], *arguments: Any) -> Any:
-        """See `series.map_with_groups`. `lines` has one for each group."""
+    def map_with_groups(self, sample: Sample, fe_coef: Blocks[Floats], *arguments: Any) -> Any:
+        """See `series.map_with_groups`. `fe_coef` has a row for each group of a block."""
         loaded = _loaded(sample)
-        table = loaded.held.map(lambda held, own: (held.groups, own), lines)
-        return series.map_with_groups(loaded.placement, table, *arguments)
+        keyed = loaded.held.map(lambda held, effects: (held.groups, effects), fe_coef)
+        return series.map_with_groups(loaded.placement, keyed, *arguments)
 
     def _parts_of(self, sample: Sample, dimension: Dimension) -> list[Dimension]:
         """Identifiers at hand whose combinations are those of `dimension`, if there are any."""

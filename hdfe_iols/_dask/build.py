@@ -17,7 +17,8 @@ from hdfe_iols._dask.shuffle import Columns
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 from hdfe_iols._sample.block import Block
-from hdfe_iols._sample.design import Design, Slot, fill
+from hdfe_iols._sample.columns import Slot, fill
+from hdfe_iols._sample.design import Design
 from hdfe_iols._sample.layout import arrange, arrange_in_runs
 from hdfe_iols._sample.prune import Status, row_status
 from hdfe_iols._sample.rows import ModelInputs

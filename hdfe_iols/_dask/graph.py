@@ -37,6 +37,9 @@ class Parts:
 
     graph: dict[Any, Any]  # The tasks that `items` need, by key.
     items: list[Any]  # Each refers to a task, or is a future, or is a value at hand.
+    # The results that `graph` starts from. A cluster frees a result when its future goes, and in
+    # some versions of Dask a task does not hold the futures among its arguments.
+    sources: tuple[Parts, ...] = ()
 
     def __len__(self) -> int:
         return len(self.items)
@@ -44,22 +47,27 @@ class Parts:
     def map(self, function: Callable[..., Any], *arguments: Any) -> Parts:
         """`function` of each item. Arguments that are `Parts` are matched item by item."""
         graph = dict(self.graph)
-        columns = [self.items]
+        columns, sources = [self.items], self.sources or (self,)
         for argument in arguments:
             if isinstance(argument, Parts):
                 graph |= argument.graph
                 columns.append(argument.items)
+                sources += argument.sources or (argument,)
             else:
                 columns.append([argument] * len(self))
-        return tasks(graph, function, zip(*columns, strict=True))
+        return Parts(graph, tasks(graph, function, zip(*columns, strict=True)), sources)
+
+    def followed_by(self, graph: dict[Any, Any], items: list[Any]) -> Parts:
+        """Other parts, whose `graph` extends this one."""
+        return Parts(graph, items, self.sources or (self,))
 
     def reduced(self, combine: Callable[[Any, Any], Any] = add, most: int = 1) -> Parts:
         """Neighbours combined in a tree, whose shape does not depend on the workers."""
-        parts = self
-        while len(parts) > most:
-            runs = [parts.items[at : at + _FAN_IN] for at in range(0, len(parts), _FAN_IN)]
-            parts = tasks(dict(parts.graph), fold, ([combine, *run] for run in runs))
-        return parts
+        graph, items = dict(self.graph), self.items
+        while len(items) > most:
+            runs = [items[at : at + _FAN_IN] for at in range(0, len(items), _FAN_IN)]
+            items = tasks(graph, fold, ([combine, *run] for run in runs))
+        return self.followed_by(graph, items)
 
 
 def given(values: Iterable[Any]) -> Parts:
@@ -78,8 +86,8 @@ def named_after(name: str) -> Iterator[None]:
         _suffixes.reset(token)
 
 
-def tasks(graph: dict[Any, Any], function: Callable[..., Any], calls: Iterable[Any]) -> Parts:
-    """Adds to `graph` one task for each list of arguments."""
+def tasks(graph: dict[Any, Any], function: Callable[..., Any], calls: Iterable[Any]) -> list[Any]:
+    """Adds to `graph` one task for each list of arguments, and returns references to them."""
     suffixes = _suffixes.get()
     suffix = uuid.uuid4().hex if suffixes is None else next(suffixes)
     name = f"{getattr(function, '__name__', 'pass').strip('_<>')}-{suffix}"
@@ -87,7 +95,7 @@ def tasks(graph: dict[Any, Any], function: Callable[..., Any], calls: Iterable[A
     for number, arguments in enumerate(calls):
         graph[name, number] = Task((name, number), with_opened, function, *arguments)
         items.append(TaskRef((name, number)))
-    return Parts(graph, items)
+    return items
 
 
 def fold(combine: Callable[[Any, Any], Any], *values: Any) -> Any:

@@ -18,11 +18,13 @@ from hdfe_iols._errors import InputError
 from hdfe_iols._formula import Dimension, Factor
 from hdfe_iols._frame import Frame
 from hdfe_iols._runtime.arrays import Ints
-from hdfe_iols._sample.design import MAX_COLUMNS, Slot, levels_present
+from hdfe_iols._sample.columns import MAX_COLUMNS, Slot, too_many_columns
+from hdfe_iols._sample.design import levels_present
 from hdfe_iols._sample.identifiers import in_order
 from hdfe_iols._sample.rows import ModelInputs, Rows, read_rows
 from hdfe_iols._sample.sample import count_drops
-from hdfe_iols._sample.terms import Categories, Value, columns_of
+from hdfe_iols._sample.terms import columns_of
+from hdfe_iols._sample.values import Categories, Value
 
 OUTCOME, WEIGHTS, ROW = "outcome", "weights", "row"
 # A row is known by its partition, in the high bits, and its position there.
@@ -232,11 +234,8 @@ def _outline(rows: Rows) -> dict[Factor, Value]:
             if not isinstance(slot, Categories):
                 slots.append(np.empty(0))
                 continue
-            if len(present[factor, at]) > MAX_COLUMNS:
-                raise InputError(
-                    f"The term {factor.name!r} has {len(present[factor, at]):,} levels, and the "
-                    f"limit for a model is {MAX_COLUMNS:,} columns. Absorb it as a fixed effect."
-                )
+            if len(levels := present[factor, at]) > MAX_COLUMNS:
+                raise too_many_columns(factor.name, len(levels), {factor.subject(at): levels})
             slots.append(replace(slot, codes=np.empty(0, np.int32)))
         outline[factor] = replace(value, slots=tuple(slots))
     return outline

@@ -22,7 +22,7 @@ from hdfe_iols._runtime.progress import heartbeat
 from hdfe_iols._sample.design import Design, build_design, common_origin
 from hdfe_iols._sample.rows import ModelInputs
 from hdfe_iols._sample.sample import count_drops, nothing_left, order_dimensions
-from hdfe_iols._sample.terms import Categories
+from hdfe_iols._sample.values import Categories
 
 # About 60 MB with five regressors: long beside a task's overhead, small beside a worker's memory.
 BUCKET_ROWS = 1 << 20

@@ -27,7 +27,7 @@ def shuffle(parts: Parts, count: int) -> Parts:
     """`count` new parts. `parts` hold `Columns`, whose DESTINATION names each row's new part."""
     graph = dict(parts.graph)
     if len(parts) * count <= MOST_PIECES:
-        return Parts(graph, _exchange(graph, parts.items, range(count)))
+        return parts.followed_by(graph, _exchange(graph, parts.items, range(count)))
     run, stride = math.isqrt(len(parts)), math.isqrt(count)
     coarse = range(0, count, stride)
     halfway = [
@@ -37,7 +37,7 @@ def shuffle(parts: Parts, count: int) -> Parts:
     items = []
     for first, senders in zip(coarse, zip(*halfway, strict=True), strict=True):
         items += _exchange(graph, senders, range(first, min(first + stride, count)))
-    return Parts(graph, items)
+    return parts.followed_by(graph, items)
 
 
 def joined(*pieces: Columns) -> Columns:
@@ -50,10 +50,10 @@ def joined(*pieces: Columns) -> Columns:
 
 def _exchange(graph: dict[Any, Any], senders: Iterable[Any], starts: range) -> list[Any]:
     """One hop, to a part for each of `starts`. It takes the destinations up to the next start."""
-    cut = tasks(graph, _split, ((sender, starts) for sender in senders)).items
-    pieces = tasks(graph, getitem, ((one, at) for at in range(len(starts)) for one in cut)).items
+    cut = tasks(graph, _split, ((sender, starts) for sender in senders))
+    pieces = tasks(graph, getitem, ((one, at) for at in range(len(starts)) for one in cut))
     arrivals = (pieces[first : first + len(cut)] for first in range(0, len(pieces), len(cut)))
-    return tasks(graph, joined, arrivals).items
+    return tasks(graph, joined, arrivals)
 
 
 def _split(columns: Columns, starts: range) -> list[Columns]:
