@@ -37,6 +37,14 @@ def types(session: nox.Session) -> None:
 
 
 @nox.session
+def docs(session: nox.Session) -> None:
+    """The manual as a site in build/docs."""
+    session.install("-e", ".[docs]")
+    strictly = ["--fail-on-warning", "--fresh-env"]
+    session.run("sphinx-build", *strictly, "docs", "build/docs", *session.posargs)
+
+
+@nox.session
 def benchmarks(session: nox.Session) -> None:
     session.install("-e", ".[bench]")
     session.run("python", "-m", "benchmarks.speed", *session.posargs)
