@@ -19,6 +19,7 @@ from hdfe_iols._errors import (
 from hdfe_iols._load import load
 from hdfe_iols._plots import coefplot, iplot, pathplot
 from hdfe_iols._result import Fit, FitOrFits, Fits, summary
+from hdfe_iols._result.conclusion import SeriesWithConclusion, TableWithConclusion
 from hdfe_iols._tables import Table, etable
 
 __version__ = "0.1.0"
@@ -36,8 +37,10 @@ __all__ = [
     "InferenceWarning",
     "InputError",
     "NoSolutionError",
+    "SeriesWithConclusion",
     "Ssc",
     "Table",
+    "TableWithConclusion",
     "coefplot",
     "compare",
     "datasets",

@@ -28,6 +28,8 @@ from hdfe_iols._options import Options, read_options
 from hdfe_iols._pipeline import fit_formula, fit_model
 from hdfe_iols._public import public
 from hdfe_iols._result import Fit, Fits
+from hdfe_iols._result.conclusion import TableWithConclusion
+from hdfe_iols._result.contrast import contrast
 from hdfe_iols._result.solved import prefixed
 from hdfe_iols._runtime.arrays import Floats, Mask
 from hdfe_iols._runtime.progress import progress
@@ -45,6 +47,22 @@ class Comparison(Fits):
     def __init__(self, fits: Iterable[Fit], names: Iterable[str], facts: ComparisonFacts) -> None:
         super().__init__(fits, names)
         self._facts = facts
+
+    def contrast(
+        self, param: str | Sequence[str] | None = None, alpha: float = 0.05
+    ) -> TableWithConclusion:
+        """iOLS less PPML for the coefficients in `param`, or for every slope, as `tidy()` rows.
+
+        The errors come from the two estimators' joint scores, under the comparison's covariance.
+        `attrs["joint"]` is the F test of all the differences. It prints what to conclude.
+        """
+        if "PPML" not in self._names or "iOLS" not in self._names:
+            raise InputError(
+                "contrast() needs the columns PPML and iOLS, and this comparison lacks one. PPML "
+                "cannot use instruments."
+            )
+        iols, ppml = (self[name]._solved("contrast()") for name in ("iOLS", "PPML"))
+        return contrast(iols, ppml, param, alpha)
 
     def _content(self) -> Content:
         return replace(super()._content(), comparison=self._facts)

@@ -146,7 +146,7 @@ def test_no_row_or_identifier_is_kept(path):
 @pytest.mark.parametrize(
     "call",
     ["predict()", "resid()", "fixef()", "sample", "with_vcov('iid')", "vcov('iid')", "bootstrap()",
-     "overid_test()", "bias()", "debias()", "first_stage_tidy()"],
+     "overid_test()", "bias()", "reset_test()", "park_test()", "debias()", "first_stage_tidy()"],
 )  # fmt: skip
 def test_what_needs_rows_is_refused(saved, call):
     with pytest.raises(hi.InputError, match=r"needs the rows.*original fit"):

@@ -19,7 +19,10 @@ from hdfe_iols._description.wald import wald_test
 from hdfe_iols._errors import InputError, check_choice, check_whole, warn
 from hdfe_iols._plots import coefplot, iplot, pathplot
 from hdfe_iols._result import inference
+from hdfe_iols._result.conclusion import SeriesWithConclusion
 from hdfe_iols._result.describe import averages_table
+from hdfe_iols._result.park import park_test
+from hdfe_iols._result.reset import reset_test
 from hdfe_iols._result.solved import Solved
 from hdfe_iols._result.summary import summarise
 from hdfe_iols._runtime.threads import using_threads
@@ -225,6 +228,25 @@ class Fit(_Described):
         solved = self._solved("overid_test()")
         with using_threads(solved.threads):
             return inference.overid_series(solved.estimate, solved.vcov, solved.ssc)
+
+    def reset_test(
+        self, degree: int = 2, *, effects: bool | None = None, alpha: float = 0.05
+    ) -> SeriesWithConclusion:
+        """Ramsey's test of the mean's form: refit with powers 2 to `degree` of the index Xβ̂.
+
+        It gives a Wald test of them, like `wald_test`'s, and prints what to conclude at the level
+        `alpha`. `effects=True` puts the estimated fixed effects in the index too, which can reject
+        a true model. By default they go in only if Xβ̂ alone leaves nothing to test.
+        """
+        return reset_test(self._solved("reset_test()"), degree, effects, alpha)
+
+    def park_test(self, alpha: float = 0.05) -> SeriesWithConclusion:
+        """The power λ in Var(y | x) = φμ^λ. PPML is efficient if it is 1, and iOLS if it is 2.
+
+        It gives λ, its error, its 1 − `alpha` interval and the p-values of those two cases, and
+        prints what to conclude.
+        """
+        return park_test(self._solved("park_test()"), alpha)
 
     def predict(self, newdata: Any = None, type: str = "response") -> Any:
         """The mean of y for each row of the data or of `newdata`, NaN where there is none.
