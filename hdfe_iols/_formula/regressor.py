@@ -4,10 +4,10 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
+from operator import attrgetter
 
 # What a warning or the foot of a table has room for.
-_MOST_SENTENCES = 3
-_MOST_LEVELS = 6
+_MOST_NAMED = 3
 
 
 @dataclass(frozen=True)
@@ -83,35 +83,37 @@ class Regressor:
 
 
 def moved_references(
-    regressors: Iterable[Regressor], label: Callable[[str], str] = str
+    regressors: Iterable[Regressor],
+    term: Callable[[Regressor], str] = attrgetter("name"),
+    variable: Callable[[str], str] = str,
 ) -> list[str]:
-    """A sentence for each variable whose coefficients got a reference through a dropped dummy.
+    """A sentence for each set of coefficients that got a reference through a dropped dummy.
 
-    `label` gives the text for a variable.
+    `term` and `variable` give the texts for a regressor and for a variable.
     """
     regressors = list(regressors)
     dropped = {(p.variable, p.level) for r in regressors if r.dropped for p in r.parts}
-    moved: dict[Part, list[Level]] = {}
-    for part in (p for r in regressors if r.dropped is None for p in r.parts):
-        is_added = any((part.variable, level) in dropped for level in part.references)
-        if part.level is not None and (part.lost_references or is_added):
-            moved.setdefault(replace(part, level=None), []).append(part.level)
+    moved: dict[Part, list[Regressor]] = {}
+    for regressor in (r for r in regressors if r.dropped is None):
+        for part in regressor.parts:
+            is_added = any((part.variable, level) in dropped for level in part.references)
+            if part.lost_references or is_added:
+                moved.setdefault(replace(part, level=None), []).append(regressor)
     sentences = []
-    for part, levels in list(moved.items())[:_MOST_SENTENCES]:
-        instead = f", not {_joined(part.lost_references)}" if part.lost_references else ""
+    for part, own in list(moved.items())[:_MOST_NAMED]:
+        subject = f"{_joined(list(map(term, own)))} {'is' if len(own) == 1 else 'are'}"
+        references = _joined([level.text for level in part.references])
+        lost = [level.text for level in part.lost_references]
+        instead = f", not {_joined(lost)}" if lost else ""
         sentences.append(
-            f"The coefficients of {label(part.variable)} = {_joined(levels)} are measured against "
-            f"{_joined(part.references)}{instead}."
+            f"{subject} measured against {variable(part.variable)} = {references}{instead}."
         )
-    if len(moved) > _MOST_SENTENCES:
-        sentences.append(
-            f"{len(moved) - _MOST_SENTENCES} more sets of dummies have a new reference."
-        )
+    if len(moved) > _MOST_NAMED:
+        sentences.append(f"Other sets of dummies have a new reference too ({len(moved)} in all).")
     return sentences
 
 
-def _joined(levels: Iterable[Level]) -> str:
-    texts = [level.text for level in dict.fromkeys(levels)]
-    if len(texts) > _MOST_LEVELS:
-        texts[_MOST_LEVELS - 1 :] = [f"{len(texts) - _MOST_LEVELS + 1} more"]
+def _joined(texts: list[str]) -> str:
+    if len(texts) > _MOST_NAMED + 1:
+        texts = [*texts[:_MOST_NAMED], f"{len(texts) - _MOST_NAMED} more"]
     return " and ".join(filter(None, [", ".join(texts[:-1]), texts[-1]]))

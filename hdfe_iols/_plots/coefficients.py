@@ -86,7 +86,7 @@ class _Look:
     def caption(self) -> str:
         level = f"Estimate and {100 * (1 - self.alpha):g}%"
         if self.joint == "both":
-            return f"{level} interval; joint band shaded"
+            return f"{level} interval\n(joint band shaded)"
         return f"{level} joint band" if self.joint else f"{level} interval"
 
 

@@ -40,6 +40,8 @@ _BY_ROW = frozenset(
 )
 # These use all rows of the sample, but keep what they took from it for new rows.
 _LEARNING = frozenset({"bs", "cc", "cr", "cs", "poly", "center", "scale", "standardize", "sunab"})
+# These list levels, whatever computes them, as in keep=range(2001, 2005).
+_LEVEL_OPTIONS = frozenset({"ref", "ref2", "keep", "keep2", "bin", "bin2", "levels"})
 # Rows to try, beside those at the extremes. A rank or a group's mean shows in nearly any row.
 _SPREAD_ROWS = 8
 # The same arithmetic on other rows can differ in its last digits, as with vector instructions.
@@ -52,20 +54,30 @@ def names_beyond_a_row(factor: Factor, scope: Scope, on_new_rows: bool = False) 
     """The functions, methods and operators of a factor that may read other rows than its own."""
     if factor.code is None:
         return []
-    names = [name for name in factor.functions | factor.methods if not _is_by_row(name, scope)]
-    if on_new_rows:
-        names = [name for name in names if name not in _LEARNING or name in factor.methods]
     columns = {f"_v{factor.variables.index(name)}" for name in columns_of(factor, scope)}
-    for node in ast.walk(ast.parse(factor.code)):
+
+    def reads_a_column(node: ast.AST) -> bool:
+        names = (own.id for own in ast.walk(node) if isinstance(own, ast.Name))
+        return any(name.removesuffix("_raw") in columns for name in names)
+
+    found, pending = set(), list[ast.AST]([ast.parse(factor.code)])
+    while pending:
+        node = pending.pop()
         match node:
+            case ast.keyword(arg=option) if option in _LEVEL_OPTIONS and not reads_a_column(node):
+                continue
+            case ast.Call(func=ast.Name(id=name)) if not (on_new_rows and name in _LEARNING):
+                found.add(name)
+            case ast.Call(func=ast.Attribute(attr="isin"), args=[among]) if reads_a_column(among):
+                found.add("isin()")
+            case ast.Attribute(attr=name):
+                found.add(name)
             case ast.Subscript():
-                names.append("[]")
+                found.add("[]")
             case ast.MatMult():
-                names.append("@")
-            case ast.Call(func=ast.Attribute(attr="isin"), args=[*_, among]):
-                if any(isinstance(n, ast.Name) and n.id in columns for n in ast.walk(among)):
-                    names.append("isin")
-    return sorted(set(names))
+                found.add("@")
+        pending += ast.iter_child_nodes(node)
+    return sorted(name for name in found if not _is_by_row(name, scope))
 
 
 def refuse_beyond_a_row(factor: Factor, scope: Scope, on_new_rows: bool = False) -> None:
@@ -79,7 +91,7 @@ def refuse_beyond_a_row(factor: Factor, scope: Scope, on_new_rows: bool = False)
 
 
 def _is_by_row(name: str, scope: Scope) -> bool:
-    function = scope.objects.get(name, getattr(np, name, None))
+    function = scope.objects.get(name, vars(np).get(name))
     if isinstance(function, np.ufunc):
         return function.signature is None
     return name in _BY_ROW and name not in scope.objects

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import functools
 import re
+from collections import Counter
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -90,7 +91,8 @@ def reference_notes(models: Sequence[Shown], label: Labeller, names: Sequence[st
     """What the references became, where dropped dummies changed them. `names` are the models'."""
     found: dict[str, list[str]] = {}
     for model, name in zip(models, names, strict=True):
-        for sentence in moved_references(model.regressors.values(), label):
+        regressors = model.regressors.values()
+        for sentence in moved_references(regressors, lambda r: label.product(r.parts), label):
             found.setdefault(sentence, []).append(name)
     return [
         sentence if len(own) == len(models) else f"{', '.join(own)}: {sentence}"
@@ -145,6 +147,17 @@ class Labeller:
         own = {k: v if texts.count(v) == 1 else f"{v} ({k})" for k, v in from_data.items()}
         return own | dict(self.labels)
 
+    @functools.cached_property
+    def _with_several_references(self) -> set[Hashable]:
+        """The levels that one model measures against other references than another does."""
+        meanings = {
+            _meaning(regressor): _meaning(regressor, with_references=False)
+            for model in self.models
+            for regressor in model.regressors.values()
+            if regressor.dropped is None
+        }
+        return {levels for levels, count in Counter(meanings.values()).items() if count > 1}
+
     def __call__(self, name: str) -> str:
         return self._texts.get(name, name)
 
@@ -159,7 +172,7 @@ class Labeller:
             text = regressor.name
         else:
             text = self.product(regressor.parts)
-        if ours and has_levels and len(models) > 1 and _has_rival(regressor, models):
+        if ours and _meaning(regressor, with_references=False) in self._with_several_references:
             references = [level.text for part in regressor.parts for level in part.references]
             text += f" (base: {', '.join(references) or 'none'})"
         return text
@@ -187,19 +200,8 @@ class Labeller:
             "value": value,
             "value_int": re.sub(r"^(-?\d+)\.0$", r"\1", value),
         }
-        return re.sub(r"\{(variable|value|value_int)\}", lambda m: fields[m[1]], self.template)
-
-
-def _has_rival(regressor: Regressor, models: Sequence[Shown]) -> bool:
-    """Whether a model has the same levels under other references."""
-    variables = {part.variable for part in regressor.parts}
-    return any(
-        _meaning(other, False) == _meaning(regressor, False)
-        and _meaning(other) != _meaning(regressor)
-        for model in models
-        for other in model.regressors.values()
-        if other.dropped is None and other.parts and other.parts[0].variable in variables
-    )
+        template = self.template or CAT_TEMPLATE
+        return re.sub(r"\{(variable|value|value_int)\}", lambda m: fields[m[1]], template)
 
 
 def _matches(pattern: str, names: list[str], exact_match: bool) -> list[str]:
