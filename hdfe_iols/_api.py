@@ -86,7 +86,8 @@ def feiols(
         "y ~ x | firm + year | price ~ cost", where the last two parts are optional and y ≥ 0 is in
         levels. A formula is Python code, so it must come from a trusted source.
     data
-        A pandas, polars or Dask data frame. It is not changed.
+        A pandas, polars or Dask data frame, or an Arrow table. It is not changed. The named levels
+        of a pandas index count as columns.
     vcov, vcov_kwargs, ssc
         "iid", "hetero", "HC2" or "HC3"; {"CRV1": "a + b^c"}, {"CRV2": "a"} or {"CRV3": "a"}; "NW"
         and "DK" with time_id, panel_id and lag in `vcov_kwargs`; or "conley" with lat, lon and
@@ -96,8 +97,9 @@ def feiols(
         "fd" and "fd-hdfe" are the paper's. "auto" is "within" if the largest dimension has under
         50 rows a level, else "hdfe".
     solver, tol, max_iter, deltas, rho
-        "accelerated", or the paper's "two-phase" with its δ path and starting ρ. Both stop when the
-        equations hold to `tol`, and raise ConvergenceError after `max_iter` iterations.
+        "accelerated", or the paper's "two-phase" with its δ path (1, 10, 100 by default) and
+        starting ρ (1). Both stop when the equations hold to `tol`, and raise ConvergenceError after
+        `max_iter` iterations, which is 200 by default and 5,000 for "two-phase".
     weights, weights_type, offset
         Columns, or expressions such as "log(population)". Weights are "aweights" or "fweights"; the
         offset is in logs.
@@ -110,7 +112,8 @@ def feiols(
     separation_check
         False keeps separated rows, on which the solver then fails.
     threads, progress
-        The default is every core, and a bar on a terminal for long work.
+        The default is the cores that the job may use; their number changes no digit of the result.
+        A bar appears after two seconds, and only on a terminal or in a notebook.
     context
         Functions and constants for the formula. The default is the caller's own.
 

@@ -36,7 +36,7 @@ class Options:
     with_whole: bool  # Whether the whole sample is fitted too, as by fsplit=.
     controls: Controls  # Of the solver.
     checks_separation: bool
-    threads: int | None  # None for every core.
+    threads: int | None  # None for all the cores that the job may use.
     progress: bool  # Whether long work shows a bar.
     method: str = "hdfe"
     short: tuple[Dimension, ...] = ()  # The dimensions to difference, as the user spelled them.

@@ -20,46 +20,50 @@ from hdfe_iols._sample.block import Block
 from hdfe_iols._sample.identifiers import in_order
 from hdfe_iols._sample.sample import Sample
 
+# A new row that the sample does not identify would have to fool this many random indexes at once.
 _PROBES = 2
+# Effects are solved beyond a fit's own tolerance, so that they add nothing to its error.
+_EFFECTS_TOL = 1e-10
+# What a probe keeps on the sample must stay far under what predict() counts as zero.
+_PROBE_TOL = 1e-11
+# A dropped column that does not vary is scaled by this share of its size instead.
+_LEAST_SPREAD = 1e-3
 
 
 @dataclass(frozen=True)
 class Linear:
     """The index x'coefficients + Σ stacked[level] + groups[group], for unshifted columns x."""
 
-    coefficients: Floats
-    stacked: Floats
-    groups: Blocks[Floats]
+    coefficients: Floats  # One for each column of the design.
+    stacked: Floats  # The effects of every level of the dimensions but the primary one.
+    groups: Blocks[Floats]  # In each block, the effect of each of its groups.
 
 
 def fitted_index(estimate: Estimate) -> Linear:
-    """Given the slopes, the effects solve the method's own equations.
+    """η at the estimate. Given the slopes, the effects solve the method's own equations.
 
     "fd" and "fd-hdfe" have none for the differenced dimensions, so Poisson's are used.
     """
-    index = estimate.problem
-    coefficients, effects = (
-        index.regressors @ estimate.slopes + index.offset,
-        estimate.solution.effects,
-    )
-    if not index.uses_own_columns:
-        index = replace(
-            index, scheme=iols_hdfe(), family=POISSON,
-            blocks=index.sample.blocks, dimensions=tuple(index.sample.other_fe),
-            demeaner=demeaner_of(index.sample),
+    problem, effects = estimate.problem, estimate.solution.effects
+    sample = problem.sample
+    coefficients = problem.regressors @ estimate.slopes + problem.offset
+    if not problem.uses_own_columns:
+        problem = replace(
+            problem, scheme=iols_hdfe(), family=POISSON, blocks=sample.blocks,
+            dimensions=tuple(sample.other_fe), demeaner=demeaner_of(sample),
         )  # fmt: skip
-    if estimate.is_corrected or index is not estimate.problem:
-        effects = solve(index.given_slopes(coefficients), Controls(tol=1e-10)).effects
-    family = index.family if index.sample.levels else None
-    return Linear(
-        coefficients, effects, index.blocks.map(_group_effects, family, coefficients, effects)
-    )
+    if estimate.is_corrected or problem is not estimate.problem:
+        effects = solve(problem.given_slopes(coefficients), Controls(tol=_EFFECTS_TOL)).effects
+    family = problem.family if sample.levels else None
+    groups = problem.blocks.map(_group_effects, family, coefficients, effects)
+    return Linear(coefficients, effects, groups)
 
 
 def vanishing_indexes(estimate: Estimate) -> tuple[list[Linear], float]:
     """Random indexes that are zero on the whole sample, and the size of their rounding there.
 
-    A new row has a prediction only if they are zero on it too.
+    A new row has a prediction only if they are zero on it too. Each starts from random effects and
+    random coefficients on the dropped columns, and takes away their regression on the whole model.
     """
     sample, kept = estimate.problem.sample, estimate.problem.checked.regressors
     width, demeaner = len(sample.design.columns), demeaner_of(sample)
@@ -70,10 +74,10 @@ def vanishing_indexes(estimate: Estimate) -> tuple[list[Linear], float]:
     fe_coef = np.zeros((demeaner.size, width + _PROBES))
     fe_coef[:, width : width + _PROBES] = rng.standard_normal((demeaner.size, _PROBES))
     weighted = weigh_design(sample.blocks, demeaner.size, every_row, bool(sample.levels))
-    projection = demeaner.coefficients(weighted, width, 1e-11, fe_coef)
+    projection = demeaner.coefficients(weighted, width, _PROBE_TOL, fe_coef)
     gram, magnitudes = projection.after.gram, sample.totals.magnitudes.value
     spreads = np.sqrt(projection.before.gram.diagonal()[lost] / weighted.total_weight)
-    sizes = np.where(magnitudes[lost] > 0, spreads + 1e-3 * magnitudes[lost], 1)
+    sizes = np.where(magnitudes[lost] > 0, spreads + _LEAST_SPREAD * magnitudes[lost], 1)
 
     indexes, noise = [], 0.0
     for probe in range(_PROBES):
@@ -88,6 +92,7 @@ def vanishing_indexes(estimate: Estimate) -> tuple[list[Linear], float]:
 
 
 def block_index(block: Block, coefficients: Floats, stacked: Floats, groups: Floats) -> Floats:
+    """A `Linear` index on each row of a block."""
     own = groups + block.origins @ coefficients
     return linear_index(block, coefficients, stacked) + block.by_row(own)
 
@@ -131,6 +136,7 @@ def effects_by_label(sample: Sample, index: Linear) -> dict[str, pd.Series]:
 def _group_effects(
     block: Block, family: Family | None, coefficients: Floats, stacked: Floats
 ) -> Floats:
+    """Each group's effect given the rest of the index. `family` is None without fixed effects."""
     shift = block.origins @ coefficients
     if family is None:
         return -shift

@@ -15,19 +15,9 @@ from hdfe_iols._formula import Factor, Model, Part, Regressor
 from hdfe_iols._runtime.arrays import Floats, Mask
 from hdfe_iols._sample.coding import Coder, Levels, Values
 from hdfe_iols._sample.cohorts import timing_warnings
-from hdfe_iols._sample.columns import MAX_COLUMNS, Column, Slot, fill
+from hdfe_iols._sample.columns import Column, Slot, fill
 from hdfe_iols._sample.identifiers import comparable
 from hdfe_iols._sample.values import Categories, Kind
-
-__all__ = [
-    "MAX_COLUMNS",
-    "Design",
-    "Slot",
-    "build_design",
-    "common_origin",
-    "fill",
-    "levels_present",
-]
 
 
 @dataclass(frozen=True)

@@ -22,8 +22,6 @@ from hdfe_iols._sample.functions import CONSTANTS, FUNCTIONS, VALUE_LABELS, as_v
 from hdfe_iols._sample.identifiers import as_categorical, is_dictionary
 from hdfe_iols._sample.values import Categories, Kind, Value, value_of
 
-__all__ = ["Categories", "Scope", "Value", "columns_of", "evaluate"]
-
 
 class TermError(InputError):
     """An expression raised an error, perhaps on only some of the rows."""

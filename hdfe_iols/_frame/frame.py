@@ -1,10 +1,8 @@
-"""The caller's data, read one column at a time and never changed."""
+"""One interface to pandas, polars and Arrow tables."""
 
 from __future__ import annotations
 
-import datetime
 import pickle
-import re
 from collections import Counter
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -14,16 +12,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from hdfe_iols._errors import InputError, counted, nearest
-from hdfe_iols._runtime.arrays import Floats, Mask
-
-# An edit of one row in 200 shows in this many rows with a probability of 0.9999.
-_WATCHED_ROWS = 2048
-# Enough distinct values to tell numbers held as text from names.
-VALUES_TO_INSPECT = 1000
-
-_NUMBER_KINDS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
-_WRITTEN_NUMBER = re.compile(r"[-+−(]?[$€£]?[.,]?\d[\d.,'\s]*(e[-+]?\d+)?\s*[%$€£)]?", re.I)
+from hdfe_iols._errors import InputError, nearest
 
 
 class Frame:
@@ -87,9 +76,11 @@ class Frame:
     def column(self, name: str) -> pd.Series:
         self.require(name)
         if name in self._index_levels:
-            return _series(self._data.index.get_level_values(self._index_levels[name]).array, name)
+            return as_series(
+                self._data.index.get_level_values(self._index_levels[name]).array, name
+            )
         if isinstance(self._data, pd.DataFrame):
-            return _series(self._data[self._data.columns[self._positions[name]]].array, name)
+            return as_series(self._data[self._data.columns[self._positions[name]]].array, name)
         column = nw.from_native(self._data)[name]
         if column.dtype in (nw.Object, nw.Int128):
             return pd.Series(column.to_list(), name=name, dtype=object)
@@ -103,7 +94,7 @@ class Frame:
             values = pa.DictionaryArray.from_arrays(
                 values.indices.cast(pa.int32()), values.dictionary, ordered=is_ordered, safe=False
             )
-        return _series(pd.arrays.ArrowExtensionArray(values), name)
+        return as_series(pd.arrays.ArrowExtensionArray(values), name)
 
     def _declares_order(self, name: str, dtype: Any, values: Any) -> bool:
         """A polars Enum does, and so does an unsorted pandas categorical in an Arrow table."""
@@ -121,61 +112,20 @@ class Frame:
         if isinstance(self._data, pd.DataFrame):
             yield from ((str(name), column.array) for name, column in self._data.items())
             return
+        table = nw.from_native(self._data)
+        is_arrow = table.implementation.is_pyarrow()
+        if not is_arrow and not table.implementation.is_polars():
+            return
         # These frames never change, but they can be views of the caller's numpy arrays.
-        for column in nw.from_native(self._data).iter_columns():
+        for column in table.iter_columns():
             native = column.to_native()
-            chunks = native.num_chunks if hasattr(native, "num_chunks") else native.n_chunks()
+            chunks = native.num_chunks if is_arrow else native.n_chunks()
             is_number = column.dtype.is_integer() or column.dtype.is_float()
             if is_number and column.dtype != nw.Int128 and chunks == 1 and not column.null_count():
                 yield column.name, column.to_numpy()
 
 
-class WatchedFrame(Frame):
-    """The frame that a finished fit keeps, which refuses a column that was edited since.
-
-    It shares its memory with the caller's frame, so pandas 2's edits in place reach it, as do
-    edits of the arrays behind any frame. A copy of every column would double the memory. So it
-    copies `_WATCHED_ROWS` of each, which for a small frame is all of them.
-    """
-
-    def __init__(self, frame: Frame, copies: dict[str, Any] | None = None) -> None:
-        self.__dict__.update(frame.__dict__)
-        self._frame = frame
-        if len(frame) <= _WATCHED_ROWS:
-            self._rows = np.arange(len(frame))
-        else:
-            # At random, because a fixed step could meet the same year of every firm.
-            self._rows = np.random.default_rng(0).integers(len(frame), size=_WATCHED_ROWS)
-        if copies is None:
-            copies = {name: self._copy(values) for name, values in frame.editable_arrays()}
-        self._copied = copies
-
-    def __reduce__(self) -> tuple[type[Frame], tuple[Any, ...]]:
-        copies = {name: values for name, values in self._copied.items() if can_pickle(values)}
-        return WatchedFrame, (self._frame, copies)
-
-    def column(self, name: str) -> pd.Series:
-        column = self._frame.column(name)
-        if name not in self._copied:
-            return column
-        then = _series(self._copied[name], name)
-        if len(then) == len(column):
-            return column if then.equals(column) else then
-        if not then.equals(column.take(self._rows).reset_index(drop=True)):
-            raise InputError(
-                f"The column {name!r} was edited in place after the fit, which shares its memory. "
-                "Fit again, or next time edit a copy of the data."
-            )
-        return column
-
-    def _copy(self, values: Any) -> Any:
-        # Arrow's buffers are never written to, so this copy of the whole column costs nothing.
-        if isinstance(values, pd.arrays.ArrowExtensionArray):
-            return values.copy()
-        return values.take(self._rows)
-
-
-def _series(values: Any, name: str) -> pd.Series:
+def as_series(values: Any, name: str) -> pd.Series:
     """An array as it is, without pandas' guess at a better type."""
     if type(values) is pd.arrays.NumpyExtensionArray:
         values = np.asarray(values)
@@ -239,57 +189,3 @@ def can_pickle(item: Any) -> bool:
 
 def _holds_data(column: pd.Series) -> bool:
     return not pd.api.types.infer_dtype(column).startswith("mixed") or can_pickle(column)
-
-
-def holds_numbers(column: pd.Series) -> bool:
-    if column.dtype == object:
-        return pd.api.types.infer_dtype(column, skipna=True) in _NUMBER_KINDS
-    kind = pd.api.types
-    return kind.is_numeric_dtype(column.dtype) or kind.is_bool_dtype(column.dtype)
-
-
-def as_numbers(column: pd.Series, role: str = "") -> Floats:
-    """As contiguous float64 with NaN for missing, or an error that says why it is not."""
-    if column.dtype == np.float64:
-        return np.ascontiguousarray(column.to_numpy())
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        column = column.astype(object)
-    if pd.api.types.is_complex_dtype(column.dtype):
-        raise InputError(f"{column.name!r} holds complex numbers. Keep their real part.")
-    if not holds_numbers(column) and column.notna().any():
-        values = column.dropna().astype(object)
-        refuse_numbers_as_text(str(column.name), list(values.head(VALUES_TO_INSPECT)), column)
-        raise InputError(
-            f"{role}{column.name!r} must hold numbers, but has values such as "
-            f"{values.iloc[0]!r} ({counted(len(values), 'row')}). Convert it to numbers."
-        )
-    if column.dtype == object:
-        column = column.where(column.notna(), np.nan)
-    return np.ascontiguousarray(column.to_numpy(dtype=np.float64, na_value=np.nan))
-
-
-def is_missing(column: pd.Series) -> Mask:
-    # Arrow keeps NaN apart from null, and isna() sees only the null.
-    if pd.api.types.is_float_dtype(column.dtype):
-        return np.isnan(as_numbers(column))
-    return column.isna().to_numpy()
-
-
-def refuse_numbers_as_text(name: str, values: list[Any], column: pd.Series) -> None:
-    """Raise if these distinct values, which would become dummies, are numbers or dates."""
-    if values and isinstance(values[0], datetime.date | datetime.timedelta | pd.Period):
-        raise InputError(
-            f"{name!r} holds dates or times, such as {values[0]}. Convert it to a number, "
-            f"or write C({name}) for one dummy for each value."
-        )
-    written = [value for value in values if _WRITTEN_NUMBER.fullmatch(str(value).strip())]
-    if not written or 2 * len(written) < len(values):
-        return
-    text = column.dropna().astype(object)
-    awkward = text[pd.to_numeric(text, errors="coerce").isna()]
-    shown = awkward if len(awkward) else text
-    raise InputError(
-        f"{name!r} holds numbers as text, such as {shown.iloc[0]!r} ({counted(len(shown), 'row')}"
-        "). Convert it to numbers, removing separators and marks for missing values, or write "
-        f"C({name}) if they are categories."
-    )
