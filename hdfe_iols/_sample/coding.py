@@ -17,7 +17,14 @@ from hdfe_iols._errors import InputError
 from hdfe_iols._formula import Factor, Level, Part, Regressor, Term
 from hdfe_iols._sample.cohorts import cell_columns
 from hdfe_iols._sample.columns import MAX_COLUMNS, Column, Slot, product_of, too_many_columns
-from hdfe_iols._sample.dummies import Dummies, Dummy, dummies_of, in_final_order, level_texts
+from hdfe_iols._sample.dummies import (
+    Dummies,
+    Dummy,
+    dummies_of,
+    in_final_order,
+    level_texts,
+    with_one_reference,
+)
 from hdfe_iols._sample.values import Categories, Kind, Value
 
 NO_ROWS = "no rows left"
@@ -118,6 +125,8 @@ class Coder:
     def _treatment(self, factor: Factor, reduced: bool) -> list[Column]:
         """C(g), or a column of categories: g[T.b] against a reference, or g[b] for every level."""
         dummies = self._dummies((factor, 0))
+        if not reduced and len(dummies.stated) > 1:
+            dummies = with_one_reference(dummies, len(self.levels[factor, 0]))
         references = dummies.stated if reduced else ()
         # A lone level keeps its column, so that its loss is reported like any other.
         if reduced and not references and len(dummies.present) > 1:

@@ -46,13 +46,15 @@ class Design:
         """
         regressors = self.columns[: self.endogenous.stop]
         stating = [column.regressor for column in regressors if any(column.stated)]
-        variables = {part.variable for regressor in stating for part in regressor.parts}
+        # The year as a number, in a trend, is no main effect of its dummies.
+        variables = {(p.variable, p.level is None) for r in stating for p in r.parts}
 
         def turn(at: int) -> int:
             column, parts = regressors[at], regressors[at].regressor.parts
             if column.is_reference:
                 return 3
-            if not any(column.stated) and all(part.variable in variables for part in parts):
+            is_main_effect = all((p.variable, p.level is None) in variables for p in parts)
+            if is_main_effect and not any(column.stated):
                 return 0
             return 1 if any(part.level is not None for part in parts) else 2
 

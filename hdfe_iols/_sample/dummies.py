@@ -156,6 +156,16 @@ def dummies_of(term: str, categories: Categories, in_sample: Sequence[Any]) -> D
     )
 
 
+def with_one_reference(dummies: Dummies, levels: int) -> Dummies:
+    """Several references as one dummy, so that collinearity can cost them all at once."""
+    merged = [dummy for dummy in dummies.present if dummy.level in dummies.stated]
+    codes = [dummy.pick for dummy in merged if isinstance(dummy.pick, int)]
+    text = ", ".join(dummy.level.text for dummy in merged)
+    pooled = Dummy(Level(text, text, merged[0].level.position), text, _pick(codes, levels))
+    present = [pooled, *(d for d in dummies.present if d.level not in dummies.stated)]
+    return Dummies(present, dummies.absent, (pooled.level,))
+
+
 def _binned(term: str, categories: Categories) -> dict[Any, list[Any]]:
     """Each level after binning, with those that it holds. A bin has the place of its first."""
     levels = categories.levels
