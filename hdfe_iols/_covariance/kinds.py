@@ -6,7 +6,7 @@ from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from hdfe_iols._covariance import clustered, independent, serial
+from hdfe_iols._covariance import clustered, conley, independent, serial
 from hdfe_iols._covariance.record import Covariance, VcovInputs
 from hdfe_iols._covariance.spec import Spec, Vcov, named_dimensions
 from hdfe_iols._errors import InputError, check_choice, listed, not_on_dask
@@ -44,6 +44,11 @@ KINDS = {
     ),
     "DK": Kind(
         serial.driscoll_kraay, read_keywords=serial.serial_spec, instead_on_dask=_BY_UNIT_OR_PERIOD
+    ),
+    "conley": Kind(
+        conley.conley,
+        read_keywords=conley.conley_spec,
+        instead_on_dask="Cluster on the cells of a coarse grid, or call compute() on the frame.",
     ),
 }
 

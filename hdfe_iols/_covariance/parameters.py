@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from hdfe_iols._covariance.nesting import nested_dimensions
+from hdfe_iols._covariance.rank import dummies_rank
 from hdfe_iols._covariance.record import Known
 from hdfe_iols._covariance.scores import SandwichParts
 from hdfe_iols._covariance.spec import Spec, Ssc
@@ -18,4 +19,7 @@ def count_parameters(fit: SandwichParts, spec: Spec, ssc: Ssc, known: Known) -> 
     for way in spec.clusters if ssc.k_fixef == "nonnested" else ():
         nested += known.nested[way] if way in known.nested else nested_dimensions(sample, way)
     counted = [dimension for dimension in sample.levels if dimension not in nested]
-    return slopes + 1 + sum(sample.levels[dimension] - 1 for dimension in counted)
+    plain = slopes + 1 + sum(sample.levels[dimension] - 1 for dimension in counted)
+    if len(counted) > 1 and (ssc.k_exact or plain >= sample.nobs):
+        return slopes + dummies_rank(sample, counted)
+    return plain

@@ -14,7 +14,7 @@ import numpy as np
 from hdfe_iols._covariance.record import Covariance, VcovInputs
 from hdfe_iols._covariance.scores import row_scores
 from hdfe_iols._covariance.spec import Spec, named_dimensions
-from hdfe_iols._errors import InputError, check_choice, check_whole, counted, not_on_dask
+from hdfe_iols._errors import InputError, check_choice, check_whole, counted
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats, Ints
 from hdfe_iols._runtime.blocks import add_rows, itself
@@ -87,10 +87,6 @@ def _bartlett(
         meat *= periods / (periods - 1)
     description = f"{name} over {spec.time.name}, {counted(lag, 'lag')}"
     return Covariance(replace(spec, lag=lag), meat, periods - 1, description)
-
-
-def serial_refusal(spec: Spec) -> InputError:
-    return not_on_dask(f"vcov={spec.kind!r}", "Cluster by unit, by period, or by both.")
 
 
 def _keys(sample: Sample, dimension: Dimension) -> Ints:

@@ -20,23 +20,32 @@ class Ssc:
     k_fixef: str = "nonnested"
     G_adj: bool = True
     G_df: str = "min"
+    k_exact: bool = False
 
 
 def ssc(
-    k_adj: bool = True, k_fixef: str = "nonnested", G_adj: bool = True, G_df: str = "min"
+    k_adj: bool = True,
+    k_fixef: str = "nonnested",
+    G_adj: bool = True,
+    G_df: str = "min",
+    k_exact: bool = False,
 ) -> Ssc:
     """Small-sample corrections, as in fixest.
 
     `k_adj` multiplies by (n − 1)/(n − K), or n/(n − K) for robust errors. `k_fixef` says which
     fixed effects count in K: "none", "full", or those "nonnested" in a cluster. `G_adj` multiplies
     by G/(G − 1); with several ways, `G_df` takes the "min" G or, if "conventional", each way's own.
+
+    The effects count as their levels, less one for each dimension after the first. With `k_exact`
+    they count as the rank of their dummies, which is lower if they fall into separate components.
+    That count is also used if the plain one leaves no degrees of freedom.
     """
     check_choice("k_fixef", k_fixef, ("nonnested", "none", "full"))
     check_choice("G_df", G_df, ("min", "conventional"))
-    for name, flag in (("k_adj", k_adj), ("G_adj", G_adj)):
+    for name, flag in (("k_adj", k_adj), ("G_adj", G_adj), ("k_exact", k_exact)):
         if flag not in (True, False):
             raise InputError(f"{name}={flag!r} must be True or False.")
-    return Ssc(k_adj, k_fixef, G_adj, G_df)
+    return Ssc(k_adj, k_fixef, G_adj, G_df, k_exact)
 
 
 def as_ssc(given: Any) -> Ssc:
@@ -57,12 +66,16 @@ class Spec:
     time: Dimension | None = None  # The period, for Newey-West and Driscoll-Kraay.
     panel: Dimension | None = None  # The unit, for Newey-West.
     lag: int | None = None  # The last lag with a positive weight; None for the default.
+    place: tuple[Dimension, ...] = ()  # The latitude and the longitude, for Conley.
+    cutoff: float = 0.0  # In km, for Conley.
+    distance: str = "spherical"  # How Conley measures it.
     is_default: bool = False  # The user named no covariance, and this one was chosen for them.
 
     @property
     def labels(self) -> tuple[Dimension, ...]:
         """The identifiers that a row needs in order to be in the sample."""
-        return (*self.clusters, *(d for d in (self.time, self.panel) if d is not None))
+        in_time = (d for d in (self.time, self.panel) if d is not None)
+        return (*self.clusters, *in_time, *self.place)
 
 
 def named_dimensions(given: Any, columns: Container[str], role: str) -> tuple[Dimension, ...]:
