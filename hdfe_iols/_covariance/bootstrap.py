@@ -7,16 +7,21 @@ A draw of weights ω moves all parameters by d = J⁻¹ Σ ω_g s_g, and gives
     t* = ℓ'Σ ω_g s_g / √Σ(ω_g ℓ's_g − ℓ'J_g d)²,
 
 to compare with t = Δ / √Σ(ℓ'e_g)². The interval holds the nulls that are not rejected.
+
+Moving the effects in each draw shrinks its scores as leverage has shrunk the sample's. If they are
+too many to move, ℓ'e_g is replaced by the score of CRV3, in t and in the draws alike.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from operator import itemgetter
+from operator import attrgetter, itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
+from hdfe_iols._covariance.incidental.leverage import adjusted_scores
+from hdfe_iols._covariance.leave_out import can_gather
 from hdfe_iols._covariance.scores import SandwichParts
 from hdfe_iols._covariance.systems import (
     MOST_CELLS,
@@ -27,9 +32,10 @@ from hdfe_iols._covariance.systems import (
     whole_jacobian,
 )
 from hdfe_iols._demeaner import RowWeights
+from hdfe_iols._errors import not_on_dask
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats, Ints
-from hdfe_iols._runtime.blocks import KeyedRows
+from hdfe_iols._runtime.blocks import Blocks, KeyedRows
 from hdfe_iols._runtime.progress import heartbeat
 from hdfe_iols._sample.block import Block
 
@@ -39,14 +45,19 @@ WEIGHTS = {
 }
 # Two signs give 2^G distinct draws, too few below this.
 _CLUSTERS_FOR_SIGNS = 12
+# Weights are drawn this many at a time.
 _BATCH_CELLS = 1 << 20
+# If no t up to this is rejected, the interval has no end. Halving 30 times finds one to 1e-9.
+_LARGEST_T, _HALVINGS = 1e6, 30
+# Draws with all weights equal reproduce t itself, up to this rounding, and count as extreme.
+_TIE = 1e-6
 
 
 class Draws(NamedTuple):
-    """`pvalue` takes Δ in units of `unit` = √Σ(ℓ'e)², which is the t statistic."""
+    """The bootstrap distribution for one coefficient, under any null."""
 
-    unit: float
-    pvalue: Callable[[float], float]
+    unit: float  # √Σ(ℓ'e)², the standard error behind t.
+    pvalue: Callable[[float], float]  # Of t = Δ / unit.
 
     def bounds(self, alpha: float) -> tuple[float, float]:
         """What to add to the estimate for each end of the interval."""
@@ -55,10 +66,10 @@ class Draws(NamedTuple):
     def _edge(self, sign: int, alpha: float) -> float:
         inside, outside = 0.0, 1.0
         while self.pvalue(sign * outside) > alpha:
-            if outside > 1e6:
+            if outside > _LARGEST_T:
                 return np.inf
             inside, outside = outside, 2 * outside
-        for _ in range(30):
+        for _ in range(_HALVINGS):
             middle = (inside + outside) / 2
             inside, outside = (
                 (middle, outside) if self.pvalue(sign * middle) > alpha else (inside, middle)
@@ -67,13 +78,13 @@ class Draws(NamedTuple):
 
 
 class Terms(NamedTuple):
-    """For each cluster: ℓ'e_g and ℓ'J_g m; then the vectors e_g, J_g m and ℓ'J_g J⁻¹."""
+    """What the draws for one coefficient need of each cluster."""
 
-    score: Floats
-    share: Floats
-    equations: Floats
-    moved: Floats
-    response: Floats
+    score: Floats  # By cluster: ℓ'e_g.
+    share: Floats  # By cluster: ℓ'J_g m, which sums to 1.
+    equations: Floats  # Clusters × parameters: e_g.
+    moved: Floats  # Clusters × parameters: J_g m.
+    response: Floats  # Clusters × parameters: ℓ'J_g J⁻¹.
 
 
 def cluster_terms(
@@ -88,6 +99,10 @@ def cluster_terms(
     basis = choose_basis(fit, holds_effects, eliminates_groups=False)
     jacobian, slopes = whole_jacobian(fit, basis), fit.regressors.shape[1]
     inverse = np.linalg.solve(jacobian.T, np.eye(basis.size, slopes)).T
+    adjusted = None
+    if holds_effects and fit.estimated_fe and clusters > 1:
+        steps = np.linalg.solve(fit.regressors.T @ basis.regressors, _steps(fit, cluster, keys).T)
+        adjusted = (jacobian[:, :slopes] @ steps).T
     for report in (fit.reporting @ basis.regressors)[positions]:
         influence, move = report @ inverse, np.zeros(basis.size)
         # The least costly way to move the coefficient by 1, with the others free to follow.
@@ -95,6 +110,9 @@ def cluster_terms(
         move /= report @ move[:slopes]
         parts = blocks.sum_by_key(_cluster_vectors, keys, *fit.arguments, basis, influence, move)
         vectors = np.concatenate(parts.gather(itemgetter(1)))
+        if adjusted is not None:
+            by_key = np.argsort(np.concatenate(parts.gather(itemgetter(0))))
+            vectors[by_key, : basis.size] = adjusted
         vectors = vectors[np.argsort(vectors[:, : basis.size] @ influence)]
         equations, moved, pulls = np.hsplit(vectors, 3)
         response = np.linalg.solve(jacobian.T, pulls.T).T
@@ -102,6 +120,7 @@ def cluster_terms(
 
 
 def draw(terms: Terms, reps: int, weights: str, seed: int) -> Draws:
+    """`weights` is a key of `WEIGHTS`, or "auto"."""
     clusters, unit = len(terms.score), float(np.linalg.norm(terms.score))
     if weights == "auto":
         weights = "rademacher" if clusters >= _CLUSTERS_FOR_SIGNS else "webb"
@@ -119,11 +138,29 @@ def draw(terms: Terms, reps: int, weights: str, seed: int) -> Draws:
     by_score, by_share, pp, pq, qq = np.hstack(batches)
 
     def pvalue(t: float) -> float:
-        total, spread = by_score + t * by_share, pp + 2 * t * pq + t * t * qq
-        # Draws with all weights equal reproduce t itself, and count as at least as extreme.
-        return float((1 + np.count_nonzero(total**2 >= t * t * spread * (1 - 1e-6))) / (1 + reps))
+        total, variance = by_score + t * by_share, pp + 2 * t * pq + t * t * qq
+        return float((1 + np.count_nonzero(total**2 >= t * t * variance * (1 - _TIE))) / (1 + reps))
 
     return Draws(unit, pvalue)
+
+
+def _steps(fit: SandwichParts, cluster: Dimension, keys: Blocks[Ints]) -> Floats:
+    """Clusters × slopes, in the order of their keys: the scores of CRV3."""
+    primary_fe = fit.sample.primary_fe
+    if not (primary_fe is not None and cluster.same_as(primary_fe)) and not can_gather(fit):
+        raise not_on_dask(
+            f"The bootstrap by {cluster.name!r}, with so many rows and fixed effects,",
+            "Cluster on the largest fixed effect, or call compute() on the frame.",
+        )
+    scores = adjusted_scores(fit, cluster)
+    distinct = scores.keys
+    if distinct is None:
+        distinct = np.concatenate(fit.weighted.blocks.gather(_group_keys, keys))
+    return np.concatenate(scores.parts.gather(attrgetter("adjusted")))[np.argsort(distinct)]
+
+
+def _group_keys(block: Block, keys: Ints) -> Ints:
+    return keys[block.starts[:-1]]
 
 
 def _no_values(block: Block, keys: Ints) -> KeyedRows:

@@ -13,9 +13,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from hdfe_iols._covariance.incidental.dummies import Rows, dummies_of
 from hdfe_iols._covariance.scores import SandwichParts, partialled
 from hdfe_iols._demeaner import RowWeights
-from hdfe_iols._demeaner.schur import cells
 from hdfe_iols._estimators import PrimaryFE
 from hdfe_iols._runtime.arrays import Floats, Ints
 from hdfe_iols._runtime.progress import heartbeat
@@ -24,20 +24,23 @@ from hdfe_iols._sample.block import Block
 # About ten seconds of arithmetic, and a quarter of a gigabyte.
 MOST_WORK = 2e11
 MOST_CELLS = 3e7
+# Rows are made dense this many numbers at a time.
 _BATCH_CELLS = 1 << 21
 # The effects make J singular, in directions that hold no slope.
 RIDGE = 1e-11
+# Of a group's weight. If no more is left outside a cluster, the group is inside it.
+_INSIDE = 1e-12
 
 
 @dataclass(frozen=True)
 class Basis:
     """Parameters scaled so that J has a diagonal of order 1."""
 
-    regressors: Floats
-    instruments: Floats
-    levels: Floats
-    constant: Floats
-    eliminates_groups: bool
+    regressors: Floats  # Columns × slopes: A, whitened.
+    instruments: Floats  # Columns × slopes: B, whitened.
+    levels: Floats  # The scale of each level's dummy; empty if the effects are held.
+    constant: Floats  # The scale of the constant; empty without differencing.
+    eliminates_groups: bool  # The groups' own effects move too when a cluster is left out.
 
     @property
     def size(self) -> int:
@@ -45,6 +48,7 @@ class Basis:
 
 
 def choose_basis(fit: SandwichParts, holds_effects: bool, eliminates_groups: bool) -> Basis:
+    """With `holds_effects`, the stacked effects are left out of J."""
     return Basis(
         _whitened(fit.regressors, fit.gram),
         _whitened(fit.instruments, fit.gram),
@@ -55,6 +59,7 @@ def choose_basis(fit: SandwichParts, holds_effects: bool, eliminates_groups: boo
 
 
 def whole_jacobian(fit: SandwichParts, basis: Basis) -> Floats:
+    """J, with a ridge."""
     return fit.weighted.blocks.sum(_jacobian, *fit.arguments, basis) + RIDGE * np.eye(basis.size)
 
 
@@ -74,9 +79,11 @@ class _Rows:
         self.groups = block.by_row(np.arange(len(block.origins)))
         self.shares = None
         if len(basis.levels) and len(weights.mean_weights):
-            own = cells(block, weights, np.arange(block.codes.shape[1]), len(fe_coef))
+            h = weights.sum_weights  # The residuals play no part in the shares.
+            rows = Rows(block.starts, block.codes, h, h, weights.mean_weights)
+            cells = dummies_of(rows, list(range(block.codes.shape[1])), len(fe_coef))
             shape = (len(block.origins), len(fe_coef))
-            self.shares = sparse.csr_array((own.right, own.levels, own.starts), shape)
+            self.shares = sparse.csr_array((cells.shares, cells.levels, cells.cell_starts), shape)
 
     def take(self, rows: Ints) -> tuple[Floats, Floats]:
         basis, flat = self.basis, rows.ravel()
@@ -113,7 +120,7 @@ def cluster_systems(
 ) -> Iterator[tuple[Ints, Floats]]:
     """Batches of clusters, each with this block's share of [J_g | e_g]."""
     rows, h = _Rows(block, weights, fe_coef, basis), weights.sum_weights
-    group_mass = block.by_group(h)
+    group_weight = block.by_group(h)
     order = np.argsort(keys, kind="stable")
     distinct, firsts, counts = np.unique(keys[order], return_index=True, return_counts=True)
     for count in np.unique(counts):
@@ -125,18 +132,18 @@ def cluster_systems(
             right = np.concatenate([a * h[members, None], weighted_resid[members, None]], axis=2)
             systems = b.transpose(0, 2, 1) @ right
             if basis.eliminates_groups:
-                systems += _cut_groups(rows.groups[members], h[members], group_mass, b, right)
+                systems += _cut_groups(rows.groups[members], h[members], group_weight, b, right)
             heartbeat()
             yield distinct[batch], systems
 
 
-def _cut_groups(groups: Ints, h: Floats, group_mass: Floats, b: Floats, right: Floats) -> Floats:
-    """Σ over a cluster's cells of (Σhb)(Σ[ha | r])' / (the mass left in the cell's group)."""
+def _cut_groups(groups: Ints, h: Floats, group_weight: Floats, b: Floats, right: Floats) -> Floats:
+    """Σ over a cluster's cells of (Σhb)(Σ[ha | r])' / (the weight left in the cell's group)."""
     is_first = np.diff(groups, axis=1, prepend=-1) != 0
     firsts = np.flatnonzero(is_first)
-    whole = group_mass[groups.ravel()[firsts]]
+    whole = group_weight[groups.ravel()[firsts]]
     left = whole - np.add.reduceat(h.ravel(), firsts)
-    weight = np.divide(1, left, out=np.zeros_like(left), where=left > 1e-12 * whole)
+    weight = np.divide(1, left, out=np.zeros_like(left), where=left > _INSIDE * whole)
     cell_b, cell_right = np.zeros_like(b), np.zeros_like(right)
     cell_b[is_first] = np.add.reduceat((b * h[..., None]).reshape(h.size, -1), firsts)
     cell_right[is_first] = np.add.reduceat(right.reshape(h.size, -1), firsts) * weight[:, None]
