@@ -75,7 +75,7 @@ def _multiway(
     """V(a) + V(b) − V(a ∩ b) and so on (Cameron, Gelbach and Miller), each times G/(G − 1)."""
     spec, ssc, ways = inputs.spec, inputs.ssc, inputs.spec.clusters
     subsets = [subset for size in range(len(ways)) for subset in combinations(ways, size + 1)]
-    parts = [one_way(inputs, _intersection(subset)) for subset in subsets]
+    parts = [one_way(inputs, intersection(subset)) for subset in subsets]
     counts = {way.name: part.clusters for way, part in zip(ways, parts, strict=False)}
     fewest = min(counts.values())
 
@@ -104,7 +104,8 @@ def _multiway(
     return Covariance(spec, total, fewest - 1, description, counts, tuple(warnings), notes)
 
 
-def _intersection(ways: tuple[Dimension, ...]) -> Dimension:
+def intersection(ways: tuple[Dimension, ...]) -> Dimension:
+    """The clusters that these ways have in common: their combinations."""
     return Dimension(tuple(dict.fromkeys(name for way in ways for name in way.columns)))
 
 

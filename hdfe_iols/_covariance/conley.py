@@ -90,10 +90,11 @@ def conley(inputs: VcovInputs) -> Covariance:
 
 def _degrees(sample: Sample, coordinate: Dimension, role: str, limit: float) -> Floats:
     """A coordinate of each row, block after block."""
-    assert isinstance(sample.backend, MemoryBackend)
-    name = coordinate.name
+    backend, name = sample.backend, coordinate.name
+    assert isinstance(backend, MemoryBackend)
     positions = np.concatenate(sample.blocks.gather(lambda block: block.positions))
-    column = sample.backend.workspace.frame.column(name).take(positions)
+    [column] = backend.workspace.identifiers([name], backend.inputs.identifier_scope)
+    column = column.take(positions)
     if count := int(column.isna().sum()):
         raise missing_labels(coordinate, count)
     try:

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdfe_iols._covariance.clustered import _intersection
+from hdfe_iols._covariance.clustered import intersection
 from hdfe_iols._covariance.given_scores import covariance_of_scores
 from hdfe_iols._covariance.incidental.leverage import adjusted_scores
 from hdfe_iols._covariance.record import Covariance, Known, OuterProducts
@@ -55,7 +55,7 @@ def _partitions(spec: Spec) -> list[Dimension | None]:
     """Each way of clustering and each of their intersections; None if rows are not clustered."""
     ways = spec.clusters
     subsets = (subset for size in range(len(ways)) for subset in combinations(ways, size + 1))
-    return [*map(_intersection, subsets)] or [None]
+    return [*map(intersection, subsets)] or [None]
 
 
 def _positions(fit: SandwichParts) -> np.ndarray:

@@ -49,6 +49,11 @@ class SandwichParts:
         """The dimensions whose codes the blocks hold, in the order of their columns."""
         return [dimension for dimension in self.sample.other_fe if dimension not in self.short]
 
+    def by_dimension(self, stacked: Floats) -> dict[Dimension, Floats]:
+        """An array over the stacked levels, cut into those of each estimated dimension."""
+        ends = np.cumsum([self.sample.levels[dimension] for dimension in self.estimated_fe])
+        return dict(zip(self.estimated_fe, np.split(stacked, ends.astype(int)), strict=False))
+
     @property
     def inverse_jacobian(self) -> Floats:
         """Slopes × slopes: (B'T'HTA)⁻¹."""

@@ -15,13 +15,8 @@ from hdfe_iols._result.bias_check import check_bias
 from hdfe_iols._result.estimate import Estimate
 from hdfe_iols._result.evidence import Evidence
 from hdfe_iols._result.regressors import describe_regressors
+from hdfe_iols._result.rounding import without_rounding
 from hdfe_iols._result.vcov_check import check_vcov
-
-# Of the robust variance. Scores that cancel in every cluster leave the square of the solver's
-# tolerance, 1e-16, and no real correlation brings a variance this low.
-_ROUNDING = 1e-12
-# The robust variance is computed only if the variance is this small beside the homoskedastic one.
-_SUSPECT = 1e-8
 
 
 @dataclass(frozen=True)
@@ -43,36 +38,13 @@ def checked_covariance(estimate: Estimate, spec: Spec | None, ssc: Ssc) -> Check
     regressors, averaging = reported(describe_regressors(estimate.problem))
     screening = screen(fit, spec, averaging, tries_bias=not estimate.is_debiased)
     vcov = covariance(fit, spec, ssc, known=screening.known)
-    vcov = _without_rounding(estimate, vcov, ssc, screening.dispersion)
+    vcov = without_rounding(estimate, vcov, ssc, screening)
     evidence = Evidence.of(estimate, regressors, averaging, vcov, ssc, screening)
     strengths = _strengths(estimate, vcov.spec, ssc)
     bias_warnings, facts = check_bias(evidence)
     warnings = [*vcov.warnings, *bias_warnings, *check_vcov(evidence), *_weak(estimate, strengths)]
     vcov = replace(vcov, warnings=tuple(warnings))
     return CheckedCovariance(**vars(vcov), facts=facts, strengths=strengths)
-
-
-def _without_rounding(
-    estimate: Estimate, vcov: Covariance, ssc: Ssc, dispersion: float
-) -> Covariance:
-    """Set to zero a variance that is only rounding, so that it cannot look significant."""
-    fit, variances = estimate.sandwich, vcov.matrix.diagonal()
-    if vcov.spec.kind in ("iid", "hetero"):
-        return vcov
-    bread = fit.bread
-    if not (variances <= _SUSPECT * dispersion * (bread * (fit.gram @ bread)).sum(axis=0)).any():
-        return vcov
-    is_zero = variances <= _ROUNDING * covariance(fit, Spec("hetero"), ssc).matrix.diagonal()
-    if not is_zero.any():
-        return vcov
-    matrix = vcov.matrix.copy()
-    matrix[is_zero], matrix[:, is_zero] = 0, 0
-    names = [name for name, zero in zip(estimate.problem.names, is_zero, strict=True) if zero]
-    warning = InferenceWarning(
-        f"The scores of {listed(names)} cancel within the clusters, so the variance is zero and "
-        "gives no test. Cluster at a finer level, or use vcov='hetero'."
-    )
-    return replace(vcov, matrix=matrix, warnings=(*vcov.warnings, warning))
 
 
 def _strengths(estimate: Estimate, spec: Spec, ssc: Ssc) -> tuple[Strength, ...]:

@@ -11,12 +11,11 @@ from hdfe_iols._covariance import SandwichParts, Spec
 from hdfe_iols._covariance.incidental.bias import Bias
 from hdfe_iols._covariance.nesting import is_nested
 from hdfe_iols._demeaner import RowWeights
-from hdfe_iols._errors import counted, listed
+from hdfe_iols._errors import listed
 from hdfe_iols._estimators import GAMMA, GAUSSIAN, POISSON, Controls, Problem, Solution
-from hdfe_iols._existence.checked import COLLINEAR
+from hdfe_iols._result.losses import loss_warnings
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._sample.block import Block
-from hdfe_iols._sample.rows import SEPARATED
 
 # Two dimensions are of like size if the smaller has this share of the larger's levels.
 _LIKE_SIZE = 0.8
@@ -109,24 +108,8 @@ def effective_groups(fit: SandwichParts) -> float | None:
 
 def sample_warnings(problem: Problem, is_auto: bool = False) -> list[str]:
     """What was dropped or looks mistaken. With `is_auto`, the user left the method to us."""
-    sample, lost = problem.sample, problem.checked.lost
-    warnings = []
-    if count := sample.dropped.get(SEPARATED):
-        names = [name for name, reason in lost.items() if reason == SEPARATED]
-        by = (
-            f" {listed(names)} caused it, has no finite coefficient, and was dropped."
-            if names
-            else ""
-        )
-        warnings.append(
-            f"Dropped {counted(count, 'row')} by separation: the model predicts their zeros "
-            f"perfectly.{by}"
-        )
-    if names := [name for name, reason in lost.items() if reason == COLLINEAR]:
-        warnings.append(
-            f"Dropped {listed(names, 20)}: collinear with "
-            f"{'the fixed effects or ' * bool(sample.levels)}other regressors."
-        )
+    sample = problem.sample
+    warnings = loss_warnings(problem)
     if problem.first_stage and problem.first_stage.pruned:
         names = sample.design.names(problem.first_stage.pruned)
         warnings.append(f"Dropped the instrument {listed(names, 20)}: collinear or absorbed.")

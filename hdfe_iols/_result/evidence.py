@@ -11,6 +11,7 @@ from hdfe_iols._covariance import Covariance, Ssc
 from hdfe_iols._covariance.incidental.screening import Screening
 from hdfe_iols._formula import Regressor
 from hdfe_iols._result.estimate import Estimate
+from hdfe_iols._result.rounding import is_perfect_fit
 from hdfe_iols._runtime.arrays import Floats
 
 
@@ -41,6 +42,8 @@ class Evidence:
         variances = ((weights @ np.nan_to_num(vcov.matrix)) * weights).sum(axis=1)
         is_missing = (weights != 0) @ np.isnan(vcov.matrix.diagonal())
         variances[is_missing | (variances <= 0)] = np.nan
+        if is_perfect_fit(estimate, screening):
+            variances[:] = np.nan
         if estimate.problem.sample.design.intercept and len(variances) > 1:
             variances[0] = np.nan
         names = [regressor.name for regressor in regressors[: len(weights)]]

@@ -14,6 +14,7 @@ from hdfe_iols._covariance.nesting import is_nested
 from hdfe_iols._errors import EstimationWarning, InferenceWarning
 from hdfe_iols._formula import Dimension
 from hdfe_iols._result.evidence import Evidence
+from hdfe_iols._runtime.arrays import Floats, Ints
 
 # At 49 effective groups, simulated 95% intervals under CRV1 covered 87%.
 FEW_EFFECTIVE_GROUPS = 50
@@ -88,34 +89,50 @@ def _leverage(evidence: Evidence) -> list[str]:
 
 
 def _larger_clusterings(evidence: Evidence) -> list[_Clustering]:
-    fit, by_dimension = evidence.estimate.sandwich, evidence.screening.by_dimension
+    fit = evidence.estimate.sandwich
+    counts = {d: fit.sample.levels[d] for d in evidence.screening.by_dimension}
     # Clustering on fewer levels than this would be no remedy.
-    by_dimension = {d: v for d, v in by_dimension.items() if fit.sample.levels[d] >= FEW_CLUSTERS}
-    squared_t = np.nan_to_num(evidence.coefficients**2 / evidence.variances)
-    found = []
-    for dimension, variances in by_dimension.items():
-        count = fit.sample.levels[dimension]
-        ratios = np.nan_to_num(variances * count / (count - 1) / evidence.variances)
-        is_decisive = (squared_t > _T_AT_5**2) & (squared_t < _T_AT_1**2 * ratios)
-        level = np.where(is_decisive, FALSE_ALARMS_IF_DECISIVE, FALSE_ALARMS)
-        level /= evidence.chances * len(by_dimension)
-        # Levels of equal weight leave the least to chance, so most fits need no further pass.
-        least = special.chdtri(count - 1, level) / (count - 1)
-        suspects = np.flatnonzero(ratios > np.maximum(least, (1 + CLEARLY_LARGER) ** 2))
-        if not len(suspects):
-            continue
-        df = chance_df(fit, evidence.influence(suspects), dimension)
-        df = np.minimum(np.maximum(df, _LEAST_DF), count - 1)
-        is_beyond_chance = ratios[suspects] > special.chdtri(df, level[suspects]) / df
-        if is_beyond_chance.any():
-            flagged = suspects[is_beyond_chance]
-            worst = int(flagged[ratios[flagged].argmax()])
+    counts = {dimension: count for dimension, count in counts.items() if count >= FEW_CLUSTERS}
+    ratios = {}
+    for dimension, count in counts.items():
+        variances = evidence.screening.by_dimension[dimension] * count / (count - 1)
+        ratios[dimension] = np.nan_to_num(variances / evidence.variances)
+
+    def beyond_chance(dimension: Dimension, df: Floats) -> Ints:
+        bound = _chance_bound(evidence, ratios[dimension], df, len(counts))
+        return np.flatnonzero(ratios[dimension] > np.maximum(bound, (1 + CLEARLY_LARGER) ** 2))
+
+    # Levels of equal weight leave the least to chance, so most fits need no further pass.
+    dfs = {d: np.full(len(evidence.names), count - 1.0) for d, count in counts.items()}
+    suspects = sorted({int(at) for d in counts for at in beyond_chance(d, dfs[d])})
+    if not suspects:
+        return []
+    measured, found = chance_df(fit, evidence.influence(suspects)), []
+    for dimension, df in dfs.items():
+        df[suspects] = np.minimum(np.maximum(measured[dimension], _LEAST_DF), df[suspects])
+        flagged, own = beyond_chance(dimension, df), ratios[dimension]
+        if len(flagged):
+            worst = int(flagged[own[flagged].argmax()])
             reason = (
                 f"clustering on {dimension.name!r} multiplies that of "
-                f"{evidence.named(flagged, worst)} by about {np.sqrt(ratios[worst]):.1f}"
+                f"{evidence.named(flagged, worst)} by about {np.sqrt(own[worst]):.1f}"
             )
-            found.append(_Clustering(dimension, reason, df[is_beyond_chance].min()))
+            found.append(_Clustering(dimension, reason, df[flagged].min()))
     return found
+
+
+def _chance_bound(evidence: Evidence, ratios: Floats, df: Floats, dimensions: int) -> Floats:
+    """The ratio of variances that chance explains, where the clustered one has these `df`."""
+    squared_t = np.nan_to_num(evidence.coefficients**2 / evidence.variances)
+    is_decisive = (squared_t > _T_AT_5**2) & (squared_t < _T_AT_1**2 * ratios)
+    level = np.where(is_decisive, FALSE_ALARMS_IF_DECISIVE, FALSE_ALARMS)
+    level /= evidence.chances * dimensions
+    groups = evidence.estimate.effective_groups
+    if not evidence.vcov.clusters or groups is None:
+        return special.chdtri(df, level) / df
+    # A default that is clustered has noise of its own, and leverage shrinks it.
+    shrinkage = np.nan_to_num(2 * evidence.screening.leverage / evidence.variances)
+    return special.fdtri(df, max(groups, _LEAST_DF), 1 - level) * (1 + np.maximum(shrinkage, 0))
 
 
 def _remedy(evidence: Evidence, clusterings: list[_Clustering], is_influential: bool) -> str:

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from hdfe_iols._covariance.incidental import sums
 from hdfe_iols._covariance.incidental.dummies import Rows
 from hdfe_iols._covariance.incidental.pulls import (
     Diagonal,
@@ -44,19 +45,23 @@ def effective_rows(fit: SandwichParts, influence: Floats, diagonal: Diagonal | N
     return np.divide(total, with_variance, out=np.full(len(total), np.inf), where=with_variance > 0)
 
 
-def chance_df(fit: SandwichParts, influence: Floats, dimension: Dimension) -> Floats:
-    """ν, such that the clustered over the robust variance is about χ²(ν)/ν if rows are independent.
+def chance_df(fit: SandwichParts, influence: Floats) -> dict[Dimension, Floats]:
+    """For each dimension, the degrees of freedom ν of the variances clustered on it.
 
-    With q a level's Σs², the cross-products that clustering adds have variance 2(Σq² − Σs⁴).
+    If rows are independent, such a variance over the robust one is about χ²(ν)/ν. With q
+    a level's Σs², the cross-products that clustering adds have variance 2(Σq² − Σs⁴).
     """
-    at, levels = None, len(fit.weighted.level_weight)
-    if dimension != fit.sample.primary_fe:
-        at = fit.estimated_fe.index(dimension)
     total, fourth, by_group, by_level = fit.weighted.blocks.sum(
-        _score_moments, *fit.arguments, influence, at, levels
+        _score_moments, *fit.arguments, influence, len(fit.weighted.level_weight)
     )
-    spread = (by_group if at is None else (by_level**2).sum(axis=0)) - fourth
-    return np.divide(total**2, spread, out=np.ones(len(total)), where=spread > 0)
+    assert fit.sample.primary_fe is not None
+    squares = {fit.sample.primary_fe: by_group}
+    for dimension, own in fit.by_dimension(by_level).items():
+        squares[dimension] = (own**2).sum(axis=0)
+    return {
+        dimension: np.divide(total**2, own - fourth, out=np.ones(len(total)), where=own > fourth)
+        for dimension, own in squares.items()
+    }
 
 
 def _group_variances(rows: Rows, diagonal: Diagonal) -> Floats:
@@ -94,14 +99,15 @@ def _score_moments(
     weighted_resid: Floats,
     fe_coef: Floats,
     influence: Floats,
-    at: int | None,
     levels: int,
 ) -> tuple[Floats, Floats, Floats, Floats]:
-    """Σs² and Σs⁴; Σq² over the block's groups; and q for the levels of the dimension `at`."""
-    squares = (partialled(block, weights, fe_coef) @ influence * weighted_resid[:, None]) ** 2
-    by_level = np.zeros((levels, squares.shape[1]))
-    if at is not None:
-        for k, column in enumerate(squares.T):
-            by_level[:, k] = np.bincount(block.codes[:, at], column, levels)
-    by_group = (block.by_group(squares) ** 2).sum(axis=0)
-    return squares.sum(axis=0), (squares**2).sum(axis=0), by_group, by_level
+    """Σs² and Σs⁴; Σq² over the block's groups; and q for each level of the other dimensions."""
+    squares = partialled(block, weights, fe_coef) @ influence
+    squares *= weighted_resid[:, None]
+    squares *= squares
+    ones = np.ones(len(block))
+    groups = block.by_row(np.arange(len(block.origins), dtype=np.uint32))[:, None]
+    by_group = sums.by_level(groups, squares, ones, len(block.origins))
+    by_level = sums.by_level(block.codes, squares, ones, levels)
+    fourth = np.einsum("ik,ik->k", squares, squares)
+    return by_group.sum(axis=0), fourth, (by_group**2).sum(axis=0), by_level

@@ -86,7 +86,7 @@ def adjusted_scores(fit: SandwichParts, cluster: Dimension | None) -> AdjustedSc
         effects = _effects(arranged, dimensions, levels)
     is_exact, resid = effects is not None, arranged.parts.map(_resid)
     if effects is None:
-        for at in dimensions:
+        for at in _nested_first(fit, cluster):
             resid = _adjust_for_dimension(fit, arranged, resid, at)
         effects = _effects(arranged, [], levels)
 
@@ -104,6 +104,19 @@ def _cuts_estimated_groups(fit: SandwichParts, cluster: Dimension) -> bool:
     if fit.primary is not PrimaryFE.ESTIMATED or sample.primary_fe is None:
         return False
     return bool(fit.estimated_fe) and not is_nested(sample, sample.primary_fe, cluster)
+
+
+def _nested_first(fit: SandwichParts, cluster: Dimension | None) -> list[int]:
+    """The order of the dimensions' turns.
+
+    A level inside the cluster has a leverage near 1, which is harmless only while its residuals
+    still sum to zero.
+    """
+    is_inside = [
+        cluster is not None and is_nested(fit.sample, dimension, cluster)
+        for dimension in fit.estimated_fe
+    ]
+    return sorted(range(len(is_inside)), key=lambda at: not is_inside[at])
 
 
 def _effects(
@@ -149,10 +162,9 @@ def _for_parts(arranged: Arranged, values: Blocks[Any]) -> Any:
 
 def _work(part: Clusters, dummies: Dummies, layout: Layout) -> float:
     """At most the multiplications of one product with P: Σ (slots in a block of J)²."""
-    groups = dummies.row_groups[part.members]
-    numbers = np.repeat(np.arange(len(part.starts) - 1), np.diff(part.starts))
-    is_first = np.r_[True, (groups[1:] != groups[:-1]) | (numbers[1:] != numbers[:-1])]
-    groups, numbers = groups[is_first].astype(np.int64), numbers[is_first]
+    firsts = _piece_starts(part, dummies)
+    groups = dummies.row_groups[part.members[firsts]].astype(np.int64)
+    numbers = np.searchsorted(part.starts, firsts, side="right")
     components = layout.components[dummies.levels[dummies.cell_starts[groups]]]
     pairs, at = np.unique(numbers * len(layout.sizes) + components, return_inverse=True)
     cells = np.bincount(at, dummies.cell_starts[groups + 1] - dummies.cell_starts[groups])
@@ -205,9 +217,26 @@ def _adjust_diagonally(
 
 
 def _adjust_for_effects(part: Clusters, resid: Floats, effects: _Effects) -> Floats:
-    alone = part._replace(per_group=np.empty(0), left=part.left[:0], right=part.right[:0])
+    """r̃ for one dimension, with the groups' own effects free to move but their change undone.
+
+    The last adjustment, for the regressors, makes that change once for all dimensions.
+    """
+    alone = part._replace(left=part.left[:0], right=part.right[:0])
     adjust = _adjust_rows if len(part.starts) > len(resid) else _adjust_clusters
-    return adjust(alone, resid, effects, _APPROXIMATE_TOL)[0]
+    adjusted = adjust(alone, resid, effects, _APPROXIMATE_TOL)[0]
+    if not len(part.per_group):
+        return adjusted
+    firsts = _piece_starts(part, effects.dummies)
+    totals = np.repeat(np.add.reduceat(adjusted, firsts), np.diff(firsts, append=len(resid)))
+    return adjusted - part.curvature * part.per_group * totals
+
+
+def _piece_starts(part: Clusters, dummies: Dummies) -> Ints:
+    """The first row of each run that shares a cluster and a group."""
+    groups = dummies.row_groups[part.members]
+    is_first = np.r_[True, groups[1:] != groups[:-1]]
+    is_first[part.starts[:-1]] = True
+    return np.flatnonzero(is_first)
 
 
 def _adjust_clusters(

@@ -47,7 +47,8 @@ class Screening(NamedTuple):
     bias: Floats
     leverage: Floats  # What it adds to the variance under HC1, or CRV1 summed over the ways.
     by_dimension: dict[Dimension, Floats]  # The variance under clustering on it, for the default.
-    dispersion: float  # Σr² / Σh.
+    resid_size: float  # Σ|r|.
+    outcome_size: float  # Σw|y|.
     diagonal: Diagonal | None  # If units are groups and there are other dimensions.
 
 
@@ -94,7 +95,8 @@ class _Plan:
 class _Sums(NamedTuple):
     """Of the pass. What the plan leaves out is 0."""
 
-    squares: float  # Σr².
+    resid_size: float
+    outcome_size: float
     bias: Floats  # By column: ΣTh(u + s·v/2).
     by_group: _Variances
     by_row: _Variances
@@ -143,7 +145,8 @@ def screen(fit: SandwichParts, spec: Spec, averaging: Floats | None, tries_bias:
         bias=-influence.shown(total.bias @ influence.bread),
         leverage=sum((own.leverage for own in found.values()), none),
         by_dimension=_by_dimension(fit, spec, total, influence) if plan.tries_dimensions else {},
-        dispersion=total.squares / weighted.total_weight,
+        resid_size=total.resid_size,
+        outcome_size=total.outcome_size,
         diagonal=diagonal,
     )
 
@@ -161,10 +164,9 @@ def _by_dimension(
     sample = fit.sample
     assert sample.primary_fe is not None
     variances = {sample.primary_fe: total.by_group.variance}
-    scores, first = influence.shown(total.by_level @ influence.bread), 0
-    for dimension in fit.estimated_fe:
-        own = scores[first : first + sample.levels[dimension]]
-        variances[dimension], first = _column_products(own, own), first + len(own)
+    scores = influence.shown(total.by_level @ influence.bread)
+    for dimension, own in fit.by_dimension(scores).items():
+        variances[dimension] = _column_products(own, own)
     return {d: v for d, v in variances.items() if d not in spec.clusters}
 
 
@@ -172,7 +174,8 @@ def _block_sums(block: Block, weights: RowWeights, rows: Rows, plan: _Plan) -> _
     h, r = rows.curvature, rows.resid
     width = len(plan.influence.bread)
     nothing = _Variances(OuterProducts(np.zeros(()), 0), np.zeros(()), np.zeros(()))
-    total = _Sums(float(r @ r), np.zeros(width), nothing, nothing, np.zeros((0, width)))
+    sizes = float(np.abs(r).sum()), float(block.weights @ np.abs(block.outcome))
+    total = _Sums(*sizes, np.zeros(width), nothing, nothing, np.zeros((0, width)))
     needs_groups = plan.clusters_are_groups or plan.tries_dimensions
     if not (needs_groups or plan.clusters_are_rows or plan.bias_sign or plan.row_units):
         return total
