@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +13,7 @@ import pandas as pd
 from benchmarks import designs
 from benchmarks.markdown import table
 from benchmarks.simulations import tables
-from benchmarks.simulations.estimators import Model
+from benchmarks.simulations.estimators import Model, slopes
 from benchmarks.simulations.real_data import (
     NOISES,
     Design,
@@ -47,6 +49,7 @@ PANELS = (
     Panel("castle", "homicide", "sid", "year"),
     Panel("avz_innovation", "cites", "company", "year"),
 )
+REMEDIES = ("CRV1", "CRV2", "CRV3", "Debiased, CRV3")
 SOUND_DESIGNS = ("panel", "markets", "events")
 SOUND_ROWS = 100_000
 SOUND_DRAWS = 100
@@ -78,6 +81,24 @@ def sound_cell(name: str) -> Cell:
     return Cell(f"quiet, {name}", partial(_sound_data, name=name), estimators, SOUND_DRAWS)
 
 
+def three_way_cell(folder: Path) -> Cell:
+    """The remedies, on real three-way gravity with gamma noise."""
+    [design] = [design for design in DESIGNS if design.file == "wz_sectors"]
+    truth = {design.term: true_model(folder, design)[2]}
+    model = partial(Model, design.formula, truth, {"vcov": {"CRV1": "pair"}}, tests=_remedies)
+    generate = partial(redrawn, folder=folder, design=design, noise="Gamma")
+    return Cell("real, three-way remedies", generate, {f: model(f) for f in FUNCTIONS}, DRAWS)
+
+
+def _remedies(fit: Any, truth: Mapping[str, float]) -> dict[str, float]:
+    third = fit.with_vcov({"CRV3": "pair"})
+    fits = fit, fit.with_vcov({"CRV2": "pair"}), third, third.debias()
+    return {
+        f"{name} covered": slopes(each, truth)["fta covered"]
+        for name, each in zip(REMEDIES, fits, strict=True)
+    }
+
+
 def real_study(run: Runner) -> list[str]:
     """A silent miss is a 95% interval that misses the truth, with no warning of bias or errors."""
     done, rows, pooled = {}, [], []
@@ -91,7 +112,13 @@ def real_study(run: Runner) -> list[str]:
         rows.append([f"`{design.file}`", *_by_noise(np.array(figures))])
     rows.append(["All", *_by_noise(np.mean(pooled, axis=0, keepdims=True))])
     header = [f"`{f}`: {what}" for f in FUNCTIONS for what in ("covered", "warned", "silent")]
-    return [table("Percent of draws, by noise", ["Design", *header], rows), tables.failures(done)]
+    done["remedies"] = records = run(three_way_cell(run.data_folder()))
+    remedies = [[f"`{f}`", *(tables.coverage(records, f, r) for r in REMEDIES)] for f in FUNCTIONS]
+    return [
+        table("Percent of draws, by noise", ["Design", *header], rows),
+        table("Coverage on three-way gravity", ["", *REMEDIES], remedies),
+        tables.failures(done),
+    ]
 
 
 def placebo_study(run: Runner) -> list[str]:
