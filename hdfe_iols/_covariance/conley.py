@@ -26,7 +26,7 @@ from hdfe_iols._runtime.blocks import add_rows
 from hdfe_iols._runtime.progress import heartbeat
 from hdfe_iols._runtime.threads import in_parallel
 from hdfe_iols._sample.local import MemoryBackend
-from hdfe_iols._sample.sample import Sample, missing_labels
+from hdfe_iols._sample.sample import Sample
 
 EARTH_RADIUS = 6371.0  # The mean, in km.
 # fixest's flat approximation, its "triangular" distance, takes a degree as this many km.
@@ -92,11 +92,10 @@ def _degrees(sample: Sample, coordinate: Dimension, role: str, limit: float) -> 
     """A coordinate of each row, block after block."""
     backend, name = sample.backend, coordinate.name
     assert isinstance(backend, MemoryBackend)
+    backend.keys(sample, coordinate)  # It refuses rows of the sample that have no value.
     positions = np.concatenate(sample.blocks.gather(lambda block: block.positions))
     [column] = backend.workspace.identifiers([name], backend.inputs.identifier_scope)
     column = column.take(positions)
-    if count := int(column.isna().sum()):
-        raise missing_labels(coordinate, count)
     try:
         degrees = column.astype(float).to_numpy()
     except (TypeError, ValueError) as error:
