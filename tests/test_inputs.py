@@ -159,6 +159,12 @@ def test_bad_data_and_formulas_are_named(formula, data, message):
         ({"weights": "w", "weights_type": "fweights"}, "whole numbers"),
         ({"weights": np.ones(3)}, "name of a column"),
         ({"offset": "population"}, r"log\(population\)"),
+        ({"offset": "log(populaton)"}, "Did you mean 'population'"),
+        ({"weights": "w 2"}, "no column 'w 2'"),
+        ({"cluster": "firm"}, "vcov={'CRV1'"),
+        ({"iwls_tol": 1e-6}, "Use tol="),
+        ({"split": "kind", "fsplit": "region"}, "only one"),
+        ({"debias": True, "jackknife": True}, "same bias"),
         ({"tol": 0}, "tol"),
         ({"threads": 0}, "threads"),
         ({"rho": 1}, "two-phase"),
@@ -183,6 +189,35 @@ def test_a_redundant_instrument_is_pruned():
     with pytest.warns(hi.EstimationWarning, match="instrument 'z2'"):
         fit = hi.feiols("y ~ x1 | firm | d1 ~ z1 + z2", data)
     assert_same(fit, hi.feiols("y ~ x1 | firm | d1 ~ z1", data))
+
+
+@pytest.mark.parametrize("index", ["firm", ["firm", "year"], ["x1", "industry", "w"]])
+def test_levels_of_the_index_are_columns_and_never_the_callers_variables(index):
+    call = {"fml": "y ~ I(x1 * year) | firm", "vcov": {"CRV1": "industry"}, "weights": "w"}
+    fit = hi.feiols(data=panel().set_index(index), context={"year": 3}, **call)
+    assert_same(fit, hi.feiols(data=panel(), **call))
+    assert_allclose(fit.predict(panel().set_index(index)), fit.predict())
+
+
+def test_arrow_string_views_are_strings():
+    data = panel().astype({"firm": str})
+    views = {name: pa.array(data[name].tolist(), pa.string_view()) for name in ("firm", "kind")}
+    table = pa.table({"y": data.y, "x1": data.x1} | views)
+    frame = data.assign(**{k: pd.arrays.ArrowExtensionArray(v) for k, v in views.items()})
+    formula = "y ~ x1 + kind | firm"
+    for given in (table, frame):
+        fit = hi.feiols(formula, given)
+        assert_same(fit, hi.feiols(formula, data))
+        assert_allclose(fit.predict(given), fit.predict())
+
+
+def test_gaps_that_cost_many_rows_or_the_controls_are_warned_of():
+    data = panel()
+    with pytest.warns(hi.EstimationWarning, match=rf"of {len(data)} rows .* mostly in 'x2'\."):
+        hi.feols(FORMULA, data.assign(x2=data.x2.where(data.firm > 12)))
+    data["since"] = (data.year - 3 - data.firm % 2).where(data.firm > 3)
+    with pytest.warns(hi.EstimationWarning, match="'since' is missing for units that are never"):
+        hi.feols("y ~ i(since, ref=-1) | firm + year", data)
 
 
 def test_unused_columns_are_never_read():

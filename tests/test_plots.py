@@ -113,6 +113,8 @@ def test_without_matplotlib_the_error_names_the_extra(fit, monkeypatch):
         (lambda fit: fit.coefplot(alpha=95), "between 0 and 1"),
         (lambda fit: fit.coefplot(drop="."), "no coefficient"),
         (lambda fit: fit.coefplot(figsize=5), "width and height"),
+        (lambda fit: fit.coefplot(figsize=(500, 300)), r"pixels.*\(5, 3\)"),
+        (lambda fit: fit.coefplot(joint="yes"), "'both'"),
         (lambda fit: fit.coefplot(ax=[1]), "one matplotlib Axes"),
         (lambda fit: fit.coefplot(xintercept="a"), "must be a number"),
         (lambda fit: fit.coefplot(rename_models={"a": "b"}), "none of the models"),
@@ -123,3 +125,57 @@ def test_bad_input_names_its_cause_and_leaves_no_figure(fit, draw, message):
     with pytest.raises(hi.InputError, match=message):
         draw(fit)
     assert not pyplot.get_fignums()
+
+
+def hollow(ax):
+    return [
+        x for line in ax.lines if line.get_markerfacecolor() == "white" for x in line.get_xdata()
+    ]
+
+
+def test_iplot_shows_the_reference_in_effect_and_marks_what_was_dropped(data):
+    data = data.query("year != 2005 or ever_treated == 0").copy()
+    data.loc[(data.year == 2002) & (data.ever_treated == 1), "patents"] = 0
+    fit = hi.fepois(EVENT, data)
+    [ax] = fit.iplot().axes
+    assert hollow(ax) == [2010]
+    assert [line.get_xdata()[0] for line in ax.lines if line.get_marker() == "x"] == [2002]
+    assert "separated" in texts(ax.texts)
+    for drawn in (ax, fit.coefplot().axes[0]):
+        assert "against year = 2010, not 2005" in " ".join(texts(drawn.texts)[-1].split())
+
+
+def test_iplot_leaves_out_an_infinite_reference(data):
+    data = data.assign(since=np.where(data.ever_treated, data.year - 2006, -np.inf))
+    figure = hi.fepois("patents ~ i(since, ref=[-1, -np.inf]) | firm + year", data).iplot()
+    figure.savefig(io.BytesIO())
+    assert hollow(figure.axes[0]) == [-1]
+
+
+def test_iplot_draws_sunab_by_relative_period_from_a_lean_fit(data):
+    data = data.assign(cohort=np.where(data.ever_treated, 2006 + data.industry % 2, 0))
+    fit = hi.feols("patents ~ sunab(cohort, year) | firm + year", data)
+    [ax] = fit.lean().iplot().axes
+    assert list(ax.lines[0].get_xdata()) == [*range(-6, -1), *range(5)] and hollow(ax) == [-1]
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), fit.coef())
+
+
+def test_joint_bands_cover_the_plotted_coefficients(data):
+    fit = hi.feols(EVENT, data)
+    joint, own = fit.confint(keep="year::", joint=True, seed=0), fit.confint(keep="year::")
+
+    def limits(**options):
+        bars = fit.iplot(**options).axes[0].collections
+        return [np.array(collection.get_segments())[..., 1] for collection in bars]
+
+    np.testing.assert_allclose(limits(joint=True), [joint])
+    np.testing.assert_allclose(limits(joint="both"), [own, joint])
+
+
+def test_plots_show_the_labels_of_the_data(data):
+    data = data.copy()
+    data.attrs = {"variable_labels": {"year": "Wave"}, "value_labels": {"year": {2001: "First"}}}
+    fit = hi.feols(EVENT, data)
+    [ax] = fit.iplot().axes
+    assert ax.get_xlabel() == "Wave" and texts(ax.get_xticklabels())[:2] == ["First", "2002"]
+    assert "Wave = First × ever_treated" in texts(fit.coefplot().axes[0].get_yticklabels())

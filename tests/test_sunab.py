@@ -1,0 +1,148 @@
+"""Sun and Abraham's event study, against explicit dummies and against fixest."""
+
+import json
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from panels import assert_same
+
+import hdfe_iols as hi
+
+FORMULA = "y ~ x + sunab(cohort, year) | unit + year"
+BY_UNIT = {"CRV1": "unit"}
+
+
+def adoption(cohorts=(2003, 2004, 2006, 9999)):
+    """Unbalanced, with effects that differ by cohort and grow with time."""
+    rng = np.random.default_rng(0)
+    unit, year = np.divmod(np.arange(90 * 7), 7)
+    data = pd.DataFrame(
+        {"unit": unit, "year": 2001 + year, "cohort": rng.choice(cohorts, 90)[unit]}
+    )
+    data["x"], data["w"] = rng.normal(size=len(data)), rng.integers(1, 5, len(data))
+    effect = np.clip(data.year - data.cohort + 1, 0, None) * 0.1 * (1 + data.cohort % 3)
+    data["y"] = np.exp(0.2 * data.x + effect) * rng.gamma(5, 0.2, len(data))
+    return data[rng.random(len(data)) < 0.9].reset_index(drop=True)
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.parametrize("estimator", [hi.feiols, hi.fepois, hi.feols])
+def test_averages_are_those_of_explicit_cells(estimator, weights):
+    data = adoption().assign(since=lambda d: d.year - d.cohort)
+    treated = data.query("cohort < 9999 and since != -1")
+    cells = treated.assign(one=1).groupby(["since", "cohort"])[weights or "one"].sum()
+    dummies = {
+        f"d{k}": (data.since == e) & (data.cohort == c) for k, (e, c) in enumerate(cells.index)
+    }
+    explicit = estimator(
+        f"y ~ x + {' + '.join(dummies)} | unit + year",
+        data.assign(**dummies), BY_UNIT, weights=weights,
+    )  # fmt: skip
+    since, cohort = (cells.index.get_level_values(level).to_numpy() for level in (0, 1))
+
+    def assert_averages(table, chosen):
+        shares = np.array([cells.to_numpy() * rows for rows in chosen.values()])
+        shares = shares / shares.sum(axis=1, keepdims=True)
+        variances = (shares @ explicit.vcov().to_numpy()[1:, 1:] @ shares.T).diagonal()
+        assert list(table.index) == list(chosen)
+        assert_allclose(table["Estimate"], shares @ explicit.coef()[1:], atol=1e-7)
+        assert_allclose(table["Std. Error"], np.sqrt(variances), rtol=1e-6)
+
+    fit = estimator(FORMULA, data, BY_UNIT, weights=weights)
+    by_period = {f"year::{e}": since == e for e in np.unique(since)}
+    assert_averages(fit.tidy().drop("x"), by_period)
+    assert_averages(fit.aggregate("period"), by_period)
+    assert_averages(fit.aggregate("att"), {"ATT": since >= 0})
+    by_cohort = {f"cohort::{c}": (cohort == c) & (since >= 0) for c in np.unique(cohort)}
+    assert_averages(fit.aggregate("cohort"), by_cohort)
+    assert_allclose(fit.aggregate("cell")["Estimate"], explicit.coef()[1:], atol=1e-7)
+    assert_allclose(fit.predict(data[:30]), explicit.predict()[:30], atol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["castle/poisson", "castle/ols"])
+def test_fixest_gives_the_same(shared, name):
+    [case] = [
+        c for c in json.loads((shared / "event_studies.json").read_text()) if c["name"] == name
+    ]
+    data = pd.read_parquet(shared / "data" / f"{case['data']}.parquet")
+    ssc = hi.ssc(k_adj=False, G_adj=False)
+    fit = getattr(hi, case["function"])(case["formula"], data, {"CRV1": case["cluster"]}, ssc=ssc)
+    assert fit.nobs == case["nobs"] and list(fit.coef().index) == list(case["coef"])
+    assert_allclose(fit.coef(), list(case["coef"].values()), rtol=1e-4)
+    assert_allclose(fit.se(), list(case["se"].values()), rtol=1e-4)
+    assert_allclose(fit.aggregate("att").iloc[0, :2], case["att"], rtol=1e-4)
+    assert_allclose(fit.stats()[list(case["stats"])], list(case["stats"].values()), rtol=1e-4)
+
+
+def as_months(years):
+    return [f"{2015 + (year - 1995) // 12}m{1 + (year - 1995) % 12}" for year in years]
+
+
+@pytest.mark.parametrize(
+    ("term", "change"),
+    [
+        ("sunab(cohort, year)", lambda d: d.replace({"cohort": {9999: 0}})),
+        ("sunab(cohort, year)", lambda d: d.replace({"cohort": {9999: np.inf}})),
+        ("sunab(cohort.fillna(0), year)", lambda d: d.replace({"cohort": {9999: np.nan}})),
+        ("sunab(cohort, year - cohort)", lambda d: d),
+        ("sunab(c, t)", lambda d: d.assign(c=as_months(d.cohort), t=as_months(d.year))),
+    ],
+)
+def test_other_codings_of_time_and_of_never(term, change):
+    fit = hi.feols(f"y ~ x + {term} | unit + year", change(adoption()))
+    assert_same(fit, hi.feols(FORMULA, adoption()))
+
+
+def test_other_references():
+    fit = hi.feols("y ~ sunab(cohort, year, ref_c=2006, ref_p=[-2, -1]) | unit + year", adoption())
+    assert list(fit.coef().index) == [f"year::{e}" for e in (-3, 0, 1, 2, 3, 4)]
+    assert list(fit.aggregate("cohort").index) == ["cohort::2003", "cohort::2004"]
+
+
+def test_cohorts_that_are_always_treated_are_dropped():
+    data = adoption((2001, 2004, 9999))
+    with pytest.warns(hi.EstimationWarning, match="treated in all their periods"):
+        fit = hi.feols(FORMULA, data)
+    assert fit.dropped == {"always treated": sum(data.cohort == 2001)}
+    assert_same(fit, hi.feols(FORMULA, data[data.cohort > 2001]))
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (adoption((1995, 2004, 9999)), "cohort '1995' is not one of the periods"),
+        (adoption((2003, 2004, 2006)), "no cohort is never treated"),
+        (adoption().replace({"cohort": {9999: np.nan}}), "'cohort' is missing for units that are"),
+        (adoption().eval("y = y * (cohort != 2003 or year != 2005)"), "averages are too high"),
+    ],
+    ids=lambda value: value if isinstance(value, str) else "",
+)
+def test_a_doubtful_design_warns(data, message):
+    with pytest.warns(hi.EstimationWarning, match=message):
+        hi.fepois(FORMULA, data)
+
+
+@pytest.mark.parametrize(
+    ("term", "message"),
+    [
+        ("sunab(cohort, year):x", "term of its own"),
+        ("sunab(cohort, year, att=True)", r"fit\.aggregate"),
+        ("sunab(cohort, year, ref_p=-9)", "ref_p=-9 is not in the sample"),
+        ("sunab(unit, year)", "no cohort is one of the periods"),
+        ("sunab(cohort, year, ref_c=[2003, 2004, 2006])", "no cell"),
+    ],
+)
+def test_bad_calls_are_named(term, message):
+    with pytest.raises(hi.InputError, match=message):
+        hi.feols(f"y ~ {term} | unit + year", adoption())
+
+
+def test_a_saved_fit_has_the_same_averages(tmp_path):
+    fit = hi.feiols(FORMULA, adoption())
+    fit.save(tmp_path / "fit.json")
+    for by in ("att", "cohort"):
+        pd.testing.assert_frame_equal(
+            hi.load(tmp_path / "fit.json").aggregate(by), fit.aggregate(by)
+        )
