@@ -23,7 +23,12 @@ CLUSTERED = {"CRV1": "firm"}
 @pytest.fixture(scope="module")
 def panel():
     data = hi.datasets.firm_panel(300, 6)
-    return data.assign(copies=data.industry % 3 + 1, half=data.firm % 2 + 9)
+    return data.assign(
+        copies=data.industry % 3 + 1,
+        half=data.firm % 2 + 9,
+        lat=data.firm % 17 + 0.5,
+        lon=data.firm % 23 - 0.25,
+    )
 
 
 @pytest.fixture(scope="module")
@@ -128,6 +133,10 @@ def test_the_papers_first_application(run, shared):
         ),
         ("--cluster industry --vcov crv3", {"vcov": {"CRV3": "industry"}}),
         ("--cluster industry --vcov CRV2", {"vcov": {"CRV2": "industry"}}),
+        (
+            "--vcov conley --lat lat --lon lon --cutoff 150",
+            {"vcov": "conley", "vcov_kwargs": {"lat": "lat", "lon": "lon", "cutoff": 150}},
+        ),
         ("--vcov HC3", {"vcov": "HC3"}),
         ("--cluster firm+industry^year", {"vcov": {"CRV1": "firm + industry^year"}}),
         ("--cluster firm --cluster year", {"vcov": {"CRV1": "firm + year"}}),
@@ -327,6 +336,8 @@ def test_a_failed_write_does_not_lose_the_summary(run, file, tmp_path):
         ("--vcov iid --cluster firm", "--cluster goes with"),
         ("--vcov CRV3", "needs --cluster"),
         ("--vcov NW", "needs --time-id"),
+        ("--vcov conley --lat lat --lon lon", "needs --cutoff"),
+        ("--cutoff 5", "--cutoff needs --vcov conley"),
         ("--lag 0", "--lag needs --vcov NW"),
         ("--weights-type fweights", "needs --weights"),
     ],

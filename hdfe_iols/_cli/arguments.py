@@ -14,6 +14,7 @@ from hdfe_iols._errors import InputError, nearest
 
 OUTPUT_SUFFIXES = (".tex", ".html", ".md", ".docx", ".csv", ".json")
 FEIOLS_ONLY = ("method", "short", "solver", "jackknife", "seed")
+CONLEY = ("lat", "lon", "cutoff")
 
 _ABOUT = "Iterated OLS and 2SLS with high-dimensional fixed effects, for outcomes with zeros."
 _EXAMPLES = """\
@@ -56,6 +57,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The flags by name, with None for one not given. Flags that conflict are refused here."""
     parser = _Parser(prog="hdfe-iols", description=_ABOUT, epilog=_EXAMPLES)
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     fit = commands.add_parser(
@@ -136,12 +138,17 @@ def _add_errors(parser: _Parser) -> None:
     add("--cluster", action="append", metavar="COLUMNS", help='firm, "firm + year" or "a^b"')
     add(
         "--vcov",
-        **_one_of("iid", "hetero", "HC1", "HC2", "HC3", "CRV1", "CRV2", "CRV3", "NW", "DK"),
+        **_one_of(
+            "iid", "hetero", "HC1", "HC2", "HC3", "CRV1", "CRV2", "CRV3", "NW", "DK", "conley"
+        ),
         help="default: CRV1 on --cluster or on a differenced effect, else hetero",
     )
     add("--time-id", metavar="COLUMN", help="the period, for NW (Newey-West) and DK")
     add("--panel-id", metavar="COLUMN", help="the unit, for NW")
     add("--lag", type=_whole(0), metavar="N", help="lags, for NW and DK (Driscoll-Kraay)")
+    add("--lat", metavar="COLUMN", help="the latitude in degrees, for conley")
+    add("--lon", metavar="COLUMN", help="the longitude in degrees, for conley")
+    add("--cutoff", type=float, metavar="KM", help="how far errors are correlated, for conley")
 
 
 def _add_output(parser: _Parser) -> None:
@@ -214,6 +221,10 @@ def _conflict(arguments: argparse.Namespace) -> str | None:
         return f"--vcov {vcov} needs --time-id"
     if vcov not in ("NW", "DK") and (unused := given & {"time_id", "panel_id", "lag"}):
         return f"--{min(unused).replace('_', '-')} needs --vcov NW or --vcov DK"
+    if vcov == "conley" and (lacking := set(CONLEY) - given):
+        return f"--vcov conley needs --{min(lacking)}"
+    if vcov != "conley" and (unused := given.intersection(CONLEY)):
+        return f"--{min(unused)} needs --vcov conley"
     if "weights_type" in given and "weights" not in given:
         return "--weights-type needs --weights"
     return None

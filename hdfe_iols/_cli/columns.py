@@ -91,6 +91,7 @@ def columns_used(arguments: Namespace) -> Wanted:
         uses.add_dimensions(model.dimensions, uses.groups)
     for text in filter(None, (arguments.weights, arguments.offset)):
         uses.add_flag(text, uses.computed)
+    uses.computed += filter(None, (arguments.lat, arguments.lon))
     for text in filter(None, (arguments.split, arguments.fsplit)):
         uses.shown.append(text.strip("`"))
     for text in filter(None, (*(arguments.cluster or ()), arguments.panel_id)):

@@ -7,7 +7,7 @@ from argparse import Namespace
 from typing import Any
 
 import hdfe_iols as hi
-from hdfe_iols._cli.arguments import FEIOLS_ONLY
+from hdfe_iols._cli.arguments import CONLEY, FEIOLS_ONLY
 from hdfe_iols._cli.columns import columns_used
 from hdfe_iols._cli.output import check_output, deliver
 from hdfe_iols._cli.scheduler import connected
@@ -44,7 +44,7 @@ def run_fit(arguments: Namespace) -> None:
             arguments.formula,
             data,
             {arguments.vcov or "CRV1": arguments.cluster} if arguments.cluster else arguments.vcov,
-            vcov_kwargs=_given(arguments, "time_id", "panel_id", "lag"),
+            vcov_kwargs=_given(arguments, "time_id", "panel_id", "lag", *CONLEY),
             context={},  # The default would let a formula see this function's variables.
             **_given(arguments, *_SHARED, *FEIOLS_ONLY),
         )

@@ -19,7 +19,7 @@ _AS_FLAGS = (
     (r"\b(method|solver|vcov|short|offset)='([\w^-]+)'", r"--\1 \2"),
     (r"\b(jackknife|debias)=True", r"--\1"),
     (r"(?<= )(short|offset|split|fsplit|jackknife)=(?=[ .])", r"--\1"),
-    (r"^tol=", "--tol "),
+    (r"\b(tol|cutoff)=(?=\S)", r"--\1 "),
     (r"(?<= )max_iter\b", "--max-iter"),
     (r"(?<= a )panel_id\b", "--panel-id"),
 )
