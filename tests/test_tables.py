@@ -313,8 +313,8 @@ def test_the_summary_and_the_table_say_what_a_lost_reference_became(data):
     rest = data.query("not (year == 2003 and ever_treated == 1)")
     fit = hi.fepois("patents ~ i(year, ever_treated, ref=2003) | firm + year", rest)
     [base] = [name.split(":")[2] for name in fit.dropped_terms]
-    for text in fit.etable("text"), fit.lean().etable("tex"):
-        assert f"measured against {base}, not 2003" in " ".join(text.split())
+    for text in repr(fit), fit.etable("text"), fit.lean().etable("tex"):
+        assert f"against year = {base}, not 2003" in " ".join(text.split())
 
 
 def test_the_datas_labels_reach_the_summary_and_the_table(data):
