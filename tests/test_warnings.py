@@ -99,3 +99,17 @@ def test_a_close_choice_of_the_short_dimension_is_left_to_the_user():
 def test_sound_fits_get_no_warning(design):
     data, formula, _ = designs.DESIGNS[design](100_000)
     assert not warned(hi.feiols, formula, data)[1]
+
+
+def test_the_leverage_of_clusters_that_span_blocks_is_about_that_of_crv2():
+    rng = np.random.default_rng(0)
+    firm, year = np.indices((30_000, 10)).reshape(2, -1)
+    state = (30 * rng.random(30_000) ** 2).astype(int)[firm]
+    y = rng.poisson(np.exp(rng.normal(0, 0.2, (30, 10))[state, year]))
+    policy = 1.0 * (year >= rng.integers(1, 15, 30)[state])
+    data = pd.DataFrame({"y": y, "policy": policy, "firm": firm, "year": year, "state": state})
+    fit, said = warned(hi.fepois, "y ~ policy | firm + year", data, {"CRV1": "state"})
+    figure = int(re.search(r"at least (\d+)%", said[hi.InferenceWarning])[1]) / 100
+    assert figure == pytest.approx(
+        (fit.with_vcov({"CRV2": "state"}).se() / fit.se()).item() - 1, 0.3
+    )

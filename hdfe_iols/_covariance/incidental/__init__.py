@@ -12,6 +12,7 @@ estimated dimensions, centred within the groups of the blocks' own dimension.
     clusters.py         the rows arranged by cluster, for them
     cluster_solver.py   their kernels
     screening.py        the cheap figures that decide the warnings
+    spanning.py         the same for clusters that span blocks
     sums.py             their kernels
     follow_up.py        dearer figures, for the coefficients that the screening singles out
 """

@@ -25,6 +25,7 @@ from hdfe_iols._covariance.incidental.pulls import (
     sum_over_dimensions,
     units_are_groups,
 )
+from hdfe_iols._covariance.incidental.spanning import cluster_totals
 from hdfe_iols._covariance.nesting import nested_dimensions
 from hdfe_iols._covariance.record import Known, OuterProducts
 from hdfe_iols._covariance.scores import SandwichParts, partialled
@@ -32,8 +33,8 @@ from hdfe_iols._covariance.spec import Spec
 from hdfe_iols._demeaner import RowWeights
 from hdfe_iols._estimators import PrimaryFE
 from hdfe_iols._formula import Dimension
-from hdfe_iols._runtime.arrays import Floats, Ints
-from hdfe_iols._runtime.blocks import Blocks, KeyedRows
+from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._runtime.blocks import KeyedRows
 from hdfe_iols._sample.block import Block
 
 # A row's leverage is summed over the dimensions, which can overstate it; no row counts for more.
@@ -138,7 +139,9 @@ def screen(fit: SandwichParts, spec: Spec, averaging: Floats | None, tries_bias:
         else:
             keys = sample.backend.keys(sample, way)
             nested[way] = nested_dimensions(sample, way, keys)
-            found[way] = _across_blocks(fit, keys, nested[way], plan)
+            per_level = plan.per_level if diagonal is None else diagonal.inverse
+            parts = cluster_totals(fit, keys, nested[way], per_level)
+            found[way] = parts.sum(_part_variances, influence)
     none = np.zeros(len(influence.totals))
     return Screening(
         known=Known({way: own.products for way, own in found.items()}, nested),
@@ -226,50 +229,6 @@ def _row_variances(block: Block, rows: Rows, columns: Floats, plan: _Plan) -> _V
     )
     scores *= r[:, None]
     return _Variances(OuterProducts(scores.T @ scores, len(scores)), variance, added)
-
-
-def _across_blocks(
-    fit: SandwichParts, keys: Blocks[Ints], nested: list[Dimension], plan: _Plan
-) -> _Variances:
-    """For clusters other than the blocks' groups.
-
-    A cluster's pull on a level is counted within each block. That is all of it in a sample of one
-    block, or if the cluster meets each level in one group; otherwise it is a lower bound.
-    """
-    sample, weighted = fit.sample, fit.weighted
-    # A cluster does not pull on a level that it holds whole, since those residuals sum to zero.
-    crossed = [at for at, dimension in enumerate(fit.estimated_fe) if dimension not in nested]
-    cuts_groups = sample.primary_fe is not None and sample.primary_fe not in nested
-    parts = weighted.blocks.sum_by_key(
-        _keyed_sums, keys, weighted.weights, rows_of(fit), plan, crossed, cuts_groups
-    )
-    return parts.sum(_part_variances, plan.influence)
-
-
-def _keyed_sums(
-    block: Block,
-    keys: Ints,
-    weights: RowWeights,
-    rows: Rows,
-    plan: _Plan,
-    crossed: list[int],
-    cuts_groups: bool,
-) -> KeyedRows:
-    h, r = rows.curvature, rows.resid
-    numbers, distinct = sums.numbered(keys)
-    per_level = plan.per_level if plan.diagonal is None else plan.diagonal.inverse
-    u = np.zeros(len(block))
-    for at in crossed:
-        levels = rows.codes[:, at]
-        u += sums.cell_totals(numbers, levels, r) * per_level.take(levels)
-    if cuts_groups and plan.estimates_groups:
-        groups = block.by_row(np.arange(len(block.origins)))
-        u += sums.cell_totals(numbers, groups, r) / block.by_row(block.by_group(h))
-    elif not cuts_groups and len(rows.centring):
-        u -= block.by_row(block.by_group(rows.centring * u) / block.by_group(rows.centring))
-    columns = partialled(block, weights, plan.fe_coef)
-    by_cluster = sums.by_number(numbers, len(distinct), columns, r, h, u)
-    return distinct, by_cluster.reshape(len(distinct), -1)
 
 
 def _part_variances(part: KeyedRows, influence: _Influence) -> _Variances:
