@@ -11,7 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdfe_iols._covariance.incidental.leverage import Scores, adjusted_scores
+from hdfe_iols._covariance.incidental.adjust import Scores
+from hdfe_iols._covariance.incidental.leverage import adjusted_scores
 from hdfe_iols._covariance.record import repaired
 from hdfe_iols._covariance.scores import SandwichParts
 from hdfe_iols._covariance.systems import (

@@ -8,9 +8,10 @@ estimated dimensions, centred within the groups of the blocks' own dimension.
     block_diagonal.py   D'HD and its inverse, one block for each connected set of levels
     pulls.py            the same to first order, with a diagonal in place of D'HD
     bias.py             the analytic bias
-    leverage.py         the adjusted residuals of CRV2, CRV3, HC2 and HC3
+    leverage.py         the scores of CRV2, CRV3, HC2 and HC3
     clusters.py         the rows arranged by cluster, for them
-    cluster_solver.py   their kernels
+    adjust.py           the adjustment on one part of those
+    cluster_solver.py   its kernels
     screening.py        the cheap figures that decide the warnings
     spanning.py         the same for clusters that span blocks
     sums.py             their kernels

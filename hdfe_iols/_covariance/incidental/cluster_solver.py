@@ -1,10 +1,8 @@
 """Kernels for r̃ = (I − HP)⁺r in each cluster, where P is the cluster's part of A·J⁺·B'.
 
-P is never written out. It is the sum of three terms, any of which may be absent:
-
-    D·J⁺·D'                       the estimated dimensions, with J⁺ block diagonal
-    1 / Σh within a group         the blocks' own dimension, if it is estimated
-    Σ_k left[k]·right[k]'         the regressors
+P is never written out. It is N(D·J⁺·D' + Σ_k left[k]·right[k]')N', for the estimated dimensions and
+the regressors. N stands for the effects of the blocks' own dimension (see `adjust.py`): on a run
+of rows in one group, Nx = x + stretch·Σhx.
 
 Write r̃ = r + Hz. Then (I − PH)z = Pr, which conjugate gradients on the normal equations (CGLS)
 solve under the weights h. Few eigenvalues of PH are far from zero, so a few steps suffice at any
@@ -97,20 +95,35 @@ def _gather(design: Any, first: int, last: int, slot_of: Indices, x: Floats, y: 
 
 
 @helper
+def _add_run_sums(
+    groups: Indices, first: int, last: int, inner: Floats, outer: Floats, x: Floats
+) -> None:
+    """x += outer·Σ inner·x, on each run of rows in one group."""
+    start, total = first, 0.0
+    for i in range(first, last):
+        total += inner[i] * x[i - first]
+        if i == last - 1 or groups[i] != groups[i + 1]:
+            for member in range(start, i + 1):
+                x[member - first] += outer[member] * total
+            start, total = i + 1, 0.0
+
+
+@helper
 def _project(
     design: Any,
     first: int,
     last: int,
     blocks: int,
     effects: Any,
-    per_group: Floats,
     left: Floats,
     right: Floats,
     y: Floats,
     out: Floats,
 ) -> None:
-    """out = Py. Swapping `left` and `right` gives P'y."""
-    slot_of, ends, row_starts, places, inverse, sums, moves = effects
+    """out = Py. Swapping `left` and `right` gives P'y. It overwrites y."""
+    slot_of, ends, row_starts, places, inverse, sums, moves, h, stretch, both, ones = effects
+    if len(stretch):
+        _add_run_sums(design[1], first, last, ones, both, y)
     for slot in range(ends[blocks - 1] if blocks else 0):
         sums[slot] = moves[slot] = 0.0
     _scatter(design, first, last, slot_of, y, sums)
@@ -122,15 +135,6 @@ def _project(
                 moves[b] += inverse[row + places[b]] * factor
     _gather(design, first, last, slot_of, moves, out)
 
-    if len(per_group):
-        groups, start, total = design[1], first, 0.0
-        for i in range(first, last):
-            total += y[i - first]
-            if i == last - 1 or groups[i] != groups[i + 1]:
-                for member in range(start, i + 1):
-                    out[member - first] += total * per_group[i]
-                start, total = i + 1, 0.0
-
     offset, rows = np.uint64(first), np.uint64(last - first)
     for k in range(len(left)):
         total = 0.0
@@ -138,6 +142,8 @@ def _project(
             total += right[k, offset + at] * y[at]
         for at in range(rows):
             out[at] += left[k, offset + at] * total
+    if len(stretch):
+        _add_run_sums(design[1], first, last, h, stretch, out)
 
 
 @kernel("adjusted", "unexplained")
@@ -152,7 +158,7 @@ def solve_clusters(
     row_starts: Ints,
     places: Indices,
     inverse: Floats,
-    per_group: Floats,
+    stretch: Floats,
     left: Floats,
     right: Floats,
     curvature: Floats,
@@ -167,7 +173,13 @@ def solve_clusters(
     slot_of, reached = np.zeros(size, np.uint32), np.zeros(size, np.uint32)
     cursors, ends = np.zeros(size, np.int64), np.zeros(size, np.int64)
     slot_rows, slot_places = np.zeros(size, np.int64), np.zeros(size, np.uint32)
-    effects = (slot_of, ends, slot_rows, slot_places, inverse, np.zeros(size), np.zeros(size))
+    both, ones = np.zeros(len(stretch)), np.zeros(len(stretch))
+    for i in range(len(stretch)):
+        both[i], ones[i] = curvature[i] * stretch[i], 1.0
+    effects = (
+        slot_of, ends, slot_rows, slot_places, inverse, np.zeros(size), np.zeros(size), curvature,
+        stretch, both, ones,
+    )  # fmt: skip
     z, gap, gradient = np.zeros(longest), np.zeros(longest), np.zeros(longest)
     direction, image, weighted = np.zeros(longest), np.zeros(longest), np.zeros(longest)
 
@@ -185,7 +197,7 @@ def solve_clusters(
 
         for i in range(rows):
             weighted[i], z[i], direction[i] = resid[first + i], 0.0, 0.0
-        _project(design, first, last, blocks, effects, per_group, left, right, weighted, gap)
+        _project(design, first, last, blocks, effects, left, right, weighted, gap)
         goal, previous = 0.0, np.inf
         for i in range(rows):
             goal += tol * tol * h[i] * gap[i] * gap[i]
@@ -193,7 +205,7 @@ def solve_clusters(
         for _ in range(min(_STEPS_PER_ROW * rows, _MOST_STEPS) if goal > 0 else 0):
             for i in range(rows):
                 weighted[i] = h[i] * gap[i]
-            _project(design, first, last, blocks, effects, per_group, right, left, weighted, image)
+            _project(design, first, last, blocks, effects, right, left, weighted, image)
             squared = 0.0
             for i in range(rows):
                 gradient[i] = gap[i] - image[i]
@@ -203,7 +215,7 @@ def solve_clusters(
             for i in range(rows):
                 direction[i] = gradient[i] + squared / previous * direction[i]
                 weighted[i] = h[i] * direction[i]
-            _project(design, first, last, blocks, effects, per_group, left, right, weighted, image)
+            _project(design, first, last, blocks, effects, left, right, weighted, image)
             stretched = 0.0
             for i in range(rows):
                 image[i] = direction[i] - image[i]
