@@ -20,7 +20,7 @@ class SeriesWithConclusion(pd.Series):  # type: ignore[misc]
     conclusion: str
 
     def __repr__(self) -> str:
-        return f"{self.to_string(float_format='{:.4g}'.format)}\n\n{_wrapped(self.conclusion)}"
+        return f"{self.to_string(float_format=_figure)}\n\n{_wrapped(self.conclusion)}"
 
 
 class TableWithConclusion(pd.DataFrame):  # type: ignore[misc]
@@ -43,6 +43,16 @@ def concluded(verdict: str, warnings: Iterable[str | EstimationWarning]) -> str:
         warn(warning)
         sentences.append(f"Warning: {warning}")
     return "\n".join(sentences)
+
+
+def stated_p(pvalue: float) -> str:
+    """A p-value for a sentence, to the decimals of a table."""
+    return "p < 0.0001" if pvalue < 0.0001 else f"p = {pvalue:.4f}"
+
+
+def _figure(value: float) -> str:
+    is_count = value >= 1 and value.is_integer()
+    return f"{value:.0f}" if is_count else f"{value:.4f}"
 
 
 def _wrapped(text: str) -> str:

@@ -18,7 +18,7 @@ from hdfe_iols._covariance.paired import covariance_of_difference
 from hdfe_iols._description.frames import positions_of, tidy_table
 from hdfe_iols._errors import BiasWarning, EstimationWarning, InputError, counted
 from hdfe_iols._result.bias_check import LARGE_BIAS
-from hdfe_iols._result.conclusion import TableWithConclusion, concluded
+from hdfe_iols._result.conclusion import TableWithConclusion, concluded, stated_p
 from hdfe_iols._result.debias import estimated_bias, has_correction
 from hdfe_iols._result.solved import Solved, prefixed
 from hdfe_iols._runtime.arrays import Floats
@@ -105,7 +105,7 @@ def _verdict(table: pd.DataFrame, is_same: bool, alpha: float) -> str:
             "There is no joint test, because the covariance of the differences is singular. Name "
             "the coefficients of interest with param=."
         )
-    test = f"at {100 * alpha:g}% (p = {joint['pvalue']:.3g}, "
+    test = f"at {100 * alpha:g}% ({stated_p(joint['pvalue'])}, "
     test += f"{counted(int(joint['df1']), 'coefficient')})"
     if joint["pvalue"] >= alpha:
         return (
@@ -115,6 +115,6 @@ def _verdict(table: pd.DataFrame, is_same: bool, alpha: float) -> str:
     most = table["t value"].abs().idxmax()
     return (
         f"iOLS and PPML differ {test}, most clearly in {most!r}. The mean may have the wrong form, "
-        "or the effect may vary with size: PPML weights rows by their mean, and iOLS does not. "
+        "or the effect may vary with size, since the two weight large and small rows differently. "
         "Report both, and try reset_test()."
     )

@@ -29,7 +29,7 @@ from hdfe_iols._estimators import Controls, Solution, build_problem, solve
 from hdfe_iols._existence import check_sample
 from hdfe_iols._formula import Dimension, Part, Regressor
 from hdfe_iols._result.bias_check import check_bias
-from hdfe_iols._result.conclusion import SeriesWithConclusion, concluded
+from hdfe_iols._result.conclusion import SeriesWithConclusion, concluded, stated_p
 from hdfe_iols._result.debias import debiased
 from hdfe_iols._result.estimate import effective_groups
 from hdfe_iols._result.evidence import Evidence
@@ -46,7 +46,8 @@ from hdfe_iols._sample.sample import Backend, Sample, block_totals
 # Ramsey went up to the fourth power. Higher ones rest on the few most extreme rows.
 _HIGHEST_DEGREE = 4
 # With L effects in the index, the bias of the statistic's root is of order L/√n. Simulations
-# (benchmarks/specification.py) kept the size under 8% up to this figure.
+# (benchmarks/specification.py) rejected 8.5% at most where that was 0.16 or 0.8, and 47% at 8.
+# This figure is on the safe side of those.
 _MOST_EFFECTS_PER_ROOT = 0.25
 # Of the index, relative to its size: a smaller spread is rounding.
 _LEAST_SPREAD = 1e-10
@@ -203,7 +204,7 @@ def _spoilt_by_effects(sample: Sample, was_asked: bool) -> list[EstimationWarnin
 
 
 def _verdict(pvalue: float, alpha: float, sample: Sample, with_effects: bool) -> str:
-    level = f"at {100 * alpha:g}% (p = {pvalue:.3g})"
+    level = f"at {100 * alpha:g}% ({stated_p(pvalue)})"
     if pvalue < alpha:
         return (
             f"RESET rejects the form of the mean {level}. Try powers, logs or interactions of the "
