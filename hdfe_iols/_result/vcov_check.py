@@ -69,19 +69,20 @@ def _few_groups(evidence: Evidence) -> list[str]:
 
 
 def _leverage(evidence: Evidence) -> list[str]:
-    """CRV2 or HC2 to first order, against the error as reported, whose factor for K has a share."""
-    vcov, screening = evidence.vcov, evidence.screening
+    """What leverage adds to each error, to first order."""
+    vcov = evidence.vcov
     if vcov.spec.kind not in ("CRV1", "hetero"):
         return []
-    factor = evidence.vcov.k_factor
-    if vcov.clusters and evidence.ssc.G_adj:
+    added = evidence.screening.leverage / evidence.variances
+    if vcov.clusters:
         fewest = min(vcov.clusters.values())
-        added = screening.leverage * fewest / (fewest - 1)
+        ratios = 1 + added * vcov.k_factor * (fewest / (fewest - 1) if evidence.ssc.G_adj else 1)
     else:
-        added = screening.leverage
-    rises = np.nan_to_num(np.sqrt(np.maximum(1 / factor + added / evidence.variances, 0)) - 1)
+        # HC3 has no factor for K: that of HC1 stands for the mean leverage.
+        ratios = 1 / vcov.k_factor + added
+    rises = np.nan_to_num(np.sqrt(np.maximum(ratios, 0)) - 1)
     flagged, worst = np.flatnonzero(rises > LARGE_LEVERAGE), int(rises.argmax())
-    is_common = 2 * len(flagged) > evidence.chances
+    is_common = 2 * len(flagged) >= evidence.chances
     alone = LARGE_LEVERAGE * (1 + _PER_LOG_CHANCE * np.log(evidence.chances))
     if not is_common and rises[worst] <= alone:
         return []
