@@ -164,13 +164,15 @@ def effects(draws: int) -> str:
 def park(draws: int) -> str:
     """The mean estimate, and the percentages of intervals that miss and that miss unwarned."""
     rows = []
-    for years in (4, 8, 20, 400):
+    for years, shrink in ((4, 1), (8, 1), (20, 1), (400, 1), (100, 100)):
         make, cells = functools.partial(firms, count=4000 // years, years=years), []
         for truth, noise in enumerate(NOISES, 1):
-            drawn = samples(f"park {years}", make, noise, -(-draws // 4))
+            drawn = samples(
+                f"park {years}", make, noise, -(-draws // 4), lambda _, by=shrink: -np.log(by)
+            )
             found = np.array([[_park(fit, truth) for fit in _fits(each)] for each in drawn])
             cells += [f"{m:.2f} ({a:.0%}, {b:.0%})" for m, a, b in found.mean(axis=0)]
-        rows.append([years, *cells])
+        rows.append([years if shrink == 1 else f"{years}, with means ÷ {shrink}", *cells])
     heads = [f"{noise}, {name}" for noise in NOISES for name in ("iOLS", "PPML")]
     return table("Park's test", ["Rows a firm", *heads], rows)
 

@@ -202,8 +202,14 @@ class TestPark:
         assert f"{best}, which suits a power of {power}, should be" in test.conclusion
         assert not kinds
 
+    def test_long_groups_of_mostly_zeros_get_a_warning(self):
+        data = simulated("Poisson", group=400)
+        data["y"] = np.random.default_rng(0).binomial(data["y"], 0.005)  # Poisson still.
+        with pytest.warns(hi.BiasWarning, match="rows each"):
+            hi.feiols("y ~ x | firm", data).park_test()
+
     def test_short_groups_get_a_warning_or_a_refusal(self):
-        with pytest.warns(hi.BiasWarning, match="rows for each fixed effect"):
+        with pytest.warns(hi.BiasWarning, match="rows each"):
             hi.fepois("y ~ x | firm", simulated("Gamma", group=8)).park_test()
         with pytest.raises(hi.InputError, match="rows for each fixed effect"):
             hi.fepois("y ~ x | firm", simulated("Gamma", group=2)).park_test()

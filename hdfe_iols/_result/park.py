@@ -20,6 +20,7 @@ from hdfe_iols._covariance.given_scores import covariance_of_scores
 from hdfe_iols._covariance.hypotheses import critical_value, two_sided_p
 from hdfe_iols._description.frames import interval_names
 from hdfe_iols._errors import BiasWarning, ConvergenceError, EstimationWarning, InputError
+from hdfe_iols._estimators import POISSON
 from hdfe_iols._result.conclusion import SeriesWithConclusion, concluded
 from hdfe_iols._result.solved import Solved
 from hdfe_iols._runtime.arrays import Floats
@@ -28,7 +29,8 @@ from hdfe_iols._runtime.threads import using_threads
 from hdfe_iols._sample.block import Block
 
 # Each estimated effect shrinks its own rows' residuals. With T rows for each effect, simulations
-# (benchmarks/specification.py) put the bias of λ under this figure over T.
+# (benchmarks/specification.py) put the bias of λ under this figure over T. Noise in the effects
+# adds about their variance to that. Both are rules of thumb, and not bounds.
 _BIAS_TIMES_ROWS = 1.5
 # With fewer rows for each effect, that bias could pass half the distance from λ = 1 to λ = 2.
 _FEWEST_ROWS = 3
@@ -55,11 +57,12 @@ def park_test(solved: Solved, alpha: float) -> SeriesWithConclusion:
     rows_per_effect = _rows_per_effect(solved)
     with using_threads(solved.threads):
         rows = _rows(solved)
+        bias = _BIAS_TIMES_ROWS / rows_per_effect + _variance_of_effects(solved)
         theta, jacobian = _solve(rows, solved.sample.totals.weight)
         scores = rows.map(_scores_of_power, theta, np.linalg.inv(jacobian)[1])
         vcov = covariance_of_scores(solved.sandwich, scores, 1, solved.vcov.spec, solved.ssc)
     power, se = theta[1], float(np.sqrt(vcov.matrix[0, 0]))
-    margin, bias = critical_value(alpha, vcov.df) * se, _BIAS_TIMES_ROWS / rows_per_effect
+    margin = critical_value(alpha, vcov.df) * se
     p_poisson, p_gamma = two_sided_p((power - np.array([1.0, 2.0])) / se, vcov.df)
     figures = {
         "power": power,
@@ -73,9 +76,9 @@ def park_test(solved: Solved, alpha: float) -> SeriesWithConclusion:
     if bias > se / 2:
         warnings.append(
             BiasWarning(
-                f"With {rows_per_effect:,.1f} rows for each fixed effect, the power in Park's test "
-                f"can be biased by about {bias:.2g}. The conclusion allows for that; the interval "
-                "and the p-values do not, so do not report them."
+                f"Estimating the fixed effects, from {rows_per_effect:,.1f} rows each, can bias "
+                f"the power in Park's test by about {bias:.2g}. The conclusion allows for that; "
+                "the interval and the p-values do not, so do not report them."
             )
         )
     result = SeriesWithConclusion(figures, name="Park")
@@ -103,6 +106,37 @@ def _rows_per_effect(solved: Solved) -> float:
             "Compare the standard errors of fepois and feiols instead."
         )
     return rows
+
+
+def _variance_of_effects(solved: Solved) -> float:
+    """The sampling variance of a row's fixed effects, on average under the weights h.
+
+    That of a level is Σ(h(U − 1))²/(Σh)², where h is wμ for PPML and w for iOLS. It is large,
+    however many rows the level has, if few of them are positive or a few dominate.
+    """
+    sample = solved.sample
+    if not sample.levels:
+        return 0.0
+    levels = sum(sample.levels[dimension] for dimension in sample.other_fe)
+    is_poisson, copies = solved.estimate.problem.family == POISSON, sample.inputs.counts_copies
+    total, in_groups, (squares, weight) = sample.blocks.sum(
+        _sums_by_level, solved.rows.means(), levels, is_poisson, copies
+    )
+    return float((in_groups + np.sum(squares / weight)) / total)
+
+
+def _sums_by_level(
+    block: Block, means: Floats, levels: int, is_poisson: bool, counts_copies: bool
+) -> tuple[float, float, Floats]:
+    """Σh; Σ h·variance for the block's groups; and Σ(h(U − 1))² and Σh (2 × the other levels)."""
+    h = block.weights * means if is_poisson else block.weights
+    squares = (h * (block.outcome / means - 1)) ** 2
+    if counts_copies:
+        squares /= block.weights
+    by_level = np.zeros((2, levels))
+    for codes in block.codes.T:
+        by_level += [np.bincount(codes, squares, levels), np.bincount(codes, h, levels)]
+    return float(h.sum()), float(np.sum(block.by_group(squares) / block.by_group(h))), by_level
 
 
 def _rows(solved: Solved) -> Blocks[_Rows]:
