@@ -140,7 +140,7 @@ class _Projector:
             row_status(used, None, None), codes, sizes, list(coded)
         )
         groups, *others = levels.values()
-        self._demeaner = BlockDemeaner(tuple(others), int(used.sum()), groups, 0.0)
+        self._demeaner = BlockDemeaner(tuple(others), int(used.sum()), groups)
         self._rows = len(used)
         blocks = self._blocks(np.empty((len(used), 0)), weights)
         self._weighted = weigh_design(blocks, self._demeaner.size, own_weights, True)

@@ -10,8 +10,17 @@ import hdfe_iols as hi
 from hdfe_iols import _demean
 from hdfe_iols._demeaner import demeaner
 from hdfe_iols._runtime import lanes
+from hdfe_iols._runtime.exponential import exponentiate
 from hdfe_iols._runtime.jit import kernel
-from hdfe_iols._runtime.lanes import add_to, lane_sum, larger, load, load_first, store, zero
+from hdfe_iols._runtime.lanes import (
+    add_to,
+    lane_sum,
+    larger_size,
+    load_first,
+    load_run,
+    store,
+    zeros,
+)
 
 
 @pytest.fixture(scope="module")
@@ -83,7 +92,7 @@ def test_a_second_call_reuses_the_set_up(data, monkeypatch):
 
     monkeypatch.setattr(_demean, "arrange_levels", fail)
     monkeypatch.setattr(_demean, "weigh_design", fail)
-    monkeypatch.setattr(demeaner.Planner, "build", fail)
+    monkeypatch.setattr(demeaner, "ExactFactor", fail)
     assert_array_equal(own.m2("x"), first)
 
 
@@ -115,27 +124,37 @@ def test_bad_input_is_named(data, call, message):
 
 
 def test_it_raises_when_it_does_not_converge(data, monkeypatch):
-    monkeypatch.setattr(demeaner, "_MOST_SWEEPS", 0)
+    monkeypatch.setattr(demeaner, "is_cheap", lambda *sizes: False)
+    monkeypatch.setattr(demeaner, "_MOST_SWEEPS", 2)
     with pytest.raises(hi.ConvergenceError, match="could not be removed"):
         hi.Demeaner(data, "firm + year").demean("x")
 
 
 @kernel("out")
-def _lane_arithmetic(a, b, count, out):
-    left, right = load(a, 0), load_first(b, len(b) - count, count)
+def _lane_arithmetic(a, b, count, size, out):
+    left, right = load_run(a, 0, size), load_first(b, len(b) - count, count, size)
     store(out, 0, left * right + left * 2.0 - right)
-    store(out, len(a), larger(left, right))
-    add_to(out, len(a), left - zero())
+    store(out, len(a), larger_size(left, right))
+    add_to(out, len(a), left - zeros(size))
     return lane_sum(right)
 
 
-@pytest.mark.parametrize("count", range(1, lanes.LANES + 1))
-def test_lanes_compute_as_numpy_does_up_to_the_end_of_an_array(count):
+@pytest.mark.parametrize(("size", "count"), [(s, c + 1) for s in (4, 8) for c in range(s)])
+def test_lanes_compute_as_numpy_does_up_to_the_end_of_an_array(size, count):
     rng = np.random.default_rng(count)
-    a, b, out = rng.normal(size=lanes.LANES), rng.normal(size=11), np.zeros((2, lanes.LANES))
-    right = np.r_[b[-count:], np.zeros(lanes.LANES - count)]
-    assert _lane_arithmetic(a, b, count, out) == pytest.approx(right.sum())
-    assert_allclose(out, [a * right + 2 * a - right, np.maximum(a, right) + a])
+    a, b, out = rng.normal(size=size), rng.normal(size=11), np.zeros((2, size))
+    right = np.r_[b[-count:], np.zeros(size - count)]
+    assert _lane_arithmetic(a, b, count, lanes.length(size), out) == pytest.approx(right.sum())
+    assert_allclose(out, [a * right + 2 * a - right, np.maximum(a, np.abs(right)) + a])
+
+
+def test_the_exponential_is_numpys_to_two_units_in_the_last_place():
+    x = np.r_[np.random.default_rng(0).uniform(-708, 709, 100_001), np.linspace(-2, 2, 10_001)]
+    own, edges = x.copy(), np.array([-np.inf, -1e300, -750, 0, np.nan])
+    exponentiate(own)
+    exponentiate(edges)
+    np.testing.assert_array_max_ulp(own, np.exp(x), 2)
+    assert_array_equal(edges, [0, 0, 0, 1, np.nan])
 
 
 def test_padding_keeps_the_columns_and_fills_whole_lanes_with_zeros():

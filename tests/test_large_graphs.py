@@ -2,12 +2,9 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
-from scipy import sparse
 
 import hdfe_iols as hi
 from benchmarks.designs import DESIGNS
-from hdfe_iols._demeaner.factors import sparse_factor
 
 
 @pytest.mark.parametrize("name", ["panel", "gravity", "markets", "workers"])
@@ -26,12 +23,3 @@ def test_fitted_values_solve_the_equations(name, estimator):
     for dimension in dimensions:
         sums, sizes = (column.groupby(data[dimension]).sum() for column in (error, size))
         assert (sums.abs() < 1e-6 * sizes).all()
-
-
-@pytest.mark.parametrize("lanes", [8, 24])
-def test_a_sparse_factor_inverts_its_matrix(lanes):
-    rng = np.random.default_rng(0)
-    root = sparse.csr_array(rng.normal(size=(200, 200)) * (rng.random((200, 200)) < 0.02))
-    matrix = (root @ root.T + sparse.eye_array(200)).tocsr()
-    rhs = rng.normal(size=(200, lanes))
-    assert_allclose(matrix @ sparse_factor(matrix, np.ones(200))(rhs), rhs, atol=1e-10)

@@ -56,7 +56,6 @@ class DaskBlocks(Blocks[Value]):
     scheduler: Scheduler
     recipe: _Recipe
     stores: dict[_Recipe, Parts]  # The buckets behind each stored value that the recipe uses.
-    row_cost = 30.0
 
     def map(self, function: Callable[..., Outcome], *arguments: Any) -> DaskBlocks[Outcome]:
         stores, ingredients = dict(self.stores), []

@@ -8,29 +8,31 @@ from typing import Any
 
 import numpy as np
 
-from hdfe_iols._demeaner.gradients import add_ridge, advance, largest_mean, next_direction
-from hdfe_iols._demeaner.preconditioner import Planner, Preconditioner
-from hdfe_iols._demeaner.sweep import Sweep, residuals, sweep, times_schur
+from hdfe_iols._demeaner.exact import ExactFactor, is_cheap
+from hdfe_iols._demeaner.gradients import ConjugateGradients, largest_mean
+from hdfe_iols._demeaner.preconditioner import Preconditioner
+from hdfe_iols._demeaner.sweep import Sweep, residuals, sweep
 from hdfe_iols._demeaner.weights import WeightedDesign
 from hdfe_iols._errors import ConvergenceError
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import Blocks
-from hdfe_iols._runtime.lanes import aligned_zeros, in_lanes
 from hdfe_iols._runtime.progress import heartbeat
 
+# A hundred times what the hardest graphs that we have seen need for one solve.
 _MOST_SWEEPS = 10_000
 # A solve tracks its residual by a recurrence, which drifts; each round restarts from the true one.
 _MOST_ROUNDS = 6
 # After so many rounds, what is left is rounding that the floors understate by up to this factor.
 _STRICT_ROUNDS = 4
 _UNDERSTATED = 100
-# A well-connected graph needs about this many sweeps for a solve, and no factor would pay.
-_FREE_SWEEPS = 3
 # The relative error of a sum of a few hundred terms.
 _ROUNDING = 1e-13
-# A factor is dropped once the weights of levels have moved this far relative to each other.
-_STALE = 10.0
-_PLAIN = Preconditioner(np.empty(0))
+# A preconditioner costs tens of sweeps to make and doubles the cost of each, after which a digit
+# takes about five. So a solve first runs the trial sweeps. It makes one if a digit is then taking
+# more than the slow number, and at least enough sweeps to repay it are still to come.
+_TRIAL_SWEEPS = 10
+_SLOW_DIGIT = 20
+_SWEEPS_TO_REPAY = 30
 
 
 @dataclass(frozen=True)
@@ -61,13 +63,15 @@ class BlockDemeaner:
     ConvergenceError if it cannot reach the accuracy asked for.
     """
 
-    def __init__(self, sizes: tuple[int, ...], rows: int, groups: int, row_cost: float) -> None:
-        self.size = sum(sizes)
-        self._planner = Planner(sizes, rows, groups, row_cost)
-        self._preconditioner = _PLAIN
+    def __init__(self, sizes: tuple[int, ...], rows: int, groups: int) -> None:
+        self.size, self._sizes = sum(sizes), sizes
+        # Whether S is factorised exactly.
+        self.is_small = is_cheap(self.size, rows, groups)
+        self._factor: ExactFactor | None = None
+        self._preconditioner: Preconditioner | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_preconditioner": _PLAIN}
+        return self.__dict__ | {"_factor": None, "_preconditioner": None}
 
     def residualise(
         self, weighted: WeightedDesign, columns: int, tol: float, start: Floats | None = None
@@ -77,7 +81,11 @@ class BlockDemeaner:
         return weighted.blocks.map(residuals, weighted.weights, fe_coef, columns)
 
     def coefficients(
-        self, weighted: WeightedDesign, columns: int, tol: float, start: Floats | None = None
+        self,
+        weighted: WeightedDesign,
+        columns: int,
+        tol: float | Floats,
+        start: Floats | None = None,
     ) -> Projection:
         """Γ for the first `columns` of V, until no level's mean residual exceeds `tol` of a spread.
 
@@ -88,7 +96,7 @@ class BlockDemeaner:
         swept = sweep(weighted, fe_coef, columns)
         return self.refine(Projection(weighted, fe_coef, swept, swept), columns, tol)
 
-    def refine(self, projection: Projection, columns: int, tol: float) -> Projection:
+    def refine(self, projection: Projection, columns: int, tol: float | Floats) -> Projection:
         """The same projection, to a finer `tol`."""
         weighted, fe_coef = projection.weighted, projection.fe_coef
         before, after = projection.before, projection.after
@@ -101,12 +109,7 @@ class BlockDemeaner:
                 return Projection(weighted, fe_coef, before, after)
             fe_coef = fe_coef + self.solve(weighted, after.levels, goals / 2, floors / 4)[0]
             after = sweep(weighted, fe_coef, columns)
-        raise _not_removed(excess * tol)
-
-    def expect_solves(self, weighted: WeightedDesign, count: int) -> None:
-        """Factorise now, if that is cheaper than so many solves by sweeps."""
-        if self.size and self._planner.is_worth(weighted, count * _FREE_SWEEPS):
-            self._preconditioner = self._planner.build(weighted, count * _FREE_SWEEPS)
+        raise _not_removed(excess * np.min(tol))
 
     def solve(
         self, weighted: WeightedDesign, rhs: Floats, goals: Floats, floors: Floats
@@ -118,67 +121,41 @@ class BlockDemeaner:
         """
         if rhs.shape != (self.size, len(goals)) or len(floors) != len(goals):
             raise ValueError(f"rhs has shape {rhs.shape}, not ({self.size}, {len(goals)}).")
-        goals, floors = (in_lanes(limit[None])[0] for limit in (goals, floors))
-        goals[rhs.shape[1] :] = 1
-        solution, residual = self._conjugate_gradients(weighted, in_lanes(rhs), goals, floors)
-        return solution[:, : rhs.shape[1]], residual[:, : rhs.shape[1]]
+        if not (largest_mean(rhs, weighted.level_weight) > goals).any():
+            return np.zeros(rhs.shape), rhs
+        if self.is_small:
+            return self._factorised(weighted).solve(rhs), np.zeros(rhs.shape)
 
-    def _conjugate_gradients(
-        self, weighted: WeightedDesign, rhs: Floats, goals: Floats, floors: Floats
-    ) -> tuple[Floats, Floats]:
-        level_weight = weighted.level_weight
-        solution, residual = np.zeros_like(rhs), rhs.copy()
-        means = largest_mean(residual, level_weight)
-        self._prepare(weighted)
-        direction, previous_rz = aligned_zeros(*rhs.shape), np.zeros_like(goals)
-        excesses: list[float] = []
+        solver = ConjugateGradients(weighted, rhs, goals, floors)
+        excesses = [solver.excess]
         for _ in range(_MOST_SWEEPS):
-            known = self._preconditioner
-            if known.is_exact and self._is_current(weighted):
-                return solution + known.apply(residual, level_weight), np.zeros_like(rhs)
-            excesses.append(min((means / goals).max(), *excesses[-1:], math.inf))
             if not excesses[-1] > 1:
-                return solution, residual
-            if self._improve(weighted, excesses):
-                previous_rz, excesses = np.zeros_like(goals), []
-                continue
-            z = known.apply(residual, level_weight)
-            active = means > floors
-            rz = _dots(residual, z) * active
-            next_direction(direction, _ratio(rz, previous_rz), z, active.astype(float))
-            product = weighted.blocks.sum(times_schur, weighted.weights, direction)
-            add_ridge(direction, level_weight, product)
-            advance(_ratio(rz, _dots(direction, product)), direction, product, solution, residual)
-            means, previous_rz = largest_mean(residual, level_weight), rz
+                return solver.result()
+            known = self._preconditioner
+            is_current = known is not None and known.level_weight is weighted.level_weight
+            if not is_current and _is_slow(excesses):
+                self._preconditioner = Preconditioner(weighted, self._sizes)
+                solver.restart()
+            solver.iterate(self._preconditioner)
+            excesses.append(min(solver.excess, excesses[-1]))
             heartbeat()
-        raise _not_removed(means.max())
+        raise _not_removed(solver.means.max())
 
-    def _is_current(self, weighted: WeightedDesign) -> bool:
-        return self._preconditioner.mass is weighted.level_weight
+    def _factorised(self, weighted: WeightedDesign) -> ExactFactor:
+        factor = self._factor
+        if factor is None or factor.level_weight is not weighted.level_weight:
+            factor = self._factor = ExactFactor(weighted)
+        return factor
 
-    def _prepare(self, weighted: WeightedDesign) -> None:
-        """A factor made for very different weights is worse than none."""
-        known = self._preconditioner
-        if not self.size or self._is_current(weighted):
-            return
-        if self._planner.always_factorises:
-            self._preconditioner = self._planner.build(weighted, math.inf)
-        elif known.factor is not None:
-            change = weighted.level_weight / known.mass
-            if change.max() > _STALE * change.min():
-                self._preconditioner = _PLAIN
 
-    def _improve(self, weighted: WeightedDesign, excesses: list[float]) -> bool:
-        """Build a preconditioner once the sweeps spent and foreseen cost more than it does."""
-        spent = len(excesses) - 1
-        if spent < _FREE_SWEEPS or (self._is_current(weighted) and not self._planner.awaits_factor):
-            return False
-        gain = math.log(excesses[spent // 2] / excesses[-1]) / (spent - spent // 2)
-        sweeps = spent + min(math.log(excesses[-1]) / max(gain, 1e-3), 3 * spent)
-        if not self._planner.is_worth(weighted, sweeps):
-            return False
-        self._preconditioner = self._planner.build(weighted, sweeps)
-        return True
+def _is_slow(excesses: list[float]) -> bool:
+    """Judged from the later half of the sweeps so far. `excesses` has the best after each."""
+    sweeps = len(excesses) - 1
+    if sweeps < _TRIAL_SWEEPS:
+        return False
+    digits_a_sweep = math.log10(excesses[sweeps // 2] / excesses[-1]) / (sweeps - sweeps // 2)
+    is_far = math.log10(excesses[-1]) > _SWEEPS_TO_REPAY * digits_a_sweep
+    return is_far and digits_a_sweep * _SLOW_DIGIT < 1
 
 
 def rounding_floors(sums: Sweep, fe_coef: Floats) -> Floats:
@@ -193,11 +170,3 @@ def _not_removed(residual: float) -> ConvergenceError:
         "Their levels are barely connected, or their weights differ by too many orders of "
         "magnitude. Drop or coarsen a dimension."
     )
-
-
-def _dots(left: Floats, right: Floats) -> Floats:
-    return np.einsum("ij,ij->j", left, right)
-
-
-def _ratio(top: Floats, bottom: Floats) -> Floats:
-    return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)

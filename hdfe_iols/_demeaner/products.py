@@ -5,8 +5,20 @@ from __future__ import annotations
 import numpy as np
 
 from hdfe_iols._runtime.arrays import Floats, Indices
-from hdfe_iols._runtime.jit import kernel
-from hdfe_iols._runtime.lanes import LANES, add_to, lane_sum, load, load_first, padded, zero
+from hdfe_iols._runtime.jit import helper, kernel
+from hdfe_iols._runtime.lanes import (
+    Length,
+    add_to,
+    aligned_zeros,
+    four,
+    lane_sum,
+    lanes_for,
+    length,
+    load_first,
+    load_run,
+    padded,
+    zeros,
+)
 from hdfe_iols._sample.block import Block
 
 # Rows are summed this many at a time, so that they stay in the first cache between columns.
@@ -15,43 +27,64 @@ _RUN = 256
 
 def linear_index(block: Block, coefficients: Floats, effects: Floats) -> Floats:
     """(rows) V·coefficients + D·effects."""
-    in_lanes = np.zeros(padded(len(coefficients)))
-    in_lanes[: len(coefficients)] = coefficients
-    eta = np.empty(len(block))
-    _linear_index(block.values, in_lanes, block.codes, effects, eta)
+    wide = np.zeros(padded(len(coefficients)))
+    wide[: len(coefficients)] = coefficients
+    eta, dimensions = np.empty(len(block)), length(block.codes.shape[1])
+    codes, effects = block.codes.ravel(), np.ascontiguousarray(effects)
+    _linear_index(block.values, wide, lanes_for(len(wide)), codes, dimensions, effects, eta)
     return eta
 
 
 def cross_products(
     block: Block, curvature: Floats, score: Floats, levels: int
 ) -> tuple[Floats, Floats]:
-    """For the vectors h and r: V'r (width), and D'r, D'h and D'|r| side by side (levels × 3)."""
-    width = block.values.shape[1]
-    by_column, by_level = np.zeros(padded(width)), np.zeros((levels, 3))
-    _cross_products(block.values, block.codes, curvature, score, by_column, by_level)
+    """For the vectors h and r: V'r (width), and D'r, D'h, D'|r| and zeros (levels × 4)."""
+    width, dimensions = block.values.shape[1], length(block.codes.shape[1])
+    by_column, by_level = np.zeros(padded(width)), aligned_zeros(levels, 4)
+    _cross_products(
+        block.values, lanes_for(width), block.codes.ravel(), dimensions, curvature, score,
+        by_column, by_level,
+    )  # fmt: skip
     return by_column[:width], by_level
+
+
+@helper
+def level_of(codes: Indices, dimensions: Length, row: int, dimension: int) -> int:
+    """An entry of the flattened codes. Unsigned offsets spare numba's check for negative ones."""
+    return codes[np.uint64(row) * np.uint64(len(dimensions)) + np.uint64(dimension)]
 
 
 @kernel("eta")
 def _linear_index(
-    values: Floats, coefficients: Floats, codes: Indices, effects: Floats, eta: Floats
+    values: Floats,
+    coefficients: Floats,
+    lanes: Length,
+    codes: Indices,
+    dimensions: Length,
+    effects: Floats,
+    eta: Floats,
 ) -> None:
     width = values.shape[1]
-    for i in range(len(eta)):
-        products = zero()
-        for lane in range(0, width, LANES):
-            row = load_first(values, i * width + lane, width - lane)
-            products += row * load(coefficients, lane)
-        total = lane_sum(products)
-        for j in range(codes.shape[1]):
-            total += effects[codes[i, j]]
-        eta[i] = total
+    for first in range(0, len(eta), _RUN):
+        rows = range(np.uint64(first), np.uint64(min(first + _RUN, len(eta))))
+        for i in rows:
+            total = 0.0
+            for j in range(len(dimensions)):
+                total += effects[level_of(codes, dimensions, i, j)]
+            eta[i] = total
+        for lane in range(0, width, len(lanes)):
+            own = load_run(coefficients, lane, lanes)
+            for i in rows:
+                row = load_first(values, np.int64(i) * width + lane, width - lane, lanes)
+                eta[i] += lane_sum(row * own)
 
 
 @kernel("by_column", "by_level")
 def _cross_products(
     values: Floats,
+    lanes: Length,
     codes: Indices,
+    dimensions: Length,
     curvature: Floats,
     score: Floats,
     by_column: Floats,
@@ -59,15 +92,14 @@ def _cross_products(
 ) -> None:
     width = values.shape[1]
     for first in range(0, len(score), _RUN):
-        rows = range(np.uint32(first), np.uint32(min(first + _RUN, len(score))))
-        for lane in range(0, width, LANES):
-            total = zero()
+        rows = range(np.uint64(first), np.uint64(min(first + _RUN, len(score))))
+        for lane in range(0, width, len(lanes)):
+            total = zeros(lanes)
             for i in rows:
-                total += load_first(values, i * width + lane, width - lane) * score[i]
+                row = load_first(values, np.int64(i) * width + lane, width - lane, lanes)
+                total += row * score[i]
             add_to(by_column, lane, total)
-        for j in range(codes.shape[1]):
-            for i in rows:
-                level, h, r = codes[i, j], curvature[i], score[i]
-                by_level[level, 0] += r
-                by_level[level, 1] += h
-                by_level[level, 2] += abs(r)
+        for i in rows:
+            terms = four(score[i], curvature[i], abs(score[i]), 0.0)
+            for j in range(len(dimensions)):
+                add_to(by_level, level_of(codes, dimensions, i, j) * 4, terms)

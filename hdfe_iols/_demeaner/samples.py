@@ -64,7 +64,7 @@ def restricted(
 
 def _demeaner_for(sample: Sample, dimensions: Sequence[Dimension]) -> BlockDemeaner:
     sizes = tuple(sample.levels[d] for d in dimensions)
-    return BlockDemeaner(sizes, sample.totals.rows, sample.totals.groups, sample.blocks.row_cost)
+    return BlockDemeaner(sizes, sample.totals.rows, sample.totals.groups)
 
 
 def _with_codes(block: Block, columns: list[int], shifts: Indices) -> Block:

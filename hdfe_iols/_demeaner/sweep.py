@@ -6,20 +6,23 @@ from typing import NamedTuple
 
 import numpy as np
 
+from hdfe_iols._demeaner.products import level_of
 from hdfe_iols._demeaner.weights import RowWeights, WeightedDesign
 from hdfe_iols._runtime.arrays import Floats, Indices
 from hdfe_iols._runtime.blocks import Largest
 from hdfe_iols._runtime.jit import helper, kernel
 from hdfe_iols._runtime.lanes import (
-    LANES,
+    Length,
     add_to,
     aligned_zeros,
     in_lanes,
-    larger,
-    load,
+    lanes_for,
+    larger_size,
+    length,
     load_first,
+    load_run,
     store,
-    zero,
+    zeros,
 )
 from hdfe_iols._sample.block import Block
 
@@ -56,77 +59,92 @@ def sweep(weighted: WeightedDesign, fe_coef: Floats, columns: int) -> Sweep:
 
 def residuals(block: Block, weights: RowWeights, fe_coef: Floats, columns: int) -> Floats:
     """T itself for one block, with a column for each of `fe_coef`."""
-    wide = _checked(block, weights, in_lanes(fe_coef), columns)
-    rows = np.empty((len(block), wide.shape[1]))
-    _sweep(
-        block.values, columns, block.codes, block.starts, *weights, wide, len(block), rows,
-        np.zeros((0, 0)), np.zeros((0, 0)), np.zeros((3, wide.shape[1])),
-    )  # fmt: skip
+    wide = in_lanes(fe_coef)
+    rows, nothing = np.empty((len(block), wide.shape[1])), np.zeros((0, 0))
+    _run_sweep(block, weights, wide, columns, len(block), rows, nothing, nothing)
     return rows[:, : fe_coef.shape[1]]
 
 
 def times_schur(block: Block, weights: RowWeights, wide: Floats) -> Floats:
-    """−SΓ, the `levels` of a sweep with V = 0. Most passes are this one, so it does no more."""
-    levels, scratch = aligned_zeros(*wide.shape), aligned_zeros(block.longest, LANES)
+    """This block's share of S·wide. Most passes are this one, so it does no more."""
+    lanes = lanes_for(wide.shape[1])
+    levels, scratch = aligned_zeros(*wide.shape), aligned_zeros(block.longest, len(lanes))
     _times_schur(
-        block.codes, block.starts, weights.sum_weights, weights.mean_weights, wide, scratch, levels
-    )
+        block.codes.ravel(), length(block.codes.shape[1]), block.starts, weights.sum_weights,
+        weights.mean_weights, wide, lanes, scratch, levels,
+    )  # fmt: skip
     return levels
 
 
 def _block_sweep(block: Block, weights: RowWeights, wide: Floats, columns: int) -> Sweep:
-    width = _checked(block, weights, wide, columns).shape[1]
+    width = wide.shape[1]
     levels, gram = aligned_zeros(*wide.shape), np.zeros((width, width))
-    scratch, extremes = aligned_zeros(_RUN + block.longest, width), np.zeros((3, width))
+    scratch = aligned_zeros(_RUN + block.longest, width)
+    peak, removed = _run_sweep(block, weights, wide, columns, _RUN, scratch, levels, gram)
+    return Sweep(levels, gram, Largest(peak), Largest(removed))
+
+
+def _run_sweep(
+    block: Block,
+    weights: RowWeights,
+    wide: Floats,
+    columns: int,
+    run: int,
+    rows: Floats,
+    levels: Floats,
+    gram: Floats,
+) -> tuple[Floats, Floats]:
+    """Check the shapes, which the kernel does not, and return the peak and the largest mean."""
+    width, has_extra = wide.shape[1], len(weights.extra) > 0
+    if columns > min(block.values.shape[1], width - has_extra):
+        raise ValueError(f"The block or the coefficients lack some of the {columns} columns.")
+    if any(len(vector) not in (0, len(block)) for vector in weights):
+        raise ValueError("The weights are not those of the block's rows.")
+    extremes = np.zeros((3, width))
+    extremes[2, columns : columns + has_extra] = 1.0
     _sweep(
-        block.values, columns, block.codes, block.starts, *weights, wide, _RUN, scratch,
-        levels, gram, extremes,
+        block.values, columns, block.codes.ravel(), length(block.codes.shape[1]), block.starts,
+        *weights, wide, lanes_for(width), run, rows, levels, gram, extremes,
     )  # fmt: skip
-    return Sweep(levels, gram, Largest(extremes[0]), Largest(extremes[1]))
-
-
-def _checked(block: Block, weights: RowWeights, wide: Floats, columns: int) -> Floats:
-    """Kernels do not check bounds, so a wrong shape would read other memory in silence."""
-    if columns > block.values.shape[1] or len(weights.sum_weights) != len(block):
-        raise ValueError("The columns or the weights do not match the block.")
-    return wide
+    return extremes[0], extremes[1]
 
 
 @kernel("rows", "levels")
 def _times_schur(
     codes: Indices,
+    dimensions: Length,
     starts: Indices,
     sum_weights: Floats,
     mean_weights: Floats,
-    fe_coef: Floats,
+    wide: Floats,
+    lanes: Length,
     rows: Floats,
     levels: Floats,
 ) -> None:
-    width, dimensions = fe_coef.shape[1], codes.shape[1]
-    is_centred = len(mean_weights) > 0
-    means_by = mean_weights if is_centred else sum_weights
-    for g in range(len(starts) - 1):
-        base = np.int64(starts[g])
-        for lane in range(0, width, LANES):
-            mean, leftover, weight, mass = zero(), zero(), 0.0, 0.0
-            for i in range(starts[g], starts[g + 1]):
-                t = zero()
-                for j in range(dimensions):
-                    t -= load(fe_coef, codes[i, j] * width + lane)
-                store(rows, (i - base) * LANES, t)
-                mean += t * means_by[i]
-                leftover += t * sum_weights[i]
-                weight += means_by[i]
-                mass += sum_weights[i]
-            share = 1.0 / weight if is_centred and weight > 0 else 0.0
-            mean = mean * share
-            leftover = (leftover - mean * mass) * share
-            for i in range(starts[g], starts[g + 1]):
-                t = (load(rows, (i - base) * LANES) - mean) * sum_weights[i] - leftover * means_by[
-                    i
-                ]
-                for j in range(dimensions):
-                    add_to(levels, codes[i, j] * width + lane, t)
+    """For t = D·wide in each group: W'HWt = h·(t − mean) − w·Σh(t − mean) / Σw."""
+    width, is_centred = wide.shape[1], len(mean_weights) > 0
+    w, h = mean_weights if is_centred else sum_weights, sum_weights
+    for lane in range(0, width, len(lanes)):
+        for g in range(len(starts) - 1):
+            first, last = np.uint64(starts[g]), np.uint64(starts[g + 1])
+            wt, ht, w_sum, h_sum = zeros(lanes), zeros(lanes), 0.0, 0.0
+            for i in range(first, last):
+                t = load_run(wide, level_of(codes, dimensions, i, 0) * width + lane, lanes)
+                for j in range(1, len(dimensions)):
+                    t += load_run(wide, level_of(codes, dimensions, i, j) * width + lane, lanes)
+                store(rows, np.int64(i - first) * len(lanes), t)
+                wt += t * w[i]
+                ht += t * h[i]
+                w_sum += w[i]
+                h_sum += h[i]
+            share = 1.0 / w_sum if is_centred and w_sum > 0 else 0.0
+            mean = wt * share
+            leftover = (ht - mean * h_sum) * share
+            for i in range(first, last):
+                t = load_run(rows, np.int64(i - first) * len(lanes), lanes)
+                t = (t - mean) * h[i] - leftover * w[i]
+                for j in range(len(dimensions)):
+                    add_to(levels, level_of(codes, dimensions, i, j) * width + lane, t)
 
 
 @kernel("rows", "levels", "gram", "extremes")
@@ -134,81 +152,91 @@ def _sweep(
     values: Floats,
     columns: int,
     codes: Indices,
+    dimensions: Length,
     starts: Indices,
     sum_weights: Floats,
     mean_weights: Floats,
     extra: Floats,
-    fe_coef: Floats,
+    wide: Floats,
+    lanes: Length,
     run: int,
     rows: Floats,
     levels: Floats,
     gram: Floats,
     extremes: Floats,
 ) -> None:
-    """Empty `levels` or `gram` are skipped. The last row of `extremes` is workspace."""
-    width, dimensions = fe_coef.shape[1], codes.shape[1]
-    spread = dimensions if len(levels) else 0
-    is_centred, has_extra = len(mean_weights) > 0, len(extra) > 0
-    means_by = mean_weights if is_centred else sum_weights
-    if has_extra:
-        extremes[2, columns] = 1.0
-    first = 0
-    while first < len(starts) - 1:
-        base, last = starts[first], first + 1
-        while last < len(starts) - 1 and starts[last] - base < run:
-            last += 1
-        for lane in range(0, width, LANES):
-            live = columns - lane
-            peak, removed = load(extremes, lane), load(extremes, width + lane)
-            extra_lane = load(extremes, 2 * width + lane)
-            for g in range(first, last):
-                mean, leftover, weight, mass = zero(), zero(), 0.0, 0.0
-                for i in range(starts[g], starts[g + 1]):
-                    t = load_first(values, i * values.shape[1] + lane, live) if live > 0 else zero()
+    """Write T into `rows`, whole groups of about `run` rows at a time, and add up its sums.
+
+    Empty `levels` or `gram` are skipped. `extremes` gets the peak and the largest mean in its first
+    two rows; its third marks the lane of the extra column.
+    """
+    width, stride = wide.shape[1], values.shape[1]
+    is_centred, has_extra, has_levels = len(mean_weights) > 0, len(extra) > 0, len(levels) > 0
+    w, h = mean_weights if is_centred else sum_weights, sum_weights
+    group = 0
+    while group < len(starts) - 1:
+        base, end = np.uint64(starts[group]), group + 1
+        while end < len(starts) - 1 and starts[end] - starts[group] < run:
+            end += 1
+        for lane in range(0, width, len(lanes)):
+            peak, removed = load_run(extremes, lane, lanes), load_run(extremes, width + lane, lanes)
+            extra_lane, live = load_run(extremes, 2 * width + lane, lanes), columns - lane
+            for g in range(group, end):
+                # 1. t = V − DΓ, and its sums over the group.
+                first, last = np.uint64(starts[g]), np.uint64(starts[g + 1])
+                wt, ht, w_sum, h_sum = zeros(lanes), zeros(lanes), 0.0, 0.0
+                for i in range(first, last):
+                    t = zeros(lanes)
+                    if live > 0:
+                        t = load_first(values, np.int64(i) * stride + lane, live, lanes)
                     if has_extra:
                         t += extra_lane * extra[i]
-                    for j in range(dimensions):
-                        t -= load(fe_coef, codes[i, j] * width + lane)
-                    store(rows, (np.int64(i) - base) * width + lane, t)
-                    mean += t * means_by[i]
-                    leftover += t * sum_weights[i]
-                    weight += means_by[i]
-                    mass += sum_weights[i]
-                share = 1.0 / weight if is_centred and weight > 0 else 0.0
-                mean = mean * share
-                leftover = (leftover - mean * mass) * share
-                removed = larger(removed, larger(mean, zero() - mean))
-                for i in range(starts[g], starts[g + 1]):
-                    at = (np.int64(i) - base) * width + lane
-                    t = load(rows, at) - mean
+                    for j in range(len(dimensions)):
+                        t -= load_run(wide, level_of(codes, dimensions, i, j) * width + lane, lanes)
+                    store(rows, np.int64(i - base) * width + lane, t)
+                    wt += t * w[i]
+                    ht += t * h[i]
+                    w_sum += w[i]
+                    h_sum += h[i]
+                # 2. T = Wt, and W'HT summed by level, as in `_times_schur`.
+                share = 1.0 / w_sum if is_centred and w_sum > 0 else 0.0
+                mean = wt * share
+                leftover = (ht - mean * h_sum) * share
+                removed = larger_size(removed, mean)
+                for i in range(first, last):
+                    at = np.int64(i - base) * width + lane
+                    t = load_run(rows, at, lanes) - mean
                     store(rows, at, t)
-                    peak = larger(peak, larger(t, zero() - t))
-                    t = t * sum_weights[i] - leftover * means_by[i]
-                    for j in range(spread):
-                        add_to(levels, codes[i, j] * width + lane, t)
+                    peak = larger_size(peak, t)
+                    if has_levels:
+                        t = t * h[i] - leftover * w[i]
+                        for j in range(len(dimensions)):
+                            add_to(levels, level_of(codes, dimensions, i, j) * width + lane, t)
             store(extremes, lane, peak)
             store(extremes, width + lane, removed)
+        # 3. T'HT, while the run is in the cache.
         if len(gram):
-            _add_gram(rows, sum_weights[base : starts[last]], gram)
-        first = last
+            _add_gram(rows, h[starts[group] : starts[end]], lanes, gram)
+        group = end
     for a in range(len(gram)):
         for b in range(a):
             gram[a, b] = gram[b, a]
 
 
 @helper
-def _add_gram(rows: Floats, weights: Floats, gram: Floats) -> None:
+def _add_gram(rows: Floats, weights: Floats, lanes: Length, gram: Floats) -> None:
     """The upper triangle of T'HT, four rows of it at a time so that they stay in registers."""
     width = rows.shape[1]
     for a in range(0, width, 4):
-        for lane in range(a - a % LANES, width, LANES):
-            first, second, third, fourth = zero(), zero(), zero(), zero()
+        a0, a1, a2, a3 = np.uint64(a), np.uint64(a + 1), np.uint64(a + 2), np.uint64(a + 3)
+        for lane in range(a - a % len(lanes), width, len(lanes)):
+            first, second, third, fourth = zeros(lanes), zeros(lanes), zeros(lanes), zeros(lanes)
             for i in range(len(weights)):
-                t = load(rows, i * width + lane) * weights[i]
-                first += t * rows[i, a]
-                second += t * rows[i, a + 1]
-                third += t * rows[i, a + 2]
-                fourth += t * rows[i, a + 3]
+                t = load_run(rows, i * width + lane, lanes) * weights[i]
+                first += t * rows[i, a0]
+                second += t * rows[i, a1]
+                third += t * rows[i, a2]
+                fourth += t * rows[i, a3]
             add_to(gram, a * width + lane, first)
             add_to(gram, (a + 1) * width + lane, second)
             add_to(gram, (a + 2) * width + lane, third)

@@ -15,6 +15,9 @@ from hdfe_iols._sample.block import Block
 
 # Kernels are compiled for one type, so an absent vector is an empty one.
 NONE = np.empty(0)
+# S is singular. This share of each level's weight on its diagonal is above rounding, and below any
+# curvature that matters; outer iterations remove its effect.
+RIDGE = 1e-12
 
 
 class RowWeights(NamedTuple):

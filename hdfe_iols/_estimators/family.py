@@ -15,11 +15,14 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdfe_iols._runtime.arrays import Floats, Indices
+from hdfe_iols._runtime.exponential import exponentiate
 from hdfe_iols._runtime.jit import kernel
 from hdfe_iols._sample.block import Block
 
 # Far past any index that a solver would accept, and short of overflow.
 _LARGEST_EXPONENT = 400.0
+# Subtracted from an exponent to keep it from being its group's largest.
+_FAR_BELOW = 1e300
 
 
 class PrimaryFE(enum.Enum):
@@ -53,7 +56,8 @@ class Family:
             return w, w * score, float((w * score) @ score) / 2
         modes = primary is PrimaryFE.ESTIMATED, primary is PrimaryFE.DIFFERENCED
         loss = _exponents(eta, y, w, block.starts, self.sign, *modes)
-        curvature, score = np.exp(eta, out=eta), np.empty(len(y))
+        exponentiate(eta)
+        curvature, score = eta, np.empty(len(y))
         loss += _scores(curvature, y, w, block.starts, self.sign, *modes, score)
         return curvature, score, loss
 
@@ -90,19 +94,25 @@ def _exponents(
     differenced: bool,
 ) -> float:
     """Turn η into t, measured from its group's largest value or mean. Returns −Σbt."""
-    loss = 0.0
+    loss, is_poisson = 0.0, sign > 0
     for g in range(len(starts) - 1):
+        rows = range(np.uint64(starts[g]), np.uint64(starts[g + 1]))
         top, linear, total = -np.inf, 0.0, 0.0
-        for i in range(starts[g], starts[g + 1]):
+        for i in rows:
             t = sign * eta[i]
-            b = w[i] * y[i] if sign > 0 else w[i]
-            counted = t if (sign > 0) | (y[i] > 0) else -np.inf
+            b = w[i] * y[i] if is_poisson else w[i]
+            # Arithmetic, not a branch, leaves out the zeros: they come in no order to predict.
+            counted = t - _FAR_BELOW * ((y[i] == 0) & (not is_poisson))
             top = counted if counted > top else top
             linear += b * t
             total += b
-        shift = top if estimated else linear / total if differenced else 0.0
-        loss -= 0.0 if differenced else linear - shift * total
-        for i in range(starts[g], starts[g + 1]):
+        shift = 0.0
+        if differenced:
+            shift = linear / total
+        else:
+            shift = top if estimated else 0.0
+            loss -= linear - shift * total
+        for i in rows:
             t = sign * eta[i] - shift
             eta[i] = _LARGEST_EXPONENT if t > _LARGEST_EXPONENT else t
     return loss

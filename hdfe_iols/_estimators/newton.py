@@ -6,6 +6,8 @@ the curvature of the loss where Phase 2 uses the constant 1 + ρ.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 
 from hdfe_iols._demeaner import WeightedDesign
@@ -34,6 +36,8 @@ _CAP = 8.0
 _SAFE = 0.3
 # The search gives up at this change of η, over which the equations are as good as linear.
 _SHORTEST = 1e-3
+# A regular problem takes no more steps that are longer than that. Tuned for speed only.
+_LARGE_STEPS = 5
 # A regular problem is done by then. Telling a drift from slow progress takes exact steps.
 _INEXACT_STEPS = 20
 # The share of its residual that an inexact, and an exact, linear solve may leave.
@@ -55,11 +59,18 @@ class StalledError(ConvergenceError):
     """No step along the Newton direction improves the merit."""
 
 
-def newton(problem: Problem, start: Point, tol: float, max_iter: int) -> Solution:
+def newton(
+    problem: Problem,
+    start: Point,
+    tol: float,
+    max_iter: int,
+    when_slow: Callable[[], None] | None = None,
+) -> Solution:
     """Iterate from `start` until the equations hold to `tol`.
 
     Raises NoSolutionError if a step proves that there is no estimate, and ConvergenceError if
-    there is no verdict in `max_iter` steps.
+    there is no verdict in `max_iter` steps. `when_slow` is called before each large step that
+    comes later than a regular problem would take one.
     """
     point, fe_coef, cap = start, first_fe_coef(problem), _CAP
     floor, divergence = drift_floor(problem, start), DivergenceCheck(problem, start)
@@ -88,6 +99,8 @@ def newton(problem: Problem, start: Point, tol: float, max_iter: int) -> Solutio
         drifts = False
         if not is_linear and step.bound >= _SAFE:
             direction = measure(problem, step.slopes, step.effects)
+            if when_slow and iteration >= _LARGE_STEPS and direction.largest >= _SAFE:
+                when_slow()
             must_go_on = divergence.check(point, step, direction)
             change, drifts = direction.largest, direction.largest > LARGE_CHANGE
 
@@ -95,9 +108,9 @@ def newton(problem: Problem, start: Point, tol: float, max_iter: int) -> Solutio
         if criterion <= tol and not must_go_on:
             fe_coef, gram = _final_projection(problem, weighted, step)
             slopes, effects = point.slopes + step.slopes, point.effects + step.effects
-            return Solution(
-                problem, point, slopes, effects, fe_coef, gram, criterion, history, drifts
-            )
+            imbalance = np.inf if drifts else step.imbalance
+            ending = criterion, history, drifts, imbalance
+            return Solution(problem, point, slopes, effects, fe_coef, gram, *ending)
         point, cap = _line_search(problem, point, step, change, cap, merit)
     raise ConvergenceError(
         f"The fit did not converge in {max_iter} iterations: its equations are off by "

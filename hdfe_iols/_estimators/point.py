@@ -31,7 +31,7 @@ class Sums(NamedTuple):
     columns
         (width) V'r.
     levels
-        (levels × 3) For each estimated level, Σr, Σh and Σ|r|.
+        (levels × 4) For each estimated level, Σr, Σh and Σ|r|; the last column is unused.
     """
 
     loss: float

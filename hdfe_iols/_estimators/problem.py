@@ -109,7 +109,8 @@ class Problem:
     def given_slopes(self, coefficients: Floats) -> Problem:
         """The problem for the effects alone, with V·coefficients as the offset."""
         none = self.regressors[:, :0]
-        plain = self.without_instruments()
+        # The fit that gave the slopes has settled any deferred check for separation.
+        plain = replace(self.without_instruments(), checked=replace(self.checked, deferred=None))
         return replace(plain, columns=[], regressors=none, instruments=none, offset=coefficients)
 
 

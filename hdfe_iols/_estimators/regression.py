@@ -19,15 +19,12 @@ from hdfe_iols._estimators.problem import Problem
 from hdfe_iols._estimators.step import FE_COEF_TOL, first_fe_coef
 from hdfe_iols._existence.rank import solve_scaled
 from hdfe_iols._runtime.arrays import Floats
-from hdfe_iols._runtime.lanes import in_lanes
 from hdfe_iols._sample.block import Block
 
 # The share of its residual that recovering the effects may leave. Anderson's extrapolation needs
 # the regression to be the same linear map every time, so this is far finer than one step needs.
 _RECOVERY_TOL = 1e-6
 _ROUNDING = 1e-15
-# About how many regressions a fit runs.
-_EXPECTED_STEPS = 50
 
 
 @dataclass(frozen=True)
@@ -88,11 +85,8 @@ def set_up_regression(problem: Problem, start: Point) -> Regression:
     else:
         is_centred = problem.primary is PrimaryFE.ESTIMATED
         weighted = weigh_design(blocks, demeaner.size, own_weights, is_centred)
-    demeaner.expect_solves(weighted, _EXPECTED_STEPS)
     projection = demeaner.coefficients(weighted, problem.width, FE_COEF_TOL, first_fe_coef(problem))
-    # With the strides under which BLAS rounds as it did in the release.
-    fe_coef = in_lanes(projection.fe_coef)[:, : problem.width]
-    return Regression(problem, weighted, fe_coef, projection.after.gram)
+    return Regression(problem, weighted, projection.fe_coef, projection.after.gram)
 
 
 def _scaled_weights(block: Block, start: State) -> RowWeights:

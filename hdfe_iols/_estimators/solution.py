@@ -76,6 +76,8 @@ class Solution:
         The final value of the stopping criterion, and every iteration.
     drifts
         Whether some effects have no finite value, although the slopes do.
+    imbalance
+        Σ|e| over the levels' equations after the last step; infinite if that step was large.
     """
 
     problem: Problem
@@ -87,3 +89,4 @@ class Solution:
     criterion: float
     history: list[Record]
     drifts: bool
+    imbalance: float

@@ -2,9 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from hdfe_iols._errors import ConvergenceError, NoSolutionError, listed
+from hdfe_iols._estimators.deferred import DeferredCheck
 from hdfe_iols._estimators.family import GAMMA
 from hdfe_iols._estimators.newton import StalledError, newton
 from hdfe_iols._estimators.point import Point
@@ -24,14 +28,41 @@ _START_TOL = 1e-6
 
 
 def solve(problem: Problem, controls: Controls) -> Solution:
-    """A root of the equations. Raises NoSolutionError or ConvergenceError where it finds none."""
+    """A root of the equations. Raises NoSolutionError or ConvergenceError where it finds none.
+
+    If part of the check for separation was deferred, it may raise RowsSeparatedError too.
+    """
+    check = DeferredCheck(problem)
+    if not _root_can_prove_no_separation(problem, controls):
+        check()
+        return _solve(replace(problem, checked=check.checked), controls, check)
+    try:
+        solution = _solve(problem, controls, check)
+    except (NoSolutionError, ConvergenceError):
+        check()  # Separation would be the true cause.
+        raise
+    check.unless_proved_by(solution)
+    return solution
+
+
+def _root_can_prove_no_separation(problem: Problem, controls: Controls) -> bool:
+    """The equations must hold in every dimension, and be those that Newton's method watches.
+
+    Gamma with every effect estimated needs the check's free effects before it starts.
+    """
+    is_plain = controls.solver == "accelerated" and problem.first_stage is None
+    is_within = problem.scheme.name == "within"
+    return is_plain and problem.uses_own_columns and (is_within or problem.family != GAMMA)
+
+
+def _solve(problem: Problem, controls: Controls, when_slow: Callable[[], None]) -> Solution:
     _check_flat_directions(problem)
     is_two_phase = controls.solver == "two-phase"
     max_iter = _MOST_STEPS if is_two_phase else controls.max_iter or _MOST_STEPS
 
     def run_newton(start: Point) -> Solution:
         if problem.first_stage is None:
-            return newton(problem, start, controls.tol, max_iter)
+            return newton(problem, start, controls.tol, max_iter, when_slow)
         return _find_root(problem, start, controls.tol, max_iter)
 
     if is_two_phase:

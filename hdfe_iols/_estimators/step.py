@@ -15,12 +15,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdfe_iols._demeaner import Sweep, WeightedDesign, largest_mean, rounding_floors, sweep
+from hdfe_iols._demeaner.weights import RIDGE
 from hdfe_iols._estimators.criterion import eta_unit
 from hdfe_iols._estimators.point import Point
 from hdfe_iols._estimators.problem import Problem
 from hdfe_iols._existence.rank import solve_scaled
 from hdfe_iols._runtime.arrays import Floats
-from hdfe_iols._runtime.lanes import in_lanes
 
 # Of a column's spread: the mean residual left in a level when standard errors are formed.
 FE_COEF_TOL = 1e-8
@@ -40,6 +40,8 @@ class Step:
         At least the largest change of η that the step makes.
     fe_coef, gram
         (levels × width), (width × width) Γ and T'HT.
+    imbalance
+        Σ|e| over the levels' linearised equations after the step: what the solve and rounding left.
     """
 
     slopes: Floats
@@ -47,6 +49,7 @@ class Step:
     bound: float
     fe_coef: Floats
     gram: Floats
+    imbalance: float
 
 
 def first_fe_coef(problem: Problem) -> Floats:
@@ -79,29 +82,27 @@ def newton_step(
         np.append(goals, goal),
         np.append(floors, min(goal, _ROUNDING * eta_unit(problem))),
     )
-    change, u, unsolved = solved[:, :width], solved[:, width].copy(), unsolved[:, :width]
+    change, u = solved[:, :width], solved[:, width].copy()
+    unsolved, unsolved_score = unsolved[:, :width], unsolved[:, width]
     fe_coef = fe_coef + change
 
     # 2. Update T'HT and T'r for the change in Γ, without another pass over the rows.
-    levels, wide, moved, left = (_wide(m) for m in (swept.levels, fe_coef, change, unsolved))
-    gram = swept.gram - (levels.T @ moved)[:width, :width] - (moved.T @ left)[:width, :width]
-    scores = point.sums.columns - (level_score @ wide + u @ left)[:width]
+    gram = swept.gram - swept.levels.T @ change - change.T @ unsolved
+    scores = point.sums.columns - (level_score @ fe_coef + u @ unsolved)
 
     # 3. Solve for the slopes, and recover the effects.
     jacobian = problem.instruments.T @ gram @ problem.regressors
     slopes = solve_scaled(jacobian, problem.instruments.T @ scores)
     by_column = problem.regressors @ slopes
-    effects = u - wide @ _wide(by_column[None])[0]
+    effects = u - fe_coef @ by_column
 
     # 4. Bound the change of η: the swept columns' part, and each effect with its group mean.
     unswept = np.abs(u - change @ by_column).max(initial=0)
     bound = np.abs(by_column) @ swept.peak.value + 2 * len(problem.dimensions) * unswept
-    return Step(slopes, effects, bound, fe_coef, (gram + gram.T) / 2)
-
-
-def _wide(matrix: Floats) -> Floats:
-    """With the columns of zeros under which BLAS rounds as it did in the release."""
-    return in_lanes(np.column_stack([matrix, np.zeros(len(matrix))]))
+    imbalance = np.abs(unsolved_score - unsolved @ by_column).sum()
+    imbalance += RIDGE * np.abs(effects) @ weighted.level_weight
+    imbalance += np.finfo(float).eps * point.sums.level_abs_score.sum()
+    return Step(slopes, effects, bound, fe_coef, (gram + gram.T) / 2, imbalance)
 
 
 def _column_goals(

@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hdfe_iols._demeaner import Projection, demeaner_of, weigh_design
 from hdfe_iols._errors import InputError, counted, listed
+from hdfe_iols._existence.components import Crossings, find_crossings, no_crossings
 from hdfe_iols._existence.positives import PROBES, PositiveFit, every_row, regress_on_positives
 from hdfe_iols._existence.rank import Rank, independent, negligible, solve_scaled
+from hdfe_iols._existence.separation import separated_by_components, separated_rows
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._sample.rows import SEPARATED
@@ -51,6 +53,8 @@ class CheckedSample:
         The regressors that are collinear where y > 0, and identified only by rows with y = 0.
     free_effects
         (levels) Effects that change the index only where y = 0, or None if there are none.
+    deferred
+        If the probes have yet to run, the dimensions from which the primary one was chosen.
     """
 
     sample: Sample
@@ -64,31 +68,73 @@ class CheckedSample:
     outcome_sd: float
     identified_by_zeros: list[int]
     free_effects: Floats | None
+    deferred: tuple[Dimension, ...] | None = None
 
 
 def check_sample(
-    backend: Backend, among: Sequence[Dimension], checks_separation: bool
+    backend: Backend, among: Sequence[Dimension], checks_separation: bool, may_defer: bool = False
 ) -> CheckedSample:
-    """Load the sample, with its primary dimension from `among`, until no row is separated."""
+    """Load the sample, with its primary dimension from `among`, until no row is separated.
+
+    On a large graph of three or more dimensions, the probes cost as much as the fit, whose solution
+    usually proves that they would find nothing. With `may_defer` they are left to `finish_check`.
+    """
     separating: set[int] = set()
     while True:
         sample = backend.load(among)
         _check_outcome(sample)
         _check_magnitudes(sample)
-        positives = regress_on_positives(sample, PROBES if checks_separation else 0)
-        if not checks_separation or not positives.free.size:
-            return _checked(sample, positives, separating)
-        from hdfe_iols._existence.separation import separated_rows  # Its solvers import slowly.
+        if not (checks_separation and sample.has_zeros):
+            positives = regress_on_positives(sample, 0, no_crossings())
+            return _checked(sample, positives, no_crossings(), separating)
 
-        if (rows := separated_rows(sample, positives)) is None:
-            return _checked(sample, positives, separating)
-        if positives.free_regressors:
-            collinear = _rank_on_every_row(sample)[1].relations
-            separating.update(at for at in positives.free_regressors if at not in collinear)
+        # 1. On a large graph, first drop what can be found without a solve.
+        crossings, is_large, rows = find_crossings(sample), not demeaner_of(sample).is_small, None
+        if is_large and crossings.rows:
+            rows = separated_by_components(sample, crossings)
+
+        # 2. Find every index that vanishes where y > 0, and the rows that they separate.
+        if rows is None:
+            probes = PROBES if len(sample.levels) > 2 else 0
+            if probes and is_large and may_defer:
+                positives = regress_on_positives(sample, 0, crossings)
+                if not positives.free_regressors:
+                    checked = _checked(sample, positives, crossings, separating)
+                    return replace(checked, deferred=tuple(among))
+            positives = regress_on_positives(sample, probes, crossings)
+            if (rows := separated_rows(sample, positives, crossings)) is None:
+                return _checked(sample, positives, crossings, separating)
+            separating |= _separating(sample, positives)
         backend = sample.backend.without(sample, rows, SEPARATED)
 
 
-def _checked(sample: Sample, positives: PositiveFit, separating: set[int]) -> CheckedSample:
+def finish_check(checked: CheckedSample) -> CheckedSample:
+    """Run the probes that were deferred. The result has the same sample unless rows had to go."""
+    sample, crossings = checked.sample, find_crossings(checked.sample)
+    positives = regress_on_positives(sample, PROBES, crossings)
+    if (rows := separated_rows(sample, positives, crossings)) is None:
+        return replace(checked, free_effects=_free_effects(positives, crossings), deferred=None)
+    assert checked.deferred is not None
+    backend = sample.backend.without(sample, rows, SEPARATED)
+    return check_sample(backend, checked.deferred, checks_separation=True, may_defer=True)
+
+
+def _separating(sample: Sample, positives: PositiveFit) -> set[int]:
+    """The regressors that vary only where y = 0, less those that are collinear on every row."""
+    if not positives.free_regressors:
+        return set()
+    return set(positives.free_regressors) - _rank_on_every_row(sample)[1].relations.keys()
+
+
+def _free_effects(positives: PositiveFit, crossings: Crossings) -> Floats | None:
+    if positives.has_free_probes:
+        return positives.projection.fe_coef @ positives.free[:, -1]
+    return crossings.effects
+
+
+def _checked(
+    sample: Sample, positives: PositiveFit, crossings: Crossings, separating: set[int]
+) -> CheckedSample:
     """Choose the regressors. `separating` are those that took part in separating rows."""
     design, projection = sample.design, positives.projection
     judged, rank = projection, positives.rank
@@ -100,7 +146,6 @@ def _checked(sample: Sample, positives: PositiveFit, separating: set[int]) -> Ch
     precision = solve_scaled(gram, np.eye(len(gram))).diagonal()
     partial_sd = np.zeros(len(design.columns))
     partial_sd[kept] = 1 / np.sqrt(np.abs(precision) * judged.weighted.total_weight)
-    has_free_effects = positives.free.shape[1] > len(positives.free_regressors)
     return CheckedSample(
         sample=sample,
         regressors=kept,
@@ -115,7 +160,7 @@ def _checked(sample: Sample, positives: PositiveFit, separating: set[int]) -> Ch
         peak=projection.after.peak.value,
         outcome_sd=_outcome_sd(projection, len(design.columns)),
         identified_by_zeros=[at for at in kept if at in positives.rank.relations],
-        free_effects=projection.fe_coef @ positives.free[:, -1] if has_free_effects else None,
+        free_effects=_free_effects(positives, crossings),
     )
 
 

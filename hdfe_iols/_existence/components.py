@@ -1,55 +1,177 @@
-"""Connected components of the graph that rows make between the levels of two dimensions."""
+"""Connected components of the graph that rows make between the levels of two dimensions.
+
+Every pair of dimensions has such a graph. The pairs with the primary dimension come first; there a
+group is known by the level of its first counted row, so that all nodes are stacked levels.
+
+Take the components that the positive rows make. Adding 1 to one dimension's effects in a component
+and subtracting it from the other's changes no positive row. It does change the rows with y = 0
+that cross from that component to another: by +1 if they leave it, and by −1 if they enter it.
+"""
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from itertools import combinations
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from hdfe_iols._runtime.arrays import Ints
+from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints
+from hdfe_iols._runtime.jit import kernel
+from hdfe_iols._runtime.union_find import join, root
 from hdfe_iols._sample.block import Block
 from hdfe_iols._sample.sample import Sample
+
+# The primary dimension, where a pair names its two dimensions by their columns in a block's codes.
+_PRIMARY = -1
+# The components' indexes are collinear; three refinements undo the ridge that this calls for.
+_RIDGE = 1e-10
+
+
+@dataclass(frozen=True)
+class Crossings:
+    """The rows with y = 0 that cross between components of the positive rows.
+
+    Attributes
+    ----------
+    rows
+        For each block's number, its crossing rows in rising order. Blocks keep their order.
+    incidence
+        (crossing rows × components) The value of each component's index on those rows.
+    effects
+        (levels) The effects of a random sum of those indexes, or None if no row crosses.
+    """
+
+    rows: dict[int, Ints]
+    incidence: sparse.csr_array
+    effects: Floats | None
+
+
+def connected_levels(sample: Sample, positives_only: bool) -> Codes:
+    """(pairs × levels) The first level of each stacked level's component."""
+    levels = sum(list(sample.levels.values())[1:])
+    if not levels:
+        return np.empty((0, 0), np.int32)
+    found = sample.blocks.sum(_block_components, _pairs(sample), levels, positives_only)
+    return (found + found).parents  # Merging also points every level at its root.
+
+
+def find_crossings(sample: Sample) -> Crossings:
+    """Two passes, and no solve."""
+    pairs, roots = _pairs(sample), connected_levels(sample, positives_only=True)
+    if not len(pairs):
+        return no_crossings()
+    numbers, rows, ends = zip(*sample.blocks.gather(_block_crossings, pairs, roots), strict=True)
+    components = np.concatenate(ends)
+    if not len(components):
+        return no_crossings()
+    crossing, pair = np.nonzero(components[..., 0] != components[..., 1])
+    keys = components[crossing, pair] + (pair * roots.shape[1])[:, None]
+    used, columns = np.unique(keys.ravel(), return_inverse=True)
+    entries = np.tile([-1.0, 1.0], len(crossing)), (np.repeat(crossing, 2), columns)
+    incidence = sparse.csr_array(entries, (len(components), len(used)))
+    by_block = dict(zip(numbers, rows, strict=True))
+    return Crossings(by_block, incidence, _random_effects(sample, pairs, roots))
+
+
+def no_crossings() -> Crossings:
+    return Crossings({}, sparse.csr_array((0, 0)), None)
+
+
+def not_spanned(indexes: Floats, incidence: sparse.csr_array) -> Floats:
+    """The residuals of the columns of `indexes` on those of `incidence`."""
+    from scipy.sparse.linalg import splu  # It imports slowly.
+
+    if incidence.shape[1] and indexes.size:
+        normal = incidence.T @ incidence + _RIDGE * sparse.eye_array(incidence.shape[1])
+        factor = splu(normal.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
+        for _ in range(3):
+            indexes = indexes - incidence @ factor.solve(incidence.T @ indexes)
+    return indexes
+
+
+def _pairs(sample: Sample) -> Ints:
+    columns = range(len(sample.other_fe))
+    pairs = [*((_PRIMARY, j) for j in columns), *combinations(columns, 2)]
+    return np.array(pairs, np.int64).reshape(-1, 2)
+
+
+def _random_effects(sample: Sample, pairs: Ints, roots: Codes) -> Floats:
+    draws = np.random.default_rng(0).standard_normal(roots.shape)
+    effects, stretches = np.zeros(roots.shape[1]), list(sample.other_fe.values())
+    for (first, second), draw, own in zip(pairs, draws, roots, strict=True):
+        effects[stretches[second]] += draw[own[stretches[second]]]
+        if first != _PRIMARY:
+            effects[stretches[first]] -= draw[own[stretches[first]]]
+    return effects
 
 
 class _Components:
     """Those of two sets of rows add up to those of all the rows."""
 
-    def __init__(self, left: Ints, right: Ints, levels: int) -> None:
-        graph = sparse.coo_array((np.ones(len(left)), (left, right)), (levels, levels))
-        labels = connected_components(graph, directed=False)[1]
-        self.roots = np.unique(labels, return_index=True)[1][labels]
+    def __init__(self, parents: Codes) -> None:
+        self.parents = parents
 
     def __add__(self, other: _Components) -> _Components:
-        return _Components(
-            np.tile(np.arange(len(self.roots)), 2), np.r_[self.roots, other.roots], len(self.roots)
-        )
+        parents = self.parents.copy()
+        _merge(other.parents, parents)
+        return _Components(parents)
 
 
-def connected_levels(sample: Sample, positives_only: bool) -> list[Ints]:
-    """For each pair of dimensions, the first level of each stacked level's component.
-
-    The pairs with the blocks' own dimension come first.
-    """
-    levels = sum(list(sample.levels.values())[1:])
-    return [part.roots for part in sample.blocks.sum(_block_components, levels, positives_only)]
+def _block_components(block: Block, pairs: Ints, levels: int, positives_only: bool) -> _Components:
+    parents = np.tile(np.arange(levels, dtype=np.int32), (len(pairs), 1))
+    counted = np.flatnonzero(block.outcome > 0) if positives_only else np.arange(len(block))
+    _join_rows(block.codes, counted, _anchors(block, counted), pairs, parents)
+    return _Components(parents)
 
 
-def row_ends(block: Block, positives_only: bool = True) -> Ints:
-    """Pairs × 2 × rows. A group of the block is known by the levels of its first counted row."""
-    codes = block.codes.astype(np.int64).T
-    if not len(codes):
-        return np.empty((0, 2, len(block)), np.int64)
-    counted = _counted(block, positives_only)
-    anchors = block.by_row(counted[np.searchsorted(counted, block.starts[:-1])])
-    return np.array([*((column[anchors], column) for column in codes), *combinations(codes, 2)])
+def _block_crossings(block: Block, pairs: Ints, roots: Codes) -> tuple[int, Ints, Codes]:
+    """The block's number, its crossing rows, and their components (rows × pairs × 2)."""
+    is_positive = block.outcome > 0
+    anchors, zeros = _anchors(block, np.flatnonzero(is_positive)), np.flatnonzero(~is_positive)
+    ends = np.empty((len(zeros), len(pairs), 2), np.int32)
+    count = _keep_crossing(block.codes, anchors, pairs, roots, zeros, ends)
+    return block.number, zeros[:count].copy(), ends[:count].copy()
 
 
-def _counted(block: Block, positives_only: bool) -> Ints:
-    return np.flatnonzero(block.outcome > 0) if positives_only else np.arange(len(block))
+def _anchors(block: Block, counted: Ints) -> Indices:
+    """For each row, the first counted row of its group. Pruning has left every group one."""
+    return block.by_row(counted[np.searchsorted(counted, block.starts[:-1])].astype(np.uint32))
 
 
-def _block_components(block: Block, levels: int, positives_only: bool) -> tuple[_Components, ...]:
-    ends = row_ends(block, positives_only)[:, :, _counted(block, positives_only)]
-    return tuple(_Components(left, right, levels) for left, right in ends)
+@kernel("parents")
+def _join_rows(codes: Indices, rows: Ints, anchors: Indices, pairs: Ints, parents: Codes) -> None:
+    for pair in range(len(pairs)):
+        first, second, own = pairs[pair, 0], pairs[pair, 1], parents[pair]
+        for i in rows:
+            one = codes[anchors[i], second] if first == _PRIMARY else codes[i, first]
+            join(own, one, codes[i, second])
+
+
+@kernel("parents")
+def _merge(others: Codes, parents: Codes) -> None:
+    for pair in range(len(parents)):
+        own = parents[pair]
+        for level in range(len(own)):
+            join(own, np.uint32(level), np.uint32(others[pair, level]))
+        for level in range(len(own)):
+            own[level] = root(own, np.uint32(level))
+
+
+@kernel("rows", "ends")
+def _keep_crossing(
+    codes: Indices, anchors: Indices, pairs: Ints, roots: Codes, rows: Ints, ends: Codes
+) -> int:
+    """Move the crossing ones among `rows` to its front, and return their number."""
+    count = 0
+    for at in range(len(rows)):
+        i, crosses = rows[at], False
+        for pair in range(len(pairs)):
+            first, second = pairs[pair, 0], pairs[pair, 1]
+            one = codes[anchors[i], second] if first == _PRIMARY else codes[i, first]
+            ends[count, pair, 0] = roots[pair, one]
+            ends[count, pair, 1] = roots[pair, codes[i, second]]
+            crosses |= ends[count, pair, 0] != ends[count, pair, 1]
+        rows[count] = i
+        count += crosses
+    return count

@@ -2,7 +2,8 @@
 
 One solve serves three ends. It gives starting values. Its cross-products show which columns are
 collinear there. And random effects, sent through it as further columns, come out as zero on every
-row unless some index vanishes where y > 0 but not elsewhere, which separation requires.
+row unless some index vanishes where y > 0 but not elsewhere, which separation requires. Only three
+or more dimensions need these probes: with two, `components.py` finds every such index.
 """
 
 from __future__ import annotations
@@ -12,8 +13,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hdfe_iols._demeaner import NONE, Projection, RowWeights, demeaner_of, residuals, weigh_design
+from hdfe_iols._existence.components import Crossings, not_spanned
 from hdfe_iols._existence.rank import Rank, independent, negligible
-from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._runtime.arrays import Floats, Ints
 from hdfe_iols._runtime.blocks import Largest
 from hdfe_iols._sample.block import Block, ones
 from hdfe_iols._sample.sample import Sample
@@ -22,9 +24,13 @@ from hdfe_iols._sample.sample import Sample
 # probes would have to fall a thousand times short of that.
 PROBES = 2
 _VANISHED = 1e-6
-# The first solve is fine enough for a probe to vanish. The others follow if something has not.
-_TOLS = (3e-8, 1e-3 * 3e-8, 1e-14)
-# After the first solve, a column this near to its floor for collinearity may still reach it.
+# Starting values need no more than the first accuracy, and a regressor of which the effects and the
+# others then leave this share unexplained is clearly not collinear.
+_START_TOL = 1e-4
+_CLEARLY_INDEPENDENT = 1e-2
+# The first of these is fine enough for a probe to vanish. The others follow if something has not.
+_TOLS = (3e-8, 3e-11, 1e-14)
+# At the first of those, a column this near to its floor for collinearity may still reach it.
 _NEARLY_COLLINEAR = 1e3
 # A candidate's rounding is taken as this many times its largest value on y > 0, where it should be
 # zero, and at least the inverse share of what counts as vanished. To be free, it must exceed its
@@ -60,52 +66,58 @@ class PositiveFit:
     noise: Floats
     free_regressors: list[int]
 
+    @property
+    def has_free_probes(self) -> bool:
+        return self.free.shape[1] > len(self.free_regressors)
 
-def regress_on_positives(sample: Sample, probe_count: int) -> PositiveFit:
-    """The fit, with so many probes. A linear model is fitted on all rows, and has no probes."""
+
+def regress_on_positives(sample: Sample, probe_count: int, crossings: Crossings) -> PositiveFit:
+    """The fit, with so many probes. A linear model is fitted on all rows."""
     columns = len(sample.design.columns)
-    has_zeros = sample.inputs.is_exponential and sample.totals.zeros > 0
-    if not has_zeros or not demeaner_of(sample).size:
-        probe_count = 0
     probes = range(columns + 1, columns + 1 + probe_count)
     projection = _first_solve(sample, probes)
     floors = negligible(projection, sample.totals.magnitudes.value)
-    projection, rank = _refined(sample, projection, floors, probes)
+    projection, rank = _settle_rank(sample, projection, floors)
+    survivors = _survivors(projection, probes, crossings)
+    for tol in _TOLS[1:]:
+        # What has not vanished may only be slow to.
+        if rank.relations or survivors:
+            projection = demeaner_of(sample).refine(projection, columns, tol)
+            rank = independent(projection.after.gram, floors, sample.design.rank_order)
+            survivors = _survivors(projection, probes, crossings)
     fit = PositiveFit(projection, rank, probes, np.empty((probes.stop, 0)), NONE, [])
-    if has_zeros and (rank.relations or _survivors(projection, probes)):
-        return _with_free_indexes(fit, floors)
+    if sample.has_zeros and (rank.relations or survivors):
+        return _with_free_indexes(fit, floors, survivors)
     return fit
 
 
 def _first_solve(sample: Sample, probes: range) -> Projection:
     """A probe is a column of zeros whose coefficients start at random."""
     demeaner = demeaner_of(sample)
-    start = np.zeros((demeaner.size, probes.stop))
+    start, tols = np.zeros((demeaner.size, probes.stop)), np.full(probes.stop, _START_TOL)
     if probes:
         start[:, probes] = np.random.default_rng(0).standard_normal((demeaner.size, len(probes)))
+        tols[probes] = _TOLS[0]
     options = sample.inputs.is_exponential, bool(sample.levels)
     weighted = weigh_design(sample.blocks, demeaner.size, _on_positives, *options)
-    return demeaner.coefficients(weighted, len(sample.design.columns), _TOLS[0], start)
+    return demeaner.coefficients(weighted, len(sample.design.columns), tols, start)
 
 
-def _refined(
-    sample: Sample, projection: Projection, floors: Floats, probes: range
-) -> tuple[Projection, Rank]:
-    """Solve more finely while a column seems collinear, or a probe may only be slow to vanish."""
-    regressors = sample.design.rank_order
-    rank = independent(projection.after.gram, _NEARLY_COLLINEAR * floors, regressors)
-    for tol in _TOLS[1:]:
-        if rank.relations or _survivors(projection, probes):
-            projection = demeaner_of(sample).refine(projection, len(floors), tol)
-            rank = independent(projection.after.gram, floors, regressors)
+def _settle_rank(sample: Sample, projection: Projection, floors: Floats) -> tuple[Projection, Rank]:
+    """Solve more finely unless every regressor is clearly independent of those before it."""
+    order, squares = sample.design.rank_order, projection.before.gram.diagonal()[: len(floors)]
+    clear = np.maximum(_CLEARLY_INDEPENDENT * squares, _NEARLY_COLLINEAR * floors)
+    rank = independent(projection.after.gram, clear, order)
+    if rank.relations:
+        projection = demeaner_of(sample).refine(projection, len(floors), _TOLS[0])
+        rank = independent(projection.after.gram, _NEARLY_COLLINEAR * floors, order)
     return projection, rank
 
 
-def _with_free_indexes(fit: PositiveFit, floors: Floats) -> PositiveFit:
+def _with_free_indexes(fit: PositiveFit, floors: Floats, survivors: list[int]) -> PositiveFit:
     """Of the indexes that vanish where y > 0, keep those that do not vanish where y = 0."""
     projection, relations, weighted = fit.projection, fit.rank.relations, fit.projection.weighted
-    survivors = np.eye(fit.probes.stop)[:, _survivors(projection, fit.probes)]
-    candidates = np.column_stack([*relations.values(), survivors])
+    candidates = np.column_stack([*relations.values(), np.eye(fit.probes.stop)[:, survivors]])
     rounding = np.zeros(len(candidates))
     rounding[: len(floors)] = np.sqrt(floors / weighted.total_weight) / _NOISE_MARGIN
     rounding[fit.probes] = _VANISHED / _NOISE_MARGIN
@@ -139,14 +151,32 @@ def _on_positives(block: Block, is_exponential: bool, is_centred: bool) -> RowWe
     return RowWeights(inside, inside if is_centred else NONE, np.log(logged, out=logged))
 
 
-def _survivors(projection: Projection, probes: range) -> list[int]:
-    """The probes that have not vanished on every row."""
-    return [probe for probe in probes if projection.after.peak.value[probe] > _VANISHED]
+def _survivors(projection: Projection, probes: range, crossings: Crossings) -> list[int]:
+    """The probes that have not vanished on every row, apart from the components' indexes."""
+    left = projection.after.peak.value[probes]
+    if crossings.rows and (left > _VANISHED).any():
+        weighted, fe_coef = projection.weighted, projection.fe_coef[:, probes]
+        found = weighted.blocks.gather(_split_probes, weighted.weights, fe_coef, crossings.rows)
+        on_crossings, elsewhere = zip(*found, strict=True)
+        rest = not_spanned(np.concatenate(on_crossings), crossings.incidence)
+        left = np.abs(np.vstack([rest, *elsewhere])).max(axis=0)
+    return [probe for probe, size in zip(probes, left, strict=True) if size > _VANISHED]
+
+
+def _split_probes(
+    block: Block, weights: RowWeights, fe_coef: Floats, crossing: dict[int, Ints]
+) -> tuple[Floats, Floats]:
+    """The probes on the block's crossing rows, and their largest sizes on its other rows."""
+    values = residuals(block, weights._replace(extra=NONE), fe_coef, 0)
+    on_crossings = values[crossing[block.number]]
+    values[crossing[block.number]] = 0
+    return on_crossings, np.array([np.abs(column).max() for column in values.T])
 
 
 def _extremes(
     block: Block, weights: RowWeights, fe_coef: Floats, candidates: Floats
 ) -> tuple[Largest, Largest]:
     sizes = np.abs(free_indexes(block, weights, fe_coef, candidates))
-    on_zeros, on_positives = sizes[block.outcome == 0], sizes[block.outcome > 0]
-    return Largest(on_zeros.max(0, initial=0)), Largest(on_positives.max(0, initial=0))
+    is_zero = block.outcome == 0
+    on_zeros, on_positives = ([(c * rows).max() for c in sizes.T] for rows in (is_zero, ~is_zero))
+    return Largest(np.array(on_zeros)), Largest(np.array(on_positives))

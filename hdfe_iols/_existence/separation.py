@@ -4,20 +4,17 @@ See Correia, Guimarães and Zylkin, "Verifying the existence of maximum likeliho
 generalized linear models". The indexes that vanish where y > 0 are non-zero on few rows, so a small
 linear program over a basis of them decides. Most of that basis is sparse: for two dimensions, one
 index for each connected component of the positive rows. Probes find whatever those leave out.
+With two dimensions and no regressor in play, the components decide without a linear program.
 """
 
 from __future__ import annotations
 
-from typing import NamedTuple
-
 import numpy as np
 from scipy import sparse
-from scipy.optimize import linprog
-from scipy.sparse.linalg import splu
 
 from hdfe_iols._demeaner import RowWeights
 from hdfe_iols._errors import ConvergenceError
-from hdfe_iols._existence.components import connected_levels, row_ends
+from hdfe_iols._existence.components import Crossings, not_spanned
 from hdfe_iols._existence.positives import PositiveFit, free_indexes, regress_on_positives
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks
@@ -29,81 +26,102 @@ _LARGEST_MULTIPLE = 1e3
 _COUNTS = 1e-3
 # A probe's part outside the components' indexes is rounding under this length.
 _SPANNED = 1e-6
-# The components' indexes are collinear; three refinements undo the ridge that this calls for.
-_RIDGE = 1e-10
+_NO_ROWS = np.empty(0, np.int64)
 
 
-class _Suspects(NamedTuple):
-    """A block's rows where a free index is not zero: their two ends in each pair of dimensions."""
-
-    block: int
-    rows: Ints
-    ends: Ints
-    indexes: Floats
-
-
-def separated_rows(sample: Sample, positives: PositiveFit) -> Blocks[Mask] | None:
+def separated_rows(
+    sample: Sample, positives: PositiveFit, crossings: Crossings
+) -> Blocks[Mask] | None:
     """Marks the separated rows, or None if there are none."""
-    components = connected_levels(sample, positives_only=True)
-    while True:
-        projection = positives.projection
-        found = sample.blocks.gather(
-            _suspects,
-            projection.weighted.weights,
-            projection.fe_coef,
-            positives.free,
-            positives.noise,
-        )
-        incidence = _incidence(np.concatenate([part.ends for part in found], axis=2), components)
-        indexes = np.concatenate([part.indexes for part in found])
+    rows, incidence = crossings.rows, crossings.incidence
+    dense = np.empty((incidence.shape[0], 0))
+    while positives.free.size:
+        rows, incidence, indexes = _suspects(positives, crossings)
         by_regressors, by_probes = np.hsplit(indexes, [len(positives.free_regressors)])
-        rest = _not_spanned(by_probes, incidence) if len(sample.levels) > 2 else by_probes[:, :0]
+        basis, sizes, _ = np.linalg.svd(not_spanned(by_probes, incidence), full_matrices=False)
+        rest = basis[:, sizes > _SPANNED]
+        dense = np.hstack([by_regressors, rest])
         # Probes span the free indexes once they outnumber what they find.
         if not rest.shape[1] or rest.shape[1] + 2 <= len(positives.probes):
             break
-        positives = regress_on_positives(sample, 4 * len(positives.probes))
-    separated = _solve(incidence, np.hstack([by_regressors, rest]))
+        positives = regress_on_positives(sample, 4 * len(positives.probes), crossings)
+    if not len(dense):
+        return None
+    if len(sample.levels) == 2 and not dense.shape[1]:
+        separated = _in_no_cycle(incidence)
+    else:
+        separated = _solve(incidence, dense)
+    return _marked(sample, rows, separated)
+
+
+def separated_by_components(sample: Sample, crossings: Crossings) -> Blocks[Mask] | None:
+    """Marks the separated rows that can be found without a solve, or None if there are none."""
+    return _marked(sample, crossings.rows, _in_no_cycle(crossings.incidence))
+
+
+def _marked(sample: Sample, rows: dict[int, Ints], separated: Mask) -> Blocks[Mask] | None:
     if not separated.any():
         return None
-    pieces = np.split(separated, np.cumsum([len(part.rows) for part in found])[:-1])
-    rows = {part.block: part.rows[own] for part, own in zip(found, pieces, strict=True)}
-    return sample.blocks.map(_mark, rows)
+    pieces = np.split(separated, np.cumsum([len(own) for own in rows.values()])[:-1])
+    marked = {block: own[piece] for (block, own), piece in zip(rows.items(), pieces, strict=True)}
+    return sample.blocks.map(_mark, marked)
 
 
 def _suspects(
-    block: Block, weights: RowWeights, fe_coef: Floats, free: Floats, noise: Floats
-) -> _Suspects:
+    positives: PositiveFit, crossings: Crossings
+) -> tuple[dict[int, Ints], sparse.csr_array, Floats]:
+    """The rows where any free index is not zero, by block; and there the two kinds of index."""
+    weighted, fe_coef = positives.projection.weighted, positives.projection.fe_coef
+    arguments = weighted.weights, fe_coef, positives.free, positives.noise, crossings.rows
+    found = weighted.blocks.gather(_block_suspects, *arguments)
+    numbers, rows, crosses, indexes = zip(*found, strict=True)
+    is_crossing, known = np.concatenate(crosses), crossings.incidence.tocoo()
+    entries = known.data, (np.flatnonzero(is_crossing)[known.row], known.col)
+    incidence = sparse.csr_array(entries, (len(is_crossing), known.shape[1]))
+    return dict(zip(numbers, rows, strict=True)), incidence, np.concatenate(indexes)
+
+
+def _block_suspects(
+    block: Block,
+    weights: RowWeights,
+    fe_coef: Floats,
+    free: Floats,
+    noise: Floats,
+    crossing: dict[int, Ints],
+) -> tuple[int, Ints, Mask, Floats]:
     indexes = free_indexes(block, weights, fe_coef, free)
     indexes[np.abs(indexes) <= noise] = 0
-    rows = np.flatnonzero(indexes.any(axis=1) & (block.outcome == 0))
-    return _Suspects(block.number, rows, row_ends(block)[:, :, rows], indexes[rows])
+    crosses = _mark(block, crossing)
+    rows = np.flatnonzero(crosses | (indexes.any(axis=1) & (block.outcome == 0)))
+    return block.number, rows, crosses[rows], indexes[rows]
 
 
-def _incidence(ends: Ints, components: list[Ints]) -> sparse.csr_array:
-    """A component's index is +1 on rows that leave it and −1 on rows that enter it."""
-    count = ends.shape[2]
-    parts = [sparse.csr_array((count, 0))]
-    for pair, roots in zip(ends, components, strict=True):
-        rows = np.flatnonzero(roots[pair[0]] != roots[pair[1]])
-        used, columns = np.unique(roots[pair[:, rows]].ravel(), return_inverse=True)
-        signs = np.repeat([1.0, -1.0], len(rows))
-        parts.append(sparse.csr_array((signs, (np.tile(rows, 2), columns)), (count, len(used))))
-    return sparse.hstack(parts, format="csr")
+def _in_no_cycle(incidence: sparse.csr_array) -> Mask:
+    """The rows that the components of one pair of dimensions at a time separate.
 
+    In each pair a crossing row is an arrow between two components, which orders their values. The
+    values are all equal around a cycle, and any other arrow can be strict.
+    """
+    from scipy.sparse.csgraph import connected_components  # It imports slowly.
 
-def _not_spanned(indexes: Floats, incidence: sparse.csr_array) -> Floats:
-    """A basis for the part of `indexes` outside the columns of `incidence`."""
-    if incidence.shape[1] and indexes.size:
-        normal = incidence.T @ incidence + _RIDGE * sparse.eye_array(incidence.shape[1])
-        factor = splu(normal.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
-        for _ in range(3):
-            indexes = indexes - incidence @ factor.solve(incidence.T @ indexes)
-    basis, sizes, _ = np.linalg.svd(indexes, full_matrices=False)
-    return basis[:, sizes > _SPANNED]
+    ends, size = incidence.indices.reshape(-1, 2), incidence.shape[1]
+    tails, heads = np.where(incidence.data[::2] > 0, ends.T, ends.T[::-1])
+    row_of = np.repeat(np.arange(incidence.shape[0]), np.diff(incidence.indptr) // 2)
+    separated = np.zeros(incidence.shape[0], bool)
+    while True:
+        arrows = sparse.csr_array((np.ones(len(tails)), (tails, heads)), (size, size))
+        cycles = connected_components(arrows, connection="strong")[1]
+        if not len(strict := row_of[cycles[tails] != cycles[heads]]):
+            return separated
+        # A separated row no longer closes the cycles of the other pairs.
+        separated[strict] = True
+        tails, heads, row_of = (own[~separated[row_of]] for own in (tails, heads, row_of))
 
 
 def _solve(incidence: sparse.csr_array, dense: Floats) -> Mask:
     """Maximise Σs subject to z + s ≤ 0 and 0 ≤ s ≤ 1. Separating indexes add, so one finds all."""
+    from scipy.optimize import linprog  # It imports slowly.
+
     dense = dense / np.abs(dense).max(axis=0, initial=1e-300)
     sizes = np.maximum(np.abs(dense).max(axis=1, initial=0), np.diff(incidence.indptr) > 0)
     if not sizes.any():
@@ -140,5 +158,5 @@ def _solve(incidence: sparse.csr_array, dense: Floats) -> Mask:
 
 def _mark(block: Block, rows: dict[int, Ints]) -> Mask:
     mask = np.zeros(len(block), bool)
-    mask[rows[block.number]] = True
+    mask[rows.get(block.number, _NO_ROWS)] = True
     return mask

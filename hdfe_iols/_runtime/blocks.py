@@ -22,9 +22,6 @@ KeyedRows = tuple[Ints, Floats]
 
 
 class Blocks(ABC, Generic[Value]):
-    # Rough nanoseconds for a pass to get at a row, before any arithmetic.
-    row_cost = 0.0
-
     @abstractmethod
     def map(self, function: Callable[..., Outcome], *arguments: Any) -> Blocks[Outcome]:
         """The results, kept where the blocks are."""

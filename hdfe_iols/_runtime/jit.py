@@ -19,7 +19,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Fused multiply-add only: reordering sums would tie results to the compiler.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-_HELPER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True}
+_HELPER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
 
 
 def helper(function: Function) -> Function:
@@ -29,18 +29,22 @@ def helper(function: Function) -> Function:
 
 
 def kernel(*written: str) -> Callable[[Function], Function]:
-    """Compile once, for the types of the first call. Only the arrays named may be written."""
+    """Compile for the types of the first call. Only the arrays named may be written.
+
+    An argument that is a tuple stands for its length, which the compiler then knows, so that it
+    can unroll the loops over it. Each length is compiled when it is first met.
+    """
 
     def decorate(function: Function) -> Function:
         ingredients(function)  # Notes the source files as they are at import.
-        compiled = None
+        compiled: dict[tuple[int, ...], Any] = {}
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            nonlocal compiled
-            if compiled is None:
-                compiled = _compile(function, written, arguments)
-            return compiled(*arguments)
+            lengths = tuple([len(argument) for argument in arguments if type(argument) is tuple])
+            if lengths not in compiled:
+                compiled[lengths] = _compile(function, written, arguments)
+            return compiled[lengths](*arguments)
 
         return cast(Function, call)
 

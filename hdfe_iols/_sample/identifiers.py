@@ -138,12 +138,14 @@ def combine(parts: Sequence[Coded]) -> Coded:
     result = parts[0]
     for part in parts[1:]:
         size = result.size * part.size
-        pairs = result.codes.astype(np.int64) * part.size + part.codes
-        if size > _dense_limit(len(pairs)):
-            pairs, distinct = pd.factorize(pairs)
-            size = max(len(distinct), 1)
-        codes = pairs.astype(np.int32)
-        codes[(result.codes | part.codes) < 0] = -1
+        if size > min(_dense_limit(len(part.codes)), np.iinfo(np.int32).max):
+            pairs, distinct = pd.factorize(result.codes.astype(np.int64) * part.size + part.codes)
+            codes, size = pairs.astype(np.int32), max(len(distinct), 1)
+        else:
+            codes = result.codes * np.int32(part.size)
+            codes += part.codes
+        if min(result.codes.min(initial=0), part.codes.min(initial=0)) < 0:
+            codes[(result.codes | part.codes) < 0] = -1
         result = Coded(codes, size)
     return result
 

@@ -41,8 +41,9 @@ class _Part(NamedTuple):
 
 @dataclass(frozen=True)
 class Layout:
-    """Where each input row goes. Models with the same sample share it."""
+    """The input's kept rows, `sources`, and their `destinations`. Models on them share it."""
 
+    sources: Indices
     destinations: Codes
     parts: list[_Part]
 
@@ -56,12 +57,14 @@ class Layout:
         step = max(_BUFFER_CELLS // max(width, 1), 2048)
 
         def deal(rows: slice) -> None:
-            destinations = self.destinations[rows]
-            buffer = np.empty((width, len(destinations)))
+            bounds = np.array([rows.start, rows.stop], np.uint32)
+            kept = slice(*np.searchsorted(self.sources, bounds))
+            places = self.sources[kept], rows.start, self.destinations[kept]
+            buffer = np.empty((width, len(y[rows])))
             write(rows, buffer)
-            _deal_values(buffer, destinations, values)
+            _deal_values(buffer, *places, values)
             for vector, out in vectors:
-                _deal_values(vector[None, rows], destinations, out[:, None])
+                _deal_values(vector[None, rows], *places, out[:, None])
 
         def sort(number: int) -> Block:
             part = self.parts[number]
@@ -109,22 +112,22 @@ def arrange(
     levels: int,
 ) -> Layout:
     """`sizes` counts each group's rows. `others` pairs codes with their places among `levels`."""
-    used = np.flatnonzero(sizes)
+    used, sources = np.flatnonzero(sizes), np.flatnonzero(status > 0).astype(np.uint32)
     if levels > _CACHED_LEVELS:
-        used = _by_neighbour(used, status, groups, others[0][0], len(sizes))
+        used = _by_neighbour(used, sources, groups, others[0][0], len(sizes))
     bounds = block_bounds(sizes[used], levels)
     renumbered, block_of = np.zeros((2, len(sizes)), np.uint32)
     renumbered[used] = np.arange(len(used))
     block_of[used] = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
     sizes = sizes[used]
 
-    chunks = _chunks(len(status), _CHUNK)
+    chunks = _chunks(len(sources), _CHUNK)
     counts = np.zeros((len(chunks), len(bounds) - 1), np.int64)
-    destinations = np.empty(len(status), np.int32)
+    destinations = np.empty(len(sources), np.int32)
 
     def route(at: int) -> None:
         rows = chunks[at]
-        _route(status[rows], groups[rows], block_of, destinations[rows], counts[at])
+        _route(sources[rows], groups, block_of, destinations[rows], counts[at])
 
     in_parallel(route, range(len(chunks)))
     ends = np.cumsum(counts.T).reshape(counts.T.shape).T
@@ -134,9 +137,9 @@ def arrange(
 
     def deal(at: int) -> None:
         rows = chunks[at]
-        _place(destinations[rows], cursors[at], rows.start, staged[-1])
+        _place(destinations[rows], cursors[at], sources[rows], staged[-1])
         for out, (codes, places) in zip(staged, columns, strict=False):
-            _deal_codes(codes[rows], places, destinations[rows], out)
+            _deal_codes(codes, places, sources[rows], destinations[rows], out)
 
     def sort(number: int) -> _Part:
         rows = slice(*edges[number])
@@ -150,7 +153,7 @@ def arrange(
 
     in_parallel(deal, range(len(chunks)))
     edges = list(pairwise([0, *ends[-1].tolist()]))
-    return Layout(destinations, in_parallel(sort, range(len(edges))))
+    return Layout(sources, destinations, in_parallel(sort, range(len(edges))))
 
 
 def arrange_in_runs(status: Status) -> Layout:
@@ -159,10 +162,10 @@ def arrange_in_runs(status: Status) -> Layout:
     return arrange(status, runs, np.bincount(runs[status > 0]).astype(np.int32), [], 0)
 
 
-def _by_neighbour(used: Ints, status: Status, groups: Codes, other: Codes, size: int) -> Ints:
+def _by_neighbour(used: Ints, sources: Indices, groups: Codes, other: Codes, size: int) -> Ints:
     """Groups that share a level of `other` side by side, so that passes find it in the cache."""
     lowest = np.full(size, np.iinfo(np.int32).max, np.int32)
-    _lowest_code(status, groups, other, lowest)
+    _lowest_code(sources, groups, other, lowest)
     return np.sort(lowest[used].astype(np.int64) << 32 | used) & 0xFFFFFFFF
 
 
@@ -171,48 +174,46 @@ def _chunks(rows: int, step: int) -> list[slice]:
 
 
 @kernel("lowest")
-def _lowest_code(status: Status, groups: Codes, codes: Codes, lowest: Codes) -> None:
-    for i in range(len(status)):
-        if status[i]:
-            group = np.uint32(groups[i])
-            lowest[group] = min(lowest[group], codes[i])
+def _lowest_code(sources: Indices, groups: Codes, codes: Codes, lowest: Codes) -> None:
+    for i in sources:
+        group = np.uint32(groups[i])
+        lowest[group] = min(lowest[group], codes[i])
 
 
 @kernel("blocks", "counts")
-def _route(status: Status, groups: Codes, block_of: Indices, blocks: Codes, counts: Ints) -> None:
-    for i in range(len(status)):
-        blocks[i] = -1
-        if status[i]:
-            block = block_of[np.uint32(groups[i])]
-            blocks[i] = block
-            counts[block] += 1
+def _route(sources: Indices, groups: Codes, block_of: Indices, blocks: Codes, counts: Ints) -> None:
+    for at in range(len(sources)):
+        block = block_of[np.uint32(groups[sources[at]])]
+        blocks[at] = block
+        counts[block] += 1
 
 
 @kernel("destinations", "cursors", "positions")
-def _place(destinations: Codes, cursors: Ints, first_row: int, positions: Indices) -> None:
+def _place(destinations: Codes, cursors: Ints, sources: Indices, positions: Indices) -> None:
     """Turn each row's block into its place there."""
-    for i in range(len(destinations)):
-        block = destinations[i]
-        if block >= 0:
-            destinations[i] = cursors[block]
-            positions[cursors[block]] = first_row + i
-            cursors[block] += 1
+    for at in range(len(destinations)):
+        block = np.uint32(destinations[at])
+        place = cursors[block]
+        destinations[at], positions[np.uint32(place)] = place, sources[at]
+        cursors[block] = place + 1
 
 
 @kernel("out")
-def _deal_codes(codes: Codes, places: Indices, destinations: Codes, out: Indices) -> None:
-    for i in range(len(codes)):
-        if destinations[i] >= 0:
-            out[destinations[i]] = places[np.uint32(codes[i])]
+def _deal_codes(
+    codes: Codes, places: Indices, sources: Indices, destinations: Codes, out: Indices
+) -> None:
+    for at in range(len(sources)):
+        out[np.uint32(destinations[at])] = places[np.uint32(codes[sources[at]])]
 
 
 @kernel("out")
-def _deal_values(columns: Floats, destinations: Codes, out: Floats) -> None:
-    for i in range(len(destinations)):
-        row = destinations[i]
-        if row >= 0:
-            for k in range(len(columns)):
-                out[row, k] = columns[k, i]
+def _deal_values(
+    columns: Floats, sources: Indices, first_row: int, destinations: Codes, out: Floats
+) -> None:
+    for at in range(len(sources)):
+        source, row = np.uint32(sources[at] - first_row), np.uint32(destinations[at])
+        for k in range(len(columns)):
+            out[row, k] = columns[k, source]
 
 
 @kernel("cursors", "order")

@@ -25,8 +25,10 @@ ROWS, POSITIVES, _XOR = range(3)
 
 
 class Pruned(NamedTuple):
+    """Each row's `status`, the rows left in each dimension's levels, and the drops by reason."""
+
     status: Status
-    sizes: list[Codes]  # For each dimension, the rows left in each level.
+    sizes: list[Codes]
     dropped: dict[str, int]
 
 
@@ -42,19 +44,35 @@ def row_status(usable: Mask, outcome: Floats | None, copies: Floats | None) -> S
 
 
 def prune(status: Status, dimensions: Sequence[Coded]) -> Pruned:
+    """`status` itself is not changed."""
     if not dimensions:
         return Pruned(status, [], {})
     status = status.copy()
-    codes = np.stack([dimension.codes for dimension in dimensions])
     offsets = np.cumsum([0, *(dimension.size for dimension in dimensions)])
     tally = np.zeros((offsets[-1], 3), np.int32)
     tallies = np.split(tally, offsets[1:-1])
-    in_parallel(lambda j: count_levels(codes[j], status, tallies[j]), range(len(codes)))
-    dropped = {ALL_ZERO: 0, SINGLETON: 0}
+
+    def count_all() -> None:
+        tally[:] = 0
+        in_parallel(
+            lambda j: count_levels(dimensions[j].codes, status, tallies[j]), range(len(tallies))
+        )
+
+    count_all()
+    dropped, codes = {ALL_ZERO: 0, SINGLETON: 0}, None
     while True:
-        if ((tally[:, POSITIVES] == 0) & (tally[:, ROWS] > 0)).any():
-            dropped[ALL_ZERO] += _drop_all_zero(codes, offsets, status, tally)
-        lone = _drop_singletons(codes, offsets, status, tally, np.empty(len(tally), np.int32))
+        before = int(tallies[0][:, ROWS].sum())
+        emptied = [(part[:, POSITIVES] == 0) & (part[:, ROWS] > 0) for part in tallies]
+        if any(levels.any() for levels in emptied):
+            for dimension, levels in zip(dimensions, emptied, strict=True):
+                if levels.any():
+                    _drop_levels(dimension.codes, levels, status)
+            count_all()
+            dropped[ALL_ZERO] += before - int(tallies[0][:, ROWS].sum())
+        lone = 0
+        if (tally[:, ROWS] == 1).any():
+            codes = np.stack([own.codes for own in dimensions]) if codes is None else codes
+            lone = _drop_singletons(codes, offsets, status, tally, np.empty(len(tally), np.int32))
         dropped[SINGLETON] += lone
         if not lone:
             return Pruned(status, [part[:, ROWS].copy() for part in tallies], dropped)
@@ -62,12 +80,18 @@ def prune(status: Status, dimensions: Sequence[Coded]) -> Pruned:
 
 @kernel("tally")
 def count_levels(codes: Codes, status: Status, tally: Codes) -> None:
+    """Dropped rows add zeros, which is faster than a test that cannot be predicted."""
     for i in range(len(codes)):
-        if status[i]:
-            level = np.uint32(codes[i])
-            tally[level, ROWS] += 1
-            tally[level, POSITIVES] += (status[i] & POSITIVE) // POSITIVE
-            tally[level, _XOR] ^= i
+        level, is_kept = np.uint32(max(codes[i], 0)), status[i] & KEPT
+        tally[level, ROWS] += is_kept
+        tally[level, POSITIVES] += (status[i] & POSITIVE) // POSITIVE
+        tally[level, _XOR] ^= i * is_kept
+
+
+@kernel("status")
+def _drop_levels(codes: Codes, is_dropped: Mask, status: Status) -> None:
+    for i in range(len(codes)):
+        status[i] *= not is_dropped[np.uint32(max(codes[i], 0))]
 
 
 @helper
@@ -78,18 +102,6 @@ def _drop(i: int, codes: Codes, offsets: Ints, status: Status, tally: Codes) -> 
         tally[level, POSITIVES] -= (status[i] & POSITIVE) // POSITIVE
         tally[level, _XOR] ^= i
     status[i] = 0
-
-
-@kernel("status", "tally")
-def _drop_all_zero(codes: Codes, offsets: Ints, status: Status, tally: Codes) -> int:
-    count = 0
-    for j in range(len(codes)):
-        for i in range(len(status)):
-            # The rare test comes first; a missing code reads a level that does not matter.
-            if tally[offsets[j] + codes[j, i], POSITIVES] == 0 and status[i]:
-                _drop(i, codes, offsets, status, tally)
-                count += 1
-    return count
 
 
 @kernel("status", "tally", "pending")

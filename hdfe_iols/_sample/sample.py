@@ -110,6 +110,11 @@ class Sample:
         return other_fe_slices(self.levels)
 
     @property
+    def has_zeros(self) -> bool:
+        """Whether the mean is exponential and some y is 0, which separation requires."""
+        return self.inputs.is_exponential and self.totals.zeros > 0
+
+    @property
     def nobs(self) -> int:
         return round(self.totals.copies)
 

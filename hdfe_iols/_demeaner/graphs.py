@@ -1,0 +1,158 @@
+"""The graphs whose Laplacians approximate parts of S, thinned to a few edges for each level.
+
+Movers: one dimension's own block of S is the Laplacian of the graph in which each group links the
+levels that it visits. As in `cholesky.py`,
+a random tree stands for a group's links if they are many.
+
+Pairs: the cross-products of two dimensions' dummies, once the signs of one are changed, are the
+Laplacian of the graph in which each row links its two levels.
+
+An edge that is light beside both its ends adds little, so it is kept only with some chance, and its
+weight divided by that chance. An edge that joins two parts of the graph is always kept.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from hdfe_iols._demeaner.cholesky import Edges, later_partner, merged, sort_by_weight, uniform
+from hdfe_iols._demeaner.weights import RowWeights, WeightedDesign
+from hdfe_iols._runtime.arrays import Codes, Floats, Indices
+from hdfe_iols._runtime.jit import kernel
+from hdfe_iols._runtime.union_find import join
+from hdfe_iols._sample.block import Block
+
+# About how many edges are kept for each level. More make a better approximation, and a slower one.
+_EDGES_FOR_EACH_LEVEL = 8
+
+
+def thinned_graph(weighted: WeightedDesign, dimensions: tuple[int, ...], size: int) -> Edges:
+    """The graph of movers in one dimension, or of a pair; nodes are the `size` stacked levels."""
+    edges = weighted.blocks.map(_block_edges, weighted.weights, dimensions, size)
+    degrees = edges.sum(_degrees, size)
+    inverses = np.divide(1, degrees, out=np.zeros_like(degrees), where=degrees > 0)
+    ends, weights = zip(*edges.gather(_thinned, _EDGES_FOR_EACH_LEVEL * inverses), strict=True)
+    return Edges(np.concatenate(ends), np.concatenate(weights))
+
+
+def _block_edges(
+    block: Block, weights: RowWeights, dimensions: tuple[int, ...], size: int
+) -> Edges:
+    row_weights = weights.sum_weights
+    if len(weights.mean_weights) and weights.mean_weights is not row_weights:
+        # Differencing takes means under other weights than h, so S holds no Laplacian exactly.
+        # It spreads a group's weight over its rows, and this comes close.
+        row_weights = np.empty(len(block))
+        _blend(block.starts, weights.sum_weights, weights.mean_weights, row_weights)
+    if len(dimensions) == 2:
+        return merged(Edges(block.codes.take(dimensions, axis=1).view(np.int32), row_weights), size)
+    ends, edge_weights = np.empty((len(block), 2), np.int32), np.empty(len(block))
+    visited, sums = np.empty(block.longest, np.int32), np.empty((2, block.longest + 1))
+    count = _mover_edges(
+        block.codes, dimensions[0], block.starts, row_weights, ends, edge_weights,
+        np.full(size, -1, np.int32), visited, *sums,
+    )  # fmt: skip
+    return merged(Edges(ends[:count], edge_weights[:count]), size)
+
+
+def _degrees(edges: Edges, size: int) -> Floats:
+    """(levels × 2) The weight and the number of each level's edges."""
+    degrees = np.zeros((size, 2))
+    _add_degrees(*edges, degrees)
+    return degrees
+
+
+def _thinned(edges: Edges, chances: Floats) -> Edges:
+    ends, weights = np.empty_like(edges.ends), np.empty_like(edges.weights)
+    count = _thin(*edges, chances, np.arange(len(chances), dtype=np.int32), ends, weights)
+    return Edges(ends[:count].copy(), weights[:count].copy())
+
+
+@kernel("blended")
+def _blend(starts: Indices, sum_weights: Floats, mean_weights: Floats, blended: Floats) -> None:
+    """Half of h, and half of the group's Σh shared out by the weights of the means."""
+    for g in range(len(starts) - 1):
+        total, weight = 0.0, 0.0
+        for i in range(starts[g], starts[g + 1]):
+            total += sum_weights[i]
+            weight += mean_weights[i]
+        ratio = total / weight if weight > 0 else 0.0
+        for i in range(starts[g], starts[g + 1]):
+            blended[i] = (sum_weights[i] + ratio * mean_weights[i]) / 2
+
+
+@kernel("ends", "edge_weights", "seen_at", "visited", "cells", "tails")
+def _mover_edges(
+    codes: Indices,
+    dimension: int,
+    starts: Indices,
+    weights: Floats,
+    ends: Codes,
+    edge_weights: Floats,
+    seen_at: Codes,
+    visited: Codes,
+    cells: Floats,
+    tails: Floats,
+) -> int:
+    """Write each group's tree, and return the number of edges. The last four are workspace."""
+    edge = 0
+    for g in range(len(starts) - 1):
+        # 1. The levels that the group visits, with its weight in each.
+        count = 0
+        for i in range(starts[g], starts[g + 1]):
+            level = codes[i, dimension]
+            if weights[i] > 0:
+                if seen_at[level] < 0:
+                    seen_at[level], visited[count], cells[count] = count, level, 0.0
+                    count += 1
+                cells[np.uint32(seen_at[level])] += weights[i]
+        for at in range(count):
+            seen_at[np.uint32(visited[at])] = -1
+
+        # 2. Link each to all in which the group has more weight, if there is room, or else to one.
+        sort_by_weight(cells, visited, count, tails)
+        is_exact = count * (count - 1) // 2 <= starts[g + 1] - starts[g]
+        for at in range(count - 1):
+            if is_exact:
+                for partner in range(at + 1, count):
+                    ends[edge, 0], ends[edge, 1] = visited[at], visited[partner]
+                    edge_weights[edge] = cells[at] * (cells[partner] / tails[0])
+                    edge += 1
+                continue
+            partner = later_partner(tails, at, count, uniform(edge))
+            ends[edge, 0], ends[edge, 1] = visited[at], visited[partner]
+            edge_weights[edge] = cells[at] * (tails[at + 1] / tails[0])
+            edge += 1
+    return edge
+
+
+@kernel("degrees")
+def _add_degrees(ends: Codes, weights: Floats, degrees: Floats) -> None:
+    for edge in range(len(weights)):
+        for side in range(2):
+            node = np.uint32(ends[edge, side])
+            degrees[node, 0] += weights[edge]
+            degrees[node, 1] += 1
+
+
+@kernel("parents", "kept_ends", "kept_weights")
+def _thin(
+    ends: Codes,
+    weights: Floats,
+    chances: Floats,
+    parents: Codes,
+    kept_ends: Codes,
+    kept_weights: Floats,
+) -> int:
+    """An edge's chance grows with its share of its ends' weight, or else of their edges."""
+    count = 0
+    for edge in range(len(weights)):
+        one, other, weight = np.uint32(ends[edge, 0]), np.uint32(ends[edge, 1]), weights[edge]
+        by_weight = weight * (chances[one, 0] + chances[other, 0])
+        chance = min(max(by_weight, max(chances[one, 1], chances[other, 1])), 1.0)
+        if join(parents, one, other):
+            chance = 1.0
+        kept_ends[count, 0], kept_ends[count, 1] = one, other
+        kept_weights[count] = weight / chance
+        count += uniform(-2 - edge) < chance
+    return count
