@@ -208,3 +208,13 @@ def test_a_bootstrap_that_cannot_move_the_effects_draws_the_scores_of_crv3(monke
     fit = hi.feiols("y ~ x1 + x2 | firm + year", panel(), {"CRV3": cluster}, ssc=PLAIN)
     monkeypatch.setattr(bootstrap, "MOST_WORK", 0)
     assert_allclose(fit.bootstrap(reps=99)["t value"], fit.tstat(), rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("function", "formula"),
+    [(hi.feiols, "y ~ x1"), (hi.feiols, "y ~ x1 | firm"), (hi.feols, "y ~ x1 | firm + year")],
+)
+def test_a_fit_with_no_such_bias_keeps_its_slopes_and_predictions(function, formula):
+    fit = function(formula, panel())
+    assert not fit.bias().any()
+    assert_array_equal(fit.debias().predict(), fit.predict())

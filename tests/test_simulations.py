@@ -9,7 +9,17 @@ import pandas as pd
 import pytest
 
 import hdfe_iols as hi
-from benchmarks.simulations import coverage, methods, panel_data, paper_cells, paper_data, tables
+from benchmarks.simulations import (
+    coverage,
+    debias,
+    methods,
+    panel_data,
+    paper_cells,
+    paper_data,
+    real,
+    real_data,
+    tables,
+)
 from benchmarks.simulations.runner import Cell, Runner
 
 
@@ -112,9 +122,32 @@ def test_draws_depend_on_neither_processes_nor_interruptions(tmp_path):
         coverage.panel_cell(1, 10, endogenous=True),
         methods.treatment_cell("balanced, no noise"),
         methods.instrument_cell(2, heteroskedastic=True),
+        debias.gravity_cell("I", 20),
     ],
     ids=lambda cell: cell.name,
 )
 def test_each_kind_of_cell_fits(tmp_path, cell):
     records = Runner(tmp_path, draws=1)(cell)
     assert list(records["failure"]) == [""] * len(cell.estimators), list(records["message"])
+
+
+@pytest.mark.parametrize("noise", real_data.NOISES)
+def test_a_redrawn_outcome_has_the_true_mean_and_the_real_share_of_zeros(tmp_path, rng, noise):
+    data = panel_data.firm_panel(rng)
+    data.to_parquet(tmp_path / "firms.parquet")
+    design = real_data.Design("firms", "y", "x", "firm + year", "firm")
+    sample, mean, _ = real_data.true_model(tmp_path, design)
+    cell = real.design_cell(tmp_path, design, noise)
+    drawn = cell.sample(0)["y"]
+    assert_mean(drawn / mean, 1)
+    assert_mean(drawn == 0, (sample["y"] == 0).mean())
+    assert list(Runner(tmp_path, draws=1)(cell)["failure"]) == ["", ""]
+
+
+def test_a_placebo_treats_half_of_the_units_for_good(tmp_path, rng):
+    unit, period = np.indices((40, 6)).reshape(2, -1)
+    pd.DataFrame({"y": 1.0, "unit": unit, "period": period}).to_parquet(tmp_path / "p.parquet")
+    data = real_data.with_placebo(rng, tmp_path, real_data.Panel("p", "y", "unit", "period"))
+    policy = data["policy"].to_numpy().reshape(40, 6)
+    assert (policy[:, 0].sum(), policy[:, -1].sum()) == (0, 20)
+    assert (np.diff(policy) >= 0).all()

@@ -6,7 +6,7 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
-from panels import panel
+from panels import assert_same, panel
 
 import hdfe_iols as hi
 from benchmarks import designs
@@ -113,3 +113,17 @@ def test_the_leverage_of_clusters_that_span_blocks_is_about_that_of_crv2():
     assert figure == pytest.approx(
         (fit.with_vcov({"CRV2": "state"}).se() / fit.se()).item() - 1, 0.3
     )
+
+
+def test_dask_gives_the_same_warnings_and_the_same_remedy():
+    dd = pytest.importorskip("dask.dataframe")
+    data, formula, _ = designs.rare(30_000)
+    lazy = dd.from_pandas(data, npartitions=3)
+    for options in ({}, {"debias": True}):
+        (fit, said), (expected, wanted) = (
+            warned(hi.feiols, formula, frame, **options) for frame in (lazy, data)
+        )
+        assert said == wanted and (options or hi.BiasWarning in said)
+        assert_same(fit, expected)
+    with pytest.raises(hi.InputError, match="'conley' is not supported on a Dask"):
+        fit.with_vcov("conley", {"lat": "x", "lon": "x", "cutoff": 1})

@@ -42,7 +42,9 @@ class Estimate:
     @property
     def is_corrected(self) -> bool:
         """Whether the slopes differ from the solution's, by the jackknife or by debiasing."""
-        return self.is_debiased or self.splits > 0
+        if self.removed_bias is not None:
+            return bool(self.removed_bias.values.any())
+        return self.splits > 0
 
     @property
     def problem(self) -> Problem:

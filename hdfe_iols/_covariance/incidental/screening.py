@@ -158,7 +158,8 @@ def _influence(fit: SandwichParts, averaging: Floats | None) -> _Influence:
     bread = fit.bread
     shown = bread if averaging is None else bread @ averaging.T
     totals = np.einsum("jk,jk->k", shown, fit.gram @ shown)
-    return _Influence(bread, averaging, totals, shown**2 / (fit.gram.diagonal() @ shown**2))
+    squares = (shown / np.abs(shown).max(axis=0)) ** 2
+    return _Influence(bread, averaging, totals, squares / (fit.gram.diagonal() @ squares))
 
 
 def _by_dimension(
