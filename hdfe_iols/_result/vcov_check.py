@@ -28,7 +28,7 @@ CLEARLY_LARGER = 0.2
 # The chance that independent rows get the advice to cluster, over all dimensions and coefficients.
 FALSE_ALARMS = 0.02
 # Less evidence is asked if a coefficient is significant at 5%, and once clustered would not be at
-# 1%. That is where silence costs most, and few coefficients are so close to the line.
+# 1%. That is where silence costs most, but among many coefficients some always are so close.
 FALSE_ALARMS_IF_DECISIVE = 0.2
 _T_AT_5, _T_AT_1 = 1.96, 2.58
 # Where a few levels dominate, chance could explain almost any ratio, but the errors are then in
@@ -126,7 +126,8 @@ def _chance_bound(evidence: Evidence, ratios: Floats, df: Floats, dimensions: in
     """The ratio of variances that chance explains, where the clustered one has these `df`."""
     squared_t = np.nan_to_num(evidence.coefficients**2 / evidence.variances)
     is_decisive = (squared_t > _T_AT_5**2) & (squared_t < _T_AT_1**2 * ratios)
-    level = np.where(is_decisive, FALSE_ALARMS_IF_DECISIVE, FALSE_ALARMS)
+    if_decisive = max(FALSE_ALARMS_IF_DECISIVE / evidence.chances, FALSE_ALARMS)
+    level = np.where(is_decisive, if_decisive, FALSE_ALARMS)
     level /= evidence.chances * dimensions
     groups = evidence.estimate.effective_groups
     if not evidence.vcov.clusters or groups is None:
