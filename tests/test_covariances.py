@@ -8,7 +8,7 @@ from panels import panel
 
 import hdfe_iols as hi
 from benchmarks import designs
-from hdfe_iols._covariance import conley
+from hdfe_iols._covariance import conley, covariance
 
 PLAIN = hi.ssc(k_adj=False, G_adj=False)
 PLACE = {"lat": "lat", "lon": "lon", "cutoff": 300}
@@ -106,3 +106,12 @@ def test_a_perfect_fit_tests_only_its_real_coefficients():
         fit = hi.feiols("y ~ x1 + x2 | firm", data, tol=1e-12)
     assert len(caught) == 1
     assert fit.pvalue().isna().tolist() == [False, True]
+
+
+@pytest.mark.parametrize("function", [hi.feiols, hi.fepois])
+def test_clusters_of_whole_groups_are_summed_alike_by_the_checks_and_without_them(function):
+    data, formula, cluster = designs.sectors(60_000)
+    solved = function(formula, data, {"CRV1": cluster})._solved()
+    alone = covariance(solved.estimate.sandwich, solved.vcov.spec, solved.ssc)
+    assert_allclose(solved.vcov.matrix, alone.matrix, rtol=1e-10)
+    assert solved.vcov.clusters == alone.clusters

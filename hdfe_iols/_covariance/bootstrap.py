@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdfe_iols._covariance.incidental.leverage import adjusted_scores
+from hdfe_iols._covariance.incidental.spanning import group_keys
 from hdfe_iols._covariance.leave_out import can_gather
 from hdfe_iols._covariance.scores import SandwichParts
 from hdfe_iols._covariance.systems import (
@@ -155,12 +156,8 @@ def _steps(fit: SandwichParts, cluster: Dimension, keys: Blocks[Ints]) -> Floats
     scores = adjusted_scores(fit, cluster)
     distinct = scores.keys
     if distinct is None:
-        distinct = np.concatenate(fit.weighted.blocks.gather(_group_keys, keys))
+        distinct = np.concatenate(fit.weighted.blocks.gather(group_keys, keys))
     return np.concatenate(scores.parts.gather(attrgetter("adjusted")))[np.argsort(distinct)]
-
-
-def _group_keys(block: Block, keys: Ints) -> Ints:
-    return keys[block.starts[:-1]]
 
 
 def _no_values(block: Block, keys: Ints) -> KeyedRows:

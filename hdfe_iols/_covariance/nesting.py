@@ -10,6 +10,9 @@ from hdfe_iols._runtime.blocks import Blocks
 from hdfe_iols._sample.block import Block
 from hdfe_iols._sample.sample import Sample
 
+# A dimension that crosses the clusters nearly always shows it within so many rows of a block.
+_FIRST_ROWS = 4096
+
 
 def nested_dimensions(
     sample: Sample, cluster: Dimension, keys: Blocks[Ints] | None = None
@@ -40,12 +43,14 @@ def _is_constant_in_groups(block: Block, keys: Ints) -> bool:
 
 
 class _Ranges:
-    """The least and greatest key in each level."""
+    """The least and greatest key in each level, unless some level is known to be split."""
 
-    def __init__(self, low: Ints, high: Ints) -> None:
-        self.low, self.high = low, high
+    def __init__(self, low: Ints, high: Ints, is_split: bool = False) -> None:
+        self.low, self.high, self.is_split = low, high, is_split
 
     def __add__(self, other: _Ranges) -> _Ranges:
+        if self.is_split or other.is_split:
+            return self if self.is_split else other
         return _Ranges(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
 
     @property
@@ -54,6 +59,11 @@ class _Ranges:
 
 
 def _key_ranges(block: Block, keys: Ints, at: int, size: int) -> _Ranges:
+    codes, first_keys = block.codes[:_FIRST_ROWS, at], keys[:_FIRST_ROWS]
+    last_key = np.empty(size, np.int64)
+    last_key[codes] = first_keys
+    if (last_key[codes] != first_keys).any():
+        return _Ranges(np.zeros(1, np.int64), np.ones(1, np.int64), is_split=True)
     limits = np.iinfo(np.int64)
     ranges = _Ranges(np.full(size, limits.max), np.full(size, limits.min))
     np.minimum.at(ranges.low, block.codes[:, at], keys)

@@ -10,6 +10,7 @@ Leverage adds Σ_g s_g·ℓ_g'(h∘u) for the effects, where u is the cluster's 
 from __future__ import annotations
 
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -25,7 +26,7 @@ from hdfe_iols._covariance.incidental.pulls import (
     sum_over_dimensions,
     units_are_groups,
 )
-from hdfe_iols._covariance.incidental.spanning import cluster_totals
+from hdfe_iols._covariance.incidental.spanning import cluster_totals, group_keys, groups_suffice
 from hdfe_iols._covariance.nesting import nested_dimensions
 from hdfe_iols._covariance.record import Known, OuterProducts
 from hdfe_iols._covariance.scores import SandwichParts, partialled
@@ -33,7 +34,7 @@ from hdfe_iols._covariance.spec import Spec
 from hdfe_iols._demeaner import RowWeights
 from hdfe_iols._estimators import PrimaryFE
 from hdfe_iols._formula import Dimension
-from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._runtime.arrays import Floats, Ints
 from hdfe_iols._runtime.blocks import KeyedRows
 from hdfe_iols._sample.block import Block
 
@@ -89,6 +90,7 @@ class _Plan:
     estimates_groups: bool
     counts_copies: bool
     clusters_are_groups: bool
+    keeps_groups: bool  # Their sums are to be added up by cluster.
     clusters_are_rows: bool
     tries_dimensions: bool
 
@@ -110,6 +112,9 @@ def screen(fit: SandwichParts, spec: Spec, averaging: Floats | None, tries_bias:
     influence, rows = _influence(fit, averaging), rows_of(fit, always_centred=True)
     ways = spec.clusters if spec.kind == "CRV1" else ()
     in_blocks = [way for way in ways if sample.primary_fe and way.same_as(sample.primary_fe)]
+    keys = {way: sample.backend.keys(sample, way) for way in ways if way not in in_blocks}
+    nested = {way: nested_dimensions(sample, way, own) for way, own in keys.items()}
+    of_groups = [way for way, own in keys.items() if groups_suffice(fit, own, nested[way])]
     tries_bias, by_groups = tries_bias and has_bias(fit), units_are_groups(fit)
     diagonal = None
     if by_groups and fit.estimated_fe and (tries_bias or ways):
@@ -124,24 +129,23 @@ def screen(fit: SandwichParts, spec: Spec, averaging: Floats | None, tries_bias:
         estimates_groups=fit.primary is PrimaryFE.ESTIMATED,
         counts_copies=sample.inputs.counts_copies,
         clusters_are_groups=bool(in_blocks),
+        keeps_groups=bool(of_groups),
         clusters_are_rows=spec.kind == "hetero",
         tries_dimensions=spec.is_default and bool(sample.levels),
     )
-    total = weighted.blocks.sum(_block_sums, weighted.weights, rows, plan)
+    by_block = weighted.blocks.map(_block_sums, weighted.weights, rows, plan)
+    total = by_block.sum(itemgetter(0))
 
-    found: dict[Dimension | None, _Variances] = (
-        {None: total.by_row} if spec.kind == "hetero" else {}
-    )
-    nested = {}
-    for way in ways:
-        if way in in_blocks:
-            found[way] = total.by_group
+    found: dict[Dimension | None, _Variances] = dict.fromkeys(in_blocks, total.by_group)
+    if plan.clusters_are_rows:
+        found[None] = total.by_row
+    per_level = plan.per_level if diagonal is None else diagonal.inverse
+    for way, own in keys.items():
+        if way in of_groups:
+            parts = weighted.blocks.sum_by_key(_keyed_groups, own, by_block)
         else:
-            keys = sample.backend.keys(sample, way)
-            nested[way] = nested_dimensions(sample, way, keys)
-            per_level = plan.per_level if diagonal is None else diagonal.inverse
-            parts = cluster_totals(fit, keys, nested[way], per_level)
-            found[way] = parts.sum(_part_variances, influence)
+            parts = cluster_totals(fit, own, nested[way], per_level)
+        found[way] = parts.sum(_part_variances, influence)
     none = np.zeros(len(influence.totals))
     return Screening(
         known=Known({way: own.products for way, own in found.items()}, nested),
@@ -174,21 +178,24 @@ def _by_dimension(
     return {d: v for d, v in variances.items() if d not in spec.clusters}
 
 
-def _block_sums(block: Block, weights: RowWeights, rows: Rows, plan: _Plan) -> _Sums:
+def _block_sums(block: Block, weights: RowWeights, rows: Rows, plan: _Plan) -> tuple[_Sums, Floats]:
+    """The block's sums, and those of each group if the plan keeps them."""
     h, r = rows.curvature, rows.resid
     width = len(plan.influence.bread)
     nothing = _Variances(OuterProducts(np.zeros(()), 0), np.zeros(()), np.zeros(()))
     sizes = float(np.abs(r).sum()), float(block.weights @ np.abs(block.outcome))
     total = _Sums(*sizes, np.zeros(width), nothing, nothing, np.zeros((0, width)))
-    needs_groups = plan.clusters_are_groups or plan.tries_dimensions
+    needs_pulls = plan.clusters_are_groups or plan.keeps_groups
+    needs_groups = needs_pulls or plan.tries_dimensions
+    kept: Floats = np.empty(0)
     if not (needs_groups or plan.clusters_are_rows or plan.bias_sign or plan.row_units):
-        return total
+        return total, kept
     columns = partialled(block, weights, plan.fe_coef)
 
     u = v = np.zeros(len(block))
     if plan.diagonal is not None:
         u, v = group_pulls(rows, plan.diagonal)
-    elif plan.clusters_are_groups and len(plan.per_level):
+    elif needs_pulls and len(plan.per_level):
         u, _ = group_pulls(rows, Diagonal(plan.per_level, plan.per_level))
     if plan.bias_sign:
         total = total._replace(bias=(h * (u + plan.bias_sign / 2 * v)) @ columns)
@@ -197,12 +204,19 @@ def _block_sums(block: Block, weights: RowWeights, rows: Rows, plan: _Plan) -> _
 
     if needs_groups:
         by_group = sums.by_group(block.starts, columns, r, h, u)
-        total = total._replace(by_group=_cluster_variances(by_group, plan.influence))
+        if plan.keeps_groups:
+            kept = by_group.reshape(len(by_group), -1)
+        if plan.clusters_are_groups or plan.tries_dimensions:
+            total = total._replace(by_group=_cluster_variances(by_group, plan.influence))
     if plan.clusters_are_rows:
         total = total._replace(by_row=_row_variances(block, rows, columns, plan))
     if plan.tries_dimensions:
         total = total._replace(by_level=sums.by_level(rows.codes, columns, r, len(plan.per_level)))
-    return total
+    return total, kept
+
+
+def _keyed_groups(block: Block, keys: Ints, of_block: tuple[_Sums, Floats]) -> KeyedRows:
+    return group_keys(block, keys), of_block[1]
 
 
 def _cluster_variances(by_cluster: Floats, influence: _Influence) -> _Variances:

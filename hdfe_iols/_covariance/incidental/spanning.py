@@ -41,6 +41,25 @@ class _Table(NamedTuple):
     totals: Floats  # Clusters × levels.
 
 
+def groups_suffice(fit: SandwichParts, keys: Blocks[Ints], nested: list[Dimension]) -> bool:
+    """Whether the clusters hold whole groups, two of which seldom meet in a level.
+
+    A cluster's sums are then those of its groups, each with its own pull.
+    """
+    sample = fit.sample
+    if sample.primary_fe not in nested or any(d in nested for d in fit.estimated_fe):
+        return False
+    if not fit.estimated_fe:
+        return True
+    clusters = sample.blocks.sum(_count_by_group, keys)
+    return all(clusters * sample.levels[d] > sample.totals.rows for d in fit.estimated_fe)
+
+
+def group_keys(block: Block, keys: Ints) -> Ints:
+    """The key of each group's first row."""
+    return keys[block.starts[:-1]]
+
+
 def cluster_totals(
     fit: SandwichParts, keys: Blocks[Ints], nested: list[Dimension], per_level: Floats
 ) -> Blocks[KeyedRows]:
@@ -72,6 +91,10 @@ def _numbered(keys: Ints) -> _Numbered:
 
 def _count(clusters: _Numbered) -> tuple[int, int]:
     return len(clusters.keys), 1
+
+
+def _count_by_group(block: Block, keys: Ints) -> int:
+    return len(sums.numbered(group_keys(block, keys))[1])
 
 
 def _by_level(clusters: _Numbered, rows: Rows, at: int, first: int, levels: int) -> KeyedRows:
