@@ -15,7 +15,7 @@ from hdfe_iols._covariance import refuse_on_dask, sandwich_parts
 from hdfe_iols._errors import HdfeError, InputError, NoSolutionError, not_on_dask
 from hdfe_iols._estimators import POISSON, Family, Solution, build_problem, solve
 from hdfe_iols._estimators.algorithms import Scheme, choose_scheme
-from hdfe_iols._estimators.deferred import RowsSeparatedError
+from hdfe_iols._estimators.deferred import SampleChangedError
 from hdfe_iols._estimators.jackknife import jackknife
 from hdfe_iols._existence import CheckedSample, check_sample
 from hdfe_iols._formula import Expression, Model, expand, parse
@@ -60,7 +60,7 @@ def fit_model(backend: Backend, options: Options, split: Split | None = None) ->
             scheme = choose_scheme(checked.sample, options.method, short)
             solution, warnings = _solve(checked, scheme, options)
             break
-        except RowsSeparatedError as error:
+        except SampleChangedError as error:
             checked = error.checked
     estimate = _estimate(solution, options, warnings)
     if options.debias:

@@ -1,4 +1,7 @@
-"""Standing in for the part of the check for separation that was deferred.
+"""Standing in for the checks that were deferred: the probes for separation, and collinearity.
+
+A regressor that the effects absorb has no information left once they are partialled out of it
+closely, as they are at the root.
 
 At a root, the scores r sum to zero in every level, and are negative on every row with y = 0. An
 index z that separated rows would have z'r > 0, so a root proves that there is none. For an
@@ -14,20 +17,23 @@ from hdfe_iols._estimators.point import State
 from hdfe_iols._estimators.problem import Problem
 from hdfe_iols._estimators.solution import Solution
 from hdfe_iols._existence import CheckedSample
-from hdfe_iols._existence.checked import finish_check
+from hdfe_iols._existence.checked import CheckRequest, finish_check
+from hdfe_iols._existence.rank import independent
 from hdfe_iols._runtime.blocks import Largest
 from hdfe_iols._sample.block import Block
 
 # What max|θ| is taken to be. It is 1 or 2 for the indexes of small sets of levels, and Σ|e| already
 # allows for every level taking part with the worst sign.
-_LARGEST_EFFECT = 100
+_LARGEST_EFFECT = 10
+# A regressor that keeps this share of the variance that the rough fit left it is not absorbed.
+_INFORMATION_KEPT = 1e-3
 
 
-class RowsSeparatedError(Exception):
-    """The deferred check has dropped rows, so the fit must start again from `checked`."""
+class SampleChangedError(Exception):
+    """The deferred check dropped rows or regressors: the fit must start again from `checked`."""
 
     def __init__(self, checked: CheckedSample) -> None:
-        super().__init__("rows were separated")
+        super().__init__("the deferred check changed the sample")
         self.checked = checked
 
 
@@ -40,16 +46,31 @@ class DeferredCheck:
     def __call__(self) -> None:
         if self.checked.deferred is not None:
             finished = finish_check(self.checked)
-            if finished.sample is not self.checked.sample:
-                raise RowsSeparatedError(finished)
+            is_same = finished.sample is self.checked.sample
+            if not is_same or finished.regressors != self.checked.regressors:
+                raise SampleChangedError(finished)
             self.checked = finished
 
     def unless_proved_by(self, solution: Solution) -> None:
-        if self.checked.deferred is not None and not _proves_no_separation(solution):
+        request = self.checked.deferred
+        if request is None:
+            return
+        may_be_separated = request.applies_to(self.checked.sample)
+        if not _proves_full_rank(solution) or (
+            may_be_separated and not _proves_no_separation(solution, request)
+        ):
             self()
 
 
-def _proves_no_separation(solution: Solution) -> bool:
+def _proves_full_rank(solution: Solution) -> bool:
+    problem = solution.problem
+    floors = _INFORMATION_KEPT * solution.point.sums.curvature * problem.checked.partial_sd**2
+    return not independent(solution.gram, floors, problem.columns).relations
+
+
+def _proves_no_separation(solution: Solution, request: CheckRequest) -> bool:
+    if not solution.drifts and not request.needs_probes(solution.problem.sample):
+        return True  # The components have decided for the effects, and no slope is running away.
     least = -solution.problem.blocks.sum(_highest_score_of_zeros, solution.point.states).value
     return bool(least > _LARGEST_EFFECT * solution.imbalance)
 

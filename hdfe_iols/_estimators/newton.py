@@ -170,7 +170,7 @@ def _final_projection(
 ) -> tuple[Floats, Floats]:
     """Γ and T'HT, accurate enough for standard errors. Raises if a slope has no information."""
     fe_coef, gram = step.fe_coef, step.gram
-    if problem.demeaner.size:
+    if not step.is_settled:
         projection = problem.demeaner.coefficients(weighted, problem.width, FE_COEF_TOL, fe_coef)
         fe_coef, gram = projection.fe_coef, projection.after.gram
     floors = _FLAT_GIVEN_OTHERS * gram.diagonal()

@@ -30,22 +30,22 @@ _START_TOL = 1e-6
 def solve(problem: Problem, controls: Controls) -> Solution:
     """A root of the equations. Raises NoSolutionError or ConvergenceError where it finds none.
 
-    If part of the check for separation was deferred, it may raise RowsSeparatedError too.
+    If part of the sample's check was deferred, it may raise SampleChangedError too.
     """
     check = DeferredCheck(problem)
-    if not _root_can_prove_no_separation(problem, controls):
+    if not _root_can_stand_in(problem, controls):
         check()
         return _solve(replace(problem, checked=check.checked), controls, check)
     try:
         solution = _solve(problem, controls, check)
     except (NoSolutionError, ConvergenceError):
-        check()  # Separation would be the true cause.
+        check()  # Separation or collinearity would be the true cause.
         raise
     check.unless_proved_by(solution)
     return solution
 
 
-def _root_can_prove_no_separation(problem: Problem, controls: Controls) -> bool:
+def _root_can_stand_in(problem: Problem, controls: Controls) -> bool:
     """The equations must hold in every dimension, and be those that Newton's method watches.
 
     Gamma with every effect estimated needs the check's free effects before it starts.

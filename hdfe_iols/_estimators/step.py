@@ -24,6 +24,9 @@ from hdfe_iols._runtime.arrays import Floats
 
 # Of a column's spread: the mean residual left in a level when standard errors are formed.
 FE_COEF_TOL = 1e-8
+# From a true residual under this share of the spread, neither a solve's own account of its residual
+# nor the update of T'HT can drift by enough to matter.
+_NEAR = 1e-4
 # A change of η this small is rounding.
 _ROUNDING = 1e-13
 
@@ -42,6 +45,8 @@ class Step:
         (levels × width), (width × width) Γ and T'HT.
     imbalance
         Σ|e| over the levels' linearised equations after the step: what the solve and rounding left.
+    is_settled
+        Whether Γ is fine enough for standard errors, with no need of a sweep to confirm it.
     """
 
     slopes: Floats
@@ -50,6 +55,7 @@ class Step:
     fe_coef: Floats
     gram: Floats
     imbalance: float
+    is_settled: bool
 
 
 def first_fe_coef(problem: Problem) -> Floats:
@@ -102,7 +108,10 @@ def newton_step(
     imbalance = np.abs(unsolved_score - unsolved @ by_column).sum()
     imbalance += RIDGE * np.abs(effects) @ weighted.level_weight
     imbalance += np.finfo(float).eps * point.sums.level_abs_score.sum()
-    return Step(slopes, effects, bound, fe_coef, (gram + gram.T) / 2, imbalance)
+    spreads = np.sqrt(np.abs(gram.diagonal()) / weighted.total_weight)
+    was_near = largest_mean(swept.levels, weighted.level_weight) <= _NEAR * spreads
+    is_settled = not forcing and bool(was_near.all())
+    return Step(slopes, effects, bound, fe_coef, (gram + gram.T) / 2, imbalance, is_settled)
 
 
 def _column_goals(

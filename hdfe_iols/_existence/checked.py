@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,11 +10,12 @@ import numpy as np
 from hdfe_iols._demeaner import Projection, demeaner_of, weigh_design
 from hdfe_iols._errors import InputError, counted, listed
 from hdfe_iols._existence.components import Crossings, find_crossings, no_crossings
-from hdfe_iols._existence.positives import PROBES, PositiveFit, every_row, regress_on_positives
+from hdfe_iols._existence.positives import PROBES, ROUGH_TOL, PositiveFit, every_row, regress_on_positives
 from hdfe_iols._existence.rank import Rank, independent, negligible, solve_scaled
 from hdfe_iols._existence.separation import separated_by_components, separated_rows
 from hdfe_iols._formula import Dimension
-from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._runtime.arrays import Floats, Mask
+from hdfe_iols._runtime.blocks import Blocks
 from hdfe_iols._sample.rows import SEPARATED
 from hdfe_iols._sample.sample import Backend, Sample
 
@@ -28,6 +29,32 @@ _IN_RELATION = 1e-6
 # Of the outcome's size. Where the effects absorb the outcome, its spread is only rounding, and the
 # equations could never hold to a share of that.
 _LEAST_SPREAD = 1e-6
+
+
+@dataclass(frozen=True)
+class CheckRequest:
+    """The dimensions `among` which to choose the primary one, and whether to seek separation."""
+
+    among: tuple[Dimension, ...]
+    checks_separation: bool
+
+    def applies_to(self, sample: Sample) -> bool:
+        """Whether separation is to be sought in this sample."""
+        return self.checks_separation and sample.has_zeros
+
+    def crossings(self, sample: Sample) -> Crossings:
+        return find_crossings(sample) if self.applies_to(sample) else no_crossings()
+
+    def needs_probes(self, sample: Sample) -> bool:
+        return self.applies_to(sample) and len(sample.levels) > 2
+
+    def run(self, sample: Sample, crossings: Crossings) -> tuple[PositiveFit, Blocks[Mask] | None]:
+        """The fit on y > 0 at full accuracy, and the separated rows if there are any."""
+        probes = PROBES if self.needs_probes(sample) else 0
+        positives = regress_on_positives(sample, probes, crossings)
+        if not self.applies_to(sample):
+            return positives, None
+        return positives, separated_rows(sample, positives, crossings)
 
 
 @dataclass(frozen=True)
@@ -54,7 +81,7 @@ class CheckedSample:
     free_effects
         (levels) Effects that change the index only where y = 0, or None if there are none.
     deferred
-        If the probes have yet to run, the dimensions from which the primary one was chosen.
+        The check, if it has only been run roughly so far.
     """
 
     sample: Sample
@@ -68,55 +95,60 @@ class CheckedSample:
     outcome_sd: float
     identified_by_zeros: list[int]
     free_effects: Floats | None
-    deferred: tuple[Dimension, ...] | None = None
+    deferred: CheckRequest | None = None
 
 
 def check_sample(
-    backend: Backend, among: Sequence[Dimension], checks_separation: bool, may_defer: bool = False
+    backend: Backend,
+    among: Sequence[Dimension],
+    checks_separation: bool,
+    may_defer: bool = False,
+    known_to_separate: Iterable[int] = (),
 ) -> CheckedSample:
     """Load the sample, with its primary dimension from `among`, until no row is separated.
 
-    On a large graph of three or more dimensions, the probes cost as much as the fit, whose solution
-    usually proves that they would find nothing. With `may_defer` they are left to `finish_check`.
+    On a large graph, the probes and a sure verdict on collinearity cost as much as the fit, whose
+    solution usually proves that they would find nothing. `may_defer` leaves them to `finish_check`.
     """
-    separating: set[int] = set()
+    request = CheckRequest(tuple(among), checks_separation)
+    separating = set(known_to_separate)
     while True:
         sample = backend.load(among)
         _check_outcome(sample)
         _check_magnitudes(sample)
-        if not (checks_separation and sample.has_zeros):
-            positives = regress_on_positives(sample, 0, no_crossings())
-            return _checked(sample, positives, no_crossings(), separating)
 
         # 1. On a large graph, first drop what can be found without a solve.
-        crossings, is_large, rows = find_crossings(sample), not demeaner_of(sample).is_small, None
-        if is_large and crossings.rows:
-            rows = separated_by_components(sample, crossings)
+        crossings, is_large = request.crossings(sample), not demeaner_of(sample).is_small
+        rows = separated_by_components(sample, crossings) if is_large and crossings.rows else None
 
-        # 2. Find every index that vanishes where y > 0, and the rows that they separate.
+        # 2. A rough fit is enough to go on with, unless it raises a doubt.
+        if rows is None and is_large and may_defer:
+            positives = regress_on_positives(sample, 0, crossings, ROUGH_TOL)
+            if not positives.free_regressors:
+                return replace(_checked(sample, positives, crossings, separating), deferred=request)
+
+        # 3. Find every index that vanishes where y > 0, and the rows that they separate.
         if rows is None:
-            probes = PROBES if len(sample.levels) > 2 else 0
-            if probes and is_large and may_defer:
-                positives = regress_on_positives(sample, 0, crossings)
-                if not positives.free_regressors:
-                    checked = _checked(sample, positives, crossings, separating)
-                    return replace(checked, deferred=tuple(among))
-            positives = regress_on_positives(sample, probes, crossings)
-            if (rows := separated_rows(sample, positives, crossings)) is None:
+            positives, rows = request.run(sample, crossings)
+            if rows is None:
                 return _checked(sample, positives, crossings, separating)
             separating |= _separating(sample, positives)
         backend = sample.backend.without(sample, rows, SEPARATED)
 
 
 def finish_check(checked: CheckedSample) -> CheckedSample:
-    """Run the probes that were deferred. The result has the same sample unless rows had to go."""
-    sample, crossings = checked.sample, find_crossings(checked.sample)
-    positives = regress_on_positives(sample, PROBES, crossings)
-    if (rows := separated_rows(sample, positives, crossings)) is None:
-        return replace(checked, free_effects=_free_effects(positives, crossings), deferred=None)
-    assert checked.deferred is not None
+    """Run what was deferred. The result has the same sample unless rows had to go."""
+    sample, request = checked.sample, checked.deferred
+    assert request is not None
+    crossings = request.crossings(sample)
+    positives, rows = request.run(sample, crossings)
+    names = sample.design.columns
+    separating = {at for at in checked.relations if checked.lost[names[at].name] == SEPARATED}
+    if rows is None:
+        return _checked(sample, positives, crossings, separating)
+    separating |= _separating(sample, positives)
     backend = sample.backend.without(sample, rows, SEPARATED)
-    return check_sample(backend, checked.deferred, checks_separation=True, may_defer=True)
+    return check_sample(backend, request.among, True, True, separating)
 
 
 def _separating(sample: Sample, positives: PositiveFit) -> set[int]:

@@ -49,18 +49,22 @@ class Crossings:
 
 def connected_levels(sample: Sample, positives_only: bool) -> Codes:
     """(pairs × levels) The first level of each stacked level's component."""
-    levels = sum(list(sample.levels.values())[1:])
-    if not levels:
+    sizes = list(sample.levels.values())[1:]
+    if not sizes:
         return np.empty((0, 0), np.int32)
-    found = sample.blocks.sum(_block_components, _pairs(sample), levels, positives_only)
+    pairs = _pairs(sample)
+    # A connected graph takes one join less than it has nodes. The primary's groups are none.
+    joins = np.append(sizes, 0)[pairs].sum(axis=1) - 1
+    found = sample.blocks.sum(_block_components, pairs, joins, sum(sizes), positives_only)
     return (found + found).parents  # Merging also points every level at its root.
 
 
 def find_crossings(sample: Sample) -> Crossings:
     """Two passes, and no solve."""
     pairs, roots = _pairs(sample), connected_levels(sample, positives_only=True)
-    if not len(pairs):
-        return no_crossings()
+    stretches = list(sample.other_fe.values())
+    if not any(np.ptp(own[stretches[j]]) for (_, j), own in zip(pairs, roots, strict=True)):
+        return no_crossings()  # Every graph is connected.
     numbers, rows, ends = zip(*sample.blocks.gather(_block_crossings, pairs, roots), strict=True)
     components = np.concatenate(ends)
     if not len(components):
@@ -118,10 +122,10 @@ class _Components:
         return _Components(parents)
 
 
-def _block_components(block: Block, pairs: Ints, levels: int, positives_only: bool) -> _Components:
+def _block_components(block: Block, pairs: Ints, joins: Ints, levels: int, positives_only: bool) -> _Components:
     parents = np.tile(np.arange(levels, dtype=np.int32), (len(pairs), 1))
     counted = np.flatnonzero(block.outcome > 0) if positives_only else np.arange(len(block))
-    _join_rows(block.codes, counted, _anchors(block, counted), pairs, parents)
+    _join_rows(block.codes, counted, _anchors(block, counted), pairs, joins, parents)
     return _Components(parents)
 
 
@@ -140,12 +144,15 @@ def _anchors(block: Block, counted: Ints) -> Indices:
 
 
 @kernel("parents")
-def _join_rows(codes: Indices, rows: Ints, anchors: Indices, pairs: Ints, parents: Codes) -> None:
+def _join_rows(codes: Indices, rows: Ints, anchors: Indices, pairs: Ints, joins: Ints, parents: Codes) -> None:
     for pair in range(len(pairs)):
+        left = joins[pair]
         first, second, own = pairs[pair, 0], pairs[pair, 1], parents[pair]
         for i in rows:
             one = codes[anchors[i], second] if first == _PRIMARY else codes[i, first]
-            join(own, one, codes[i, second])
+            left -= join(own, one, codes[i, second])
+            if not left:
+                break
 
 
 @kernel("parents")

@@ -24,8 +24,9 @@ from hdfe_iols._sample.sample import Sample
 # probes would have to fall a thousand times short of that.
 PROBES = 2
 _VANISHED = 1e-6
-# Starting values need no more than the first accuracy, and a regressor of which the effects and the
-# others then leave this share unexplained is clearly not collinear.
+# Starting values need no more than the rough accuracy. At the start accuracy, a regressor of which
+# the effects and the others leave this share unexplained is clearly not collinear.
+ROUGH_TOL = 1e-1
 _START_TOL = 1e-4
 _CLEARLY_INDEPENDENT = 1e-2
 # The first of these is fine enough for a probe to vanish. The others follow if something has not.
@@ -71,11 +72,16 @@ class PositiveFit:
         return self.free.shape[1] > len(self.free_regressors)
 
 
-def regress_on_positives(sample: Sample, probe_count: int, crossings: Crossings) -> PositiveFit:
-    """The fit, with so many probes. A linear model is fitted on all rows."""
+def regress_on_positives(
+    sample: Sample, probe_count: int, crossings: Crossings, tol: float = _START_TOL
+) -> PositiveFit:
+    """The fit, with so many probes. A linear model is fitted on all rows.
+
+    With `ROUGH_TOL`, a regressor that the effects absorb may pass on a poorly connected graph.
+    """
     columns = len(sample.design.columns)
     probes = range(columns + 1, columns + 1 + probe_count)
-    projection = _first_solve(sample, probes)
+    projection = _first_solve(sample, probes, tol)
     floors = negligible(projection, sample.totals.magnitudes.value)
     projection, rank = _settle_rank(sample, projection, floors)
     survivors = _survivors(projection, probes, crossings)
@@ -91,10 +97,10 @@ def regress_on_positives(sample: Sample, probe_count: int, crossings: Crossings)
     return fit
 
 
-def _first_solve(sample: Sample, probes: range) -> Projection:
+def _first_solve(sample: Sample, probes: range, tol: float) -> Projection:
     """A probe is a column of zeros whose coefficients start at random."""
     demeaner = demeaner_of(sample)
-    start, tols = np.zeros((demeaner.size, probes.stop)), np.full(probes.stop, _START_TOL)
+    start, tols = np.zeros((demeaner.size, probes.stop)), np.full(probes.stop, tol)
     if probes:
         start[:, probes] = np.random.default_rng(0).standard_normal((demeaner.size, len(probes)))
         tols[probes] = _TOLS[0]
