@@ -10,7 +10,7 @@ import numpy as np
 
 from hdfe_iols._demeaner.exact import ExactFactor, is_cheap
 from hdfe_iols._demeaner.gradients import ConjugateGradients, largest_mean
-from hdfe_iols._demeaner.preconditioner import Preconditioner
+from hdfe_iols._demeaner.preconditioner import Preconditioner, relative_cost
 from hdfe_iols._demeaner.sweep import Sweep, residuals, sweep
 from hdfe_iols._demeaner.weights import WeightedDesign
 from hdfe_iols._errors import ConvergenceError
@@ -27,12 +27,12 @@ _STRICT_ROUNDS = 4
 _UNDERSTATED = 100
 # The relative error of a sum of a few hundred terms.
 _ROUNDING = 1e-13
-# A preconditioner costs tens of sweeps to make and doubles the cost of each, after which a digit
-# takes about five. So a solve first runs the trial sweeps. It makes one if a digit is then taking
-# more than the slow number, and at least enough sweeps to repay it are still to come.
+# A solve runs so many sweeps before its pace is judged. Well-connected graphs are done by then.
 _TRIAL_SWEEPS = 10
-_SLOW_DIGIT = 20
-_SWEEPS_TO_REPAY = 30
+# With a preconditioner made for its weights, a solve gains a digit in about so many sweeps.
+_SWEEPS_FOR_A_DIGIT = 6
+# One is made only if at least so many sweeps are still to come, since it costs about as much.
+_SWEEPS_TO_REPAY = 15
 
 
 @dataclass(frozen=True)
@@ -67,6 +67,7 @@ class BlockDemeaner:
         self.size, self._sizes = sum(sizes), sizes
         # Whether S is factorised exactly.
         self.is_small = is_cheap(self.size, rows, groups)
+        self._sweep_cost = relative_cost(sizes, rows)
         self._factor: ExactFactor | None = None
         self._preconditioner: Preconditioner | None = None
 
@@ -131,9 +132,7 @@ class BlockDemeaner:
         for _ in range(_MOST_SWEEPS):
             if not excesses[-1] > 1:
                 return solver.result()
-            known = self._preconditioner
-            is_current = known is not None and known.level_weight is weighted.level_weight
-            if not is_current and _is_slow(excesses):
+            if self._needs_preconditioner(weighted, excesses):
                 self._preconditioner = Preconditioner(weighted, self._sizes)
                 solver.restart()
             solver.iterate(self._preconditioner)
@@ -141,21 +140,26 @@ class BlockDemeaner:
             heartbeat()
         raise _not_removed(solver.means.max())
 
+    def _needs_preconditioner(self, weighted: WeightedDesign, excesses: list[float]) -> bool:
+        """Whether the later half of the sweeps so far was slower than a new one would be.
+
+        `excesses` has the best so far after each sweep. No clock is read, so that a fit gives the
+        same digits on every run.
+        """
+        known, sweeps = self._preconditioner, len(excesses) - 1
+        if sweeps < _TRIAL_SWEEPS or (known and known.level_weight is weighted.level_weight):
+            return False
+        pace = math.log10(excesses[sweeps // 2] / excesses[-1]) / (sweeps - sweeps // 2)
+        # The first one makes each sweep dearer. A later one must halve their number to be worth it.
+        handicap = self._sweep_cost if known is None else 2
+        is_far = math.log10(excesses[-1]) > _SWEEPS_TO_REPAY * pace
+        return is_far and pace * _SWEEPS_FOR_A_DIGIT * handicap < 1
+
     def _factorised(self, weighted: WeightedDesign) -> ExactFactor:
         factor = self._factor
         if factor is None or factor.level_weight is not weighted.level_weight:
             factor = self._factor = ExactFactor(weighted)
         return factor
-
-
-def _is_slow(excesses: list[float]) -> bool:
-    """Judged from the later half of the sweeps so far. `excesses` has the best after each."""
-    sweeps = len(excesses) - 1
-    if sweeps < _TRIAL_SWEEPS:
-        return False
-    digits_a_sweep = math.log10(excesses[sweeps // 2] / excesses[-1]) / (sweeps - sweeps // 2)
-    is_far = math.log10(excesses[-1]) > _SWEEPS_TO_REPAY * digits_a_sweep
-    return is_far and digits_a_sweep * _SLOW_DIGIT < 1
 
 
 def rounding_floors(sums: Sweep, fe_coef: Floats) -> Floats:

@@ -26,6 +26,8 @@ _FEW_LEVELS = 50
 # Of each level's weight. A Laplacian is singular; this bounds how far its inverse can magnify
 # rounding, and is below any link that matters at the solver's tolerance.
 _RIDGE = 1e-10
+# Substituting for one node of a factor takes about as long as sweeping so many rows. Measured.
+_ROWS_FOR_A_NODE = 15
 
 
 class _Part(NamedTuple):
@@ -46,8 +48,7 @@ class Preconditioner:
         is_centred = weighted.weights.sum(_takes_means) > 0
         self.level_weight = weighted.level_weight
         dimension_of = np.repeat(np.arange(len(sizes)), sizes)
-        large = [j for j, size in enumerate(sizes) if size > _FEW_LEVELS]
-        kinds = [*combinations(large, 2), *((j,) for j in large if is_centred)]
+        kinds = _kinds(sizes, is_centred)
         graphs = [(kind, thinned_graph(weighted, kind, sum(sizes))) for kind in kinds]
         self._parts = in_parallel(lambda graph: self._part(*graph, dimension_of), graphs)
 
@@ -68,6 +69,18 @@ class Preconditioner:
         factor = approximate_cholesky(own, _RIDGE * self.level_weight[levels])
         ordered = levels[factor.nodes].astype(np.uint32)
         return _Part(factor, ordered, np.where(dimension_of[ordered] == kind[0], 1.0, -1.0))
+
+
+def relative_cost(sizes: tuple[int, ...], rows: int) -> float:
+    """The time of a sweep with a preconditioner, over that of one without."""
+    nodes = sum(sizes[j] for kind in _kinds(sizes, True) for j in kind)
+    return 1 + _ROWS_FOR_A_NODE * nodes / rows
+
+
+def _kinds(sizes: tuple[int, ...], is_centred: bool) -> list[tuple[int, ...]]:
+    """The dimensions of each graph: every pair, and each one's movers if groups are centred."""
+    large = [j for j, size in enumerate(sizes) if size > _FEW_LEVELS]
+    return [*combinations(large, 2), *((j,) for j in large if is_centred)]
 
 
 def _takes_means(weights: RowWeights) -> int:
