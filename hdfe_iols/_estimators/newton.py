@@ -24,39 +24,32 @@ from hdfe_iols._estimators.family import PrimaryFE
 from hdfe_iols._estimators.point import Point, evaluate
 from hdfe_iols._estimators.problem import Problem
 from hdfe_iols._estimators.recession import measure, no_estimate
+from hdfe_iols._estimators.search import SAFE, LineSearch, StalledError
 from hdfe_iols._estimators.solution import Record, Solution
 from hdfe_iols._estimators.start import balanced
 from hdfe_iols._estimators.step import FE_COEF_TOL, Step, descent, first_fe_coef, newton_step
 from hdfe_iols._existence.rank import independent
 from hdfe_iols._runtime.arrays import Floats
 
-# The largest change of η in one step, to begin with; the quadratic model means nothing beyond it.
-_CAP = 8.0
-# Within this change of η the curvature barely moves, so a Newton step cannot fail.
-_SAFE = 0.3
-# The search gives up at this change of η, over which the equations are as good as linear.
-_SHORTEST = 1e-3
-# A regular problem takes no more steps that are longer than that. Tuned for speed only.
+# A regular problem takes no more steps that are longer than `SAFE`. Tuned for speed only.
 _LARGE_STEPS = 5
 # A regular problem is done by then. Telling a drift from slow progress takes exact steps.
 _INEXACT_STEPS = 20
 # The share of its residual that an inexact, and an exact, linear solve may leave.
 _INEXACT_FORCING = 0.1
 _EXACT_FORCING = 1e-6
+# Over a longer change of η, the curvature moves by a factor of e or more.
+_LONG = 1.0
+# The last steps aim this far inside `tol`, so that the next point passes.
+_SHARE_OF_TOL = 0.3
 # No level's equation can be solved more closely than this in double precision.
 _FINEST_GOAL = 1e-14
 # The level criterion beyond which a closed-form step beats Newton's. Tuned for speed only.
 _FAR = 0.3
-# Solving for the constant may lengthen a step by at most the inverse of this.
-_LEAST_REMAINDER = 0.1
 # A regressor has no information left at the root if the others explain all but this share of it,
 # or if its weighted variance has fallen to this share of its variance in the sample.
 _FLAT_GIVEN_OTHERS = 1e-13
 _FLAT_ALONE = 1e-20
-
-
-class StalledError(ConvergenceError):
-    """No step along the Newton direction improves the merit."""
 
 
 def newton(
@@ -72,7 +65,7 @@ def newton(
     there is no verdict in `max_iter` steps. `when_slow` is called before each large step that
     comes later than a regular problem would take one.
     """
-    point, fe_coef, cap = start, first_fe_coef(problem), _CAP
+    point, fe_coef, change = start, first_fe_coef(problem), 0.0
     floor, divergence = drift_floor(problem, start), DivergenceCheck(problem, start)
     is_linear = not problem.family.is_exponential
     history: list[Record] = []
@@ -84,22 +77,21 @@ def newton(
 
         # 2. Find the Newton step, no more accurately than the distance from the root calls for.
         weighted, criterion = point.weighted(problem), level_criterion(problem, point, floor)
-        forcing, goal = _accuracy(criterion, tol, is_exact)
+        forcing, goal = _accuracy(criterion, tol, is_exact, was_long=change > _LONG)
         step = newton_step(problem, point, weighted, fe_coef, forcing, goal * eta_unit(problem))
         if not np.isfinite(step.bound):
             raise StalledError("The solver met a step that is not finite.")
         fe_coef = step.fe_coef
         if not iteration:
-            merit = Merit(problem, weighted.level_weight, fe_coef, step.gram)
+            search = LineSearch(problem, Merit(problem, weighted.level_weight, fe_coef, step.gram))
         criterion = max(criterion, slope_criterion(problem, step.slopes))
         history.append(Record(0, criterion, point.slopes))
 
         # 3. A large step may show that the estimate is at infinity.
-        change, must_go_on = min(step.bound, _SAFE), False
-        drifts = False
-        if not is_linear and step.bound >= _SAFE:
+        change, must_go_on, drifts = min(step.bound, SAFE), False, False
+        if not is_linear and step.bound >= SAFE:
             direction = measure(problem, step.slopes, step.effects)
-            if when_slow and iteration >= _LARGE_STEPS and direction.largest >= _SAFE:
+            if when_slow and iteration >= _LARGE_STEPS and direction.largest >= SAFE:
                 when_slow()
             must_go_on = divergence.check(point, step, direction)
             change, drifts = direction.largest, direction.largest > LARGE_CHANGE
@@ -111,7 +103,7 @@ def newton(
             imbalance = np.inf if drifts else step.imbalance
             ending = criterion, history, drifts, imbalance
             return Solution(problem, point, slopes, effects, fe_coef, gram, *ending)
-        point, cap = _line_search(problem, point, step, change, cap, merit)
+        point = search(point, step, change, criterion)
     raise ConvergenceError(
         f"The fit did not converge in {max_iter} iterations: its equations are off by "
         f"{criterion:.1e} and tol is {tol:.0e}. Raise max_iter, or look for a regressor that "
@@ -119,50 +111,19 @@ def newton(
     )
 
 
-def _accuracy(criterion: float, tol: float, is_exact: bool) -> tuple[float, float]:
+def _accuracy(criterion: float, tol: float, is_exact: bool, was_long: bool) -> tuple[float, float]:
     """The share of its residual that the linear solve may leave, and the criterion to aim for.
 
-    A share in proportion to the criterion keeps Newton's quadratic convergence.
+    A share in proportion to the criterion keeps Newton's quadratic convergence. After a long step
+    convergence is not quadratic yet, whatever the criterion says.
     """
-    forcing = 0.0
-    if criterion > tol:
-        forcing = min(criterion / 2, _EXACT_FORCING if is_exact else _INEXACT_FORCING)
-    return forcing, max(forcing * criterion, 0.1 * tol, _FINEST_GOAL)
-
-
-def _line_search(
-    problem: Problem, point: Point, step: Step, change: float, cap: float, merit: Merit
-) -> tuple[Point, float]:
-    """Halve the step, whose largest change of η is `change`, until the merit falls.
-
-    Returns the next point and the next cap, which doubles while capped steps succeed.
-    """
-    length = _full_length(problem, point, step)
-    is_capped = abs(length) * change > cap
-    if is_capped:
-        length *= cap / (abs(length) * change)
-    is_convex, is_first = problem.first_stage is None, True
-    before = merit(point)
-    while True:
-        slopes, effects = point.slopes + length * step.slopes, point.effects + length * step.effects
-        trial = evaluate(problem, slopes, effects)
-        # Near the root, rounding hides the fall of the merit, so a short step is taken on trust.
-        is_safe = abs(length) * change <= _SAFE and (is_convex or (is_first and not is_capped))
-        if trial.is_finite and (is_safe or merit(trial) < before):
-            return trial, 2 * cap if is_capped and is_first else _CAP
-        if abs(length) * change < _SHORTEST:
-            raise StalledError("The solver found no step that improves the fit.")
-        length, is_first = length / 2, False
-
-
-def _full_length(problem: Problem, point: Point, step: Step) -> float:
-    """Differencing leaves the constant out of the step; solving for it too rescales the rest."""
-    if problem.primary is not PrimaryFE.DIFFERENCED:
-        return 1.0
-    remainder = 1 - descent(problem, point, step) / point.sums.curvature
-    if problem.first_stage is not None and remainder < -_LEAST_REMAINDER:
-        return 1 / remainder  # Without a loss to descend, the root may lie behind.
-    return 1 / max(remainder, _LEAST_REMAINDER)
+    if criterion <= tol:
+        forcing = 0.0
+    elif is_exact:
+        forcing = min(criterion / 2, _EXACT_FORCING)
+    else:
+        forcing = _INEXACT_FORCING if was_long else min(criterion / 2, _INEXACT_FORCING)
+    return forcing, max(forcing * criterion, _SHARE_OF_TOL * tol, _FINEST_GOAL)
 
 
 def _final_projection(

@@ -90,12 +90,12 @@ class Problem:
     def reporting(self) -> Floats:
         """(k × width) From coefficients on the shifted columns to those shown.
 
-        Only the intercept differs.
+        Only the intercept differs, unless the sample has changed its basis.
         """
         matrix = np.eye(self.width)
         if self.sample.design.intercept and self.sample.origin is not None:
             matrix[0] -= self.sample.origin
-        return matrix[self.columns]
+        return self.sample.on_design(matrix)[self.columns]
 
     def reported(self, slopes: Floats) -> Floats:
         """(k) The coefficients that users see."""

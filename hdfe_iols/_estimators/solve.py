@@ -10,7 +10,8 @@ import numpy as np
 from hdfe_iols._errors import ConvergenceError, NoSolutionError, listed
 from hdfe_iols._estimators.deferred import DeferredCheck
 from hdfe_iols._estimators.family import GAMMA
-from hdfe_iols._estimators.newton import StalledError, newton
+from hdfe_iols._estimators.newton import newton
+from hdfe_iols._estimators.search import StalledError
 from hdfe_iols._estimators.point import Point
 from hdfe_iols._estimators.problem import Problem
 from hdfe_iols._estimators.recession import measure, no_estimate, no_solution

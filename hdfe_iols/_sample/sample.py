@@ -86,6 +86,9 @@ class Sample:
         Set-up that lasts as long as the rows stay the same.
     gaps
         The number of missing values in each column that has any.
+    basis
+        (width × width) If the blocks hold better-conditioned columns than the design's, they are
+        the design's times this. The totals' magnitudes stay those of the design's.
     """
 
     backend: Backend
@@ -98,6 +101,7 @@ class Sample:
     origin: Floats | None
     shared: Shared
     gaps: dict[str, int] = field(default_factory=dict)
+    basis: Floats | None = None
 
     @property
     def primary_fe(self) -> Dimension | None:
@@ -108,6 +112,10 @@ class Sample:
     def other_fe(self) -> dict[Dimension, slice]:
         """The other dimensions, each with its part of the stacked effects."""
         return other_fe_slices(self.levels)
+
+    def on_design(self, coefficients: Floats) -> Floats:
+        """From coefficients on the blocks' columns (width, or width × any) to the design's."""
+        return coefficients if self.basis is None else self.basis @ coefficients
 
     @property
     def has_zeros(self) -> bool:
