@@ -45,7 +45,7 @@ class Demeaner:
     weights
         The name of a column of weights.
     threads
-        The default is every core.
+        The default is the cores that the job may use.
 
     A row with a missing identifier or weight, or with a weight of zero, takes no part and gives
     NaN; a warning counts such rows. Singletons stay, and give 0.

@@ -62,8 +62,15 @@ def check_problem(seed):
     return "none" if not exists else "separation" if expected.separated.any() else "solution"
 
 
+@pytest.fixture(params=["exact", "iterative"])
+def any_solver(request, monkeypatch):
+    """Small problems are also sent the way of large ones: sweeps, and checks that are deferred."""
+    if request.param == "iterative":
+        monkeypatch.setattr("hdfe_iols._demeaner.demeaner.is_cheap", lambda levels, *_: not levels)
+
+
 @pytest.mark.parametrize("share", range(4))
-def test_verdicts_agree_with_a_linear_program(share):
+def test_verdicts_agree_with_a_linear_program(share, any_solver):
     seen, failures = set(), {}
     for seed in range(share, int(os.environ.get("HDFE_IOLS_PROBLEMS", 400)), 4):
         try:
@@ -75,7 +82,7 @@ def test_verdicts_agree_with_a_linear_program(share):
 
 
 @pytest.mark.parametrize("number", range(1, 19))
-def test_marked_rows_are_dropped_and_no_others_but_singletons(shared, number):
+def test_marked_rows_are_dropped_and_no_others_but_singletons(shared, number, any_solver):
     data = pd.read_csv(shared / "data" / "separation" / f"{number:02}.csv")
     X, ids = data.filter(regex="^x").to_numpy(float), data.filter(regex="^id")
     formula, frame = as_frame(data.y, X, [ids[name] for name in ids])
@@ -102,13 +109,13 @@ def test_a_separating_regressor_is_dropped_by_name(estimator):
     assert (fit.dropped, fit.dropped_terms) == ({"separated": 2}, {"d": "separated"})
 
 
-def test_two_dimensions_separate_together():
+def test_two_dimensions_separate_together(any_solver):
     data = pd.DataFrame({"f": list("aabbaa"), "g": [1, 1, 2, 2, 2, 2], "y": [1, 2, 3, 1, 0, 0]})
     assert_array_equal(hi.feiols("y ~ 1 | f + g", data).sample, [1, 1, 1, 1, 0, 0])
 
 
 @pytest.mark.parametrize("seed", range(3))
-def test_three_dimensions_separate_together(seed):
+def test_three_dimensions_separate_together(seed, any_solver):
     rng = np.random.default_rng(seed)
     i, j, t = np.indices((12, 12, 5)).reshape(3, -1)
     effects = [i * 12 + j, i * 5 + t, j * 5 + t]
@@ -152,7 +159,7 @@ def test_problems_on_the_edge_of_existence(seed):
 
 
 @pytest.mark.parametrize("seed", [1143, 2044, 2350])
-def test_an_effect_may_drift_while_the_slope_converges(seed):
+def test_an_effect_may_drift_while_the_slope_converges(seed, any_solver):
     formula, data = as_frame(*draw(np.random.default_rng(seed)))
     fit = hi.feiols(formula, data, short="id0")
     assert "go to infinity" in repr(fit)
@@ -161,7 +168,7 @@ def test_an_effect_may_drift_while_the_slope_converges(seed):
 
 
 @pytest.mark.parametrize("solver", ["accelerated", "two-phase"])
-def test_a_slope_that_drifts_has_no_estimate(solver):
+def test_a_slope_that_drifts_has_no_estimate(solver, any_solver):
     data = panel().assign(d=0.0)
     extra = pd.DataFrame({"y": [1.0, 2, 0], "x1": 0.0, "d": [3, 4, 0], "firm": 100, "year": 0})
     with pytest.raises(hi.NoSolutionError, match="coefficient of 'd'"):

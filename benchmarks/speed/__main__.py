@@ -1,4 +1,4 @@
-"""Print the speed and memory tables as Markdown, and write their plot. Run nothing beside it."""
+"""Print the speed and memory tables as Markdown. Run nothing beside it."""
 
 from __future__ import annotations
 
@@ -14,8 +14,8 @@ from benchmarks.speed.measure import Settings
 PARTS = {
     part.__name__: part
     for part in (
-        peers.designs, peers.trade, options.inputs, options.options, options.solvers,
-        growth.rows, growth.regressors, startup.startup, cluster.dask,
+        peers.designs, peers.graphs, peers.real, peers.pyfixest, options.inputs, options.options,
+        options.solvers, growth.rows, growth.regressors, startup.startup, cluster.dask,
     )
 }  # fmt: skip
 _PACKAGES = ("hdfe_iols", "fereg", "pyfixest", "numba", "numpy", "pandas", "polars", "dask")
@@ -29,7 +29,9 @@ def main() -> None:
     add("--repeats", type=int, default=9, help="timed calls for a median (default: %(default)s)")
     add("--limit", type=float, default=60, help="seconds for a peer (default: %(default)s)")
     add("--dask-rows", type=int, default=50_000_000, help="default: %(default)s")
-    add("--trade", type=Path, default=Path("../shared/data/penppml_trade.parquet"))
+    add("--graph-rows", type=int, default=500_000, help="default: %(default)s")
+    add("--first-seed", type=int, default=1000, help="of the graphs (default: %(default)s)")
+    add("--data", type=Path, default=Path("../shared/data"), help="the folder of real data")
     add("--out", type=Path, default=Path("build/benchmarks"), help="default: %(default)s")
     arguments = vars(parser.parse_args())
     names = arguments.pop("parts") or PARTS

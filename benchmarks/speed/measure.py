@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import multiprocessing
 import re
+import signal
 import statistics
 import time
 import warnings
@@ -14,6 +15,8 @@ from pathlib import Path
 from typing import Any
 
 Calls = Mapping[str, Callable[[], object]]
+# The time allowed for the rounds of one comparison, for each repeat asked for.
+_SECONDS_A_REPEAT = 1.0
 
 
 @dataclass(frozen=True)
@@ -22,7 +25,9 @@ class Settings:
     repeats: int
     limit: float  # Seconds for each peer.
     out: Path
-    trade: Path
+    data: Path
+    graph_rows: int
+    first_seed: int
     dask_rows: int
 
 
@@ -37,7 +42,13 @@ def isolated(job: Callable[..., Any], *arguments: Any, limit: float | None = Non
         process.kill()
         process.join()
         return None
-    result = receiver.recv()
+    try:
+        result = receiver.recv()
+    except EOFError:
+        process.join()
+        if process.exitcode != -signal.SIGALRM:
+            raise
+        return None
     process.join()
     return result
 
@@ -53,11 +64,21 @@ def seconds(call: Callable[[], object]) -> float:
     return time.perf_counter() - start
 
 
-def medians(calls: Calls, repeats: int) -> dict[str, float]:
-    """Warm times. The calls take turns, so that a busy spell on the machine slows them all."""
-    for call in calls.values():
+def medians(calls: Calls, repeats: int, limit: float | None = None) -> dict[str, float]:
+    """Warm times. The calls take turns, so that a busy spell on the machine slows them all.
+
+    Slow calls get fewer rounds than `repeats`. With a `limit`, the process is ended if the first
+    run of the last call takes longer, which `isolated` reports as no result.
+    """
+    *others, last = calls.values()
+    for call in others:
         call()
-    rounds = [[seconds(call) for call in calls.values()] for _ in range(repeats)]
+    signal.setitimer(signal.ITIMER_REAL, limit or 0)
+    last()
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    rounds: list[list[float]] = []
+    while len(rounds) < repeats and sum(map(sum, rounds)) < _SECONDS_A_REPEAT * repeats:
+        rounds.append([seconds(call) for call in calls.values()])
     return dict(zip(calls, map(statistics.median, zip(*rounds, strict=True)), strict=True))
 
 

@@ -13,6 +13,8 @@ from benchmarks.speed.measure import Calls, Settings, isolated, medians, ratio
 from benchmarks.speed.peers import Problem, fitter
 
 FEIOLS = "hdfe_iols.feiols"
+# The designs whose regressors and identifiers the variants know how to change.
+WITH_FIVE_REGRESSORS = ("panel", "gravity")
 
 
 def inputs(settings: Settings) -> list[str]:
@@ -34,7 +36,7 @@ def _relative(
     title: str,
     variants: Callable[[Problem], Calls],
     settings: Settings,
-    designs: tuple[str, ...] = tuple(DESIGNS),
+    designs: tuple[str, ...] = WITH_FIVE_REGRESSORS,
 ) -> str:
     found = {name: isolated(_time, variants, name, settings) for name in designs}
     rows = [

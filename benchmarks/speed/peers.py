@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import importlib
-from collections.abc import Callable
+import statistics
+import sys
+from collections.abc import Callable, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -11,10 +13,29 @@ from typing import Any
 import pandas as pd
 
 from benchmarks.designs import DESIGNS
+from benchmarks.graphs import KINDS, graph
 from benchmarks.markdown import table
 from benchmarks.speed.measure import Settings, isolated, medians, ratio, seconds
 
 Problem = tuple[pd.DataFrame, str, str]
+
+_CONTENDERS = ["hdfe_iols.feiols", "hdfe_iols.fepois", "fereg.fepois"]
+_HEADER = [
+    "", "`feiols`, s", "Our `fepois`, s", "`fereg.fepois`, s", "fereg / `feiols`",
+    "fereg / our `fepois`",
+]  # fmt: skip
+_GRAPHS = 20
+# Each file's formula and cluster.
+_REAL = {
+    "lahman_batting": ("HR ~ newteam + age2 + lAB | playerID + teamID^yearID", "playerID"),
+    "insteval": ("worst ~ service + lectage | s + d", "s"),
+    "glick_rose_extensive": (
+        "trade ~ regional + cuwoemu | cty1^year + cty2^year + pairid",
+        "pairid",
+    ),
+    "chicago_police": ("force ~ post | uid + period", "uid"),
+    "penppml_trade": ("export ~ fta | it + jt + ij", "ij"),
+}
 
 
 def fitter(name: str, problem: Problem, **options: Any) -> Callable[[], Any]:
@@ -26,48 +47,65 @@ def fitter(name: str, problem: Problem, **options: Any) -> Callable[[], Any]:
 
 
 def designs(settings: Settings) -> list[str]:
+    problems = {name: partial(design, settings.rows) for name, design in DESIGNS.items()}
+    return [_beside_fereg(f"The designs, at {settings.rows:,} rows", problems, settings)]
+
+
+def graphs(settings: Settings) -> list[str]:
+    seeds = range(settings.first_seed, settings.first_seed + _GRAPHS)
+    problems = {
+        f"{KINDS[seed % len(KINDS)].__name__} {seed}": partial(graph, settings.graph_rows, seed)
+        for seed in seeds
+    }
+    return [_beside_fereg(f"Generated graphs, at {settings.graph_rows:,} rows", problems, settings)]
+
+
+def real(settings: Settings) -> list[str]:
+    if not settings.data.exists():
+        return [f"The real data was not timed: {settings.data} is absent. Name it with --data."]
+    problems = {name: partial(_real, settings.data, name) for name in _REAL}
+    return [_beside_fereg("Real data", problems, settings)]
+
+
+def pyfixest(settings: Settings) -> list[str]:
+    """One call with each of two demeaners, of which the faster counts."""
     rows = []
     for name, design in DESIGNS.items():
         make = partial(design, settings.rows)
-        times = isolated(_side_by_side, make, settings.repeats, limit=settings.limit * 2)
-        if times is None:
-            times = isolated(_side_by_side, make, settings.repeats, False) | {"fereg": None}
+        ours = isolated(_side_by_side, make, ["hdfe_iols.feiols"], settings.repeats)[0]
         slow = [isolated(_pyfixest, make, kind, limit=settings.limit) for kind in ("Map", "Lsmr")]
-        times["pyfixest"] = min(filter(None, slow), default=None)
-        rows.append([f"`{name}`", *_cells(times)])
-    return [table(f"{settings.rows:,} rows", ["Design", *_HEADER], rows)]
+        theirs = min(filter(None, slow), default=None)
+        rows.append([f"`{name}`", ratio(theirs, ours) if theirs else "no result"])
+    return [table("Beside pyfixest", ["Design", "`pyfixest.fepois` / `feiols`"], rows)]
 
 
-def trade(settings: Settings) -> list[str]:
-    if not settings.trade.exists():
-        return [f"The real panel was not timed: {settings.trade} is absent. Name it with --trade."]
-    make = partial(_trade, settings.trade)
-    times = isolated(_side_by_side, make, settings.repeats, False)
-    times["fereg"] = isolated(_once, "fereg.fepois", make, limit=5 * settings.limit)
-    times["pyfixest"] = isolated(_pyfixest, make, "Lsmr", limit=settings.limit)
-    return [table("Real trade flows", ["Data", *_HEADER], [["`penppml_trade`", *_cells(times)]])]
-
-
-_HEADER = [
-    "`feiols`, s", "Our `fepois`, s", "`fereg.fepois`, s", "`pyfixest.fepois`, s",
-    "fereg / `feiols`", "fereg / our `fepois`",
-]  # fmt: skip
-
-
-def _cells(times: dict[str, float | None]) -> list[str]:
-    shown = [f"{t:.3g}" if t else "no result" for t in times.values()]
-    fereg, ours = times["fereg"], (times["feiols"], times["fepois"])
-    return shown + [ratio(fereg, own) if fereg and own else "" for own in ours]
+def _beside_fereg(
+    title: str, problems: dict[str, Callable[[], Problem]], settings: Settings
+) -> str:
+    """Where fereg is stopped at the limit, the limit stands for its time."""
+    rows, ratios = [], []
+    for name, make in problems.items():
+        limit = settings.limit
+        times, mark = isolated(_side_by_side, make, _CONTENDERS, settings.repeats, limit), ""
+        if times is None:
+            times, mark = [*isolated(_side_by_side, make, _CONTENDERS[:2], 1), limit], "over "
+        ratios.append([times[2] / own for own in times[:2]])
+        cells = [f"{times[0]:.3g}", f"{times[1]:.3g}", f"{mark}{times[2]:.3g}"]
+        rows.append([f"`{name}`", *cells, *(mark + ratio(times[2], own) for own in times[:2])])
+        print(*rows[-1], file=sys.stderr, flush=True)
+    for label, summary in (("Geometric mean", statistics.geometric_mean), ("Worst", min)):
+        columns = zip(*ratios, strict=True)
+        rows.append([label, "", "", "", *(ratio(summary(column), 1) for column in columns)])
+    return table(title, _HEADER, rows)
 
 
 def _side_by_side(
-    make: Callable[[], Problem], repeats: int, with_fereg: bool = True
-) -> dict[str, float]:
+    make: Callable[[], Problem], names: Sequence[str], repeats: int, limit: float | None = None
+) -> list[float]:
+    """With a `limit`, the process ends if the last contender's first call takes longer."""
     problem = make()
-    calls = {name: fitter(f"hdfe_iols.{name}", problem) for name in ("feiols", "fepois")}
-    return medians(
-        calls | ({"fereg": fitter("fereg.fepois", problem)} if with_fereg else {}), repeats
-    )
+    calls = {name: fitter(name, problem) for name in names}
+    return list(medians(calls, repeats, limit).values())
 
 
 def _pyfixest(make: Callable[[], Problem], kind: str) -> float | None:
@@ -84,9 +122,10 @@ def _once(name: str, make: Callable[[], Problem], **options: Any) -> float:
     return seconds(fitter(name, make(), **options))
 
 
-def _trade(path: Path) -> Problem:
-    data = pd.read_parquet(path)
-    # As columns, so that no contender is timed on combining them.
-    combined = {"it": ["exp", "time"], "jt": ["imp", "time"], "ij": ["exp", "imp"]}
-    columns = {name: data.groupby(parts).ngroup() for name, parts in combined.items()}
-    return data.assign(**columns), "export ~ fta | it + jt + ij", "ij"
+def _real(folder: Path, name: str) -> Problem:
+    data, formula, cluster = pd.read_parquet(folder / f"{name}.parquet"), *_REAL[name]
+    if name == "penppml_trade":
+        # As columns, so that no contender is timed on combining text.
+        combined = {"it": ["exp", "time"], "jt": ["imp", "time"], "ij": ["exp", "imp"]}
+        data = data.assign(**{new: data.groupby(old).ngroup() for new, old in combined.items()})
+    return data, formula, cluster

@@ -122,7 +122,7 @@ class BlockDemeaner:
         """
         if rhs.shape != (self.size, len(goals)) or len(floors) != len(goals):
             raise ValueError(f"rhs has shape {rhs.shape}, not ({self.size}, {len(goals)}).")
-        if not (largest_mean(rhs, weighted.level_weight) > goals).any():
+        if not rhs.size:
             return np.zeros(rhs.shape), rhs
         if self.is_small:
             return self._factorised(weighted).solve(rhs), np.zeros(rhs.shape)

@@ -29,7 +29,7 @@ _LONG_PATH = 16.0
 _IDLE_DESCENT = 1e-11
 _MOST_IDLE_STEPS = 3
 # A slope takes part in a step if it makes this share of the step's largest change of η. Tuned.
-_TAKES_PART = 1e-3
+TAKES_PART = 1e-3
 # With differencing, a step that lowers no positive row by more than the first share of its largest
 # change is a recession direction, and under the second share it is nearly one. Tuned.
 _NO_FALL = 1e-11
@@ -89,7 +89,7 @@ class DivergenceCheck:
     def _check_differenced_step(self, step: Step, direction: Direction) -> None:
         """Wz ≥ 0 on every positive row, and a slope takes part in z."""
         changes = np.abs(step.slopes) * self._problem.partial_sd
-        takes_part = changes > _TAKES_PART * direction.largest
+        takes_part = changes > TAKES_PART * direction.largest
         if direction.fall < _NO_FALL and takes_part.any():
             raise no_estimate(self._problem, np.flatnonzero(takes_part).tolist(), [])
 

@@ -14,6 +14,7 @@ from hdfe_iols._estimators.problem import build_problem
 from hdfe_iols._estimators.solution import Controls, Solution
 from hdfe_iols._estimators.solve import solve
 from hdfe_iols._existence import check_sample
+from hdfe_iols._existence.rank import solve_scaled
 from hdfe_iols._runtime.arrays import Floats, Mask
 from hdfe_iols._runtime.progress import progress
 from hdfe_iols._sample.block import Block
@@ -57,7 +58,12 @@ def _half(whole: Solution, controls: Controls, left_out: Mask, firsts: np.ndarra
     problem = build_problem(checked, method, whole.problem.family)
     if problem.columns != whole.problem.columns:
         raise NoSolutionError("a regressor does not vary in one half.")
-    return solve(problem, replace(controls, solver="accelerated", max_iter=None)).slopes
+    slopes = solve(problem, replace(controls, solver="accelerated", max_iter=None)).slopes
+    # Each sample may have changed the basis of its columns in its own way.
+    coefficients = problem.sample.on_design(problem.regressors @ slopes)
+    if sample.basis is not None:
+        coefficients = solve_scaled(sample.basis, coefficients)
+    return coefficients[problem.columns]
 
 
 def _rows_of(block: Block, groups: Mask, firsts: np.ndarray) -> Mask:

@@ -20,14 +20,13 @@ from hdfe_iols._estimators.criterion import (
     slope_criterion,
 )
 from hdfe_iols._estimators.divergence import LARGE_CHANGE, DivergenceCheck
-from hdfe_iols._estimators.family import PrimaryFE
-from hdfe_iols._estimators.point import Point, evaluate
+from hdfe_iols._estimators.point import Point
 from hdfe_iols._estimators.problem import Problem
 from hdfe_iols._estimators.recession import measure, no_estimate
 from hdfe_iols._estimators.search import SAFE, LineSearch, StalledError
 from hdfe_iols._estimators.solution import Record, Solution
 from hdfe_iols._estimators.start import balanced
-from hdfe_iols._estimators.step import FE_COEF_TOL, Step, descent, first_fe_coef, newton_step
+from hdfe_iols._estimators.step import FE_COEF_TOL, Step, first_fe_coef, newton_step
 from hdfe_iols._existence.rank import independent
 from hdfe_iols._runtime.arrays import Floats
 
@@ -50,6 +49,7 @@ _FAR = 0.3
 # or if its weighted variance has fallen to this share of its variance in the sample.
 _FLAT_GIVEN_OTHERS = 1e-13
 _FLAT_ALONE = 1e-20
+_NEARLY_FLAT = 1e-10
 
 
 def newton(
@@ -100,6 +100,7 @@ def newton(
         if criterion <= tol and not must_go_on:
             fe_coef, gram = _final_projection(problem, weighted, step)
             slopes, effects = point.slopes + step.slopes, point.effects + step.effects
+            drifts |= search.has_seen_drift
             imbalance = np.inf if drifts else step.imbalance
             ending = criterion, history, drifts, imbalance
             return Solution(problem, point, slopes, effects, fe_coef, gram, *ending)
@@ -131,11 +132,14 @@ def _final_projection(
 ) -> tuple[Floats, Floats]:
     """Γ and T'HT, accurate enough for standard errors. Raises if a slope has no information."""
     fe_coef, gram = step.fe_coef, step.gram
-    if not step.is_settled:
+    variances = weighted.total_weight * problem.checked.partial_sd**2
+    # A column that is nearly absorbed must be solved for more finely to tell whether it is.
+    is_doubtful = (gram.diagonal() < _NEARLY_FLAT * variances).any()
+    if is_doubtful or not step.is_settled:
         projection = problem.demeaner.coefficients(weighted, problem.width, FE_COEF_TOL, fe_coef)
         fe_coef, gram = projection.fe_coef, projection.after.gram
     floors = _FLAT_GIVEN_OTHERS * gram.diagonal()
-    floors += _FLAT_ALONE * weighted.total_weight * problem.checked.partial_sd**2
+    floors += _FLAT_ALONE * variances
     if flat := independent(gram, floors, sorted(problem.columns)).relations:
         raise no_estimate(problem, [problem.columns.index(column) for column in flat], [])
     return fe_coef, gram

@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 
 from hdfe_iols._errors import ConvergenceError
-from hdfe_iols._estimators.criterion import Merit
+from hdfe_iols._estimators.criterion import Merit, slope_criterion
+from hdfe_iols._estimators.divergence import TAKES_PART
 from hdfe_iols._estimators.family import PrimaryFE
 from hdfe_iols._estimators.point import Point, evaluate
 from hdfe_iols._estimators.problem import Problem
@@ -23,7 +24,10 @@ _LEAST_REMAINDER = 0.1
 _CLIP = 2.0
 # A large step with the criterion under this is a drift, and may be doubled so many times.
 _DRIFTING = 1e-2
-_MOST_DOUBLINGS = 4
+_MOST_DOUBLINGS = 3
+# Under this criterion, a large step that gains from being doubled has no finite end. Tuned;
+# test_existence.py needs it.
+_SURELY_DRIFTING = 1e-4
 
 
 class StalledError(ConvergenceError):
@@ -35,6 +39,8 @@ class LineSearch:
 
     def __init__(self, problem: Problem, merit: Merit) -> None:
         self._problem, self._merit, self._cap = problem, merit, _CAP
+        # Whether doubling a step has shown that an effect goes to infinity.
+        self.has_seen_drift = False
 
     def __call__(self, point: Point, step: Step, change: float, criterion: float) -> Point:
         """The next point. `change` is the step's largest change of η."""
@@ -44,8 +50,13 @@ class LineSearch:
             return moved
         if change > _CAP:
             return self._clipped_if_better(point, step, moved)
-        if change > SAFE and criterion < _DRIFTING and problem.primary is PrimaryFE.DIFFERENCED:
-            return self._extended(point, step, moved)
+        is_late = change > SAFE and criterion < _DRIFTING
+        # A slope that drifts must do so step by step, for `divergence.py` to see it.
+        moves_slopes = slope_criterion(problem, step.slopes) > TAKES_PART * change
+        if is_late and not moves_slopes and problem.primary is PrimaryFE.DIFFERENCED:
+            extended = self._extended(point, step, moved)
+            self.has_seen_drift |= extended is not moved and criterion < _SURELY_DRIFTING
+            return extended
         return moved
 
     def _backtrack(self, point: Point, step: Step, change: float) -> Point:
@@ -93,6 +104,7 @@ class LineSearch:
             slopes, effects = 2 * moved.slopes - point.slopes, 2 * moved.effects - point.effects
             trial = evaluate(self._problem, slopes, effects)
             if not (trial.is_finite and descent(self._problem, trial, step) > 0):
-                break
+                return moved
             moved = trial
+        self.has_seen_drift = True
         return moved

@@ -11,10 +11,10 @@ from hdfe_iols._errors import ConvergenceError, NoSolutionError, listed
 from hdfe_iols._estimators.deferred import DeferredCheck
 from hdfe_iols._estimators.family import GAMMA
 from hdfe_iols._estimators.newton import newton
-from hdfe_iols._estimators.search import StalledError
 from hdfe_iols._estimators.point import Point
 from hdfe_iols._estimators.problem import Problem
 from hdfe_iols._estimators.recession import measure, no_estimate, no_solution
+from hdfe_iols._estimators.search import StalledError
 from hdfe_iols._estimators.solution import Controls, Solution
 from hdfe_iols._estimators.start import starting_point, with_best_constant
 from hdfe_iols._estimators.two_phase import two_phase

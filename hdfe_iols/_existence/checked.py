@@ -10,7 +10,15 @@ import numpy as np
 from hdfe_iols._demeaner import Projection, demeaner_of, weigh_design
 from hdfe_iols._errors import InputError, counted, listed
 from hdfe_iols._existence.components import Crossings, find_crossings, no_crossings
-from hdfe_iols._existence.positives import PROBES, ROUGH_TOL, PositiveFit, every_row, regress_on_positives
+from hdfe_iols._existence.conditioning import rescued
+from hdfe_iols._existence.positives import (
+    PROBES,
+    PROBES_ON_LARGE_GRAPHS,
+    ROUGH_TOL,
+    PositiveFit,
+    every_row,
+    regress_on_positives,
+)
 from hdfe_iols._existence.rank import Rank, independent, negligible, solve_scaled
 from hdfe_iols._existence.separation import separated_by_components, separated_rows
 from hdfe_iols._formula import Dimension
@@ -50,7 +58,9 @@ class CheckRequest:
 
     def run(self, sample: Sample, crossings: Crossings) -> tuple[PositiveFit, Blocks[Mask] | None]:
         """The fit on y > 0 at full accuracy, and the separated rows if there are any."""
-        probes = PROBES if self.needs_probes(sample) else 0
+        probes = 0
+        if self.needs_probes(sample):
+            probes = PROBES if demeaner_of(sample).is_small else PROBES_ON_LARGE_GRAPHS
         positives = regress_on_positives(sample, probes, crossings)
         if not self.applies_to(sample):
             return positives, None
@@ -169,14 +179,18 @@ def _checked(
 ) -> CheckedSample:
     """Choose the regressors. `separating` are those that took part in separating rows."""
     design, projection = sample.design, positives.projection
+    width = len(design.columns)
     judged, rank = projection, positives.rank
     if positives.free_regressors:
         # The zeros may identify what the positive rows do not.
         judged, rank = _rank_on_every_row(sample)
+    if (better := rescued(sample, judged, rank)) is not None:
+        positives = regress_on_positives(better, len(positives.probes), crossings)
+        return _checked(better, positives, crossings, separating)
     kept = sorted(rank.kept)
     gram = judged.after.gram[np.ix_(kept, kept)]
     precision = solve_scaled(gram, np.eye(len(gram))).diagonal()
-    partial_sd = np.zeros(len(design.columns))
+    partial_sd = np.zeros(width)
     partial_sd[kept] = 1 / np.sqrt(np.abs(precision) * judged.weighted.total_weight)
     return CheckedSample(
         sample=sample,
@@ -185,12 +199,14 @@ def _checked(
             design.columns[at].name: SEPARATED if at in separating else COLLINEAR
             for at in sorted(rank.relations)
         },
-        relations=_relations(judged, rank, len(design.columns)),
+        relations={
+            at: sample.on_design(own) for at, own in _relations(judged, rank, width).items()
+        },
         partial_sd=partial_sd,
         gram=projection.after.gram,
         fe_coef=projection.fe_coef,
         peak=projection.after.peak.value,
-        outcome_sd=_outcome_sd(projection, len(design.columns)),
+        outcome_sd=_outcome_sd(projection, width),
         identified_by_zeros=[at for at in kept if at in positives.rank.relations],
         free_effects=_free_effects(positives, crossings),
     )

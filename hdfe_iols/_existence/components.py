@@ -122,7 +122,9 @@ class _Components:
         return _Components(parents)
 
 
-def _block_components(block: Block, pairs: Ints, joins: Ints, levels: int, positives_only: bool) -> _Components:
+def _block_components(
+    block: Block, pairs: Ints, joins: Ints, levels: int, positives_only: bool
+) -> _Components:
     parents = np.tile(np.arange(levels, dtype=np.int32), (len(pairs), 1))
     counted = np.flatnonzero(block.outcome > 0) if positives_only else np.arange(len(block))
     _join_rows(block.codes, counted, _anchors(block, counted), pairs, joins, parents)
@@ -144,7 +146,9 @@ def _anchors(block: Block, counted: Ints) -> Indices:
 
 
 @kernel("parents")
-def _join_rows(codes: Indices, rows: Ints, anchors: Indices, pairs: Ints, joins: Ints, parents: Codes) -> None:
+def _join_rows(
+    codes: Indices, rows: Ints, anchors: Indices, pairs: Ints, joins: Ints, parents: Codes
+) -> None:
     for pair in range(len(pairs)):
         left = joins[pair]
         first, second, own = pairs[pair, 0], pairs[pair, 1], parents[pair]

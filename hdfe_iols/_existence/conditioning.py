@@ -6,7 +6,7 @@ before it, which spans the same space and is well conditioned. The sample's `bas
 coefficients on the new columns back to those on the design's.
 
 A residual counts only if it is larger than the rounding with which the column can have been stored.
-That is known for a column that the formula computes, and for one of whole numbers.
+That is known for terms that the formula computes from the same variables, and for whole numbers.
 """
 
 from __future__ import annotations
@@ -22,8 +22,8 @@ from hdfe_iols._runtime.blocks import Largest
 from hdfe_iols._sample.block import Block
 from hdfe_iols._sample.sample import Sample
 
-# Of the sizes of a relation's terms: fifty times the rounding of double precision.
-_DOUBLE_ROUNDING = 1e-14
+# Of the sizes of a relation's terms: a few hundred times the rounding of double precision.
+_DOUBLE_ROUNDING = 1e-13
 # A total of up to two dozen figures, each rounded to a whole number, misses by less than this.
 _WHOLE_ROUNDING = 1.5
 # Single precision, as Stata stores by default, holds whole numbers exactly only up to this.
@@ -51,22 +51,32 @@ def rescued(sample: Sample, projection: Projection, rank: Rank) -> Sample | None
     squares = weighted.blocks.sum(_squares, weighted.weights, projection.fe_coef, relations)
     sizes = np.sqrt(squares / weighted.total_weight)
     for at, size in zip(suspects, sizes, strict=True):
-        if _exceeds_rounding(sample, at, rank.relations[at], size):
+        if _exceeds_rounding(sample, gram, at, rank.relations[at], size):
             return _in_basis(sample, _change_of_basis(sample, gram, rank, at))
     return None
 
 
-def _exceeds_rounding(sample: Sample, column: int, relation: Floats, size: float) -> bool:
+def _exceeds_rounding(
+    sample: Sample, gram: Floats, column: int, relation: Floats, size: float
+) -> bool:
     """Whether the relation's residual, of root mean square `size`, is real."""
     magnitudes = sample.totals.magnitudes.value
     terms = np.abs(sample.on_design(relation[: len(magnitudes)]))
     if size <= _DOUBLE_ROUNDING * terms @ magnitudes:
         return False
-    if sample.design.is_computed(column):
+    shares = terms * np.sqrt(np.abs(gram.diagonal()[: len(terms)]))
+    partners = np.flatnonzero(shares > _NEARLY_COLLINEAR * shares.max())
+    if all(_variables(sample, at) <= _variables(sample, column) for at in partners.tolist()):
         return True
     is_fractional, needs_double = sample.blocks.sum(_storage, column).value
     is_exact = not is_fractional and (needs_double or magnitudes[column] <= _SINGLE_EXACT)
     return bool(is_exact and size > _WHOLE_ROUNDING)
+
+
+def _variables(sample: Sample, column: int) -> set[str]:
+    """The columns of the data from which a column of the design is computed."""
+    picks = sample.design.columns[column].picks
+    return {name for (factor, _), _ in picks for name in factor.variables}
 
 
 def _change_of_basis(sample: Sample, gram: Floats, rank: Rank, column: int) -> Floats:

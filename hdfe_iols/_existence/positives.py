@@ -23,6 +23,8 @@ from hdfe_iols._sample.sample import Sample
 # A probe starts at size 1 and keeps about 1/√levels along a free direction. To miss one, both
 # probes would have to fall a thousand times short of that.
 PROBES = 2
+# Probes must outnumber the indexes that they find. Where a solve is dear, more spare a second.
+PROBES_ON_LARGE_GRAPHS = 8
 _VANISHED = 1e-6
 # Starting values need no more than the rough accuracy. At the start accuracy, a regressor of which
 # the effects and the others leave this share unexplained is clearly not collinear.

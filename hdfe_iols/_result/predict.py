@@ -113,7 +113,7 @@ def build_predictor(estimate: Estimate, fitted: Linear) -> tuple[Predictor, Bloc
     predictor = Predictor(
         sample.inputs,
         sample.design,
-        np.column_stack([index.coefficients for index in indexes]),
+        sample.on_design(np.column_stack([index.coefficients for index in indexes])),
         {d: (sample.backend.labels(sample, d), effects[at]) for d, at in sample.other_fe.items()},
         sample.primary_fe,
         max(_VANISHED, _ROUNDING_MARGIN * noise),
