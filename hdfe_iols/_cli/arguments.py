@@ -72,7 +72,7 @@ def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
         add_flags(fit)
     about_demo = "fit a simulated panel of a million rows, and compare with the truth"
     demo = commands.add_parser("demo", help=about_demo, description=about_demo.capitalize() + ".")
-    demo.add_argument("--threads", type=_whole(1), metavar="N", help="default: every core")
+    demo.add_argument("--threads", type=_whole(1), metavar="N", help="default: the job's cores")
 
     arguments = parser.parse_args(argv)
     if arguments.command is None:
@@ -197,7 +197,7 @@ def _add_computing(parser: _Parser) -> None:
     )
     add("--tol", type=float, metavar="X", help="how well the equations must hold (default: 1e-8)")
     add("--max-iter", type=_whole(1), metavar="N", help="give up after so many iterations")
-    add("--threads", type=_whole(1), metavar="N", help="default: every core")
+    add("--threads", type=_whole(1), metavar="N", help="default: the job's cores")
     add("--scheduler", metavar="ADDRESS", help="fit Parquet data on this Dask cluster")
 
 

@@ -78,6 +78,9 @@ def newton(
         # 2. Find the Newton step, no more accurately than the distance from the root calls for.
         weighted, criterion = point.weighted(problem), level_criterion(problem, point, floor)
         forcing, goal = _accuracy(criterion, tol, is_exact, was_long=change > _LONG)
+        if change > LARGE_CHANGE and not is_linear:
+            # Equations that hold after a large step may only be vanishing along a drift.
+            goal = max(min(goal, _INEXACT_FORCING * criterion), _FINEST_GOAL)
         step = newton_step(problem, point, weighted, fe_coef, forcing, goal * eta_unit(problem))
         if not np.isfinite(step.bound):
             raise StalledError("The solver met a step that is not finite.")

@@ -2,8 +2,8 @@
 
 Far along an index z the loss changes at the rate Σ_g Σ_{i in g} wᵢ (zᵢ − min z), where the minimum
 is over the group's positive rows, and the groups are those whose effect is estimated. A negative
-rate means no lower bound; a rate of zero, a bound that is never reached or a loss that is flat. With
-differencing the same happens when Wz ≥ 0 on every positive row.
+rate means no lower bound; a rate of zero, a bound that is never reached or a loss that is flat.
+With differencing the same happens when Wz ≥ 0 on every positive row.
 """
 
 from __future__ import annotations
