@@ -110,6 +110,7 @@ def _in_no_cycle(incidence: sparse.csr_array) -> Mask:
     separated = np.zeros(incidence.shape[0], bool)
     while True:
         arrows = sparse.csr_array((np.ones(len(tails)), (tails, heads)), (size, size))
+        arrows.sum_duplicates()  # scipy 1.13 leaves them, and its search then never ends.
         cycles = connected_components(arrows, connection="strong")[1]
         if not len(strict := row_of[cycles[tails] != cycles[heads]]):
             return separated
