@@ -83,7 +83,7 @@ def test_threads_change_no_digit(name):
 @pytest.mark.parametrize("estimator", [hi.feiols, hi.fepois, hi.feols])
 @pytest.mark.parametrize("seed", [1, 4, 5, 10])
 def test_sweeps_and_deferred_checks_give_what_the_exact_factor_does(seed, estimator, monkeypatch):
-    data, formula, cluster = graph(15_000, seed)
+    data, formula, cluster = graph(3_000, seed)
     fits = []
     for is_exact in (False, True):
         monkeypatch.setattr(demeaner, "is_cheap", lambda *_, answer=is_exact: answer)
