@@ -89,7 +89,7 @@ def sandwich_parts(solution: Solution) -> SandwichParts:
 def partialled(block: Block, weights: RowWeights, fe_coef: Floats) -> Floats:
     """T on one block: rows × columns."""
     width = block.values.shape[1]
-    return np.ascontiguousarray(residuals(block, weights, fe_coef, width)[:, :width])
+    return residuals(block, weights, fe_coef[:, :width], width)
 
 
 def row_scores(

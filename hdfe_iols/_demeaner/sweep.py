@@ -62,7 +62,11 @@ def residuals(block: Block, weights: RowWeights, fe_coef: Floats, columns: int) 
     wide = in_lanes(fe_coef)
     rows, nothing = np.empty((len(block), wide.shape[1])), np.zeros((0, 0))
     _run_sweep(block, weights, wide, columns, len(block), rows, nothing, nothing)
-    return rows[:, : fe_coef.shape[1]]
+    if wide.shape[1] == fe_coef.shape[1]:
+        return rows
+    narrow = np.empty((len(block), fe_coef.shape[1]))
+    _copy_first_columns(rows, narrow)
+    return narrow
 
 
 def times_schur(block: Block, weights: RowWeights, wide: Floats) -> Floats:
@@ -107,6 +111,15 @@ def _run_sweep(
         *weights, wide, lanes_for(width), run, rows, levels, gram, extremes,
     )  # fmt: skip
     return extremes[0], extremes[1]
+
+
+@kernel("narrow")
+def _copy_first_columns(rows: Floats, narrow: Floats) -> None:
+    """numpy takes several times as long over such short rows."""
+    for first in range(0, len(rows), _RUN):
+        for k in range(narrow.shape[1]):
+            for i in range(np.uint64(first), np.uint64(min(first + _RUN, len(rows)))):
+                narrow[i, k] = rows[i, k]
 
 
 @kernel("rows", "levels")

@@ -156,4 +156,4 @@ def _demeaned(blocks: Blocks[Block], projection: Projection) -> Blocks[Block]:
 
 
 def _with_residuals(block: Block, whole: Block, weights: RowWeights, fe_coef: Floats) -> Block:
-    return replace(block, values=residuals(whole, weights, fe_coef, whole.values.shape[1]).copy())
+    return replace(block, values=residuals(whole, weights, fe_coef, whole.values.shape[1]))
