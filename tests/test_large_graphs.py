@@ -93,12 +93,13 @@ def test_sweeps_and_deferred_checks_give_what_the_exact_factor_does(seed, estima
 
 
 @pytest.mark.parametrize("estimator", [hi.feiols, hi.fepois, hi.feols])
-def test_a_smooth_absorbed_regressor_is_found_on_a_poorly_connected_graph(estimator):
+def test_a_smooth_absorbed_regressor_is_found_on_a_poorly_connected_graph(estimator, sweeps):
     """A rough solve leaves most of such a column, so only the fit shows that it is absorbed."""
     data, formula, _ = DESIGNS["workers"](ROWS)
     data["x6"] = np.cos(2 * np.pi * data["firm"] / (data["firm"].max() + 1))
     fit = estimator(formula.replace("x5", "x5 + x6"), data)
     assert fit.dropped_terms == {"x6": "collinear"}
+    assert len(sweeps) < 400
     pd.testing.assert_frame_equal(fit.tidy(), estimator(formula, data).tidy(), rtol=1e-5, atol=1e-7)
 
 

@@ -27,8 +27,8 @@ _STRICT_ROUNDS = 4
 _UNDERSTATED = 100
 # The relative error of a sum of a few hundred terms.
 _ROUNDING = 1e-13
-# A solve runs so many sweeps before its pace is judged. Well-connected graphs are done by then.
-_TRIAL_SWEEPS = 10
+# A solve runs so many sweeps before its pace is judged. Tuned for speed only.
+_TRIAL_SWEEPS = 6
 # With a preconditioner made for its weights, a solve gains a digit in about so many sweeps.
 _SWEEPS_FOR_A_DIGIT = 6
 # One is made only if at least so many sweeps are still to come, since it costs about as much.

@@ -19,6 +19,7 @@ from hdfe_iols._estimators.solution import Solution
 from hdfe_iols._existence import CheckedSample
 from hdfe_iols._existence.checked import CheckRequest, finish_check
 from hdfe_iols._existence.rank import independent
+from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import Largest
 from hdfe_iols._sample.block import Block
 
@@ -51,21 +52,22 @@ class DeferredCheck:
                 raise SampleChangedError(finished)
             self.checked = finished
 
+    def unless_informative(self, gram: Floats, total_weight: float) -> None:
+        """Run the check if a regressor has lost its information. `gram` is T'HT so far."""
+        checked = self.checked
+        if checked.deferred is not None:
+            floors = _INFORMATION_KEPT * total_weight * checked.partial_sd**2
+            if independent(gram, floors, checked.regressors).relations:
+                self()
+
     def unless_proved_by(self, solution: Solution) -> None:
+        """Run the check unless the root shows that it would find nothing."""
+        self.unless_informative(solution.gram, solution.point.sums.curvature)
         request = self.checked.deferred
-        if request is None:
+        if request is None or not request.applies_to(self.checked.sample):
             return
-        may_be_separated = request.applies_to(self.checked.sample)
-        if not _proves_full_rank(solution) or (
-            may_be_separated and not _proves_no_separation(solution, request)
-        ):
+        if not _proves_no_separation(solution, request):
             self()
-
-
-def _proves_full_rank(solution: Solution) -> bool:
-    problem = solution.problem
-    floors = _INFORMATION_KEPT * solution.point.sums.curvature * problem.checked.partial_sd**2
-    return not independent(solution.gram, floors, problem.columns).relations
 
 
 def _proves_no_separation(solution: Solution, request: CheckRequest) -> bool:

@@ -6,8 +6,6 @@ the curvature of the loss where Phase 2 uses the constant 1 + ρ.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-
 import numpy as np
 
 from hdfe_iols._demeaner import WeightedDesign
@@ -19,6 +17,7 @@ from hdfe_iols._estimators.criterion import (
     level_criterion,
     slope_criterion,
 )
+from hdfe_iols._estimators.deferred import DeferredCheck
 from hdfe_iols._estimators.divergence import LARGE_CHANGE, DivergenceCheck
 from hdfe_iols._estimators.point import Point
 from hdfe_iols._estimators.problem import Problem
@@ -43,8 +42,9 @@ _LONG = 1.0
 _SHARE_OF_TOL = 0.3
 # No level's equation can be solved more closely than this in double precision.
 _FINEST_GOAL = 1e-14
-# The level criterion beyond which a closed-form step beats Newton's. Tuned for speed only.
-_FAR = 0.3
+# The level criterion beyond which a closed-form step beats Newton's, when that is cheap and when
+# it takes many sweeps. Tuned for speed only.
+_FAR, _FAR_WITH_SWEEPS = 0.3, 0.1
 # A regressor has no information left at the root if the others explain all but this share of it,
 # or if its weighted variance has fallen to this share of its variance in the sample.
 _FLAT_GIVEN_OTHERS = 1e-13
@@ -57,22 +57,23 @@ def newton(
     start: Point,
     tol: float,
     max_iter: int,
-    when_slow: Callable[[], None] | None = None,
+    deferred: DeferredCheck | None = None,
 ) -> Solution:
     """Iterate from `start` until the equations hold to `tol`.
 
     Raises NoSolutionError if a step proves that there is no estimate, and ConvergenceError if
-    there is no verdict in `max_iter` steps. `when_slow` is called before each large step that
-    comes later than a regular problem would take one.
+    there is no verdict in `max_iter` steps. The `deferred` check is run as soon as a regressor
+    loses its information, or a large step comes later than in a regular problem.
     """
     point, fe_coef, change = start, first_fe_coef(problem), 0.0
     floor, divergence = drift_floor(problem, start), DivergenceCheck(problem, start)
     is_linear = not problem.family.is_exponential
+    far = _FAR if problem.demeaner.is_small else _FAR_WITH_SWEEPS
     history: list[Record] = []
     for iteration in range(max_iter + 1):
         # 1. Move levels that are far off in closed form.
         is_exact = is_linear or iteration >= _INEXACT_STEPS
-        if not is_exact and level_criterion(problem, point, floor) > _FAR:
+        if not is_exact and level_criterion(problem, point, floor) > far:
             point = balanced(problem, point)
 
         # 2. Find the Newton step, no more accurately than the distance from the root calls for.
@@ -85,6 +86,8 @@ def newton(
         if not np.isfinite(step.bound):
             raise StalledError("The solver met a step that is not finite.")
         fe_coef = step.fe_coef
+        if deferred:
+            deferred.unless_informative(step.gram, weighted.total_weight)
         if not iteration:
             search = LineSearch(problem, Merit(problem, weighted.level_weight, fe_coef, step.gram))
         criterion = max(criterion, slope_criterion(problem, step.slopes))
@@ -94,8 +97,8 @@ def newton(
         change, must_go_on, drifts = min(step.bound, SAFE), False, False
         if not is_linear and step.bound >= SAFE:
             direction = measure(problem, step.slopes, step.effects)
-            if when_slow and iteration >= _LARGE_STEPS and direction.largest >= SAFE:
-                when_slow()
+            if deferred and iteration >= _LARGE_STEPS and direction.largest >= SAFE:
+                deferred()
             must_go_on = divergence.check(point, step, direction)
             change, drifts = direction.largest, direction.largest > LARGE_CHANGE
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -56,14 +55,14 @@ def _root_can_stand_in(problem: Problem, controls: Controls) -> bool:
     return is_plain and problem.uses_own_columns and (is_within or problem.family != GAMMA)
 
 
-def _solve(problem: Problem, controls: Controls, when_slow: Callable[[], None]) -> Solution:
+def _solve(problem: Problem, controls: Controls, check: DeferredCheck) -> Solution:
     _check_flat_directions(problem)
     is_two_phase = controls.solver == "two-phase"
     max_iter = _MOST_STEPS if is_two_phase else controls.max_iter or _MOST_STEPS
 
     def run_newton(start: Point) -> Solution:
         if problem.first_stage is None:
-            return newton(problem, start, controls.tol, max_iter, when_slow)
+            return newton(problem, start, controls.tol, max_iter, check)
         return _find_root(problem, start, controls.tol, max_iter)
 
     if is_two_phase:

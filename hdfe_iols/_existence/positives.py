@@ -28,7 +28,7 @@ PROBES_ON_LARGE_GRAPHS = 8
 _VANISHED = 1e-6
 # Starting values need no more than the rough accuracy. At the start accuracy, a regressor of which
 # the effects and the others leave this share unexplained is clearly not collinear.
-ROUGH_TOL = 1e-1
+ROUGH_TOL = 0.3
 _START_TOL = 1e-4
 _CLEARLY_INDEPENDENT = 1e-2
 # The first of these is fine enough for a probe to vanish. The others follow if something has not.
