@@ -68,13 +68,11 @@ def medians(calls: Calls, repeats: int, limit: float | None = None) -> dict[str,
     """Warm times. The calls take turns, so that a busy spell on the machine slows them all.
 
     Slow calls get fewer rounds than `repeats`. With a `limit`, the process is ended if the first
-    run of the last call takes longer, which `isolated` reports as no result.
+    run of any call takes longer, which `isolated` reports as no result.
     """
-    *others, last = calls.values()
-    for call in others:
+    for call in calls.values():
+        signal.setitimer(signal.ITIMER_REAL, limit or 0)
         call()
-    signal.setitimer(signal.ITIMER_REAL, limit or 0)
-    last()
     signal.setitimer(signal.ITIMER_REAL, 0)
     rounds: list[list[float]] = []
     while len(rounds) < repeats and sum(map(sum, rounds)) < _SECONDS_A_REPEAT * repeats:

@@ -82,13 +82,18 @@ def pyfixest(settings: Settings) -> list[str]:
 def _beside_fereg(
     title: str, problems: dict[str, Callable[[], Problem]], settings: Settings
 ) -> str:
-    """Where fereg is stopped at the limit, the limit stands for its time."""
+    """Where fereg is stopped at the limit, that is its time. Where we are, there is no ratio."""
     rows, ratios = [], []
     for name, make in problems.items():
         limit = settings.limit
         times, mark = isolated(_side_by_side, make, _CONTENDERS, settings.repeats, limit), ""
         if times is None:
-            times, mark = [*isolated(_side_by_side, make, _CONTENDERS[:2], 1), limit], "over "
+            ours = isolated(_side_by_side, make, _CONTENDERS[:2], 1, limit)
+            if ours is None:
+                rows.append([f"`{name}`", f"over {limit:g}", "", "", "", ""])
+                print(*rows[-1], file=sys.stderr, flush=True)
+                continue
+            times, mark = [*ours, limit], "over "
         ratios.append([times[2] / own for own in times[:2]])
         cells = [f"{times[0]:.3g}", f"{times[1]:.3g}", f"{mark}{times[2]:.3g}"]
         rows.append([f"`{name}`", *cells, *(mark + ratio(times[2], own) for own in times[:2])])
@@ -102,7 +107,7 @@ def _beside_fereg(
 def _side_by_side(
     make: Callable[[], Problem], names: Sequence[str], repeats: int, limit: float | None = None
 ) -> list[float]:
-    """With a `limit`, the process ends if the last contender's first call takes longer."""
+    """With a `limit`, the process ends if a contender's first call takes longer."""
     problem = make()
     calls = {name: fitter(name, problem) for name in names}
     return list(medians(calls, repeats, limit).values())
