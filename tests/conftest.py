@@ -1,4 +1,5 @@
 import os
+import sys
 from pathlib import Path
 
 import pytest
@@ -10,3 +11,10 @@ def shared():
     if not folder.exists() and os.environ.get("CI") != "true":
         pytest.skip("the reference data in ../shared is absent")
     return folder
+
+
+@pytest.fixture(autouse=True)
+def no_earlier_figures():
+    """Tests that count open figures must not see those that another test left in this process."""
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")
