@@ -24,6 +24,7 @@ from hdfe_iols._sample.identifiers import Coded
 from hdfe_iols._sample.layout import arrange_levels
 from hdfe_iols._sample.local import Workspace
 from hdfe_iols._sample.prune import row_status
+from hdfe_iols._sample.rows import refuse_negative_weights
 
 
 class Demeaner:
@@ -186,11 +187,7 @@ def _read_weights(frame: Frame, name: str) -> Floats:
             "Add the values to the data first."
         )
     weights = as_numbers(frame.column(name), "The weights ").copy()
-    if count := np.count_nonzero((weights < 0) | np.isinf(weights)):
-        raise InputError(
-            f"The weights {name!r} are negative or infinite in {counted(count, 'row')}. Correct "
-            "them, or give those rows a weight of 0."
-        )
+    refuse_negative_weights(name, weights)
     return weights
 
 

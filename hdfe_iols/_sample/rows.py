@@ -205,12 +205,17 @@ def _check_finite(factor: Factor, slot: Floats | Categories, usable: Mask) -> No
         )
 
 
-def _check_weights(inputs: ModelInputs, weights: Floats) -> None:
+def refuse_negative_weights(name: str | None, weights: Floats) -> None:
+    """Infinite weights are refused too. Missing ones are left to the caller."""
     if count := np.count_nonzero((weights < 0) | np.isinf(weights)):
         raise InputError(
-            f"The weights {inputs.weights!r} are negative or infinite in "
+            f"The weights {name!r} are negative or infinite in "
             f"{counted(count, 'row')}. Correct them, or give those rows a weight of 0."
         )
+
+
+def _check_weights(inputs: ModelInputs, weights: Floats) -> None:
+    refuse_negative_weights(inputs.weights, weights)
     if inputs.counts_copies and (count := np.count_nonzero(weights != np.rint(weights))):
         raise InputError(
             f"The frequency weights {inputs.weights!r} are not whole numbers in "
