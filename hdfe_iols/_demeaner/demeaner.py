@@ -2,24 +2,19 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from hdfe_iols._demeaner.exact import ExactFactor, is_cheap
-from hdfe_iols._demeaner.gradients import ConjugateGradients, largest_mean
-from hdfe_iols._demeaner.preconditioner import Preconditioner, relative_cost
+from hdfe_iols._demeaner.gradients import largest_mean
+from hdfe_iols._demeaner.solver import IterativeSolver, not_removed
 from hdfe_iols._demeaner.sweep import Sweep, residuals, sweep
 from hdfe_iols._demeaner.weights import WeightedDesign
-from hdfe_iols._errors import ConvergenceError
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import Blocks
-from hdfe_iols._runtime.progress import heartbeat
 
-# A hundred times what the hardest graphs that we have seen need for one solve.
-_MOST_SWEEPS = 10_000
 # A solve tracks its residual by a recurrence, which drifts; each round restarts from the true one.
 _MOST_ROUNDS = 6
 # After so many rounds, what is left is rounding that the floors understate by up to this factor.
@@ -27,12 +22,6 @@ _STRICT_ROUNDS = 4
 _UNDERSTATED = 100
 # The relative error of a sum of a few hundred terms.
 _ROUNDING = 1e-13
-# A solve runs so many sweeps before its pace is judged. Tuned for speed only.
-_TRIAL_SWEEPS = 6
-# With a preconditioner made for its weights, a solve gains a digit in about so many sweeps.
-_SWEEPS_FOR_A_DIGIT = 6
-# One is made only if at least so many sweeps are still to come, since it costs about as much.
-_SWEEPS_TO_REPAY = 15
 
 
 @dataclass(frozen=True)
@@ -64,15 +53,14 @@ class BlockDemeaner:
     """
 
     def __init__(self, sizes: tuple[int, ...], rows: int, groups: int) -> None:
-        self.size, self._sizes = sum(sizes), sizes
+        self.size = sum(sizes)
         # Whether S is factorised exactly.
         self.is_small = is_cheap(self.size, rows, groups)
-        self._sweep_cost = relative_cost(sizes, rows)
         self._factor: ExactFactor | None = None
-        self._preconditioner: Preconditioner | None = None
+        self._iterative = IterativeSolver(sizes, rows)
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_factor": None, "_preconditioner": None}
+        return self.__dict__ | {"_factor": None}
 
     def residualise(
         self, weighted: WeightedDesign, columns: int, tol: float, start: Floats | None = None
@@ -110,7 +98,7 @@ class BlockDemeaner:
                 return Projection(weighted, fe_coef, before, after)
             fe_coef = fe_coef + self.solve(weighted, after.levels, goals / 2, floors / 4)[0]
             after = sweep(weighted, fe_coef, columns)
-        raise _not_removed(excess * np.min(tol))
+        raise not_removed(excess * np.min(tol))
 
     def solve(
         self, weighted: WeightedDesign, rhs: Floats, goals: Floats, floors: Floats
@@ -126,34 +114,7 @@ class BlockDemeaner:
             return np.zeros(rhs.shape), rhs
         if self.is_small:
             return self._factorised(weighted).solve(rhs), np.zeros(rhs.shape)
-
-        solver = ConjugateGradients(weighted, rhs, goals, floors)
-        excesses = [solver.excess]
-        for _ in range(_MOST_SWEEPS):
-            if not excesses[-1] > 1:
-                return solver.result()
-            if self._needs_preconditioner(weighted, excesses):
-                self._preconditioner = Preconditioner(weighted, self._sizes)
-                solver.restart()
-            solver.iterate(self._preconditioner)
-            excesses.append(min(solver.excess, excesses[-1]))
-            heartbeat()
-        raise _not_removed(solver.means.max())
-
-    def _needs_preconditioner(self, weighted: WeightedDesign, excesses: list[float]) -> bool:
-        """Whether the later half of the sweeps so far was slower than a new one would be.
-
-        `excesses` has the best so far after each sweep. No clock is read, so that a fit gives the
-        same digits on every run.
-        """
-        known, sweeps = self._preconditioner, len(excesses) - 1
-        if sweeps < _TRIAL_SWEEPS or (known and known.level_weight is weighted.level_weight):
-            return False
-        pace = math.log10(excesses[sweeps // 2] / excesses[-1]) / (sweeps - sweeps // 2)
-        # The first one makes each sweep dearer. A later one must halve their number to be worth it.
-        handicap = self._sweep_cost if known is None else 2
-        is_far = math.log10(excesses[-1]) > _SWEEPS_TO_REPAY * pace
-        return is_far and pace * _SWEEPS_FOR_A_DIGIT * handicap < 1
+        return self._iterative.solve(weighted, rhs, goals, floors)
 
     def _factorised(self, weighted: WeightedDesign) -> ExactFactor:
         factor = self._factor
@@ -166,11 +127,3 @@ def rounding_floors(sums: Sweep, fe_coef: Floats) -> Floats:
     """The mean residual that rounding alone can leave in each column."""
     size = sums.removed.value + largest_mean(fe_coef, np.ones(len(fe_coef)))
     return _ROUNDING * size + 1e-300
-
-
-def _not_removed(residual: float) -> ConvergenceError:
-    return ConvergenceError(
-        f"The fixed effects could not be removed: a residual of {residual:.1e} remains. "
-        "Their levels are barely connected, or their weights differ by too many orders of "
-        "magnitude. Drop or coarsen a dimension."
-    )

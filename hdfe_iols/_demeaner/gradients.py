@@ -52,6 +52,13 @@ class ConjugateGradients:
         """The worst column's `largest_mean`, as a multiple of its goal."""
         return float((self.means / self._goals).max(initial=0))
 
+    def level_excess(self, sampled: int | None = None) -> Floats:
+        """The `excess` of each level, or of about `sampled` evenly spaced ones."""
+        stride = max(len(self._r) // sampled, 1) if sampled else 1
+        excess, goals = np.empty(len(self._r) // stride), self._goals[self._live]
+        _level_excess(self._r, self._inverse_weight, 1 / goals, stride, excess)
+        return excess
+
     def restart(self) -> None:
         """Forget the directions so far, as a change of preconditioner requires."""
         self._rz[:] = 0
@@ -114,6 +121,17 @@ def _largest_mean(sums: Floats, level_weight: Floats, largest: Floats) -> None:
             mean = load(sums, level * len(largest) + lane) * (1.0 / level_weight[level])
             peak = larger_size(peak, mean)
         store(largest, lane, peak)
+
+
+@kernel("excess")
+def _level_excess(
+    r: Floats, inverse_weight: Floats, inverse_goals: Floats, stride: int, excess: Floats
+) -> None:
+    for at in range(len(excess)):
+        level, largest = np.uint64(at * stride), 0.0
+        for k in range(len(inverse_goals)):
+            largest = max(largest, abs(r[level, k]) * inverse_goals[k])
+        excess[at] = largest * inverse_weight[level]
 
 
 @kernel("dots")

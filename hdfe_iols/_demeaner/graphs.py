@@ -1,11 +1,14 @@
 """The graphs whose Laplacians approximate parts of S, thinned to a few edges for each level.
 
 Movers: one dimension's own block of S is the Laplacian of the graph in which each group links the
-levels that it visits. As in `cholesky.py`,
-a random tree stands for a group's links if they are many.
+levels that it visits. As in `cholesky.py`, a random tree stands for them if they are many.
 
 Pairs: the cross-products of two dimensions' dummies, once the signs of one are changed, are the
 Laplacian of the graph in which each row links its two levels.
+
+Differencing takes means under other weights than h, so its S holds no Laplacian exactly. Let a and
+b be the shares of a row, or of a level, in a group's m = Σh and in the weight of its mean. Its
+diagonal entry is then m·(a(1 − b)² + (1 − a)b²), and both graphs are weighted to match that.
 
 An edge that is light beside both its ends adds little, so it is kept only with some chance, and its
 weight divided by that chance. An edge that joins two parts of the graph is always kept.
@@ -16,14 +19,16 @@ from __future__ import annotations
 import numpy as np
 
 from hdfe_iols._demeaner.cholesky import Edges, later_partner, merged, sort_by_weight, uniform
-from hdfe_iols._demeaner.weights import RowWeights, WeightedDesign
+from hdfe_iols._demeaner.weights import NONE, RowWeights, WeightedDesign
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices
-from hdfe_iols._runtime.jit import kernel
+from hdfe_iols._runtime.jit import helper, kernel
 from hdfe_iols._runtime.union_find import join
 from hdfe_iols._sample.block import Block
 
 # About how many edges are kept for each level. More make a better approximation, and a slower one.
 _EDGES_FOR_EACH_LEVEL = 8
+# Keeps a group whose rows have all underflowed from dividing by zero.
+_TINY = 1e-150
 
 
 def thinned_graph(weighted: WeightedDesign, dimensions: tuple[int, ...], size: int) -> Edges:
@@ -38,18 +43,17 @@ def thinned_graph(weighted: WeightedDesign, dimensions: tuple[int, ...], size: i
 def _block_edges(
     block: Block, weights: RowWeights, dimensions: tuple[int, ...], size: int
 ) -> Edges:
-    row_weights = weights.sum_weights
-    if len(weights.mean_weights) and weights.mean_weights is not row_weights:
-        # Differencing takes means under other weights than h, so S holds no Laplacian exactly.
-        # It spreads a group's weight over its rows, and this comes close.
-        row_weights = np.empty(len(block))
-        _blend(block.starts, weights.sum_weights, weights.mean_weights, row_weights)
+    h = weights.sum_weights
+    differenced = NONE if weights.mean_weights is h else weights.mean_weights
     if len(dimensions) == 2:
-        return merged(Edges(block.codes.take(dimensions, axis=1).view(np.int32), row_weights), size)
+        if len(differenced):
+            h = np.empty(len(block))
+            _row_diagonal(block.starts, weights.sum_weights, differenced, h)
+        return merged(Edges(block.codes.take(dimensions, axis=1).view(np.int32), h), size)
     ends, edge_weights = np.empty((len(block), 2), np.int32), np.empty(len(block))
-    visited, sums = np.empty(block.longest, np.int32), np.empty((2, block.longest + 1))
+    visited, sums = np.empty(block.longest, np.int32), np.empty((3, block.longest + 1))
     count = _mover_edges(
-        block.codes, dimensions[0], block.starts, row_weights, ends, edge_weights,
+        block.codes, dimensions[0], block.starts, h, differenced, ends, edge_weights,
         np.full(size, -1, np.int32), visited, *sums,
     )  # fmt: skip
     return merged(Edges(ends[:count], edge_weights[:count]), size)
@@ -68,46 +72,76 @@ def _thinned(edges: Edges, chances: Floats) -> Edges:
     return Edges(ends[:count].copy(), weights[:count].copy())
 
 
-@kernel("blended")
-def _blend(starts: Indices, sum_weights: Floats, mean_weights: Floats, blended: Floats) -> None:
-    """Half of h, and half of the group's Σh shared out by the weights of the means."""
+@helper
+def _diagonal(a: float, b: float) -> float:
+    return a * (1 - b) ** 2 + (1 - a) * b**2
+
+
+@kernel("diagonal")
+def _row_diagonal(starts: Indices, h: Floats, mean_weights: Floats, diagonal: Floats) -> None:
     for g in range(len(starts) - 1):
-        total, weight = 0.0, 0.0
+        m, weight = _TINY, 0.0
         for i in range(starts[g], starts[g + 1]):
-            total += sum_weights[i]
+            m += h[i]
             weight += mean_weights[i]
-        ratio = total / weight if weight > 0 else 0.0
         for i in range(starts[g], starts[g + 1]):
-            blended[i] = (sum_weights[i] + ratio * mean_weights[i]) / 2
+            diagonal[i] = m * _diagonal(h[i] * (1 / m), mean_weights[i] * (1 / weight))
 
 
-@kernel("ends", "edge_weights", "seen_at", "visited", "cells", "tails")
+@helper
+def _match_diagonal(cells: Floats, mean_cells: Floats, count: int) -> None:
+    """From the sums of h in a group's levels to weights whose links have that diagonal's trace."""
+    m, weight, trace, squares = _TINY, 0.0, _TINY, 0.0
+    for at in range(count):
+        m += cells[at]
+        weight += mean_cells[at]
+    for at in range(count):
+        cells[at] = _diagonal(cells[at] / m, mean_cells[at] / weight) + _TINY
+        trace += cells[at]
+    for at in range(count):
+        squares += (cells[at] / trace) ** 2
+    for at in range(count):
+        # No entry of such a diagonal exceeds the others' sum by much, so the bound seldom binds.
+        cells[at] *= m / max(1 - squares, 0.25)
+
+
+@kernel("ends", "edge_weights", "seen_at", "visited", "cells", "mean_cells", "tails")
 def _mover_edges(
     codes: Indices,
     dimension: int,
     starts: Indices,
     weights: Floats,
+    mean_weights: Floats,
     ends: Codes,
     edge_weights: Floats,
     seen_at: Codes,
     visited: Codes,
     cells: Floats,
+    mean_cells: Floats,
     tails: Floats,
 ) -> int:
-    """Write each group's tree, and return the number of edges. The last four are workspace."""
+    """Write each group's tree, and return the number of edges.
+
+    `mean_weights` is empty unless groups are differenced. The last five arguments are workspace.
+    """
     edge = 0
     for g in range(len(starts) - 1):
         # 1. The levels that the group visits, with its weight in each.
         count = 0
         for i in range(starts[g], starts[g + 1]):
             level = codes[i, dimension]
-            if weights[i] > 0:
+            if weights[i] > 0 or len(mean_weights):
                 if seen_at[level] < 0:
                     seen_at[level], visited[count], cells[count] = count, level, 0.0
+                    mean_cells[count] = 0.0
                     count += 1
                 cells[np.uint32(seen_at[level])] += weights[i]
+                if len(mean_weights):
+                    mean_cells[np.uint32(seen_at[level])] += mean_weights[i]
         for at in range(count):
             seen_at[np.uint32(visited[at])] = -1
+        if len(mean_weights) and count > 1:
+            _match_diagonal(cells, mean_cells, count)
 
         # 2. Link each to all in which the group has more weight, if there is room, or else to one.
         sort_by_weight(cells, visited, count, tails)

@@ -32,10 +32,15 @@ def slope_criterion(problem: Problem, change: Floats) -> float:
 
 
 def level_criterion(problem: Problem, point: Point, floor: Floats | float) -> float:
-    """The worst level's |Σr|, as a share of the terms that it sums plus `floor`."""
+    """The worst of `level_criteria`."""
+    return float(level_criteria(problem, point, floor).max(initial=0))
+
+
+def level_criteria(problem: Problem, point: Point, floor: Floats | float) -> Floats:
+    """(levels) Each level's |Σr|, as a share of the terms that it sums plus `floor`."""
     sums = point.sums
     sizes = sums.level_curvature * eta_unit(problem) + sums.level_abs_score + floor
-    return float((np.abs(sums.level_score) / np.maximum(sizes, 1e-300)).max(initial=0))
+    return np.abs(sums.level_score) / np.maximum(sizes, 1e-300)
 
 
 def drift_floor(problem: Problem, start: Point) -> Floats | float:

@@ -19,6 +19,7 @@ from hdfe_iols._estimators.criterion import (
 )
 from hdfe_iols._estimators.deferred import DeferredCheck
 from hdfe_iols._estimators.divergence import LARGE_CHANGE, DivergenceCheck
+from hdfe_iols._estimators.local import LocalSteps
 from hdfe_iols._estimators.point import Point
 from hdfe_iols._estimators.problem import Problem
 from hdfe_iols._estimators.recession import measure, no_estimate
@@ -30,7 +31,7 @@ from hdfe_iols._existence.rank import independent
 from hdfe_iols._runtime.arrays import Floats
 
 # A regular problem takes no more steps that are longer than `SAFE`. Tuned for speed only.
-_LARGE_STEPS = 5
+_LARGE_STEPS = 8
 # A regular problem is done by then. Telling a drift from slow progress takes exact steps.
 _INEXACT_STEPS = 20
 # The share of its residual that an inexact, and an exact, linear solve may leave.
@@ -67,6 +68,7 @@ def newton(
     """
     point, fe_coef, change = start, first_fe_coef(problem), 0.0
     floor, divergence = drift_floor(problem, start), DivergenceCheck(problem, start)
+    local = LocalSteps(problem, floor, tol)
     is_linear = not problem.family.is_exponential
     far = _FAR if problem.demeaner.is_small else _FAR_WITH_SWEEPS
     history: list[Record] = []
@@ -89,7 +91,8 @@ def newton(
         if deferred:
             deferred.unless_informative(step.gram, weighted.total_weight)
         if not iteration:
-            search = LineSearch(problem, Merit(problem, weighted.level_weight, fe_coef, step.gram))
+            merit = Merit(problem, weighted.level_weight, fe_coef, step.gram)
+            search = LineSearch(problem, merit, floor, tol)
         criterion = max(criterion, slope_criterion(problem, step.slopes))
         history.append(Record(0, criterion, point.slopes))
 
@@ -102,15 +105,16 @@ def newton(
             must_go_on = divergence.check(point, step, direction)
             change, drifts = direction.largest, direction.largest > LARGE_CHANGE
 
-        # 4. Stop, or search along the step.
+        # 4. Stop, or search along the step and go on with the few levels that are still far.
         if criterion <= tol and not must_go_on:
             fe_coef, gram = _final_projection(problem, weighted, step)
             slopes, effects = point.slopes + step.slopes, point.effects + step.effects
-            drifts |= search.has_seen_drift
-            imbalance = np.inf if drifts else step.imbalance
-            ending = criterion, history, drifts, imbalance
+            drifts |= search.has_seen_drift or local.has_seen_drift
+            ending = criterion, history, drifts, step.unsolved
             return Solution(problem, point, slopes, effects, fe_coef, gram, *ending)
         point = search(point, step, change, criterion)
+        if change > SAFE:
+            point = local(point, step.effects)
     raise ConvergenceError(
         f"The fit did not converge in {max_iter} iterations: its equations are off by "
         f"{criterion:.1e} and tol is {tol:.0e}. Raise max_iter, or look for a regressor that "

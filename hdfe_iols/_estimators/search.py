@@ -5,17 +5,18 @@ from __future__ import annotations
 import numpy as np
 
 from hdfe_iols._errors import ConvergenceError
-from hdfe_iols._estimators.criterion import Merit, slope_criterion
+from hdfe_iols._estimators.criterion import Merit, level_criterion, slope_criterion
 from hdfe_iols._estimators.divergence import TAKES_PART
 from hdfe_iols._estimators.family import PrimaryFE
 from hdfe_iols._estimators.point import Point, evaluate
 from hdfe_iols._estimators.problem import Problem
 from hdfe_iols._estimators.step import Step, descent
+from hdfe_iols._runtime.arrays import Floats
 
 # Within this change of η the curvature barely moves, so a Newton step cannot fail.
 SAFE = 0.3
 # The largest change of η in one step, to begin with; the quadratic model means nothing beyond it.
-_CAP = 8.0
+CAP = 8.0
 # The search gives up at this change of η, over which the equations are as good as linear.
 _SHORTEST = 1e-3
 # Solving for the constant may lengthen a step by at most the inverse of this.
@@ -27,7 +28,7 @@ _DRIFTING = 1e-2
 _MOST_DOUBLINGS = 3
 # Under this criterion, a large step that gains from being doubled has no finite end. Tuned;
 # test_existence.py needs it.
-_SURELY_DRIFTING = 1e-4
+SURELY_DRIFTING = 1e-4
 
 
 class StalledError(ConvergenceError):
@@ -35,36 +36,44 @@ class StalledError(ConvergenceError):
 
 
 class LineSearch:
-    """Follows one run of Newton's method. Its cap doubles while capped steps succeed."""
+    """Follows one run of Newton's method. Its cap doubles while capped steps succeed.
 
-    def __init__(self, problem: Problem, merit: Merit) -> None:
-        self._problem, self._merit, self._cap = problem, merit, _CAP
+    `floor` and `tol` are those of the run's level criterion.
+    """
+
+    def __init__(self, problem: Problem, merit: Merit, floor: Floats | float, tol: float) -> None:
+        self._problem, self._merit, self._cap = problem, merit, CAP
+        self._floor, self._tol = floor, tol
         # Whether doubling a step has shown that an effect goes to infinity.
         self.has_seen_drift = False
 
     def __call__(self, point: Point, step: Step, change: float, criterion: float) -> Point:
         """The next point. `change` is the step's largest change of η."""
-        problem, moved = self._problem, self._backtrack(point, step, change)
+        problem = self._problem
         # Where a step takes many sweeps, a few more evaluations of the loss can save several.
         if problem.demeaner.is_small or problem.first_stage is not None:
-            return moved
-        if change > _CAP:
+            return self._backtrack(point, step, change, self._cap)[0]
+        # With differencing, the largest changes are on rows with y = 0, which are not in the loss.
+        is_differenced = problem.primary is PrimaryFE.DIFFERENCED
+        cap = np.inf if is_differenced else self._cap
+        moved, is_full = self._backtrack(point, step, change, cap)
+        if change > CAP and not is_full:
             return self._clipped_if_better(point, step, moved)
         is_late = change > SAFE and criterion < _DRIFTING
         # A slope that drifts must do so step by step, for `divergence.py` to see it.
         moves_slopes = slope_criterion(problem, step.slopes) > TAKES_PART * change
-        if is_late and not moves_slopes and problem.primary is PrimaryFE.DIFFERENCED:
+        if is_late and not moves_slopes and is_differenced:
             extended = self._extended(point, step, moved)
-            self.has_seen_drift |= extended is not moved and criterion < _SURELY_DRIFTING
+            self.has_seen_drift |= extended is not moved and criterion < SURELY_DRIFTING
             return extended
         return moved
 
-    def _backtrack(self, point: Point, step: Step, change: float) -> Point:
-        """Halve the step until the merit falls."""
+    def _backtrack(self, point: Point, step: Step, change: float, cap: float) -> tuple[Point, bool]:
+        """Halve the step until the merit falls. Also returns whether it was taken in full."""
         length = self._full_length(point, step)
-        is_capped = abs(length) * change > self._cap
+        is_capped = abs(length) * change > cap
         if is_capped:
-            length *= self._cap / (abs(length) * change)
+            length *= cap / (abs(length) * change)
         is_convex, is_first = self._problem.first_stage is None, True
         before = self._merit(point)
         while True:
@@ -73,8 +82,8 @@ class LineSearch:
             # Near the root, rounding hides the fall of the merit, so a short step is trusted.
             is_safe = abs(length) * change <= SAFE and (is_convex or (is_first and not is_capped))
             if trial.is_finite and (is_safe or self._merit(trial) < before):
-                self._cap = 2 * self._cap if is_capped and is_first else _CAP
-                return trial
+                self._cap = 2 * self._cap if is_capped and is_first else CAP
+                return trial, is_first and not is_capped
             if abs(length) * change < _SHORTEST:
                 raise StalledError("The solver found no step that improves the fit.")
             length, is_first = length / 2, False
@@ -95,7 +104,7 @@ class LineSearch:
         clipped = evaluate(self._problem, point.slopes + step.slopes, effects)
         if not self._merit(clipped) < self._merit(capped):
             return capped
-        self._cap = _CAP
+        self._cap = CAP
         return clipped
 
     def _extended(self, point: Point, step: Step, moved: Point) -> Point:
@@ -106,5 +115,7 @@ class LineSearch:
             if not (trial.is_finite and descent(self._problem, trial, step) > 0):
                 return moved
             moved = trial
+            if level_criterion(self._problem, moved, self._floor) <= self._tol:
+                break
         self.has_seen_drift = True
         return moved

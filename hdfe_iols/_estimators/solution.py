@@ -76,8 +76,8 @@ class Solution:
         The final value of the stopping criterion, and every iteration.
     drifts
         Whether some effects have no finite value, although the slopes do.
-    imbalance
-        Σ|e| over the levels' equations after the last step; infinite if that step was large.
+    unsolved
+        (levels) What is left of the levels' linearised equations after the last step.
     """
 
     problem: Problem
@@ -89,4 +89,4 @@ class Solution:
     criterion: float
     history: list[Record]
     drifts: bool
-    imbalance: float
+    unsolved: Floats

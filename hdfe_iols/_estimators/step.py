@@ -43,8 +43,8 @@ class Step:
         At least the largest change of η that the step makes.
     fe_coef, gram
         (levels × width), (width × width) Γ and T'HT.
-    imbalance
-        Σ|e| over the levels' linearised equations after the step: what the solve and rounding left.
+    unsolved
+        (levels) What the solve has left of the levels' linearised equations after the step.
     is_settled
         Whether Γ is fine enough for standard errors, with no need of a sweep to confirm it.
     """
@@ -54,7 +54,7 @@ class Step:
     bound: float
     fe_coef: Floats
     gram: Floats
-    imbalance: float
+    unsolved: Floats
     is_settled: bool
 
 
@@ -105,13 +105,11 @@ def newton_step(
     # 4. Bound the change of η: the swept columns' part, and each effect with its group mean.
     unswept = np.abs(u - change @ by_column).max(initial=0)
     bound = np.abs(by_column) @ swept.peak.value + 2 * len(problem.dimensions) * unswept
-    imbalance = np.abs(unsolved_score - unsolved @ by_column).sum()
-    imbalance += RIDGE * np.abs(effects) @ weighted.level_weight
-    imbalance += np.finfo(float).eps * point.sums.level_abs_score.sum()
+    left = unsolved_score - unsolved @ by_column + RIDGE * effects * weighted.level_weight
     spreads = np.sqrt(np.abs(gram.diagonal()) / weighted.total_weight)
     was_near = largest_mean(swept.levels, weighted.level_weight) <= _NEAR * spreads
     is_settled = not forcing and bool(was_near.all())
-    return Step(slopes, effects, bound, fe_coef, (gram + gram.T) / 2, imbalance, is_settled)
+    return Step(slopes, effects, bound, fe_coef, (gram + gram.T) / 2, left, is_settled)
 
 
 def _column_goals(

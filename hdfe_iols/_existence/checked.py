@@ -24,6 +24,7 @@ from hdfe_iols._existence.separation import separated_by_components, separated_r
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats, Mask
 from hdfe_iols._runtime.blocks import Blocks
+from hdfe_iols._sample.block import Block
 from hdfe_iols._sample.rows import SEPARATED
 from hdfe_iols._sample.sample import Backend, Sample
 
@@ -56,11 +57,15 @@ class CheckRequest:
     def needs_probes(self, sample: Sample) -> bool:
         return self.applies_to(sample) and len(sample.levels) > 2
 
-    def run(self, sample: Sample, crossings: Crossings) -> tuple[PositiveFit, Blocks[Mask] | None]:
+    def run(
+        self, sample: Sample, crossings: Crossings, expects_few: bool = False
+    ) -> tuple[PositiveFit, Blocks[Mask] | None]:
         """The fit on y > 0 at full accuracy, and the separated rows if there are any."""
         probes = 0
         if self.needs_probes(sample):
-            probes = PROBES if demeaner_of(sample).is_small else PROBES_ON_LARGE_GRAPHS
+            probes = (
+                PROBES if expects_few or demeaner_of(sample).is_small else PROBES_ON_LARGE_GRAPHS
+            )
         positives = regress_on_positives(sample, probes, crossings)
         if not self.applies_to(sample):
             return positives, None
@@ -152,13 +157,43 @@ def finish_check(checked: CheckedSample) -> CheckedSample:
     assert request is not None
     crossings = request.crossings(sample)
     positives, rows = request.run(sample, crossings)
-    names = sample.design.columns
-    separating = {at for at in checked.relations if checked.lost[names[at].name] == SEPARATED}
+    separating = _known_to_separate(checked)
     if rows is None:
         return _checked(sample, positives, crossings, separating)
-    separating |= _separating(sample, positives)
+    return _again_without(sample, rows, request, separating | _separating(sample, positives))
+
+
+def check_suspects(checked: CheckedSample, suspects: Blocks[Mask]) -> CheckedSample:
+    """As `finish_check`, where only the rows `suspects` can be separated.
+
+    A separating index is zero on all other rows, so they count as positive. They connect the
+    levels far better than the positive rows alone, and the probes vanish that much sooner.
+    """
+    sample, request = checked.sample, checked.deferred
+    assert request is not None
+    narrowed = replace(sample, blocks=sample.blocks.map(_zero_only_at, suspects))
+    positives, rows = request.run(narrowed, request.crossings(narrowed), expects_few=True)
+    if positives.free_regressors:
+        return finish_check(checked)
+    if rows is None:
+        return checked
+    return _again_without(sample, rows, request, _known_to_separate(checked))
+
+
+def _zero_only_at(block: Block, rows: Mask) -> Block:
+    return replace(block, outcome=1.0 - rows)
+
+
+def _again_without(
+    sample: Sample, rows: Blocks[Mask], request: CheckRequest, separating: set[int]
+) -> CheckedSample:
     backend = sample.backend.without(sample, rows, SEPARATED)
     return check_sample(backend, request.among, True, True, separating)
+
+
+def _known_to_separate(checked: CheckedSample) -> set[int]:
+    columns = checked.sample.design.columns
+    return {at for at in checked.relations if checked.lost[columns[at].name] == SEPARATED}
 
 
 def _separating(sample: Sample, positives: PositiveFit) -> set[int]:

@@ -99,7 +99,8 @@ def _sums(block: Block, means: Floats, offset: int | None) -> Floats:
 
 def _cross_products(block: Block, means: Floats, offset: int | None, centre: Floats) -> Floats:
     centred = _variables(block, means, offset) - centre[:, None]
-    return (centred * block.weights) @ centred.T
+    with np.errstate(over="ignore"):  # An effect that goes to infinity takes some means with it.
+        return (centred * block.weights) @ centred.T
 
 
 def _poisson_sums(block: Block, means: Floats, offset: int | None) -> Floats:

@@ -1,0 +1,224 @@
+"""An exact factor of S's block for a few levels, with the effects of all others held fixed.
+
+A large graph nearly always has a few small sets of levels that its rows barely identify. Sweeps
+over all rows would go on for their sake alone, while their own block of S is small and sparse.
+Its entries are those of `exact.py`, summed over the groups that visit one of these levels.
+"""
+
+from __future__ import annotations
+
+from operator import attrgetter
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from hdfe_iols._demeaner.weights import RowWeights, WeightedDesign
+from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints
+from hdfe_iols._runtime.blocks import Blocks
+from hdfe_iols._runtime.jit import kernel
+from hdfe_iols._runtime.lanes import aligned_zeros
+from hdfe_iols._sample.block import Block
+
+# Of each level's weight: a block may be singular. As in `preconditioner.py`.
+_RIDGE = 1e-10
+# Summing an entry takes about as long as sweeping ten rows, and a multiplication in the factor a
+# tenth of a row. So these limits, for each row of the sample, each come to about five sweeps.
+_ENTRIES_FOR_A_ROW = 0.5
+_WORK_FOR_A_ROW = 50
+# Under so many rows, the calls from Python cost more than either.
+_FEWEST_ROWS = 50_000
+# Beyond so many, the limits stay as they are, so that the entries fit in the memory of one process.
+_MOST_ROWS = 10_000_000
+
+
+class Visiting(NamedTuple):
+    """One block's `groups` that visit a set of levels, with their rows and their entries of S."""
+
+    groups: Indices
+    rows: int
+    entries: int
+
+
+class Visits(NamedTuple):
+    """The groups that visit one of a set of levels.
+
+    Attributes
+    ----------
+    places
+        (all levels) Each level's place in the set, or −1.
+    by_block, rows, entries
+        Those groups, and the totals of their rows and entries.
+    """
+
+    places: Codes
+    by_block: Blocks[Visiting]
+    rows: int
+    entries: int
+
+
+def find_visits(blocks: Blocks[Block], levels: Ints, size: int) -> Visits:
+    """One pass over the codes. `levels` are among the `size` stacked levels."""
+    places = np.full(size, -1, np.int32)
+    places[levels] = np.arange(len(levels))
+    by_block = blocks.map(_block_visits, places, len(levels))
+    return Visits(places, by_block, *by_block.sum(attrgetter("rows", "entries")))
+
+
+def budget_rows(rows: int) -> int:
+    """The number of rows by which to limit local work, in a sample of `rows`."""
+    return min(max(rows, _FEWEST_ROWS), _MOST_ROWS)
+
+
+class LocalFactor(NamedTuple):
+    """Some `levels` in rising order, their block of S as `matrix`, and scipy's factor of it."""
+
+    levels: Ints
+    matrix: sparse.csc_array
+    lu: Any
+
+    def __call__(self, residual: Floats) -> Floats:
+        """(all levels × columns) The solution for these levels' rows of `residual`; 0 elsewhere."""
+        solved = aligned_zeros(*residual.shape)
+        solved[self.levels] = self.solve(residual[self.levels])
+        return solved
+
+    def solve(self, rhs: Floats) -> Floats:
+        """`rhs` has a row for each of these levels."""
+        return self.lu.solve(rhs)
+
+    def linked_sets(self) -> Ints:
+        """For each of these levels, the number of its connected component."""
+        from scipy.sparse.csgraph import connected_components  # It imports slowly.
+
+        return connected_components(self.matrix, directed=False)[1]
+
+
+def local_factor(weighted: WeightedDesign, visits: Visits, rows: int) -> LocalFactor | None:
+    """None if the levels are linked so closely that it would cost many sweeps of `rows` rows."""
+    from scipy.sparse.linalg import splu  # It imports slowly.
+
+    rows = budget_rows(rows)
+    if visits.entries > _ENTRIES_FOR_A_ROW * rows:
+        return None
+    levels = np.flatnonzero(visits.places >= 0)
+    arguments = weighted.weights, visits.by_block, visits.places, len(levels)
+    ends, values, diagonals = zip(*weighted.blocks.gather(_block_entries, *arguments), strict=True)
+    shape = len(levels), len(levels)
+    half = sparse.csc_array((np.concatenate(values), tuple(np.concatenate(ends, axis=1))), shape)
+    diagonal = np.maximum(sum(diagonals), 0) + _RIDGE * weighted.level_weight[levels]
+    matrix = half + half.T + sparse.diags_array(diagonal, format="csc")
+    if _factor_work(matrix) > _WORK_FOR_A_ROW * rows:
+        return None
+    options = {"SymmetricMode": True, "Equil": False}
+    lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, panel_size=1, options=options)
+    return LocalFactor(levels, matrix, lu)
+
+
+def _factor_work(matrix: sparse.csc_array) -> float:
+    """The multiplications of a factor in Cuthill and McKee's order, which keeps it in a band."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee  # It imports slowly.
+
+    places = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True))
+    widths = places - np.minimum.reduceat(places[matrix.indices], matrix.indptr[:-1])
+    return float(np.square(widths, dtype=float).sum())
+
+
+def _block_visits(block: Block, places: Codes, count: int) -> Visiting:
+    groups, last_seen = np.empty(len(block.origins), np.uint32), np.full(count, -1, np.int32)
+    found, rows, entries = _find_groups(
+        block.codes.ravel(), block.codes.shape[1], block.starts, places, last_seen, groups
+    )
+    return Visiting(groups[:found].copy(), rows, entries)
+
+
+def _block_entries(
+    block: Block, weights: RowWeights, visiting: Visiting, places: Codes, count: int
+) -> tuple[Codes, Floats, Floats]:
+    """The two places and the value of each entry off the diagonal, once; and the diagonal."""
+    groups, _, entries = visiting
+    ends, values, diagonal = np.empty((2, entries), np.int32), np.empty(entries), np.zeros(count)
+    seen_at, visited = np.full((2, count), -1, np.int32)
+    _write_entries(
+        block.codes, block.starts, groups, *weights[:2], places, ends, values, diagonal,
+        seen_at, visited, np.empty((count, 2)),
+    )  # fmt: skip
+    return ends, values, diagonal
+
+
+@kernel("last_seen", "groups")
+def _find_groups(
+    codes: Indices, width: int, starts: Indices, places: Codes, last_seen: Codes, groups: Indices
+) -> tuple[int, int, int]:
+    """Returns the numbers of groups, rows and entries: one for each pair of levels in a group."""
+    found = rows = entries = 0
+    for g in range(len(starts) - 1):
+        cells, visited = range(np.uint64(starts[g] * width), np.uint64(starts[g + 1] * width)), 0
+        for at in cells:
+            place = places[codes[at]]
+            if place >= 0:
+                visited += last_seen[place] != g
+                last_seen[place] = g
+        if visited:
+            groups[found] = g
+            found += 1
+            rows += np.int64(starts[g + 1] - starts[g])
+            entries += visited * (visited - 1) // 2
+    return found, rows, entries
+
+
+@kernel("ends", "values", "diagonal", "seen_at", "visited", "sums")
+def _write_entries(
+    codes: Indices,
+    starts: Indices,
+    groups: Indices,
+    sum_weights: Floats,
+    mean_weights: Floats,
+    places: Codes,
+    ends: Codes,
+    values: Floats,
+    diagonal: Floats,
+    seen_at: Codes,
+    visited: Codes,
+    sums: Floats,
+) -> None:
+    """Each group's D'HD − ab' − ba' + m·bb'. The last three arguments are workspace."""
+    is_centred, first = len(mean_weights) > 0, 0
+    w, h = mean_weights if is_centred else sum_weights, sum_weights
+    for g in groups:
+        # 1. The levels that the group visits, with its sums of h and w in each.
+        rows, count, m, weight = range(starts[g], starts[g + 1]), 0, 0.0, 0.0
+        for i in rows:
+            m += h[i]
+            weight += w[i]
+            for j in range(codes.shape[1]):
+                place = places[codes[i, j]]
+                if place >= 0:
+                    if seen_at[place] < 0:
+                        seen_at[place], visited[count] = count, place
+                        sums[count, 0] = sums[count, 1] = 0.0
+                        count += 1
+                    sums[seen_at[place], 0] += h[i]
+                    sums[seen_at[place], 1] += w[i]
+
+        # 2. The part that comes from the group's mean, for each pair of them.
+        share, entry = 1.0 / weight if is_centred and weight > 0 else 0.0, first
+        for one in range(count):
+            a, b = sums[one, 0], sums[one, 1] * share
+            diagonal[visited[one]] += a - (2 * a - m * b) * b
+            for other in range(one):
+                ends[0, entry], ends[1, entry] = visited[one], visited[other]
+                values[entry] = (m * b - a) * (sums[other, 1] * share) - b * sums[other, 0]
+                entry += 1
+
+        # 3. D'HD, for the pairs that share a row.
+        for i in rows:
+            for j in range(1, codes.shape[1]):
+                for k in range(j):
+                    if places[codes[i, j]] >= 0 and places[codes[i, k]] >= 0:
+                        one, other = seen_at[places[codes[i, j]]], seen_at[places[codes[i, k]]]
+                        later = max(one, other)
+                        values[first + later * (later - 1) // 2 + min(one, other)] += h[i]
+        for one in range(count):
+            seen_at[visited[one]] = -1
+        first = entry

@@ -1,0 +1,169 @@
+"""Newton's method for the effects of a few levels, with all other coefficients held fixed.
+
+After one or two steps on a large graph, only a few levels are still far from the root: those with
+hardly any positive outcomes. They may need twenty steps more, and effects that go to infinity do.
+Here those steps run on the groups that visit such levels, and not on every row.
+
+The levels fall into sets that share no group. The loss is a sum over those sets, and convex, so
+each set has its own step length, found from the sign of the loss's slope along its step.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from hdfe_iols._demeaner.local import Visiting, Visits, budget_rows, find_visits, local_factor
+from hdfe_iols._estimators.criterion import level_criteria
+from hdfe_iols._estimators.family import GAMMA, PrimaryFE
+from hdfe_iols._estimators.point import Point, evaluate
+from hdfe_iols._estimators.problem import Problem
+from hdfe_iols._estimators.search import CAP, SAFE, SURELY_DRIFTING
+from hdfe_iols._runtime.arrays import Floats, Ints
+from hdfe_iols._runtime.blocks import LocalBlocks
+from hdfe_iols._sample.block import Block, group_starts
+
+# A level is still far from the root if the last step moved its effect by this much, and near
+# enough once a local step moves no effect of its set by the second. Tuned for speed only.
+_FAR, _NEAR = 0.1, 0.05
+# Beyond these shares of the levels and of the rows, local steps cost as much as full ones.
+_MOST_LEVELS, _MOST_ROWS = 0.1, 0.25
+# Five are usual. What these leave undone is taken up after the next full step.
+_MOST_STEPS = 40
+# The loss is evaluated at most so often along one step.
+_MOST_TRIALS = 8
+# Doubling a step is tried while the loss keeps this share of its slope for each unit of length (a
+# lone exponential keeps 1/e), and until the step moves an effect by the second number.
+_SLOPE_KEPT = 0.2
+_LONGEST = 64.0
+# A set that drifts is followed this far inside `tol`, so that later steps leave it there.
+_SHARE_OF_TOL = 0.1
+# The relative rounding error of the loss.
+_ROUNDING = 1e-13
+
+
+class LocalSteps:
+    """Follows one run of Newton's method. `floor` and `tol` are those of its level criterion."""
+
+    def __init__(self, problem: Problem, floor: Floats | float, tol: float) -> None:
+        self._problem, self._tol = problem, tol
+        self._floor = np.broadcast_to(floor, problem.demeaner.size)
+        # Where the gamma loss may fall without bound, `divergence.py` must see every step.
+        is_bounded = problem.family != GAMMA or problem.primary is PrimaryFE.DIFFERENCED
+        self._applies = is_bounded and problem.first_stage is None and not problem.demeaner.is_small
+        # Whether doubling a step has shown that an effect goes to infinity.
+        self.has_seen_drift = False
+
+    def __call__(self, point: Point, moved: Floats) -> Point:
+        """A better point, if the last step, `moved` (levels), was long for only a few levels."""
+        problem, size = self._problem, len(moved)
+        levels = np.flatnonzero(np.abs(moved) > _FAR)
+        if not self._applies or not 0 < len(levels) <= _MOST_LEVELS * size:
+            return point
+        visits = find_visits(problem.blocks, levels, size)
+        if visits.rows > _MOST_ROWS * budget_rows(problem.sample.totals.rows):
+            return point
+        effects = self._solved(point, visits)
+        if np.array_equal(effects, point.effects):
+            return point
+        trial, loss = evaluate(problem, point.slopes, effects), point.sums.loss
+        is_better = trial.is_finite and trial.sums.loss <= loss + _ROUNDING * abs(loss)
+        return trial if is_better else point
+
+    def _solved(self, point: Point, visits: Visits) -> Floats:
+        """All effects, after steps in those of the levels that `visits` is about."""
+        part, rows = self._problem, self._problem.sample.totals.rows
+        effects, stacked = point.effects.copy(), np.arange(len(point.effects))
+        for _ in range(_MOST_STEPS):
+            # 1. Keep only the groups that matter, and find the step of the free levels.
+            part, reached = _on_visiting_groups(part, visits)
+            stacked, free = stacked[reached], np.flatnonzero(visits.places[reached] >= 0)
+            here = evaluate(part, point.slopes, effects[stacked])
+            visits = find_visits(part.blocks, free, len(stacked))
+            if (factor := local_factor(here.weighted(part), visits, rows)) is None:
+                break
+            step, sets = factor.solve(here.sums.level_score[free]), factor.linked_sets()
+
+            # 2. Move each set as far as suits it.
+            largest = _largest_by_set(np.abs(step), sets)
+            lengths = _lengths(part, here, free, step, sets, largest)
+            effects[stacked[free]] += lengths[sets] * step
+
+            # 3. Go on with the sets that are neither near their root nor at the end of a drift.
+            criteria = level_criteria(part, here, self._floor[stacked])
+            criteria = _largest_by_set(criteria[free], sets)
+            drifts = (lengths > 1) & (criteria < SURELY_DRIFTING)
+            self.has_seen_drift |= bool(drifts.any())
+            goes_on = (largest > _NEAR) & (criteria > _SHARE_OF_TOL * self._tol) & (lengths > 0)
+            if not goes_on.any():
+                break
+            visits = find_visits(part.blocks, free[goes_on[sets]], len(stacked))
+        return effects
+
+
+def _largest_by_set(values: Floats, sets: Ints) -> Floats:
+    largest = np.zeros(sets.max() + 1)
+    np.maximum.at(largest, sets, values)
+    return largest
+
+
+def _lengths(
+    part: Problem, here: Point, free: Ints, step: Floats, sets: Ints, largest: Floats
+) -> Floats:
+    """For each set, a multiple of its step at which the loss is still falling; 0 if none is found.
+
+    `step` and `sets` go with the levels `free`, and `largest` is each set's largest move.
+    """
+
+    def descents(point: Point) -> Floats:
+        return np.bincount(sets, point.sums.level_score[free] * step)
+
+    at_start, is_open = descents(here), largest > SAFE
+    lengths, trying = np.where(is_open, 0.0, 1.0), CAP / np.maximum(largest, CAP)
+    was_halved = np.zeros(len(largest), bool)
+    for _ in range(_MOST_TRIALS):
+        if not is_open.any():
+            break
+        effects = here.effects.copy()
+        effects[free] += (trying * is_open)[sets] * step
+        with np.errstate(over="ignore", invalid="ignore"):
+            descent = descents(evaluate(part, here.slopes, effects))
+        falls = (descent >= 0) | ((trying * largest <= SAFE) & (lengths == 0))
+        lengths = np.where(is_open & falls, trying, lengths)
+        was_halved |= ~falls
+        is_steep = descent > _SLOPE_KEPT**trying * at_start
+        is_open &= (lengths == 0) | (is_steep & ~was_halved & (trying * largest < _LONGEST))
+        trying = np.where(falls, 2 * trying, trying / 2)
+    return lengths
+
+
+def _on_visiting_groups(problem: Problem, visits: Visits) -> tuple[Problem, Ints]:
+    """The problem on those groups as one block, and the levels that its codes now count."""
+    pieces = problem.blocks.gather(_visiting_groups, visits.by_block)
+    sizes, codes, outcome, weights, values, origins = map(np.concatenate, zip(*pieces, strict=True))
+    is_reached = np.zeros(len(visits.places), bool)
+    is_reached[codes.ravel()] = True
+    reached, places = np.flatnonzero(is_reached), np.empty(len(is_reached), np.uint32)
+    places[reached] = np.arange(len(reached))
+    block = Block(
+        number=0,
+        starts=group_starts(sizes),
+        codes=places.take(codes),
+        outcome=outcome,
+        given_weights=weights,
+        values=values,
+        origins=origins,
+        magnitudes=problem.sample.totals.magnitudes.value,
+        positions=np.empty(0, np.uint32),
+    )
+    return replace(problem, blocks=LocalBlocks([block])), reached
+
+
+def _visiting_groups(block: Block, visiting: Visiting) -> tuple[np.ndarray, ...]:
+    groups = visiting.groups
+    firsts = block.starts[groups].astype(np.int64)
+    sizes = block.starts[groups + 1] - firsts
+    rows = np.repeat(firsts - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
+    by_row = block.codes, block.outcome, block.weights, block.values
+    return sizes, *(own.take(rows, axis=0) for own in by_row), block.origins[groups]
