@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,7 @@ from hdfe_iols._demeaner.solver import IterativeSolver, not_removed
 from hdfe_iols._demeaner.sweep import Sweep, residuals, sweep
 from hdfe_iols._demeaner.weights import WeightedDesign
 from hdfe_iols._runtime.arrays import Floats
-from hdfe_iols._runtime.blocks import Blocks
+from hdfe_iols._runtime.blocks import Blocks, Largest
 
 # A solve tracks its residual by a recurrence, which drifts; each round restarts from the true one.
 _MOST_ROUNDS = 6
@@ -85,11 +85,30 @@ class BlockDemeaner:
         swept = sweep(weighted, fe_coef, columns)
         return self.refine(Projection(weighted, fe_coef, swept, swept), columns, tol)
 
+    def estimate(self, weighted: WeightedDesign, columns: int, tol: float) -> Projection:
+        """As `coefficients` with the extra column, but without a sweep to confirm the result.
+
+        So T'HT is accurate only beside the columns' own size, and the peak is a guess.
+        """
+        fe_coef = np.zeros((self.size, columns + 1))
+        swept = sweep(weighted, fe_coef, columns)
+        floors = rounding_floors(swept, fe_coef)
+        goals = np.maximum(tol * _spreads(weighted, swept), floors)
+        fe_coef, left = self.solve(weighted, swept.levels, goals / 2, floors / 4)
+        peak = Largest(swept.peak.value + largest_mean(fe_coef, np.ones(self.size)))
+        after = Sweep(left, gram_after(swept, fe_coef, left), peak, swept.removed)
+        return Projection(weighted, fe_coef, swept, after)
+
+    def confirm(self, projection: Projection, columns: int, tol: float) -> Projection:
+        """What `coefficients` would give, from an `estimate`."""
+        after = sweep(projection.weighted, projection.fe_coef, columns)
+        return self.refine(replace(projection, after=after), columns, tol)
+
     def refine(self, projection: Projection, columns: int, tol: float | Floats) -> Projection:
         """The same projection, to a finer `tol`."""
         weighted, fe_coef = projection.weighted, projection.fe_coef
         before, after = projection.before, projection.after
-        spreads = np.sqrt(before.gram.diagonal() / weighted.total_weight)
+        spreads = _spreads(weighted, before)
         for done in range(_MOST_ROUNDS + 1):
             floors = rounding_floors(after, fe_coef)
             goals = np.maximum(tol * spreads, floors)
@@ -121,6 +140,16 @@ class BlockDemeaner:
         if factor is None or factor.level_weight is not weighted.level_weight:
             factor = self._factor = ExactFactor(weighted)
         return factor
+
+
+def _spreads(weighted: WeightedDesign, sums: Sweep) -> Floats:
+    return np.sqrt(sums.gram.diagonal() / weighted.total_weight)
+
+
+def gram_after(sums: Sweep, change: Floats, unsolved: Floats) -> Floats:
+    """T'HT once Γ has moved by `change`, which leaves the levels' sums `unsolved`."""
+    gram = sums.gram - sums.levels.T @ change - change.T @ unsolved
+    return (gram + gram.T) / 2
 
 
 def rounding_floors(sums: Sweep, fe_coef: Floats) -> Floats:

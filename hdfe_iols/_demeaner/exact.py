@@ -20,8 +20,9 @@ from hdfe_iols._sample.block import Block
 # many more for the calls from Python.
 _WORK_FOR_EACH_ROW = 200
 _WORK_FOR_CALLS = 1e7
-# The groups of a block are taken this many cells (groups × levels) at a time, to stay in cache.
-_CELLS = 1 << 14
+# The groups of a block are taken this many cells (groups × levels) at a time. Fewer would fit
+# the cache better, but threads would then queue for the GIL between calls.
+_CELLS = 1 << 17
 
 
 def is_cheap(levels: int, rows: int, groups: int) -> bool:

@@ -7,15 +7,15 @@ Its entries are those of `exact.py`, summed over the groups that visit one of th
 
 from __future__ import annotations
 
-from operator import attrgetter
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from hdfe_iols._demeaner.visits import BlockVisits, Visits, rows_for_limits
 from hdfe_iols._demeaner.weights import RowWeights, WeightedDesign
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints
-from hdfe_iols._runtime.blocks import Blocks
 from hdfe_iols._runtime.jit import kernel
 from hdfe_iols._runtime.lanes import aligned_zeros
 from hdfe_iols._sample.block import Block
@@ -26,51 +26,10 @@ _RIDGE = 1e-10
 # tenth of a row. So these limits, for each row of the sample, each come to about five sweeps.
 _ENTRIES_FOR_A_ROW = 0.5
 _WORK_FOR_A_ROW = 50
-# Under so many rows, the calls from Python cost more than either.
-_FEWEST_ROWS = 50_000
-# Beyond so many, the limits stay as they are, so that the entries fit in the memory of one process.
-_MOST_ROWS = 10_000_000
 
 
-class Visiting(NamedTuple):
-    """One block's `groups` that visit a set of levels, with their rows and their entries of S."""
-
-    groups: Indices
-    rows: int
-    entries: int
-
-
-class Visits(NamedTuple):
-    """The groups that visit one of a set of levels.
-
-    Attributes
-    ----------
-    places
-        (all levels) Each level's place in the set, or −1.
-    by_block, rows, entries
-        Those groups, and the totals of their rows and entries.
-    """
-
-    places: Codes
-    by_block: Blocks[Visiting]
-    rows: int
-    entries: int
-
-
-def find_visits(blocks: Blocks[Block], levels: Ints, size: int) -> Visits:
-    """One pass over the codes. `levels` are among the `size` stacked levels."""
-    places = np.full(size, -1, np.int32)
-    places[levels] = np.arange(len(levels))
-    by_block = blocks.map(_block_visits, places, len(levels))
-    return Visits(places, by_block, *by_block.sum(attrgetter("rows", "entries")))
-
-
-def budget_rows(rows: int) -> int:
-    """The number of rows by which to limit local work, in a sample of `rows`."""
-    return min(max(rows, _FEWEST_ROWS), _MOST_ROWS)
-
-
-class LocalFactor(NamedTuple):
+@dataclass(frozen=True)
+class LocalFactor:
     """Some `levels` in rising order, their block of S as `matrix`, and scipy's factor of it."""
 
     levels: Ints
@@ -98,8 +57,8 @@ def local_factor(weighted: WeightedDesign, visits: Visits, rows: int) -> LocalFa
     """None if the levels are linked so closely that it would cost many sweeps of `rows` rows."""
     from scipy.sparse.linalg import splu  # It imports slowly.
 
-    rows = budget_rows(rows)
-    if visits.entries > _ENTRIES_FOR_A_ROW * rows:
+    rows = rows_for_limits(rows)
+    if visits.pairs > _ENTRIES_FOR_A_ROW * rows:
         return None
     levels = np.flatnonzero(visits.places >= 0)
     arguments = weighted.weights, visits.by_block, visits.places, len(levels)
@@ -124,19 +83,11 @@ def _factor_work(matrix: sparse.csc_array) -> float:
     return float(np.square(widths, dtype=float).sum())
 
 
-def _block_visits(block: Block, places: Codes, count: int) -> Visiting:
-    groups, last_seen = np.empty(len(block.origins), np.uint32), np.full(count, -1, np.int32)
-    found, rows, entries = _find_groups(
-        block.codes.ravel(), block.codes.shape[1], block.starts, places, last_seen, groups
-    )
-    return Visiting(groups[:found].copy(), rows, entries)
-
-
 def _block_entries(
-    block: Block, weights: RowWeights, visiting: Visiting, places: Codes, count: int
+    block: Block, weights: RowWeights, visits: BlockVisits, places: Codes, count: int
 ) -> tuple[Codes, Floats, Floats]:
     """The two places and the value of each entry off the diagonal, once; and the diagonal."""
-    groups, _, entries = visiting
+    groups, _, entries = visits
     ends, values, diagonal = np.empty((2, entries), np.int32), np.empty(entries), np.zeros(count)
     seen_at, visited = np.full((2, count), -1, np.int32)
     _write_entries(
@@ -144,27 +95,6 @@ def _block_entries(
         seen_at, visited, np.empty((count, 2)),
     )  # fmt: skip
     return ends, values, diagonal
-
-
-@kernel("last_seen", "groups")
-def _find_groups(
-    codes: Indices, width: int, starts: Indices, places: Codes, last_seen: Codes, groups: Indices
-) -> tuple[int, int, int]:
-    """Returns the numbers of groups, rows and entries: one for each pair of levels in a group."""
-    found = rows = entries = 0
-    for g in range(len(starts) - 1):
-        cells, visited = range(np.uint64(starts[g] * width), np.uint64(starts[g + 1] * width)), 0
-        for at in cells:
-            place = places[codes[at]]
-            if place >= 0:
-                visited += last_seen[place] != g
-                last_seen[place] = g
-        if visited:
-            groups[found] = g
-            found += 1
-            rows += np.int64(starts[g + 1] - starts[g])
-            entries += visited * (visited - 1) // 2
-    return found, rows, entries
 
 
 @kernel("ends", "values", "diagonal", "seen_at", "visited", "sums")

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from hdfe_iols._demeaner.gradients import ConjugateGradients
-from hdfe_iols._demeaner.local import LocalFactor, find_visits, local_factor
+from hdfe_iols._demeaner.local import LocalFactor, local_factor
 from hdfe_iols._demeaner.preconditioner import Preconditioner, relative_cost
+from hdfe_iols._demeaner.visits import find_visits
 from hdfe_iols._demeaner.weights import WeightedDesign
 from hdfe_iols._errors import ConvergenceError
 from hdfe_iols._runtime.arrays import Floats, Mask

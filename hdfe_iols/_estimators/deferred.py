@@ -1,7 +1,8 @@
 """Standing in for the checks that were deferred: the probes for separation, and collinearity.
 
 A regressor that the effects absorb has no information left once they are partialled out of it
-closely, as they are at the root.
+closely, as they are at the root. Nor has one that helps to separate rows, since at the root those
+rows have no weight.
 
 At a root, the scores r sum to zero in every level, and are negative on every row with y = 0. An
 index z that separated rows would have z'r > 0, so a root proves that there is none. For an
@@ -69,10 +70,9 @@ class DeferredCheck:
         """Run the check unless the root shows that it would find nothing."""
         self.unless_informative(solution.gram, solution.point.sums.curvature)
         request = self.checked.deferred
-        if request is None or not request.applies_to(self.checked.sample):
+        # With two dimensions, the components have decided for the effects.
+        if request is None or not request.needs_probes(self.checked.sample):
             return
-        if not solution.drifts and not request.needs_probes(self.checked.sample):
-            return  # The components have decided for the effects, and no slope is running away.
         if (suspects := _suspects(solution)) is not None:
             self._accept(check_suspects(self.checked, suspects))
 

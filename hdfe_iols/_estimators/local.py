@@ -14,7 +14,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from hdfe_iols._demeaner.local import Visiting, Visits, budget_rows, find_visits, local_factor
+from hdfe_iols._demeaner.local import local_factor
+from hdfe_iols._demeaner.visits import Visits, excerpt, find_visits
 from hdfe_iols._estimators.criterion import level_criteria
 from hdfe_iols._estimators.family import GAMMA, PrimaryFE
 from hdfe_iols._estimators.point import Point, evaluate
@@ -22,13 +23,12 @@ from hdfe_iols._estimators.problem import Problem
 from hdfe_iols._estimators.search import CAP, SAFE, SURELY_DRIFTING
 from hdfe_iols._runtime.arrays import Floats, Ints
 from hdfe_iols._runtime.blocks import LocalBlocks
-from hdfe_iols._sample.block import Block, group_starts
 
 # A level is still far from the root if the last step moved its effect by this much, and near
 # enough once a local step moves no effect of its set by the second. Tuned for speed only.
 _FAR, _NEAR = 0.1, 0.05
-# Beyond these shares of the levels and of the rows, local steps cost as much as full ones.
-_MOST_LEVELS, _MOST_ROWS = 0.1, 0.25
+# Beyond this share of the levels, local steps cost as much as full ones.
+_MOST_LEVELS = 0.1
 # Five are usual. What these leave undone is taken up after the next full step.
 _MOST_STEPS = 40
 # The loss is evaluated at most so often along one step.
@@ -62,7 +62,7 @@ class LocalSteps:
         if not self._applies or not 0 < len(levels) <= _MOST_LEVELS * size:
             return point
         visits = find_visits(problem.blocks, levels, size)
-        if visits.rows > _MOST_ROWS * budget_rows(problem.sample.totals.rows):
+        if not visits.are_few_among(problem.sample.totals.rows):
             return point
         effects = self._solved(point, visits)
         if np.array_equal(effects, point.effects):
@@ -77,7 +77,8 @@ class LocalSteps:
         effects, stacked = point.effects.copy(), np.arange(len(point.effects))
         for _ in range(_MOST_STEPS):
             # 1. Keep only the groups that matter, and find the step of the free levels.
-            part, reached = _on_visiting_groups(part, visits)
+            block, reached, _ = excerpt(part.blocks, visits)
+            part = replace(part, blocks=LocalBlocks([block]))
             stacked, free = stacked[reached], np.flatnonzero(visits.places[reached] >= 0)
             here = evaluate(part, point.slopes, effects[stacked])
             visits = find_visits(part.blocks, free, len(stacked))
@@ -117,7 +118,7 @@ def _lengths(
     """
 
     def descents(point: Point) -> Floats:
-        return np.bincount(sets, point.sums.level_score[free] * step)
+        return np.bincount(sets, point.sums.level_score[free] * step).astype(np.float64)
 
     at_start, is_open = descents(here), largest > SAFE
     lengths, trying = np.where(is_open, 0.0, 1.0), CAP / np.maximum(largest, CAP)
@@ -136,34 +137,3 @@ def _lengths(
         is_open &= (lengths == 0) | (is_steep & ~was_halved & (trying * largest < _LONGEST))
         trying = np.where(falls, 2 * trying, trying / 2)
     return lengths
-
-
-def _on_visiting_groups(problem: Problem, visits: Visits) -> tuple[Problem, Ints]:
-    """The problem on those groups as one block, and the levels that its codes now count."""
-    pieces = problem.blocks.gather(_visiting_groups, visits.by_block)
-    sizes, codes, outcome, weights, values, origins = map(np.concatenate, zip(*pieces, strict=True))
-    is_reached = np.zeros(len(visits.places), bool)
-    is_reached[codes.ravel()] = True
-    reached, places = np.flatnonzero(is_reached), np.empty(len(is_reached), np.uint32)
-    places[reached] = np.arange(len(reached))
-    block = Block(
-        number=0,
-        starts=group_starts(sizes),
-        codes=places.take(codes),
-        outcome=outcome,
-        given_weights=weights,
-        values=values,
-        origins=origins,
-        magnitudes=problem.sample.totals.magnitudes.value,
-        positions=np.empty(0, np.uint32),
-    )
-    return replace(problem, blocks=LocalBlocks([block])), reached
-
-
-def _visiting_groups(block: Block, visiting: Visiting) -> tuple[np.ndarray, ...]:
-    groups = visiting.groups
-    firsts = block.starts[groups].astype(np.int64)
-    sizes = block.starts[groups + 1] - firsts
-    rows = np.repeat(firsts - (np.cumsum(sizes) - sizes), sizes) + np.arange(sizes.sum())
-    by_row = block.codes, block.outcome, block.weights, block.values
-    return sizes, *(own.take(rows, axis=0) for own in by_row), block.origins[groups]

@@ -15,6 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdfe_iols._demeaner import Sweep, WeightedDesign, largest_mean, rounding_floors, sweep
+from hdfe_iols._demeaner.demeaner import gram_after
 from hdfe_iols._demeaner.weights import RIDGE
 from hdfe_iols._estimators.criterion import eta_unit
 from hdfe_iols._estimators.point import Point
@@ -93,7 +94,7 @@ def newton_step(
     fe_coef = fe_coef + change
 
     # 2. Update T'HT and T'r for the change in Γ, without another pass over the rows.
-    gram = swept.gram - swept.levels.T @ change - change.T @ unsolved
+    gram = gram_after(swept, change, unsolved)
     scores = point.sums.columns - (level_score @ fe_coef + u @ unsolved)
 
     # 3. Solve for the slopes, and recover the effects.
@@ -109,7 +110,7 @@ def newton_step(
     spreads = np.sqrt(np.abs(gram.diagonal()) / weighted.total_weight)
     was_near = largest_mean(swept.levels, weighted.level_weight) <= _NEAR * spreads
     is_settled = not forcing and bool(was_near.all())
-    return Step(slopes, effects, bound, fe_coef, (gram + gram.T) / 2, left, is_settled)
+    return Step(slopes, effects, bound, fe_coef, gram, left, is_settled)
 
 
 def _column_goals(

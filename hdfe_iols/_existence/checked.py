@@ -21,10 +21,10 @@ from hdfe_iols._existence.positives import (
 )
 from hdfe_iols._existence.rank import Rank, independent, negligible, solve_scaled
 from hdfe_iols._existence.separation import separated_by_components, separated_rows
+from hdfe_iols._existence.suspects import separated_suspects
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats, Mask
 from hdfe_iols._runtime.blocks import Blocks
-from hdfe_iols._sample.block import Block
 from hdfe_iols._sample.rows import SEPARATED
 from hdfe_iols._sample.sample import Backend, Sample
 
@@ -57,15 +57,11 @@ class CheckRequest:
     def needs_probes(self, sample: Sample) -> bool:
         return self.applies_to(sample) and len(sample.levels) > 2
 
-    def run(
-        self, sample: Sample, crossings: Crossings, expects_few: bool = False
-    ) -> tuple[PositiveFit, Blocks[Mask] | None]:
+    def run(self, sample: Sample, crossings: Crossings) -> tuple[PositiveFit, Blocks[Mask] | None]:
         """The fit on y > 0 at full accuracy, and the separated rows if there are any."""
         probes = 0
         if self.needs_probes(sample):
-            probes = (
-                PROBES if expects_few or demeaner_of(sample).is_small else PROBES_ON_LARGE_GRAPHS
-            )
+            probes = PROBES if demeaner_of(sample).is_small else PROBES_ON_LARGE_GRAPHS
         positives = regress_on_positives(sample, probes, crossings)
         if not self.applies_to(sample):
             return positives, None
@@ -164,24 +160,11 @@ def finish_check(checked: CheckedSample) -> CheckedSample:
 
 
 def check_suspects(checked: CheckedSample, suspects: Blocks[Mask]) -> CheckedSample:
-    """As `finish_check`, where only the rows `suspects` can be separated.
-
-    A separating index is zero on all other rows, so they count as positive. They connect the
-    levels far better than the positive rows alone, and the probes vanish that much sooner.
-    """
-    sample, request = checked.sample, checked.deferred
-    assert request is not None
-    narrowed = replace(sample, blocks=sample.blocks.map(_zero_only_at, suspects))
-    positives, rows = request.run(narrowed, request.crossings(narrowed), expects_few=True)
-    if positives.free_regressors:
-        return finish_check(checked)
-    if rows is None:
+    """As `finish_check`, where no regressor and only the rows `suspects` can be separated."""
+    assert checked.deferred is not None
+    if (rows := separated_suspects(checked.sample, suspects)) is None:
         return checked
-    return _again_without(sample, rows, request, _known_to_separate(checked))
-
-
-def _zero_only_at(block: Block, rows: Mask) -> Block:
-    return replace(block, outcome=1.0 - rows)
+    return _again_without(checked.sample, rows, checked.deferred, _known_to_separate(checked))
 
 
 def _again_without(

@@ -59,6 +59,13 @@ def connected_levels(sample: Sample, positives_only: bool) -> Codes:
     return (found + found).parents  # Merging also points every level at its root.
 
 
+def whole_components(sample: Sample) -> Codes:
+    """(levels) The first level of each one's component, in the graph of all rows and dimensions."""
+    by_pair = connected_levels(sample, positives_only=False)
+    first, *others = (_Components(own[None]) for own in by_pair)
+    return sum(others, first).parents[0]
+
+
 def find_crossings(sample: Sample) -> Crossings:
     """Two passes, and no solve."""
     pairs, roots = _pairs(sample), connected_levels(sample, positives_only=True)

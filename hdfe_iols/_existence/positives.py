@@ -81,17 +81,21 @@ def regress_on_positives(
 
     With `ROUGH_TOL`, a regressor that the effects absorb may pass on a poorly connected graph.
     """
-    columns = len(sample.design.columns)
+    columns, order = len(sample.design.columns), sample.design.rank_order
     probes = range(columns + 1, columns + 1 + probe_count)
     projection = _first_solve(sample, probes, tol)
     floors = negligible(projection, sample.totals.magnitudes.value)
-    projection, rank = _settle_rank(sample, projection, floors)
+    rank = _clear_rank(sample, projection, floors)
+    if rank.relations:
+        # Not every regressor is clearly independent of those before it, so solve more finely.
+        projection = demeaner_of(sample).confirm(projection, columns, _TOLS[0])
+        rank = independent(projection.after.gram, _NEARLY_COLLINEAR * floors, order)
     survivors = _survivors(projection, probes, crossings)
     for tol in _TOLS[1:]:
         # What has not vanished may only be slow to.
         if rank.relations or survivors:
             projection = demeaner_of(sample).refine(projection, columns, tol)
-            rank = independent(projection.after.gram, floors, sample.design.rank_order)
+            rank = independent(projection.after.gram, floors, order)
             survivors = _survivors(projection, probes, crossings)
     fit = PositiveFit(projection, rank, probes, np.empty((probes.stop, 0)), NONE, [])
     if sample.has_zeros and (rank.relations or survivors):
@@ -101,25 +105,22 @@ def regress_on_positives(
 
 def _first_solve(sample: Sample, probes: range, tol: float) -> Projection:
     """A probe is a column of zeros whose coefficients start at random."""
-    demeaner = demeaner_of(sample)
-    start, tols = np.zeros((demeaner.size, probes.stop)), np.full(probes.stop, tol)
-    if probes:
-        start[:, probes] = np.random.default_rng(0).standard_normal((demeaner.size, len(probes)))
-        tols[probes] = _TOLS[0]
+    demeaner, columns = demeaner_of(sample), len(sample.design.columns)
     options = sample.inputs.is_exponential, bool(sample.levels)
     weighted = weigh_design(sample.blocks, demeaner.size, _on_positives, *options)
-    return demeaner.coefficients(weighted, len(sample.design.columns), tols, start)
+    if not probes:
+        return demeaner.estimate(weighted, columns, tol)
+    start, tols = np.zeros((demeaner.size, probes.stop)), np.full(probes.stop, tol)
+    start[:, probes] = np.random.default_rng(0).standard_normal((demeaner.size, len(probes)))
+    tols[probes] = _TOLS[0]
+    return demeaner.coefficients(weighted, columns, tols, start)
 
 
-def _settle_rank(sample: Sample, projection: Projection, floors: Floats) -> tuple[Projection, Rank]:
-    """Solve more finely unless every regressor is clearly independent of those before it."""
-    order, squares = sample.design.rank_order, projection.before.gram.diagonal()[: len(floors)]
+def _clear_rank(sample: Sample, projection: Projection, floors: Floats) -> Rank:
+    """Keeps only the regressors that a rough solve shows to be independent."""
+    squares = projection.before.gram.diagonal()[: len(floors)]
     clear = np.maximum(_CLEARLY_INDEPENDENT * squares, _NEARLY_COLLINEAR * floors)
-    rank = independent(projection.after.gram, clear, order)
-    if rank.relations:
-        projection = demeaner_of(sample).refine(projection, len(floors), _TOLS[0])
-        rank = independent(projection.after.gram, _NEARLY_COLLINEAR * floors, order)
-    return projection, rank
+    return independent(projection.after.gram, clear, sample.design.rank_order)
 
 
 def _with_free_indexes(fit: PositiveFit, floors: Floats, survivors: list[int]) -> PositiveFit:

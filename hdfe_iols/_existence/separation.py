@@ -51,20 +51,21 @@ def separated_rows(
         separated = _in_no_cycle(incidence)
     else:
         separated = _solve(incidence, dense)
-    return _marked(sample, rows, separated)
+    return marked(sample, rows, separated)
 
 
 def separated_by_components(sample: Sample, crossings: Crossings) -> Blocks[Mask] | None:
     """Marks the separated rows that can be found without a solve, or None if there are none."""
-    return _marked(sample, crossings.rows, _in_no_cycle(crossings.incidence))
+    return marked(sample, crossings.rows, _in_no_cycle(crossings.incidence))
 
 
-def _marked(sample: Sample, rows: dict[int, Ints], separated: Mask) -> Blocks[Mask] | None:
+def marked(sample: Sample, rows: dict[int, Ints], separated: Mask) -> Blocks[Mask] | None:
+    """Marks those of each block's `rows` that are `separated`, or None if none is."""
     if not separated.any():
         return None
     pieces = np.split(separated, np.cumsum([len(own) for own in rows.values()])[:-1])
-    marked = {block: own[piece] for (block, own), piece in zip(rows.items(), pieces, strict=True)}
-    return sample.blocks.map(_mark, marked)
+    kept = {block: own[piece] for (block, own), piece in zip(rows.items(), pieces, strict=True)}
+    return sample.blocks.map(_mark, kept)
 
 
 def _suspects(

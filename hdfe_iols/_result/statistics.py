@@ -98,8 +98,9 @@ def _sums(block: Block, means: Floats, offset: int | None) -> Floats:
 
 
 def _cross_products(block: Block, means: Floats, offset: int | None, centre: Floats) -> Floats:
-    centred = _variables(block, means, offset) - centre[:, None]
-    with np.errstate(over="ignore"):  # An effect that goes to infinity takes some means with it.
+    # An effect that goes to infinity takes some means with it.
+    with np.errstate(over="ignore", invalid="ignore"):
+        centred = _variables(block, means, offset) - centre[:, None]
         return (centred * block.weights) @ centred.T
 
 

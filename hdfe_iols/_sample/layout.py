@@ -16,6 +16,7 @@ from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints
 from hdfe_iols._runtime.jit import kernel
 from hdfe_iols._runtime.threads import in_parallel
+from hdfe_iols._runtime.union_find import join, root
 from hdfe_iols._sample.block import RUN, Block, block_bounds, group_starts, settle
 from hdfe_iols._sample.prune import Status
 from hdfe_iols._sample.sample import order_dimensions
@@ -25,6 +26,7 @@ _CHUNK = 1 << 16
 _BUFFER_CELLS = 1 << 17
 # A table of so many levels stays in the cache, in whatever order it is read.
 _CACHED_LEVELS = 2_000
+_FAR_BEYOND_CACHE = 20_000
 
 Writer = Callable[[slice, Floats], None]
 
@@ -114,7 +116,7 @@ def arrange(
     """`sizes` counts each group's rows. `others` pairs codes with their places among `levels`."""
     used, sources = np.flatnonzero(sizes), np.flatnonzero(status > 0).astype(np.uint32)
     if levels > _CACHED_LEVELS:
-        used = _by_neighbour(used, sources, groups, others[0][0], len(sizes))
+        used = _by_neighbour(used, sources, groups, others, len(sizes), levels)
     bounds = block_bounds(sizes[used], levels)
     renumbered, block_of = np.zeros((2, len(sizes)), np.uint32)
     renumbered[used] = np.arange(len(used))
@@ -162,11 +164,38 @@ def arrange_in_runs(status: Status) -> Layout:
     return arrange(status, runs, np.bincount(runs[status > 0]).astype(np.int32), [], 0)
 
 
-def _by_neighbour(used: Ints, sources: Indices, groups: Codes, other: Codes, size: int) -> Ints:
-    """Groups that share a level of `other` side by side, so that passes find it in the cache."""
-    lowest = np.full(size, np.iinfo(np.int32).max, np.int32)
-    _lowest_code(sources, groups, other, lowest)
-    return np.sort(lowest[used].astype(np.int64) << 32 | used) & 0xFFFFFFFF
+def _by_neighbour(
+    used: Ints,
+    sources: Indices,
+    groups: Codes,
+    others: Sequence[tuple[Codes, Indices]],
+    size: int,
+    levels: int,
+) -> Ints:
+    """Groups that share a level side by side, so that passes find it in the cache.
+
+    Where the levels far exceed the cache, each component of their graph is kept together too. It
+    is judged from each group's lowest level in two dimensions, which costs no further pass.
+    """
+
+    def lowest_levels(dimension: tuple[Codes, Indices]) -> Indices:
+        lowest = np.full(size, np.iinfo(np.int32).max, np.int32)
+        _lowest_code(sources, groups, dimension[0], lowest)
+        return dimension[1][lowest[used]]
+
+    keys, *second = in_parallel(lowest_levels, others[: 1 + (levels > _FAR_BEYOND_CACHE)])
+    if second:
+        roots = np.arange(levels, dtype=np.int32)
+        _join_levels(keys, second[0], roots)
+        ranks = np.empty(levels, np.uint32)
+        ranks[_sorted_by(roots, np.arange(levels))] = np.arange(levels)
+        keys = ranks[keys]
+    return _sorted_by(keys, used)
+
+
+def _sorted_by(keys: np.ndarray, values: Ints) -> Ints:
+    """Both are under 2³¹. One sort of both packed together is far quicker than an argsort."""
+    return np.sort(keys.astype(np.int64) << 32 | values) & 0xFFFFFFFF
 
 
 def _chunks(rows: int, step: int) -> list[slice]:
@@ -178,6 +207,14 @@ def _lowest_code(sources: Indices, groups: Codes, codes: Codes, lowest: Codes) -
     for i in sources:
         group = np.uint32(groups[i])
         lowest[group] = min(lowest[group], codes[i])
+
+
+@kernel("roots")
+def _join_levels(ones: Indices, others: Indices, roots: Codes) -> None:
+    for at in range(len(ones)):
+        join(roots, ones[at], others[at])
+    for level in range(len(roots)):
+        roots[level] = root(roots, np.uint32(level))
 
 
 @kernel("blocks", "counts")

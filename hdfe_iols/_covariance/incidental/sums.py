@@ -6,6 +6,7 @@ import numpy as np
 
 from hdfe_iols._runtime.arrays import Floats, Indices, Ints
 from hdfe_iols._runtime.jit import kernel
+from hdfe_iols._runtime.lanes import Length, lanes_for, load_first, padded, store, zeros
 
 # 2⁶⁴ over the golden ratio, which spreads consecutive keys evenly over a hash table.
 _FIBONACCI = np.uint64(0x9E3779B97F4A7C15)
@@ -13,9 +14,9 @@ _FIBONACCI = np.uint64(0x9E3779B97F4A7C15)
 
 def by_group(starts: Indices, columns: Floats, r: Floats, h: Floats, u: Floats) -> Floats:
     """`by_number` for runs of rows."""
-    groups = len(starts) - 1
-    numbers = np.repeat(np.arange(groups, dtype=np.uint32), np.diff(starts))
-    return by_number(numbers, groups, columns, r, h, u)
+    totals = np.empty((len(starts) - 1, 3, padded(columns.shape[1])))
+    _sum_by_group(starts, columns, lanes_for(columns.shape[1]), r, h, u, totals)
+    return totals[:, :, : columns.shape[1]]
 
 
 def by_number(
@@ -55,6 +56,24 @@ def cell_totals(first: Indices, second: np.ndarray, values: Floats) -> Floats:
     """For each row, the sum of the values over the rows that share both of its codes."""
     cells, _ = numbered(first.astype(np.int64) << 32 | second)
     return np.bincount(cells, values).take(cells).astype(float, copy=False)
+
+
+@kernel("totals")
+def _sum_by_group(
+    starts: Indices, columns: Floats, lanes: Length, r: Floats, h: Floats, u: Floats, totals: Floats
+) -> None:
+    width, wide = columns.shape[1], totals.shape[2]
+    for g in range(len(totals)):
+        for lane in range(0, width, len(lanes)):
+            scores, pulls, squares = zeros(lanes), zeros(lanes), zeros(lanes)
+            for i in range(np.uint64(starts[g]), np.uint64(starts[g + 1])):
+                row = load_first(columns, np.int64(i) * width + lane, width - lane, lanes)
+                scores += row * r[i]
+                pulls += row * (h[i] * u[i])
+                squares += row * (row * h[i])
+            store(totals, 3 * g * wide + lane, scores)
+            store(totals, (3 * g + 1) * wide + lane, pulls)
+            store(totals, (3 * g + 2) * wide + lane, squares)
 
 
 @kernel("totals")
