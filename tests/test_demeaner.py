@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import hdfe_iols as hi
 from hdfe_iols import _demean
-from hdfe_iols._demeaner import demeaner
+from hdfe_iols._demeaner import demeaner, solver
 from hdfe_iols._runtime import lanes
 from hdfe_iols._runtime.exponential import exponentiate
 from hdfe_iols._runtime.jit import kernel
@@ -125,7 +125,7 @@ def test_bad_input_is_named(data, call, message):
 
 def test_it_raises_when_it_does_not_converge(data, monkeypatch):
     monkeypatch.setattr(demeaner, "is_cheap", lambda *sizes: False)
-    monkeypatch.setattr(demeaner, "_MOST_SWEEPS", 2)
+    monkeypatch.setattr(solver, "_MOST_SWEEPS", 2)
     with pytest.raises(hi.ConvergenceError, match="could not be removed"):
         hi.Demeaner(data, "firm + year").demean("x")
 

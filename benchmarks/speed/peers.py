@@ -16,6 +16,7 @@ from benchmarks.designs import DESIGNS
 from benchmarks.graphs import KINDS, graph
 from benchmarks.markdown import table
 from benchmarks.speed.measure import Settings, isolated, medians, ratio, seconds
+from hdfe_iols import HdfeError
 
 Problem = tuple[pd.DataFrame, str, str]
 
@@ -25,6 +26,8 @@ _HEADER = [
     "fereg / our `fepois`",
 ]  # fmt: skip
 _GRAPHS = 20
+# A slow fit of ours is worth timing for so many times as long as the peer's.
+_OUR_LIMITS = 3
 # Each file's formula and cluster.
 _REAL = {
     "lahman_batting": ("HR ~ newteam + age2 + lAB | playerID + teamID^yearID", "playerID"),
@@ -82,35 +85,42 @@ def pyfixest(settings: Settings) -> list[str]:
 def _beside_fereg(
     title: str, problems: dict[str, Callable[[], Problem]], settings: Settings
 ) -> str:
-    """Where fereg is stopped at the limit, that is its time. Where we are, there is no ratio."""
+    """Where fereg is stopped at the limit, that is its time. Where we fail, there is no ratio."""
     rows, ratios = [], []
     for name, make in problems.items():
-        limit = settings.limit
-        times, mark = isolated(_side_by_side, make, _CONTENDERS, settings.repeats, limit), ""
-        if times is None:
-            ours = isolated(_side_by_side, make, _CONTENDERS[:2], 1, limit)
-            if ours is None:
-                rows.append([f"`{name}`", f"over {limit:g}", "", "", "", ""])
-                print(*rows[-1], file=sys.stderr, flush=True)
-                continue
-            times, mark = [*ours, limit], "over "
-        ratios.append([times[2] / own for own in times[:2]])
-        cells = [f"{times[0]:.3g}", f"{times[1]:.3g}", f"{mark}{times[2]:.3g}"]
-        rows.append([f"`{name}`", *cells, *(mark + ratio(times[2], own) for own in times[:2])])
+        *ours, theirs = _times(make, settings)
+        cells = [f"{own:.3g}" if own else "no result" for own in ours]
+        mark, theirs = ("", theirs) if theirs else ("over ", settings.limit)
+        ratios.append([theirs / own if own else None for own in ours])
+        shown = (mark + ratio(own, 1) if own else "" for own in ratios[-1])
+        rows.append([f"`{name}`", *cells, f"{mark}{theirs:.3g}", *shown])
         print(*rows[-1], file=sys.stderr, flush=True)
     for label, summary in (("Geometric mean", statistics.geometric_mean), ("Worst", min)):
-        columns = zip(*ratios, strict=True)
+        columns = (list(filter(None, column)) for column in zip(*ratios, strict=True))
         rows.append([label, "", "", "", *(ratio(summary(column), 1) for column in columns)])
     return table(title, _HEADER, rows)
 
 
+def _times(make: Callable[[], Problem], settings: Settings) -> list[float | None]:
+    """Of the contenders in one process or, if one is stopped there or fails, each in its own."""
+    together = isolated(_side_by_side, make, _CONTENDERS, settings.repeats, settings.limit)
+    if together is not None:
+        return together
+    limits = [_OUR_LIMITS * settings.limit] * 2 + [settings.limit]
+    alone = zip(_CONTENDERS, limits, strict=True)
+    return [(isolated(_side_by_side, make, [n], 1, limit) or [None])[0] for n, limit in alone]
+
+
 def _side_by_side(
     make: Callable[[], Problem], names: Sequence[str], repeats: int, limit: float | None = None
-) -> list[float]:
+) -> list[float] | None:
     """With a `limit`, the process ends if a contender's first call takes longer."""
     problem = make()
     calls = {name: fitter(name, problem) for name in names}
-    return list(medians(calls, repeats, limit).values())
+    try:
+        return list(medians(calls, repeats, limit).values())
+    except HdfeError:
+        return None
 
 
 def _pyfixest(make: Callable[[], Problem], kind: str) -> float | None:

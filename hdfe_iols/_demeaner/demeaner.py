@@ -85,7 +85,9 @@ class BlockDemeaner:
         swept = sweep(weighted, fe_coef, columns)
         return self.refine(Projection(weighted, fe_coef, swept, swept), columns, tol)
 
-    def estimate(self, weighted: WeightedDesign, columns: int, tol: float) -> Projection:
+    def estimate(
+        self, weighted: WeightedDesign, columns: int, tol: float, enough: int | None
+    ) -> Projection:
         """As `coefficients` with the extra column, but without a sweep to confirm the result.
 
         So T'HT is accurate only beside the columns' own size, and the peak is a guess.
@@ -94,8 +96,8 @@ class BlockDemeaner:
         swept = sweep(weighted, fe_coef, columns)
         floors = rounding_floors(swept, fe_coef)
         goals = np.maximum(tol * _spreads(weighted, swept), floors)
-        fe_coef, left = self.solve(weighted, swept.levels, goals / 2, floors / 4)
-        peak = Largest(swept.peak.value + largest_mean(fe_coef, np.ones(self.size)))
+        fe_coef, left = self.solve(weighted, swept.levels, goals / 2, floors / 4, enough)
+        peak = Largest(np.maximum(swept.peak.value, largest_mean(fe_coef, np.ones(self.size))))
         after = Sweep(left, gram_after(swept, fe_coef, left), peak, swept.removed)
         return Projection(weighted, fe_coef, swept, after)
 
@@ -120,12 +122,18 @@ class BlockDemeaner:
         raise not_removed(excess * np.min(tol))
 
     def solve(
-        self, weighted: WeightedDesign, rhs: Floats, goals: Floats, floors: Floats
+        self,
+        weighted: WeightedDesign,
+        rhs: Floats,
+        goals: Floats,
+        floors: Floats,
+        enough: int | None = None,
     ) -> tuple[Floats, Floats]:
         """x and b − Sx for each column b of `rhs` (levels × columns), by conjugate gradients.
 
         Each column's `largest_mean` comes within its entry of `goals`. A column at its goal goes
-        on, for free, while others need the sweeps; at its entry of `floors` it stops.
+        on, for free, while others need the sweeps; at its entry of `floors` it stops. All stop
+        after `enough` sweeps, if that is given.
         """
         if rhs.shape != (self.size, len(goals)) or len(floors) != len(goals):
             raise ValueError(f"rhs has shape {rhs.shape}, not ({self.size}, {len(goals)}).")
@@ -133,7 +141,7 @@ class BlockDemeaner:
             return np.zeros(rhs.shape), rhs
         if self.is_small:
             return self._factorised(weighted).solve(rhs), np.zeros(rhs.shape)
-        return self._iterative.solve(weighted, rhs, goals, floors)
+        return self._iterative.solve(weighted, rhs, goals, floors, enough)
 
     def _factorised(self, weighted: WeightedDesign) -> ExactFactor:
         factor = self._factor

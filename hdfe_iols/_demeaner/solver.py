@@ -23,9 +23,10 @@ from hdfe_iols._runtime.progress import heartbeat
 
 # A hundred times what the hardest graphs that we have seen need for one solve.
 _MOST_SWEEPS = 10_000
-# A solve runs for the time of so many preconditioned sweeps before its pace is judged: the dearer
-# a preconditioner, the surer we must be of the need. Tuned for speed only.
-_TRIAL_SWEEPS = 4
+# Before the first preconditioner is made, a solve runs for the time of so many sweeps with it: the
+# dearer it is, the surer we must be of the need. An old one is judged after the second number.
+# Tuned for speed only.
+_TRIAL_SWEEPS, _RETRIAL_SWEEPS = 5, 4
 # With a preconditioner made for its weights, a solve gains a digit in about so many sweeps.
 _SWEEPS_FOR_A_DIGIT = 6
 # One is made only if at least so many sweeps are still to come, since it costs about as much.
@@ -37,7 +38,7 @@ _SAMPLED = 500
 # A level within this share of its goal is solved for with those beyond it, which would push it out.
 _NEAR_GOAL = 0.3
 # A local solve costs about so many sweeps.
-_LOCAL_SWEEPS = 4
+_LOCAL_SWEEPS = 6
 
 
 class IterativeSolver:
@@ -51,13 +52,18 @@ class IterativeSolver:
         return self.__dict__ | {"_preconditioner": None}
 
     def solve(
-        self, weighted: WeightedDesign, rhs: Floats, goals: Floats, floors: Floats
+        self,
+        weighted: WeightedDesign,
+        rhs: Floats,
+        goals: Floats,
+        floors: Floats,
+        enough: int | None,
     ) -> tuple[Floats, Floats]:
         """As `BlockDemeaner.solve`."""
         solver = ConjugateGradients(weighted, rhs, goals, floors)
         local, excesses = _LocalSolves(weighted, self._rows), [solver.excess]
-        for _ in range(_MOST_SWEEPS):
-            if not excesses[-1] > 1:
+        for done in range(_MOST_SWEEPS):
+            if not excesses[-1] > 1 or done == enough:
                 return solver.result()
             if (factor := local.factor_if_due(solver, excesses)) is not None:
                 solver.restart()
@@ -78,8 +84,8 @@ class IterativeSolver:
         `excesses` has the best so far after each sweep.
         """
         known, sweeps = self._preconditioner, len(excesses) - 1
-        trial = _TRIAL_SWEEPS * (self._sweep_cost if known is None else 1)
-        if sweeps < round(trial) or (known and known.level_weight is weighted.level_weight):
+        trial = round(_TRIAL_SWEEPS * self._sweep_cost) if known is None else _RETRIAL_SWEEPS
+        if sweeps < trial or (known and known.level_weight is weighted.level_weight):
             return False
         pace = _pace(excesses, sweeps - sweeps // 2)
         # The first one makes each sweep dearer. A later one must halve their number to be worth it.

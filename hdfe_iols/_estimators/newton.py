@@ -14,6 +14,7 @@ from hdfe_iols._estimators.criterion import (
     Merit,
     drift_floor,
     eta_unit,
+    level_criteria,
     level_criterion,
     slope_criterion,
 )
@@ -43,9 +44,8 @@ _LONG = 1.0
 _SHARE_OF_TOL = 0.3
 # No level's equation can be solved more closely than this in double precision.
 _FINEST_GOAL = 1e-14
-# The level criterion beyond which a closed-form step beats Newton's, when that is cheap and when
-# it takes many sweeps. Tuned for speed only.
-_FAR, _FAR_WITH_SWEEPS = 0.3, 0.1
+# The level criterion beyond which a closed-form step beats Newton's. Tuned for speed only.
+_FAR = 0.3
 # A regressor has no information left at the root if the others explain all but this share of it,
 # or if its weighted variance has fallen to this share of its variance in the sample.
 _FLAT_GIVEN_OTHERS = 1e-13
@@ -70,13 +70,12 @@ def newton(
     floor, divergence = drift_floor(problem, start), DivergenceCheck(problem, start)
     local = LocalSteps(problem, floor, tol)
     is_linear = not problem.family.is_exponential
-    far = _FAR if problem.demeaner.is_small else _FAR_WITH_SWEEPS
     history: list[Record] = []
     for iteration in range(max_iter + 1):
         # 1. Move levels that are far off in closed form.
         is_exact = is_linear or iteration >= _INEXACT_STEPS
-        if not is_exact and level_criterion(problem, point, floor) > far:
-            point = balanced(problem, point)
+        if not is_exact:
+            point = balanced(problem, point, level_criteria(problem, point, floor) > _FAR)
 
         # 2. Find the Newton step, no more accurately than the distance from the root calls for.
         weighted, criterion = point.weighted(problem), level_criterion(problem, point, floor)

@@ -9,7 +9,7 @@ from hdfe_iols._estimators.family import PrimaryFE
 from hdfe_iols._estimators.point import Point, evaluate
 from hdfe_iols._estimators.problem import Problem
 from hdfe_iols._existence.rank import solve_scaled
-from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._runtime.arrays import Floats, Mask
 from hdfe_iols._sample.block import Block
 
 # A fit that misses some row by this much in logs may be worse than no fit.
@@ -63,16 +63,19 @@ def with_best_constant(problem: Problem, slopes: Floats, effects: Floats) -> Poi
     return balanced(problem, point)
 
 
-def balanced(problem: Problem, point: Point) -> Point:
+def balanced(problem: Problem, point: Point, is_far: Mask | None = None) -> Point:
     """Each dimension in turn moved to where its own equations would hold, all else fixed.
 
     For iOLS that is λ += log(the level's mean of U). A Newton step changes the log of a level's
-    weight by at most about 1; this closes any gap at once.
+    weight by at most about 1; this closes any gap at once. If `is_far` marks levels, only their
+    dimensions move.
     """
     sign, first = problem.family.sign, 0
     for dimension in problem.dimensions:
         own = slice(first, first + problem.sample.levels[dimension])
         first = own.stop
+        if is_far is not None and not is_far[own].any():
+            continue
         score, curvature = point.sums.level_score[own], point.sums.level_curvature[own]
         factors = 1 + sign * score / np.maximum(curvature, 1e-30 * np.abs(score) + 1e-300)
         effects = point.effects.copy()

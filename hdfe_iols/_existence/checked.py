@@ -14,7 +14,6 @@ from hdfe_iols._existence.conditioning import rescued
 from hdfe_iols._existence.positives import (
     PROBES,
     PROBES_ON_LARGE_GRAPHS,
-    ROUGH_TOL,
     PositiveFit,
     every_row,
     regress_on_positives,
@@ -134,7 +133,7 @@ def check_sample(
 
         # 2. A rough fit is enough to go on with, unless it raises a doubt.
         if rows is None and is_large and may_defer:
-            positives = regress_on_positives(sample, 0, crossings, ROUGH_TOL)
+            positives = regress_on_positives(sample, 0, crossings, is_rough=True)
             if not positives.free_regressors:
                 return replace(_checked(sample, positives, crossings, separating), deferred=request)
 

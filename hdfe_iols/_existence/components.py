@@ -17,9 +17,9 @@ import numpy as np
 from scipy import sparse
 
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints
-from hdfe_iols._runtime.jit import kernel
+from hdfe_iols._runtime.jit import helper, kernel
 from hdfe_iols._runtime.union_find import join, root
-from hdfe_iols._sample.block import Block
+from hdfe_iols._sample.block import Block, ones
 from hdfe_iols._sample.sample import Sample
 
 # The primary dimension, where a pair names its two dimensions by their columns in a block's codes.
@@ -133,37 +133,46 @@ def _block_components(
     block: Block, pairs: Ints, joins: Ints, levels: int, positives_only: bool
 ) -> _Components:
     parents = np.tile(np.arange(levels, dtype=np.int32), (len(pairs), 1))
-    counted = np.flatnonzero(block.outcome > 0) if positives_only else np.arange(len(block))
-    _join_rows(block.codes, counted, _anchors(block, counted), pairs, joins, parents)
+    counts = block.outcome if positives_only else ones(len(block))
+    _join_rows(block.codes, block.starts, counts, pairs, joins.copy(), parents)
     return _Components(parents)
 
 
 def _block_crossings(block: Block, pairs: Ints, roots: Codes) -> tuple[int, Ints, Codes]:
     """The block's number, its crossing rows, and their components (rows × pairs × 2)."""
-    is_positive = block.outcome > 0
-    anchors, zeros = _anchors(block, np.flatnonzero(is_positive)), np.flatnonzero(~is_positive)
+    zeros = np.flatnonzero(block.outcome == 0)
     ends = np.empty((len(zeros), len(pairs), 2), np.int32)
-    count = _keep_crossing(block.codes, anchors, pairs, roots, zeros, ends)
+    count = _keep_crossing(block.codes, block.starts, block.outcome, pairs, roots, zeros, ends)
     return block.number, zeros[:count].copy(), ends[:count].copy()
 
 
-def _anchors(block: Block, counted: Ints) -> Indices:
-    """For each row, the first counted row of its group. Pruning has left every group one."""
-    return block.by_row(counted[np.searchsorted(counted, block.starts[:-1])].astype(np.uint32))
+@helper
+def _anchor(starts: Indices, counts: Floats, group: int) -> np.uint64:
+    """The group's first row that counts. Pruning has left every group one."""
+    i = np.uint64(starts[group])
+    while not counts[i] > 0:
+        i += np.uint64(1)
+    return i
 
 
-@kernel("parents")
+@kernel("joins", "parents")
 def _join_rows(
-    codes: Indices, rows: Ints, anchors: Indices, pairs: Ints, joins: Ints, parents: Codes
+    codes: Indices, starts: Indices, counts: Floats, pairs: Ints, joins: Ints, parents: Codes
 ) -> None:
-    for pair in range(len(pairs)):
-        left = joins[pair]
-        first, second, own = pairs[pair, 0], pairs[pair, 1], parents[pair]
-        for i in rows:
-            one = codes[anchors[i], second] if first == _PRIMARY else codes[i, first]
-            left -= join(own, one, codes[i, second])
-            if not left:
-                break
+    """Join the rows where `counts` is positive, until no pair has any of its `joins` left."""
+    for g in range(len(starts) - 1):
+        anchor, is_done = _anchor(starts, counts, g), True
+        for pair in range(len(pairs)):
+            is_done &= joins[pair] == 0
+        if is_done:
+            return
+        for i in range(anchor, np.uint64(starts[g + 1])):
+            if counts[i] > 0:
+                for pair in range(len(pairs)):
+                    first, second = pairs[pair, 0], pairs[pair, 1]
+                    one = codes[anchor, second] if first == _PRIMARY else codes[i, first]
+                    if parents[pair, one] != parents[pair, codes[i, second]]:
+                        joins[pair] -= join(parents[pair], one, codes[i, second])
 
 
 @kernel("parents")
@@ -178,15 +187,19 @@ def _merge(others: Codes, parents: Codes) -> None:
 
 @kernel("rows", "ends")
 def _keep_crossing(
-    codes: Indices, anchors: Indices, pairs: Ints, roots: Codes, rows: Ints, ends: Codes
+    codes: Indices, starts: Indices, y: Floats, pairs: Ints, roots: Codes, rows: Ints, ends: Codes
 ) -> int:
     """Move the crossing ones among `rows` to its front, and return their number."""
-    count = 0
+    count, group, anchor = 0, 0, _anchor(starts, y, 0)
     for at in range(len(rows)):
         i, crosses = rows[at], False
+        if i >= starts[group + 1]:
+            while i >= starts[group + 1]:
+                group += 1
+            anchor = _anchor(starts, y, group)
         for pair in range(len(pairs)):
             first, second = pairs[pair, 0], pairs[pair, 1]
-            one = codes[anchors[i], second] if first == _PRIMARY else codes[i, first]
+            one = codes[anchor, second] if first == _PRIMARY else codes[i, first]
             ends[count, pair, 0] = roots[pair, one]
             ends[count, pair, 1] = roots[pair, codes[i, second]]
             crosses |= ends[count, pair, 0] != ends[count, pair, 1]

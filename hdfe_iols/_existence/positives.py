@@ -26,9 +26,10 @@ PROBES = 2
 # Probes must outnumber the indexes that they find. Where a solve is dear, more spare a second.
 PROBES_ON_LARGE_GRAPHS = 8
 _VANISHED = 1e-6
-# Starting values need no more than the rough accuracy. At the start accuracy, a regressor of which
-# the effects and the others leave this share unexplained is clearly not collinear.
-ROUGH_TOL = 0.3
+# Starting values need no more than this accuracy, or so many sweeps. Tuned for speed only.
+_ROUGH_TOL, _ROUGH_SWEEPS = 0.3, 3
+# At this accuracy, a regressor of which the effects and the others leave the second share
+# unexplained is clearly not collinear.
 _START_TOL = 1e-4
 _CLEARLY_INDEPENDENT = 1e-2
 # The first of these is fine enough for a probe to vanish. The others follow if something has not.
@@ -75,15 +76,15 @@ class PositiveFit:
 
 
 def regress_on_positives(
-    sample: Sample, probe_count: int, crossings: Crossings, tol: float = _START_TOL
+    sample: Sample, probe_count: int, crossings: Crossings, is_rough: bool = False
 ) -> PositiveFit:
     """The fit, with so many probes. A linear model is fitted on all rows.
 
-    With `ROUGH_TOL`, a regressor that the effects absorb may pass on a poorly connected graph.
+    If it `is_rough`, a regressor that the effects absorb may pass on a poorly connected graph.
     """
     columns, order = len(sample.design.columns), sample.design.rank_order
     probes = range(columns + 1, columns + 1 + probe_count)
-    projection = _first_solve(sample, probes, tol)
+    projection = _first_solve(sample, probes, is_rough)
     floors = negligible(projection, sample.totals.magnitudes.value)
     rank = _clear_rank(sample, projection, floors)
     if rank.relations:
@@ -103,14 +104,15 @@ def regress_on_positives(
     return fit
 
 
-def _first_solve(sample: Sample, probes: range, tol: float) -> Projection:
+def _first_solve(sample: Sample, probes: range, is_rough: bool) -> Projection:
     """A probe is a column of zeros whose coefficients start at random."""
     demeaner, columns = demeaner_of(sample), len(sample.design.columns)
     options = sample.inputs.is_exponential, bool(sample.levels)
     weighted = weigh_design(sample.blocks, demeaner.size, _on_positives, *options)
     if not probes:
-        return demeaner.estimate(weighted, columns, tol)
-    start, tols = np.zeros((demeaner.size, probes.stop)), np.full(probes.stop, tol)
+        tol, sweeps = (_ROUGH_TOL, _ROUGH_SWEEPS) if is_rough else (_START_TOL, None)
+        return demeaner.estimate(weighted, columns, tol, sweeps)
+    start, tols = np.zeros((demeaner.size, probes.stop)), np.full(probes.stop, _START_TOL)
     start[:, probes] = np.random.default_rng(0).standard_normal((demeaner.size, len(probes)))
     tols[probes] = _TOLS[0]
     return demeaner.coefficients(weighted, columns, tols, start)

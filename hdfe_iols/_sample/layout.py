@@ -1,6 +1,7 @@
 """Sorting a frame's rows into blocks, in two stages that each stay in the cache.
 
-Rows are first dealt to their blocks in input order, and then each block is sorted on its own.
+Rows are first dealt to parts in input order, and then each part is sorted on its own. A block is
+one part or, where there are many levels, several in a row.
 """
 
 from __future__ import annotations
@@ -31,30 +32,42 @@ _FAR_BEYOND_CACHE = 20_000
 Writer = Callable[[slice, Floats], None]
 
 
-class _Part(NamedTuple):
-    """A block to be: its `rows` once dealt, the `order` that sorts them, and `Block`'s fields."""
+class _Span(NamedTuple):
+    """Consecutive `groups`, their `rows` once dealt, and where each group `starts` among those."""
 
+    groups: slice
     rows: slice
-    order: Indices
     starts: Indices
-    codes: Indices
-    positions: Indices
 
 
 @dataclass(frozen=True)
 class Layout:
-    """The input's kept rows, `sources`, and their `destinations`. Models on them share it."""
+    """Where the input's rows go. Models on the same rows share it.
+
+    Attributes
+    ----------
+    sources, destinations
+        (rows) The input's kept rows, and their places once dealt.
+    parts, blocks
+        The spans that are sorted at a time, and those that become blocks.
+    order, codes, positions
+        (rows) The order that sorts each part, and `Block`'s fields of those names.
+    """
 
     sources: Indices
     destinations: Codes
-    parts: list[_Part]
+    parts: list[_Span]
+    blocks: list[_Span]
+    order: Indices
+    codes: Indices
+    positions: Indices
 
     def load(
         self, write: Writer, width: int, y: Floats, weights: Floats | None, origin: Floats | None
     ) -> list[Block]:
         """`write(rows, out)` fills `out` (columns × rows) with the design on a run of rows."""
-        size = self.parts[-1].rows.stop
-        values = np.empty((size, width))
+        size = len(self.sources)
+        values, origins = np.empty((size, width)), np.empty((self.parts[-1].groups.stop, width))
         vectors = [(v, np.empty(size)) for v in (y, weights) if v is not None]
         step = max(_BUFFER_CELLS // max(width, 1), 2048)
 
@@ -68,20 +81,31 @@ class Layout:
             for vector, out in vectors:
                 _deal_values(vector[None, rows], *places, out[:, None])
 
-        def sort(number: int) -> Block:
-            part = self.parts[number]
-            own = [out[part.rows] for _, out in vectors]
-            for vector in own:
-                vector[:] = vector.take(part.order)
-            shifts = settle(values[part.rows], part.order, part.starts, origin)
-            own_weights = None if weights is None else own[1]
+        def sort(part: _Span) -> Floats:
+            order = self.order[part.rows]
+            for _, out in vectors:
+                out[part.rows] = out[part.rows].take(order)
+            origins[part.groups], magnitudes = settle(values[part.rows], order, part.starts, origin)
+            return magnitudes
+
+        def block(number: int, span: _Span) -> Block:
+            groups, rows, starts = span
+            inside = [groups.start <= part.groups.start < groups.stop for part in self.parts]
             return Block(
-                number, part.starts, part.codes, own[0], own_weights, values[part.rows], *shifts,
-                part.positions,
-            )  # fmt: skip
+                number=number,
+                starts=starts,
+                codes=self.codes[rows],
+                outcome=vectors[0][1][rows],
+                given_weights=None if weights is None else vectors[1][1][rows],
+                values=values[rows],
+                origins=origins[groups],
+                magnitudes=magnitudes[inside].max(axis=0),
+                positions=self.positions[rows],
+            )
 
         in_parallel(deal, _chunks(len(y), step))
-        return in_parallel(sort, range(len(self.parts)))
+        magnitudes = np.array(in_parallel(sort, self.parts))
+        return [block(number, span) for number, span in enumerate(self.blocks)]
 
 
 def arrange_levels(
@@ -117,10 +141,11 @@ def arrange(
     used, sources = np.flatnonzero(sizes), np.flatnonzero(status > 0).astype(np.uint32)
     if levels > _CACHED_LEVELS:
         used = _by_neighbour(used, sources, groups, others, len(sizes), levels)
-    bounds = block_bounds(sizes[used], levels)
-    renumbered, block_of = np.zeros((2, len(sizes)), np.uint32)
+    blocks = block_bounds(sizes[used], levels)
+    bounds = np.union1d(blocks, block_bounds(sizes[used], 0))
+    renumbered, part_of = np.zeros((2, len(sizes)), np.uint32)
     renumbered[used] = np.arange(len(used))
-    block_of[used] = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
+    part_of[used] = np.repeat(np.arange(len(bounds) - 1), np.diff(bounds))
     sizes = sizes[used]
 
     chunks = _chunks(len(sources), _CHUNK)
@@ -129,7 +154,7 @@ def arrange(
 
     def route(at: int) -> None:
         rows = chunks[at]
-        _route(sources[rows], groups, block_of, destinations[rows], counts[at])
+        _route(sources[rows], groups, part_of, destinations[rows], counts[at])
 
     in_parallel(route, range(len(chunks)))
     ends = np.cumsum(counts.T).reshape(counts.T.shape).T
@@ -143,19 +168,29 @@ def arrange(
         for out, (codes, places) in zip(staged, columns, strict=False):
             _deal_codes(codes, places, sources[rows], destinations[rows], out)
 
-    def sort(number: int) -> _Part:
-        rows = slice(*edges[number])
-        starts = group_starts(sizes[bounds[number] : bounds[number + 1]])
-        order = np.empty(starts[-1], np.uint32)
-        _counting_order(staged[0, rows], int(bounds[number]), starts[:-1].copy(), order)
-        codes = np.empty((len(order), len(others)), np.uint32)
-        for j in range(len(others)):
-            codes[:, j] = staged[j + 1, rows].take(order)
-        return _Part(rows, order, starts, codes, staged[-1, rows].take(order))
+    order, codes = np.empty_like(sources), np.empty((len(sources), len(others)), np.uint32)
+    positions = np.empty_like(sources)
 
+    def sort(part: _Span) -> None:
+        groups, rows, starts = part
+        _counting_order(staged[0, rows], groups.start, starts[:-1].copy(), order[rows])
+        for j in range(len(others)):
+            codes[rows, j] = staged[j + 1, rows].take(order[rows])
+        positions[rows] = staged[-1, rows].take(order[rows])
+
+    starts = group_starts(sizes)
+    parts = _spans(bounds, starts)
     in_parallel(deal, range(len(chunks)))
-    edges = list(pairwise([0, *ends[-1].tolist()]))
-    return Layout(sources, destinations, in_parallel(sort, range(len(edges))))
+    in_parallel(sort, parts)
+    return Layout(sources, destinations, parts, _spans(blocks, starts), order, codes, positions)
+
+
+def _spans(bounds: Ints, starts: Indices) -> list[_Span]:
+    spans = []
+    for first, last in pairwise(bounds.tolist()):
+        rows = slice(int(starts[first]), int(starts[last]))
+        spans.append(_Span(slice(first, last), rows, starts[first : last + 1] - starts[first]))
+    return spans
 
 
 def arrange_in_runs(status: Status) -> Layout:
@@ -217,22 +252,22 @@ def _join_levels(ones: Indices, others: Indices, roots: Codes) -> None:
         roots[level] = root(roots, np.uint32(level))
 
 
-@kernel("blocks", "counts")
-def _route(sources: Indices, groups: Codes, block_of: Indices, blocks: Codes, counts: Ints) -> None:
+@kernel("parts", "counts")
+def _route(sources: Indices, groups: Codes, part_of: Indices, parts: Codes, counts: Ints) -> None:
     for at in range(len(sources)):
-        block = block_of[np.uint32(groups[sources[at]])]
-        blocks[at] = block
-        counts[block] += 1
+        part = part_of[np.uint32(groups[sources[at]])]
+        parts[at] = part
+        counts[part] += 1
 
 
 @kernel("destinations", "cursors", "positions")
 def _place(destinations: Codes, cursors: Ints, sources: Indices, positions: Indices) -> None:
-    """Turn each row's block into its place there."""
+    """Turn each row's part into its place there."""
     for at in range(len(destinations)):
-        block = np.uint32(destinations[at])
-        place = cursors[block]
+        part = np.uint32(destinations[at])
+        place = cursors[part]
         destinations[at], positions[np.uint32(place)] = place, sources[at]
-        cursors[block] = place + 1
+        cursors[part] = place + 1
 
 
 @kernel("out")
