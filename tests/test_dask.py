@@ -15,10 +15,12 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose, assert_array_equal
 from panels import METHODS, assert_same, panel
 from test_existence import as_frame
+from test_few_levels import with_separated_table
 from verdict import draw
 
 import hdfe_iols as hi
 from benchmarks.designs import DESIGNS
+from benchmarks.graphs import graph as random_graph
 from hdfe_iols._dask import graph, parked, rows, shuffle
 
 FORMULA = "y ~ x1 + x2 | firm + year"
@@ -350,3 +352,10 @@ def test_bad_rows_are_named():
         fit.with_vcov({"CRV1": "gaps"})
     with pytest.raises(hi.InputError, match=r"'I.firm // 2.' is not supported on a Dask"):
         fit.with_vcov({"CRV1": "I(firm // 2)"})
+
+
+def test_work_on_a_few_levels_is_done_on_the_driver(client):
+    formula, data = with_separated_table(40_000, is_linked=False)
+    assert both(formula, data)[0].dropped["separated"] == 4
+    data, formula, _ = random_graph(30_000, 48)
+    both(formula, data)

@@ -62,11 +62,17 @@ def check_problem(seed):
     return "none" if not exists else "separation" if expected.separated.any() else "solution"
 
 
-@pytest.fixture(params=["exact", "iterative"])
+@pytest.fixture(params=["exact", "iterative", "local"])
 def any_solver(request, monkeypatch):
-    """Small problems are also sent the way of large ones: sweeps, and checks that are deferred."""
-    if request.param == "iterative":
+    """Small problems are also sent the way of large ones: sweeps, and checks that are deferred.
+
+    With "local", any number of levels counts as few enough to be solved for on their own.
+    """
+    if request.param != "exact":
         monkeypatch.setattr("hdfe_iols._demeaner.demeaner.is_cheap", lambda levels, *_: not levels)
+    if request.param == "local":
+        monkeypatch.setattr("hdfe_iols._demeaner.solver._FEW", 1)
+        monkeypatch.setattr("hdfe_iols._estimators.local._MOST_LEVELS", 1)
 
 
 @pytest.mark.parametrize("share", range(4))

@@ -12,7 +12,8 @@ from typing import Any
 
 import numpy as np
 
-from hdfe_iols._demeaner.gradients import ConjugateGradients
+from hdfe_iols._demeaner.cells import has_few_cells, in_cells
+from hdfe_iols._demeaner.gradients import ConjugateGradients, largest_mean
 from hdfe_iols._demeaner.local import LocalFactor, local_factor
 from hdfe_iols._demeaner.preconditioner import Preconditioner, relative_cost
 from hdfe_iols._demeaner.visits import find_visits
@@ -47,6 +48,7 @@ class IterativeSolver:
     def __init__(self, sizes: tuple[int, ...], rows: int) -> None:
         self._sizes, self._rows, self._sweep_cost = sizes, rows, relative_cost(sizes, rows)
         self._preconditioner: Preconditioner | None = None
+        self._has_few_cells: bool | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         return self.__dict__ | {"_preconditioner": None}
@@ -60,6 +62,10 @@ class IterativeSolver:
         enough: int | None,
     ) -> tuple[Floats, Floats]:
         """As `BlockDemeaner.solve`."""
+        if self._has_few_cells is None:
+            self._has_few_cells = has_few_cells(weighted, self._rows)
+        if self._has_few_cells and (largest_mean(rhs, weighted.level_weight) > goals).any():
+            weighted = in_cells(weighted)
         solver = ConjugateGradients(weighted, rhs, goals, floors)
         local, excesses = _LocalSolves(weighted, self._rows), [solver.excess]
         for done in range(_MOST_SWEEPS):

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import functools
 from dataclasses import dataclass
+from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
@@ -72,6 +74,14 @@ class Block:
         return np.repeat(groups, np.diff(self.starts), axis=0)
 
 
+class Span(NamedTuple):
+    """Consecutive `groups`, their `rows`, and where each group `starts` among those."""
+
+    groups: slice
+    rows: slice
+    starts: Indices
+
+
 def ones(length: int) -> Floats:
     return _shared_ones(length.bit_length())[:length]
 
@@ -94,6 +104,15 @@ def block_bounds(sizes: np.ndarray, other_levels: int) -> Ints:
 
 def group_starts(sizes: np.ndarray) -> Indices:
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.uint32)
+
+
+def spans(bounds: Ints, starts: Indices) -> list[Span]:
+    """The groups between each two `bounds`. `starts` are those of all groups."""
+    found = []
+    for first, last in pairwise(bounds.tolist()):
+        rows = slice(int(starts[first]), int(starts[last]))
+        found.append(Span(slice(first, last), rows, starts[first : last + 1] - starts[first]))
+    return found
 
 
 def settle(

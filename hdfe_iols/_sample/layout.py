@@ -8,8 +8,6 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +16,7 @@ from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints
 from hdfe_iols._runtime.jit import kernel
 from hdfe_iols._runtime.threads import in_parallel
 from hdfe_iols._runtime.union_find import join, root
-from hdfe_iols._sample.block import RUN, Block, block_bounds, group_starts, settle
+from hdfe_iols._sample.block import RUN, Block, Span, block_bounds, group_starts, settle, spans
 from hdfe_iols._sample.prune import Status
 from hdfe_iols._sample.sample import order_dimensions
 
@@ -30,14 +28,6 @@ _CACHED_LEVELS = 2_000
 _FAR_BEYOND_CACHE = 20_000
 
 Writer = Callable[[slice, Floats], None]
-
-
-class _Span(NamedTuple):
-    """Consecutive `groups`, their `rows` once dealt, and where each group `starts` among those."""
-
-    groups: slice
-    rows: slice
-    starts: Indices
 
 
 @dataclass(frozen=True)
@@ -56,8 +46,8 @@ class Layout:
 
     sources: Indices
     destinations: Codes
-    parts: list[_Span]
-    blocks: list[_Span]
+    parts: list[Span]
+    blocks: list[Span]
     order: Indices
     codes: Indices
     positions: Indices
@@ -81,14 +71,14 @@ class Layout:
             for vector, out in vectors:
                 _deal_values(vector[None, rows], *places, out[:, None])
 
-        def sort(part: _Span) -> Floats:
+        def sort(part: Span) -> Floats:
             order = self.order[part.rows]
             for _, out in vectors:
                 out[part.rows] = out[part.rows].take(order)
             origins[part.groups], magnitudes = settle(values[part.rows], order, part.starts, origin)
             return magnitudes
 
-        def block(number: int, span: _Span) -> Block:
+        def block(number: int, span: Span) -> Block:
             groups, rows, starts = span
             inside = [groups.start <= part.groups.start < groups.stop for part in self.parts]
             return Block(
@@ -171,7 +161,7 @@ def arrange(
     order, codes = np.empty_like(sources), np.empty((len(sources), len(others)), np.uint32)
     positions = np.empty_like(sources)
 
-    def sort(part: _Span) -> None:
+    def sort(part: Span) -> None:
         groups, rows, starts = part
         _counting_order(staged[0, rows], groups.start, starts[:-1].copy(), order[rows])
         for j in range(len(others)):
@@ -179,18 +169,10 @@ def arrange(
         positions[rows] = staged[-1, rows].take(order[rows])
 
     starts = group_starts(sizes)
-    parts = _spans(bounds, starts)
+    parts = spans(bounds, starts)
     in_parallel(deal, range(len(chunks)))
     in_parallel(sort, parts)
-    return Layout(sources, destinations, parts, _spans(blocks, starts), order, codes, positions)
-
-
-def _spans(bounds: Ints, starts: Indices) -> list[_Span]:
-    spans = []
-    for first, last in pairwise(bounds.tolist()):
-        rows = slice(int(starts[first]), int(starts[last]))
-        spans.append(_Span(slice(first, last), rows, starts[first : last + 1] - starts[first]))
-    return spans
+    return Layout(sources, destinations, parts, spans(blocks, starts), order, codes, positions)
 
 
 def arrange_in_runs(status: Status) -> Layout:
