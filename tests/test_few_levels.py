@@ -40,7 +40,7 @@ def weighted(request):
         codes = np.repeat(rng.integers(LEVELS // 2, size=(60, 2)), sizes, axis=0)
         codes = np.where(rng.random((rows, 2)) < 0.1, rng.integers(4, size=(rows, 2)), codes)
         h = rng.lognormal(size=rows) * (rng.random(rows) < 0.67)
-        codes, w = (codes + [0, LEVELS // 2]).astype(np.uint32), rng.uniform(1, 2, rows)
+        codes, w = (codes + np.array([0, LEVELS // 2])).astype(np.uint32), rng.uniform(1, 2, rows)
         no_values = np.empty((rows, 0)), np.empty((60, 0)), NONE
         blocks.append(Block(number, group_starts(sizes), codes, h, w, *no_values, NONE))
 

@@ -22,10 +22,12 @@ from hdfe_iols._sample.block import Block
 
 # Of each level's weight: a block may be singular. As in `preconditioner.py`.
 _RIDGE = 1e-10
-# Summing an entry takes about as long as sweeping ten rows, and a multiplication in the factor a
-# tenth of a row. So these limits, for each row of the sample, each come to about five sweeps.
-_ENTRIES_FOR_A_ROW = 0.5
-_WORK_FOR_A_ROW = 50
+# In the time of a sweep, so many entries are summed, or multiplications done, for each row.
+_ENTRIES_FOR_A_ROW, _WORK_FOR_A_ROW = 0.1, 10
+# Unless told otherwise, each of those two may take the time of so many sweeps.
+_SWEEPS = 5
+# So many entries take about a gigabyte while they are summed.
+_MOST_ENTRIES = 25_000_000
 
 
 @dataclass(frozen=True)
@@ -53,12 +55,14 @@ class LocalFactor:
         return connected_components(self.matrix, directed=False)[1]
 
 
-def local_factor(weighted: WeightedDesign, visits: Visits, rows: int) -> LocalFactor | None:
-    """None if the levels are linked so closely that it would cost many sweeps of `rows` rows."""
+def local_factor(
+    weighted: WeightedDesign, visits: Visits, rows: int, sweeps: int = _SWEEPS
+) -> LocalFactor | None:
+    """None if the levels are linked so closely that it would outlast `sweeps` of `rows` rows."""
     from scipy.sparse.linalg import splu  # It imports slowly.
 
-    rows = rows_for_limits(rows)
-    if visits.pairs > _ENTRIES_FOR_A_ROW * rows:
+    swept = sweeps * rows_for_limits(rows)
+    if visits.pairs > min(_ENTRIES_FOR_A_ROW * swept, _MOST_ENTRIES):
         return None
     levels = np.flatnonzero(visits.places >= 0)
     arguments = weighted.weights, visits.by_block, visits.places, len(levels)
@@ -67,7 +71,7 @@ def local_factor(weighted: WeightedDesign, visits: Visits, rows: int) -> LocalFa
     half = sparse.csc_array((np.concatenate(values), tuple(np.concatenate(ends, axis=1))), shape)
     diagonal = np.maximum(sum(diagonals), 0) + _RIDGE * weighted.level_weight[levels]
     matrix = half + half.T + sparse.diags_array(diagonal, format="csc")
-    if _factor_work(matrix) > _WORK_FOR_A_ROW * rows:
+    if _factor_work(matrix) > _WORK_FOR_A_ROW * swept:
         return None
     options = {"SymmetricMode": True, "Equil": False}
     lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, panel_size=1, options=options)

@@ -2,6 +2,7 @@
 
 Sweeps can be slow in two ways. If most levels converge slowly, the graph is poorly connected, and
 `preconditioner.py` is the remedy. If only a few levels are left, `local.py` solves for those.
+Where neither helps, S is factorised whole, once the sweeps have cost as much as that would.
 No clock is read, so that a fit gives the same digits on every run.
 """
 
@@ -40,6 +41,8 @@ _SAMPLED = 500
 _NEAR_GOAL = 0.3
 # A local solve costs about so many sweeps.
 _LOCAL_SWEEPS = 6
+# A factor of all S is considered when a solve has run for one of these numbers of sweeps.
+_LAST_RESORTS = frozenset(100 * 2**doublings for doublings in range(7))
 
 
 class IterativeSolver:
@@ -47,11 +50,14 @@ class IterativeSolver:
 
     def __init__(self, sizes: tuple[int, ...], rows: int) -> None:
         self._sizes, self._rows, self._sweep_cost = sizes, rows, relative_cost(sizes, rows)
-        self._preconditioner: Preconditioner | None = None
+        self._preconditioner: Preconditioner | LocalFactor | None = None
+        # The weights that it was made for, and the sweeps that a factor of all S is known to need.
+        self._made_for: Floats | None = None
+        self._whole_sweeps = 0
         self._has_few_cells: bool | None = None
 
     def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_preconditioner": None}
+        return self.__dict__ | {"_preconditioner": None, "_made_for": None}
 
     def solve(
         self,
@@ -76,13 +82,29 @@ class IterativeSolver:
                 solver.iterate(factor)
                 solver.restart()
             else:
-                if self._needs_preconditioner(weighted, excesses):
-                    self._preconditioner = Preconditioner(weighted, self._sizes)
+                if (better := self._better_preconditioner(weighted, excesses)) is not None:
+                    self._preconditioner, self._made_for = better, weighted.level_weight
                     solver.restart()
                 solver.iterate(self._preconditioner)
             excesses.append(min(solver.excess, excesses[-1]))
             heartbeat()
         raise not_removed(solver.means.max())
+
+    def _better_preconditioner(
+        self, weighted: WeightedDesign, excesses: list[float]
+    ) -> Preconditioner | LocalFactor | None:
+        sweeps, is_due = len(excesses) - 1, self._needs_preconditioner(weighted, excesses)
+        if self._whole_sweeps:
+            return self._whole_factor(weighted, self._whole_sweeps) if is_due else None
+        if sweeps in _LAST_RESORTS and (whole := self._whole_factor(weighted, 2 * sweeps)) is not None:
+            self._whole_sweeps = 4 * sweeps
+            return whole
+        return Preconditioner(weighted, self._sizes) if is_due else None
+
+    def _whole_factor(self, weighted: WeightedDesign, sweeps: int) -> LocalFactor | None:
+        size = len(weighted.level_weight)
+        visits = find_visits(weighted.blocks, np.arange(size), size)
+        return local_factor(weighted, visits, self._rows, sweeps)
 
     def _needs_preconditioner(self, weighted: WeightedDesign, excesses: list[float]) -> bool:
         """Whether the later half of the sweeps so far was slower than a new one would be.
@@ -91,7 +113,7 @@ class IterativeSolver:
         """
         known, sweeps = self._preconditioner, len(excesses) - 1
         trial = round(_TRIAL_SWEEPS * self._sweep_cost) if known is None else _RETRIAL_SWEEPS
-        if sweeps < trial or (known and known.level_weight is weighted.level_weight):
+        if sweeps < trial or self._made_for is weighted.level_weight:
             return False
         pace = _pace(excesses, sweeps - sweeps // 2)
         # The first one makes each sweep dearer. A later one must halve their number to be worth it.
