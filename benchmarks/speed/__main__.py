@@ -14,8 +14,9 @@ from benchmarks.speed.measure import Settings
 PARTS = {
     part.__name__: part
     for part in (
-        peers.designs, peers.graphs, peers.real, peers.pyfixest, options.inputs, options.options,
-        options.solvers, growth.rows, growth.regressors, startup.startup, cluster.dask,
+        peers.designs, peers.graphs, peers.real, peers.linear, peers.pyfixest, options.inputs,
+        options.options, options.solvers, growth.rows, growth.regressors, startup.startup,
+        cluster.dask,
     )
 }  # fmt: skip
 _PACKAGES = ("hdfe_iols", "fereg", "pyfixest", "numba", "numpy", "pandas", "polars", "dask")
@@ -30,7 +31,7 @@ def main() -> None:
     add("--limit", type=float, default=60, help="seconds for a peer (default: %(default)s)")
     add("--dask-rows", type=int, default=50_000_000, help="default: %(default)s")
     add("--graph-rows", type=int, default=500_000, help="default: %(default)s")
-    add("--first-seed", type=int, default=1000, help="of the graphs (default: %(default)s)")
+    add("--first-seed", type=int, default=2000, help="of the graphs (default: %(default)s)")
     add("--data", type=Path, default=Path("../shared/data"), help="the folder of real data")
     add("--out", type=Path, default=Path("build/benchmarks"), help="default: %(default)s")
     arguments = vars(parser.parse_args())

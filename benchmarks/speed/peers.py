@@ -16,7 +16,7 @@ from benchmarks.designs import DESIGNS
 from benchmarks.graphs import KINDS, graph
 from benchmarks.markdown import table
 from benchmarks.speed.measure import Settings, isolated, medians, ratio, seconds
-from hdfe_iols import HdfeError
+from hdfe_iols import Demeaner, HdfeError
 
 Problem = tuple[pd.DataFrame, str, str]
 
@@ -70,6 +70,17 @@ def real(settings: Settings) -> list[str]:
     return [_beside_fereg("Real data", problems, settings)]
 
 
+def linear(settings: Settings) -> list[str]:
+    """`Demeaner` is set up and removes the effects from the outcome alone."""
+    rows = []
+    for name, design in DESIGNS.items():
+        ours, demeaner, theirs = isolated(_linear, partial(design, settings.rows), settings.repeats)
+        times = (f"{own:.3g}" for own in (ours, demeaner, theirs))
+        rows.append([f"`{name}`", *times, ratio(theirs, ours)])
+    header = ["", "Our `feols`, s", "`Demeaner`, s", "`fereg.feols`, s", "fereg / our `feols`"]
+    return [table("Linear models", header, rows)]
+
+
 def pyfixest(settings: Settings) -> list[str]:
     """One call with each of two demeaners, of which the faster counts."""
     rows = []
@@ -121,6 +132,16 @@ def _side_by_side(
         return list(medians(calls, repeats, limit).values())
     except HdfeError:
         return None
+
+
+def _linear(make: Callable[[], Problem], repeats: int) -> list[float]:
+    problem = data, formula, _ = make()
+    calls = {
+        "ours": fitter("hdfe_iols.feols", problem),
+        "demeaner": lambda: Demeaner(data, formula.split(" | ")[1]).demean("y"),
+        "theirs": fitter("fereg.feols", problem),
+    }
+    return list(medians(calls, repeats).values())
 
 
 def _pyfixest(make: Callable[[], Problem], kind: str) -> float | None:

@@ -56,7 +56,7 @@ class LocalFactor:
 
 
 def local_factor(
-    weighted: WeightedDesign, visits: Visits, rows: int, sweeps: int = _SWEEPS
+    weighted: WeightedDesign, visits: Visits, rows: int, sweeps: float = _SWEEPS
 ) -> LocalFactor | None:
     """None if the levels are linked so closely that it would outlast `sweeps` of `rows` rows."""
     from scipy.sparse.linalg import splu  # It imports slowly.

@@ -51,9 +51,7 @@ class IterativeSolver:
     def __init__(self, sizes: tuple[int, ...], rows: int) -> None:
         self._sizes, self._rows, self._sweep_cost = sizes, rows, relative_cost(sizes, rows)
         self._preconditioner: Preconditioner | LocalFactor | None = None
-        # The weights that it was made for, and the sweeps that a factor of all S is known to need.
-        self._made_for: Floats | None = None
-        self._whole_sweeps = 0
+        self._made_for: Floats | None = None  # Its levels' weights.
         self._has_few_cells: bool | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -94,14 +92,13 @@ class IterativeSolver:
         self, weighted: WeightedDesign, excesses: list[float]
     ) -> Preconditioner | LocalFactor | None:
         sweeps, is_due = len(excesses) - 1, self._needs_preconditioner(weighted, excesses)
-        if self._whole_sweeps:
-            return self._whole_factor(weighted, self._whole_sweeps) if is_due else None
-        if sweeps in _LAST_RESORTS and (whole := self._whole_factor(weighted, 2 * sweeps)) is not None:
-            self._whole_sweeps = 4 * sweeps
+        if isinstance(self._preconditioner, LocalFactor):
+            return self._whole_factor(weighted, math.inf) if is_due else None
+        if sweeps in _LAST_RESORTS and (whole := self._whole_factor(weighted, 2 * sweeps)):
             return whole
         return Preconditioner(weighted, self._sizes) if is_due else None
 
-    def _whole_factor(self, weighted: WeightedDesign, sweeps: int) -> LocalFactor | None:
+    def _whole_factor(self, weighted: WeightedDesign, sweeps: float) -> LocalFactor | None:
         size = len(weighted.level_weight)
         visits = find_visits(weighted.blocks, np.arange(size), size)
         return local_factor(weighted, visits, self._rows, sweeps)
