@@ -73,8 +73,12 @@ def local_factor(
     matrix = half + half.T + sparse.diags_array(diagonal, format="csc")
     if _factor_work(matrix) > _WORK_FOR_A_ROW * swept:
         return None
+    # The matrix is positive definite, so its pivots stay on the diagonal.
     options = {"SymmetricMode": True, "Equil": False}
-    lu = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, relax=1, panel_size=1, options=options)
+    try:
+        lu = splu(matrix, "MMD_AT_PLUS_A", 0, relax=1, panel_size=1, options=options)
+    except RuntimeError:  # Rounding has cancelled a pivot.
+        return None
     return LocalFactor(levels, matrix, lu)
 
 

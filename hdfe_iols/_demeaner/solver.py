@@ -23,7 +23,7 @@ from hdfe_iols._errors import ConvergenceError
 from hdfe_iols._runtime.arrays import Floats, Mask
 from hdfe_iols._runtime.progress import heartbeat
 
-# A hundred times what the hardest graphs that we have seen need for one solve.
+# Where the estimate is well defined, a solve has needed under two hundred.
 _MOST_SWEEPS = 10_000
 # Before the first preconditioner is made, a solve runs for the time of so many sweeps with it: the
 # dearer it is, the surer we must be of the need. An old one is judged after the second number.

@@ -37,10 +37,15 @@ def level_criterion(problem: Problem, point: Point, floor: Floats | float) -> fl
 
 
 def level_criteria(problem: Problem, point: Point, floor: Floats | float) -> Floats:
-    """(levels) Each level's |Σr|, as a share of the terms that it sums plus `floor`."""
+    """(levels) Each level's |Σr|, as a share of its `level_sizes`."""
+    return np.abs(point.sums.level_score) / level_sizes(problem, point, floor)
+
+
+def level_sizes(problem: Problem, point: Point, floor: Floats | float) -> Floats:
+    """(levels) The size of the terms that each level's equation sums, plus `floor`."""
     sums = point.sums
     sizes = sums.level_curvature * eta_unit(problem) + sums.level_abs_score + floor
-    return np.abs(sums.level_score) / np.maximum(sizes, 1e-300)
+    return np.maximum(sizes, 1e-300)
 
 
 def drift_floor(problem: Problem, start: Point) -> Floats | float:

@@ -16,11 +16,11 @@ import numpy as np
 
 from hdfe_iols._demeaner.local import local_factor
 from hdfe_iols._demeaner.visits import Visits, excerpt, find_visits
-from hdfe_iols._estimators.criterion import level_criteria
+from hdfe_iols._estimators.criterion import level_sizes
 from hdfe_iols._estimators.family import GAMMA, PrimaryFE
 from hdfe_iols._estimators.point import Point, evaluate
 from hdfe_iols._estimators.problem import Problem
-from hdfe_iols._estimators.search import CAP, SAFE, SURELY_DRIFTING
+from hdfe_iols._estimators.search import CAP, SAFE
 from hdfe_iols._runtime.arrays import Floats, Ints
 from hdfe_iols._runtime.blocks import LocalBlocks
 
@@ -52,7 +52,7 @@ class LocalSteps:
         # Where the gamma loss may fall without bound, `divergence.py` must see every step.
         is_bounded = problem.family != GAMMA or problem.primary is PrimaryFE.DIFFERENCED
         self._applies = is_bounded and problem.first_stage is None and not problem.demeaner.is_small
-        # Whether doubling a step has shown that an effect goes to infinity.
+        # Whether the loss has become flat along a long step: an effect goes to infinity.
         self.has_seen_drift = False
 
     def __call__(self, point: Point, moved: Floats) -> Point:
@@ -88,14 +88,14 @@ class LocalSteps:
 
             # 2. Move each set as far as suits it.
             largest = _largest_by_set(np.abs(step), sets)
-            lengths = _lengths(part, here, free, step, sets, largest)
+            lengths, descents = _lengths(part, here, free, step, sets, largest)
             effects[stacked[free]] += lengths[sets] * step
 
             # 3. Go on with the sets that are neither near their root nor at the end of a drift.
-            criteria = level_criteria(part, here, self._floor[stacked])
-            criteria = _largest_by_set(criteria[free], sets)
-            drifts = (lengths > 1) & (criteria < SURELY_DRIFTING)
-            self.has_seen_drift |= bool(drifts.any())
+            sizes = level_sizes(part, here, self._floor[stacked])[free]
+            criteria = _largest_by_set(np.abs(here.sums.level_score[free]) / sizes, sets)
+            is_flat = np.abs(descents) <= self._tol * np.bincount(sets, sizes * np.abs(step))
+            self.has_seen_drift |= bool((is_flat & (largest > SAFE)).any())
             goes_on = (largest > _NEAR) & (criteria > _SHARE_OF_TOL * self._tol) & (lengths > 0)
             if not goes_on.any():
                 break
@@ -111,10 +111,11 @@ def _largest_by_set(values: Floats, sets: Ints) -> Floats:
 
 def _lengths(
     part: Problem, here: Point, free: Ints, step: Floats, sets: Ints, largest: Floats
-) -> Floats:
-    """For each set, a multiple of its step at which the loss is still falling; 0 if none is found.
+) -> tuple[Floats, Floats]:
+    """For each set, a multiple of its step at which the loss is still falling, and at what rate.
 
-    `step` and `sets` go with the levels `free`, and `largest` is each set's largest move.
+    It is 0 if none is found. `step` and `sets` go with the levels `free`, and `largest` is each
+    set's largest move.
     """
 
     def descents(point: Point) -> Floats:
@@ -122,7 +123,7 @@ def _lengths(
 
     at_start, is_open = descents(here), largest > SAFE
     lengths, trying = np.where(is_open, 0.0, 1.0), CAP / np.maximum(largest, CAP)
-    was_halved = np.zeros(len(largest), bool)
+    at_end, was_halved = at_start, np.zeros(len(largest), bool)
     for _ in range(_MOST_TRIALS):
         if not is_open.any():
             break
@@ -132,8 +133,9 @@ def _lengths(
             descent = descents(evaluate(part, here.slopes, effects))
         falls = (descent >= 0) | ((trying * largest <= SAFE) & (lengths == 0))
         lengths = np.where(is_open & falls, trying, lengths)
+        at_end = np.where(is_open & falls, descent, at_end)
         was_halved |= ~falls
         is_steep = descent > _SLOPE_KEPT**trying * at_start
         is_open &= (lengths == 0) | (is_steep & ~was_halved & (trying * largest < _LONGEST))
         trying = np.where(falls, 2 * trying, trying / 2)
-    return lengths
+    return lengths, at_end

@@ -24,7 +24,7 @@ from hdfe_iols._estimators.local import LocalSteps
 from hdfe_iols._estimators.point import Point
 from hdfe_iols._estimators.problem import Problem
 from hdfe_iols._estimators.recession import measure, no_estimate
-from hdfe_iols._estimators.search import SAFE, LineSearch, StalledError
+from hdfe_iols._estimators.search import SAFE, LineSearch, StalledError, moves_only_effects
 from hdfe_iols._estimators.solution import Record, Solution
 from hdfe_iols._estimators.start import balanced
 from hdfe_iols._estimators.step import FE_COEF_TOL, Step, first_fe_coef, newton_step
@@ -115,7 +115,7 @@ def newton(
             ending = criterion, history, drifts, step.unsolved
             return Solution(problem, point, slopes, effects, fe_coef, gram, *ending)
         point = search(point, step, change, criterion)
-        if change > SAFE:
+        if change > SAFE and moves_only_effects(problem, step, change):
             point = local(point, step.effects)
     raise ConvergenceError(
         f"The fit did not converge in {max_iter} iterations: its equations are off by "

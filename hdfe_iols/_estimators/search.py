@@ -28,11 +28,16 @@ _DRIFTING = 1e-2
 _MOST_DOUBLINGS = 3
 # Under this criterion, a large step that gains from being doubled has no finite end. Tuned;
 # test_existence.py needs it.
-SURELY_DRIFTING = 1e-4
+_SURELY_DRIFTING = 1e-4
 
 
 class StalledError(ConvergenceError):
     """No step along the Newton direction improves the merit."""
+
+
+def moves_only_effects(problem: Problem, step: Step, change: float) -> bool:
+    """Only then may we hasten: a slope must drift step by step, for `divergence.py` to see it."""
+    return slope_criterion(problem, step.slopes) <= TAKES_PART * change
 
 
 class LineSearch:
@@ -60,11 +65,9 @@ class LineSearch:
         if change > CAP and not is_full:
             return self._clipped_if_better(point, step, moved)
         is_late = change > SAFE and criterion < _DRIFTING
-        # A slope that drifts must do so step by step, for `divergence.py` to see it.
-        moves_slopes = slope_criterion(problem, step.slopes) > TAKES_PART * change
-        if is_late and not moves_slopes and is_differenced:
+        if is_late and is_differenced and moves_only_effects(problem, step, change):
             extended = self._extended(point, step, moved)
-            self.has_seen_drift |= extended is not moved and criterion < SURELY_DRIFTING
+            self.has_seen_drift |= extended is not moved and criterion < _SURELY_DRIFTING
             return extended
         return moved
 

@@ -30,6 +30,7 @@ from hdfe_iols._sample.block import Block
 _CONSTANT = 1e-12
 
 
+@np.errstate(over="ignore", invalid="ignore")  # As in `_cross_products`.
 def fit_statistics(estimate: Estimate, means: Blocks[Floats]) -> dict[str, float]:
     """Those with a meaning for this estimator, in two or three passes over the rows."""
     problem, sample = estimate.problem, estimate.problem.sample
