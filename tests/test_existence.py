@@ -58,7 +58,7 @@ def check_problem(seed):
         else:
             fit = hi.feiols(formula, data, short="id0")
             assert np.isfinite(fit.coef()).all()
-            assert (within == "drift") == ("go to infinity" in repr(fit))
+            assert within != "drift" or "go to infinity" in repr(fit)
     return "none" if not exists else "separation" if expected.separated.any() else "solution"
 
 

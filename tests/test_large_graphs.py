@@ -59,6 +59,7 @@ def test_generated_graphs_are_solved_in_few_sweeps(seed, sweeps):
     data, formula, _ = graph(ROWS // 2, seed)
     fit = hi.fepois(formula, data)
     assert len(sweeps) <= 600  # Most take under 100; the probes for separation take 300 more.
+    assert "go to infinity" not in repr(fit)
     assert_solves_poisson(fit, data, formula)
 
 
