@@ -17,8 +17,8 @@ from hdfe_iols._runtime.lanes import in_lanes
 ROWS = 200_000
 # About half as many again as a fit takes. Designs with few levels are factorised, and take none.
 MOST_SWEEPS = {
-    "panel": 0, "gravity": 70, "markets": 30, "workers": 100, "employers": 170, "sectors": 130,
-    "rare": 30, "events": 0,
+    "panel": 0, "gravity": 55, "markets": 15, "workers": 65, "employers": 115, "sectors": 75,
+    "rare": 18, "events": 0,
 }  # fmt: skip
 
 
@@ -58,7 +58,7 @@ def test_each_design_is_solved_in_few_steps_and_sweeps(name, sweeps):
 def test_generated_graphs_are_solved_in_few_sweeps(seed, sweeps):
     data, formula, _ = graph(ROWS // 2, seed)
     fit = hi.fepois(formula, data)
-    assert len(sweeps) <= 600  # Most take under 100; the probes for separation take 300 more.
+    assert len(sweeps) <= 330  # Most take under 70, and islands in three dimensions up to 220.
     assert "go to infinity" not in repr(fit)
     assert_solves_poisson(fit, data, formula)
 

@@ -18,6 +18,7 @@ A sweep is one round of alternating projections, written for the coefficients: s
 dimensions' effects from each row, project out the primary dimension, and sum what is left by
 level. Adding each level's mean to its effect would be the classical method's next projection.
 That is Richardson's iteration on S; we use conjugate gradients, with one sweep an iteration.
+`solver.py` says what is done where they are slow.
 """
 
 from hdfe_iols._demeaner.demeaner import BlockDemeaner, Projection, rounding_floors

@@ -74,7 +74,7 @@ def _thinned(edges: Edges, chances: Floats) -> Edges:
 
 @helper
 def _diagonal(a: float, b: float) -> float:
-    return a * (1 - b) ** 2 + (1 - a) * b**2
+    return a * (1 - b) * (1 - b) + (1 - a) * b * b
 
 
 @kernel("diagonal")
@@ -99,7 +99,7 @@ def _match_diagonal(cells: Floats, mean_cells: Floats, count: int) -> None:
         cells[at] = _diagonal(cells[at] / m, mean_cells[at] / weight) + _TINY
         trace += cells[at]
     for at in range(count):
-        squares += (cells[at] / trace) ** 2
+        squares += (cells[at] / trace) * (cells[at] / trace)
     for at in range(count):
         # No entry of such a diagonal exceeds the others' sum by much, so the bound seldom binds.
         cells[at] *= m / max(1 - squares, 0.25)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -24,7 +25,7 @@ from hdfe_iols._runtime.lanes import (
     store,
     zeros,
 )
-from hdfe_iols._sample.block import Block
+from hdfe_iols._sample.block import Block, block_bounds
 
 # Groups are taken this many rows at a time, so that their residuals stay in the first cache.
 _RUN = 256
@@ -59,14 +60,17 @@ def sweep(weighted: WeightedDesign, fe_coef: Floats, columns: int) -> Sweep:
 
 def residuals(block: Block, weights: RowWeights, fe_coef: Floats, columns: int) -> Floats:
     """T itself for one block, with a column for each of `fe_coef`."""
-    wide = in_lanes(fe_coef)
-    rows, nothing = np.empty((len(block), wide.shape[1])), np.zeros((0, 0))
-    _run_sweep(block, weights, wide, columns, len(block), rows, nothing, nothing)
-    if wide.shape[1] == fe_coef.shape[1]:
-        return rows
-    narrow = np.empty((len(block), fe_coef.shape[1]))
-    _copy_first_columns(rows, narrow)
-    return narrow
+    wide, nothing = in_lanes(fe_coef), np.zeros((0, 0))
+    result = np.empty((len(block), fe_coef.shape[1]))
+    # A part at a time, since whole lanes can take twice the memory of the result.
+    for first, last in pairwise(block_bounds(np.diff(block.starts), 0)):
+        starts = block.starts[first : last + 1]
+        own = result[starts[0] : starts[-1]]
+        rows = own if wide.shape[1] == own.shape[1] else np.empty((len(own), wide.shape[1]))
+        _run_sweep(block, starts, weights, wide, columns, len(own), rows, nothing, nothing)
+        if rows is not own:
+            _copy_first_columns(rows, own)
+    return result
 
 
 def times_schur(block: Block, weights: RowWeights, wide: Floats) -> Floats:
@@ -84,12 +88,15 @@ def _block_sweep(block: Block, weights: RowWeights, wide: Floats, columns: int) 
     width = wide.shape[1]
     levels, gram = aligned_zeros(*wide.shape), np.zeros((width, width))
     scratch = aligned_zeros(_RUN + block.longest, width)
-    peak, removed = _run_sweep(block, weights, wide, columns, _RUN, scratch, levels, gram)
+    peak, removed = _run_sweep(
+        block, block.starts, weights, wide, columns, _RUN, scratch, levels, gram
+    )
     return Sweep(levels, gram, Largest(peak), Largest(removed))
 
 
 def _run_sweep(
     block: Block,
+    starts: Indices,
     weights: RowWeights,
     wide: Floats,
     columns: int,
@@ -98,8 +105,9 @@ def _run_sweep(
     levels: Floats,
     gram: Floats,
 ) -> tuple[Floats, Floats]:
-    """Check the shapes, which the kernel does not, and return the peak and the largest mean."""
+    """Sweep the groups `starts`, and return the peak and the largest mean."""
     width, has_extra = wide.shape[1], len(weights.extra) > 0
+    # The kernel does not check shapes.
     if columns > min(block.values.shape[1], width - has_extra):
         raise ValueError(f"The block or the coefficients lack some of the {columns} columns.")
     if any(len(vector) not in (0, len(block)) for vector in weights):
@@ -107,7 +115,7 @@ def _run_sweep(
     extremes = np.zeros((3, width))
     extremes[2, columns : columns + has_extra] = 1.0
     _sweep(
-        block.values, columns, block.codes.ravel(), length(block.codes.shape[1]), block.starts,
+        block.values, columns, block.codes.ravel(), length(block.codes.shape[1]), starts,
         *weights, wide, lanes_for(width), run, rows, levels, gram, extremes,
     )  # fmt: skip
     return extremes[0], extremes[1]

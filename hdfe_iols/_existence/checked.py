@@ -143,7 +143,9 @@ def check_sample(
             if rows is None:
                 return _checked(sample, positives, crossings, separating)
             separating |= _separating(sample, positives)
+            del positives
         backend = sample.backend.without(sample, rows, SEPARATED)
+        del sample, rows  # So that two copies of the data are never held.
 
 
 def finish_check(checked: CheckedSample) -> CheckedSample:

@@ -204,6 +204,8 @@ class MemoryBackend:
         known = self.workspace.arrangements.get(key)
         if known is not None and np.array_equal(known.given, status):
             return known
+        del known
+        self.workspace.arrangements.pop(key, None)  # Freed before another is made.
         pruned = prune(status, coded)
         if not pruned.status.any():
             raise nothing_left(count_drops(before, pruned.dropped))
