@@ -95,7 +95,7 @@ class BlockDemeaner:
         fe_coef = np.zeros((self.size, columns + 1))
         swept = sweep(weighted, fe_coef, columns)
         floors = rounding_floors(swept, fe_coef)
-        goals = np.maximum(tol * _spreads(weighted, swept), floors)
+        goals = np.maximum(tol * column_spreads(weighted, swept), floors)
         fe_coef, left = self.solve(weighted, swept.levels, goals / 2, floors / 4, enough)
         peak = Largest(np.maximum(swept.peak.value, largest_mean(fe_coef, np.ones(self.size))))
         after = Sweep(left, gram_after(swept, fe_coef, left), peak, swept.removed)
@@ -110,7 +110,7 @@ class BlockDemeaner:
         """The same projection, to a finer `tol`."""
         weighted, fe_coef = projection.weighted, projection.fe_coef
         before, after = projection.before, projection.after
-        spreads = _spreads(weighted, before)
+        spreads = column_spreads(weighted, before)
         for done in range(_MOST_ROUNDS + 1):
             floors = rounding_floors(after, fe_coef)
             goals = np.maximum(tol * spreads, floors)
@@ -150,7 +150,8 @@ class BlockDemeaner:
         return factor
 
 
-def _spreads(weighted: WeightedDesign, sums: Sweep) -> Floats:
+def column_spreads(weighted: WeightedDesign, sums: Sweep) -> Floats:
+    """The root mean square of each column of T."""
     return np.sqrt(sums.gram.diagonal() / weighted.total_weight)
 
 

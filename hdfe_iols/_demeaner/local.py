@@ -14,14 +14,12 @@ import numpy as np
 from scipy import sparse
 
 from hdfe_iols._demeaner.visits import BlockVisits, Visits, rows_for_limits
-from hdfe_iols._demeaner.weights import RowWeights, WeightedDesign
+from hdfe_iols._demeaner.weights import FACTOR_RIDGE, RowWeights, WeightedDesign
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints
 from hdfe_iols._runtime.jit import kernel
 from hdfe_iols._runtime.lanes import aligned_zeros
 from hdfe_iols._sample.block import Block
 
-# Of each level's weight: a block may be singular. As in `preconditioner.py`.
-_RIDGE = 1e-10
 # In the time of a sweep, so many entries are summed, or multiplications done, for each row.
 _ENTRIES_FOR_A_ROW, _WORK_FOR_A_ROW = 0.1, 10
 # Unless told otherwise, each of those two may take the time of so many sweeps.
@@ -69,7 +67,7 @@ def local_factor(
     ends, values, diagonals = zip(*weighted.blocks.gather(_block_entries, *arguments), strict=True)
     shape = len(levels), len(levels)
     half = sparse.csc_array((np.concatenate(values), tuple(np.concatenate(ends, axis=1))), shape)
-    diagonal = np.maximum(sum(diagonals), 0) + _RIDGE * weighted.level_weight[levels]
+    diagonal = np.maximum(sum(diagonals), 0) + FACTOR_RIDGE * weighted.level_weight[levels]
     matrix = half + half.T + sparse.diags_array(diagonal, format="csc")
     if _factor_work(matrix) > _WORK_FOR_A_ROW * swept:
         return None

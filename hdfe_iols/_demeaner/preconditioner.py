@@ -15,7 +15,7 @@ import numpy as np
 
 from hdfe_iols._demeaner.cholesky import Edges, Factor, approximate_cholesky
 from hdfe_iols._demeaner.graphs import thinned_graph
-from hdfe_iols._demeaner.weights import RowWeights, WeightedDesign
+from hdfe_iols._demeaner.weights import FACTOR_RIDGE, RowWeights, WeightedDesign
 from hdfe_iols._runtime.arrays import Floats, Indices
 from hdfe_iols._runtime.jit import kernel
 from hdfe_iols._runtime.lanes import LANES, add_to, load
@@ -23,9 +23,6 @@ from hdfe_iols._runtime.threads import in_parallel
 
 # A dimension with no more levels has too few slow directions to hold conjugate gradients up.
 _FEW_LEVELS = 50
-# Of each level's weight. A Laplacian is singular; this bounds how far its inverse can magnify
-# rounding, and is below any link that matters at the solver's tolerance.
-_RIDGE = 1e-10
 # Substituting for one node of a factor takes about as long as sweeping so many rows. Measured.
 _ROWS_FOR_A_NODE = 15
 
@@ -66,7 +63,7 @@ class Preconditioner:
         is_node = np.isin(dimension_of, kind)
         node_of, levels = np.cumsum(is_node, dtype=np.int32) - 1, np.flatnonzero(is_node)
         own = Edges(node_of[edges.ends], edges.weights)
-        factor = approximate_cholesky(own, _RIDGE * self.level_weight[levels])
+        factor = approximate_cholesky(own, FACTOR_RIDGE * self.level_weight[levels])
         ordered = levels[factor.nodes].astype(np.uint32)
         return _Part(factor, ordered, np.where(dimension_of[ordered] == kind[0], 1.0, -1.0))
 

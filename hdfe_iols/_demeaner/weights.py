@@ -18,6 +18,9 @@ NONE = np.empty(0)
 # S is singular. This share of each level's weight on its diagonal is above rounding, and below any
 # curvature that matters; outer iterations remove its effect.
 RIDGE = 1e-12
+# The same for a factor that only preconditions. It bounds how far the inverse of a singular matrix
+# can magnify rounding, and is below any link that matters at the solver's tolerance.
+FACTOR_RIDGE = 1e-10
 
 
 class RowWeights(NamedTuple):

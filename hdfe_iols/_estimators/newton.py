@@ -79,11 +79,10 @@ def newton(
 
         # 2. Find the Newton step, no more accurately than the distance from the root calls for.
         weighted, criterion = point.weighted(problem), level_criterion(problem, point, floor)
-        forcing, goal = _accuracy(criterion, tol, is_exact, was_long=change > _LONG)
-        if is_linear:
-            # One step reaches the root, so nothing is saved by stopping short of it.
-            forcing, goal = _accuracy(0.0, tol, is_exact, was_long=False)
-        elif change > LARGE_CHANGE:
+        # One step reaches a linear model's root, so nothing is saved by stopping short of it.
+        distance = 0.0 if is_linear else criterion
+        forcing, goal = _accuracy(distance, tol, is_exact, was_long=change > _LONG)
+        if change > LARGE_CHANGE and not is_linear:
             # Equations that hold after a large step may only be vanishing along a drift.
             goal = max(min(goal, _INEXACT_FORCING * criterion), _FINEST_GOAL)
         step = newton_step(problem, point, weighted, fe_coef, forcing, goal * eta_unit(problem))

@@ -15,7 +15,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from hdfe_iols._demeaner import Sweep, WeightedDesign, largest_mean, rounding_floors, sweep
-from hdfe_iols._demeaner.demeaner import gram_after
+from hdfe_iols._demeaner.demeaner import column_spreads, gram_after
 from hdfe_iols._demeaner.weights import RIDGE
 from hdfe_iols._estimators.criterion import eta_unit
 from hdfe_iols._estimators.point import Point
@@ -118,7 +118,7 @@ def _column_goals(
 ) -> tuple[Floats, Floats]:
     """For each column, the mean residual to reach, and the least that rounding allows."""
     floors = rounding_floors(swept, fe_coef)
-    final = FE_COEF_TOL / 2 * np.sqrt(swept.gram.diagonal() / weighted.total_weight)
+    final = FE_COEF_TOL / 2 * column_spreads(weighted, swept)
     forced = forcing * largest_mean(swept.levels, weighted.level_weight)
     return np.maximum(np.maximum(final, floors), forced), floors
 

@@ -89,7 +89,9 @@ def regress_on_positives(
     rank = _clear_rank(sample, projection, floors)
     if rank.relations:
         # Not every regressor is clearly independent of those before it, so solve more finely.
-        projection = demeaner_of(sample).confirm(projection, columns, _TOLS[0])
+        demeaner = demeaner_of(sample)
+        finer = demeaner.refine if probes else demeaner.confirm  # Probes have had their sweep.
+        projection = finer(projection, columns, _TOLS[0])
         rank = independent(projection.after.gram, _NEARLY_COLLINEAR * floors, order)
     survivors = _survivors(projection, probes, crossings)
     for tol in _TOLS[1:]:
