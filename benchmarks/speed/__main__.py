@@ -16,7 +16,7 @@ PARTS = {
     for part in (
         peers.designs, peers.graphs, peers.real, peers.linear, peers.pyfixest, options.inputs,
         options.options, options.solvers, growth.rows, growth.regressors, startup.startup,
-        cluster.dask,
+        cluster.dask, peers.trade,
     )
 }  # fmt: skip
 _PACKAGES = ("hdfe_iols", "fereg", "pyfixest", "numba", "numpy", "pandas", "polars", "dask")
@@ -33,6 +33,7 @@ def main() -> None:
     add("--graph-rows", type=int, default=500_000, help="default: %(default)s")
     add("--first-seed", type=int, default=2000, help="of the graphs (default: %(default)s)")
     add("--data", type=Path, default=Path("../shared/data"), help="the folder of real data")
+    add("--trade", type=Path, default=Path("../shared/data/penppml_trade.parquet"))
     add("--out", type=Path, default=Path("build/benchmarks"), help="default: %(default)s")
     arguments = vars(parser.parse_args())
     names = arguments.pop("parts") or PARTS

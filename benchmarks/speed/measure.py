@@ -26,6 +26,7 @@ class Settings:
     limit: float  # Seconds for each peer.
     out: Path
     data: Path
+    trade: Path
     graph_rows: int
     first_seed: int
     dask_rows: int

@@ -66,8 +66,16 @@ def graphs(settings: Settings) -> list[str]:
 def real(settings: Settings) -> list[str]:
     if not settings.data.exists():
         return [f"The real data was not timed: {settings.data} is absent. Name it with --data."]
-    problems = {name: partial(_real, settings.data, name) for name in _REAL}
+    problems = {name: partial(_real, settings.data / f"{name}.parquet", name) for name in _REAL}
     return [_beside_fereg("Real data", problems, settings)]
+
+
+def trade(settings: Settings) -> list[str]:
+    """One row of `real`, from a file named on its own. The part and its flag are released."""
+    if not settings.trade.exists():
+        return [f"The real panel was not timed: {settings.trade} is absent. Name it with --trade."]
+    problems = {"penppml_trade": partial(_real, settings.trade, "penppml_trade")}
+    return [_beside_fereg("Real trade flows", problems, settings)]
 
 
 def linear(settings: Settings) -> list[str]:
@@ -158,8 +166,8 @@ def _once(name: str, make: Callable[[], Problem], **options: Any) -> float:
     return seconds(fitter(name, make(), **options))
 
 
-def _real(folder: Path, name: str) -> Problem:
-    data, formula, cluster = pd.read_parquet(folder / f"{name}.parquet"), *_REAL[name]
+def _real(path: Path, name: str) -> Problem:
+    data, formula, cluster = pd.read_parquet(path), *_REAL[name]
     if name == "penppml_trade":
         # As columns, so that no contender is timed on combining text.
         combined = {"it": ["exp", "time"], "jt": ["imp", "time"], "ij": ["exp", "imp"]}
