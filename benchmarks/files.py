@@ -18,7 +18,7 @@ import pandas as pd
 import pyreadstat
 import rdata
 
-from hdfe_iols._files import ReadOptions, Wanted, read_table
+from hdfe_iols._cli.files import ReadOptions, Wanted, read_table
 
 ROWS = (250_000, 1_000_000)
 WANTED = Wanted(["y", "x", "firm", "year", "region"], labels={"firm", "year", "region"})

@@ -2,10 +2,10 @@
 
 import typing as _typing
 
-from hdfe_iols import _spellings, datasets
+from hdfe_iols import _public as _spellings
+from hdfe_iols import datasets
 from hdfe_iols._api import feiols, feols, fepois
 from hdfe_iols._compare import Comparison, compare
-from hdfe_iols._covariance import Ssc, ssc
 from hdfe_iols._demean import Demeaner
 from hdfe_iols._errors import (
     BiasWarning,
@@ -16,11 +16,13 @@ from hdfe_iols._errors import (
     InputError,
     NoSolutionError,
 )
+from hdfe_iols._fit import Fit
+from hdfe_iols._fits import FitOrFits, Fits, summary
+from hdfe_iols._inference.spec import Ssc, ssc
 from hdfe_iols._load import load
-from hdfe_iols._plots import coefplot, iplot, pathplot
-from hdfe_iols._result import Fit, FitOrFits, Fits, summary
-from hdfe_iols._result.conclusion import SeriesWithConclusion, TableWithConclusion
-from hdfe_iols._tables import Table, etable
+from hdfe_iols._post.conclusion import SeriesWithConclusion, TableWithConclusion
+from hdfe_iols._report.plots import coefplot, iplot, pathplot
+from hdfe_iols._report.tables import Table, etable
 
 __version__ = "0.1.0"
 

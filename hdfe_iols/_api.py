@@ -5,12 +5,11 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
-from hdfe_iols._covariance import Ssc
-from hdfe_iols._covariance.spec import Vcov
-from hdfe_iols._estimators import GAMMA, GAUSSIAN, POISSON
+from hdfe_iols._estimate.family import GAMMA, GAUSSIAN, POISSON
+from hdfe_iols._fits import FitOrFits
+from hdfe_iols._inference.spec import Ssc, Vcov
 from hdfe_iols._pipeline import fit_formula
 from hdfe_iols._public import public
-from hdfe_iols._result import FitOrFits
 
 _CLUSTER = "For clustered errors write vcov={'CRV1': 'firm'}."
 _TOLERANCE = "Use tol=, which bounds the estimating equations, those of the fixed effects included."

@@ -14,29 +14,29 @@ from typing import Any
 import numpy as np
 
 from hdfe_iols._api import OTHER_SPELLINGS, fepois
-from hdfe_iols._covariance import Ssc
-from hdfe_iols._covariance.spec import Vcov
-from hdfe_iols._description.file import Content
-from hdfe_iols._description.records import ComparisonFacts
+from hdfe_iols._data.frame import is_dask
+from hdfe_iols._data.memory import MemoryBackend
+from hdfe_iols._data.terms import evaluate
 from hdfe_iols._errors import EstimationWarning, HdfeError, InputError, NoSolutionError, warn
-from hdfe_iols._estimators import GAMMA, GAUSSIAN, POISSON, Controls, Family
+from hdfe_iols._estimate.family import GAMMA, GAUSSIAN, POISSON, Family
+from hdfe_iols._estimate.problem import Controls
+from hdfe_iols._fit import Fit
+from hdfe_iols._fits import Fits
 from hdfe_iols._formula import Factor, Model, expand, parse
-from hdfe_iols._formula.factor import factor_named
-from hdfe_iols._formula.text import hide, show, split
-from hdfe_iols._frame import is_dask
+from hdfe_iols._formula.factor import factor_named, hide, show, split
+from hdfe_iols._inference.spec import Ssc, Vcov
 from hdfe_iols._options import Options, read_options
 from hdfe_iols._pipeline import fit_formula, fit_model
+from hdfe_iols._post.conclusion import TableWithConclusion
+from hdfe_iols._post.contrast import contrast
+from hdfe_iols._post.solved import prefixed
 from hdfe_iols._public import public
-from hdfe_iols._result import Fit, Fits
-from hdfe_iols._result.conclusion import TableWithConclusion
-from hdfe_iols._result.contrast import contrast
-from hdfe_iols._result.solved import prefixed
+from hdfe_iols._report.description import ComparisonFacts
+from hdfe_iols._report.file import Content
+from hdfe_iols._report.tables.shown import Shown
 from hdfe_iols._runtime.arrays import Floats, Mask
+from hdfe_iols._runtime.blocks import using_threads
 from hdfe_iols._runtime.progress import progress
-from hdfe_iols._runtime.threads import using_threads
-from hdfe_iols._sample.local import MemoryBackend
-from hdfe_iols._sample.terms import evaluate
-from hdfe_iols._tables.shown import Shown
 
 _EXTENSIVE, _INTENSIVE = "Extensive", "Intensive"
 

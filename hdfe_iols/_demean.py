@@ -10,21 +10,20 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from hdfe_iols._covariance.spec import named_dimensions
-from hdfe_iols._demeaner import BlockDemeaner, weigh_design
-from hdfe_iols._demeaner.samples import RESIDUAL_TOL, own_weights
+from hdfe_iols._data.block import Block
+from hdfe_iols._data.frame import Frame, as_numbers, is_dask
+from hdfe_iols._data.layout import arrange_levels
+from hdfe_iols._data.memory import Workspace
+from hdfe_iols._data.prune import row_status
+from hdfe_iols._data.rows import refuse_negative_weights
+from hdfe_iols._data.values import Coded
+from hdfe_iols._effects.effects import RESIDUAL_TOL, BlockDemeaner, own_weights
+from hdfe_iols._effects.passes import weigh_design
 from hdfe_iols._errors import InputError, check_whole, counted, listed, nearest, not_on_dask, warn
 from hdfe_iols._formula import Dimension
-from hdfe_iols._frame import Frame, as_numbers, is_dask
+from hdfe_iols._inference.spec import named_dimensions
 from hdfe_iols._runtime.arrays import Floats, Mask
-from hdfe_iols._runtime.blocks import LocalBlocks
-from hdfe_iols._runtime.threads import using_threads
-from hdfe_iols._sample.block import Block
-from hdfe_iols._sample.identifiers import Coded
-from hdfe_iols._sample.layout import arrange_levels
-from hdfe_iols._sample.local import Workspace
-from hdfe_iols._sample.prune import row_status
-from hdfe_iols._sample.rows import refuse_negative_weights
+from hdfe_iols._runtime.blocks import LocalBlocks, using_threads
 
 
 class Demeaner:

@@ -5,8 +5,9 @@ from __future__ import annotations
 from typing import cast
 
 from hdfe_iols._compare import Comparison
-from hdfe_iols._description import file
-from hdfe_iols._result import Fit, FitOrFits, Fits
+from hdfe_iols._fit import Fit
+from hdfe_iols._fits import FitOrFits, Fits
+from hdfe_iols._report import file
 
 
 def load(path: file.FilePath) -> FitOrFits:

@@ -9,12 +9,14 @@ from itertools import pairwise
 from numbers import Real
 from typing import Any
 
-from hdfe_iols._covariance import Spec, Ssc, parse_spec
-from hdfe_iols._covariance.spec import Vcov, as_ssc, named_dimensions
 from hdfe_iols._errors import InputError, check_choice, check_whole, listed, nearest
-from hdfe_iols._estimators import SOLVERS, Controls, Family
-from hdfe_iols._estimators.algorithms import METHODS
+from hdfe_iols._estimate.algorithms import METHODS
+from hdfe_iols._estimate.family import Family
+from hdfe_iols._estimate.problem import Controls
+from hdfe_iols._estimate.solve import SOLVERS
 from hdfe_iols._formula import Dimension, Expression, Model, option_factor
+from hdfe_iols._inference.covariance import parse_spec
+from hdfe_iols._inference.spec import Spec, Ssc, Vcov, as_ssc, named_dimensions
 
 # With fewer random splits, their own noise shows beside the standard errors.
 _DEFAULT_SPLITS = 10

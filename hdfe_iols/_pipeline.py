@@ -11,28 +11,28 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
-from hdfe_iols._covariance import refuse_on_dask, sandwich_parts
+from hdfe_iols._data.frame import Frame, is_dask
+from hdfe_iols._data.memory import MemoryBackend, Split, Workspace, subsamples
+from hdfe_iols._data.rows import ModelInputs
+from hdfe_iols._data.sample import Backend
+from hdfe_iols._data.terms import Scope, capture, refuse_beyond_a_row
 from hdfe_iols._errors import HdfeError, InputError, NoSolutionError, not_on_dask
-from hdfe_iols._estimators import POISSON, Family, Solution, build_problem, solve
-from hdfe_iols._estimators.algorithms import Scheme, choose_scheme
-from hdfe_iols._estimators.deferred import SampleChangedError
-from hdfe_iols._estimators.jackknife import jackknife
-from hdfe_iols._existence import CheckedSample, check_sample
+from hdfe_iols._estimate.algorithms import Scheme, choose_scheme
+from hdfe_iols._estimate.existence import CheckedSample, check_sample
+from hdfe_iols._estimate.family import POISSON, Family
+from hdfe_iols._estimate.newton import SampleChangedError
+from hdfe_iols._estimate.problem import Solution, build_problem
+from hdfe_iols._estimate.solve import jackknife, solve
+from hdfe_iols._fit import Fit
+from hdfe_iols._fits import Fits
 from hdfe_iols._formula import Expression, Model, expand, parse
-from hdfe_iols._frame import Frame, is_dask
+from hdfe_iols._inference.covariance import refuse_on_dask
+from hdfe_iols._inference.scores import scores_at
 from hdfe_iols._options import Options, read_options
-from hdfe_iols._result import Fit, Fits
-from hdfe_iols._result.debias import debiased
-from hdfe_iols._result.estimate import Estimate, effective_groups, sample_warnings
-from hdfe_iols._result.solved import Solved
+from hdfe_iols._post.estimate import Estimate, debiased, effective_groups, sample_warnings
+from hdfe_iols._post.solved import Solved
+from hdfe_iols._runtime.blocks import using_threads
 from hdfe_iols._runtime.progress import progress
-from hdfe_iols._runtime.threads import using_threads
-from hdfe_iols._sample.local import MemoryBackend, Workspace
-from hdfe_iols._sample.new_rows import refuse_beyond_a_row
-from hdfe_iols._sample.rows import ModelInputs
-from hdfe_iols._sample.sample import Backend
-from hdfe_iols._sample.subsamples import Split, subsamples
-from hdfe_iols._sample.terms import Scope, capture
 
 
 def fit_formula(family: Family, fml: str, data: Any, vcov: Any, **arguments: Any) -> Fit | Fits:
@@ -82,7 +82,7 @@ def _fit_in_memory(frame: Frame, all_inputs: list[ModelInputs], options: Options
 
 
 def _fit_on_dask(data: Any, all_inputs: list[ModelInputs], options: Options) -> Fit | Fits:
-    from hdfe_iols._dask import DaskBackend
+    from hdfe_iols._data.dask import DaskBackend
 
     if options.split is not None:
         option = "fsplit=" if options.with_whole else "split="
@@ -161,7 +161,7 @@ def _estimate(solution: Solution, options: Options, warnings: list[str]) -> Esti
                 f"The jackknife used {splits} of {options.splits} splits; the others had a half "
                 "with no estimate."
             )
-    sandwich = sandwich_parts(solution)
+    sandwich = scores_at(solution)
     groups = effective_groups(sandwich)
     return Estimate(solution, sandwich, options.controls, slopes, splits, groups, tuple(warnings))
 

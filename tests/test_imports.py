@@ -9,9 +9,8 @@ import hdfe_iols as hi
 PACKAGE = Path(hi.__file__).parent
 # A stage imports only those before it.
 STAGES = """
-    _errors _text _spellings _public datasets _runtime _frame _formula _sample _demeaner _existence
-    _estimators _covariance _description _tables _plots _dask _result _options _pipeline _api
-    _demean _compare _load __init__ _files _cli __main__
+    _errors _public datasets _runtime _formula _data _effects _estimate _inference _report _post
+    _fit _fits _options _pipeline _api _demean _compare _load __init__ _cli __main__
 """.split()  # noqa: SIM905
 
 

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 
 from formulaic.transforms import TRANSFORMS
 
-from hdfe_iols._files import Wanted
+from hdfe_iols._cli.files import Wanted
 from hdfe_iols._formula import Dimension, Factor, expand, option_factor, parse, parse_dimensions
 
 

@@ -9,10 +9,10 @@ from typing import Any
 import hdfe_iols as hi
 from hdfe_iols._cli.arguments import CONLEY, FEIOLS_ONLY
 from hdfe_iols._cli.columns import columns_used
+from hdfe_iols._cli.files import ReadOptions, read_lazily, read_table
 from hdfe_iols._cli.output import check_output, deliver
 from hdfe_iols._cli.scheduler import connected
 from hdfe_iols._cli.streams import note
-from hdfe_iols._files import ReadOptions, read_lazily, read_table
 
 _SHARED = (
     "weights",

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from concurrent.futures import CancelledError
 from contextlib import contextmanager
 
+from hdfe_iols._cli.files import require_dask
 from hdfe_iols._cli.streams import note
 from hdfe_iols._errors import InputError
-from hdfe_iols._files import require_dask
 
 # A scheduler that is up answers in milliseconds; Dask's own 30 seconds look like a hang.
 CONNECT_SECONDS = 5.0

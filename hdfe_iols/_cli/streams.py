@@ -8,8 +8,7 @@ import re
 import sys
 from typing import TextIO
 
-from hdfe_iols._errors import InputError
-from hdfe_iols._text import one_line
+from hdfe_iols._errors import InputError, one_line
 
 # The library advises in its own keywords, which mean little to someone at a shell.
 _AS_FLAGS = (

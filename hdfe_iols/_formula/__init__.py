@@ -1,8 +1,7 @@
 """From the text of a formula to the models it names. Nothing here reads data."""
 
-from hdfe_iols._formula.expand import expand
 from hdfe_iols._formula.factor import Expression, Factor, factor_named, option_factor
-from hdfe_iols._formula.model import Dimension, Model, Term, parse, parse_dimensions
+from hdfe_iols._formula.model import Dimension, Model, Term, expand, parse, parse_dimensions
 from hdfe_iols._formula.regressor import Level, Part, Regressor
 
 __all__ = [

@@ -1,0 +1,139 @@
+"""From text in any encoding to UTF-8."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from collections.abc import Collection, Iterator
+from pathlib import Path
+
+from hdfe_iols._cli.files import limits
+from hdfe_iols._cli.files.options import Report
+from hdfe_iols._cli.files.scratch import Scratch
+from hdfe_iols._cli.files.source import first_bytes
+from hdfe_iols._errors import InputError
+
+# What Windows writes in western Europe and the Americas, and so most text that is not UTF-8.
+FALLBACK = "cp1252"
+FALLBACK_NOTE = (
+    f"The file is not UTF-8 and was read as {FALLBACK}; --encoding names another code page."
+)
+
+# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_UTF8_LETTER = re.compile(rb"[\xc2-\xc5\xd0\xd1][\x80-\xbf]|[\xe2-\xe9\xef][\x80-\xbf]{2}")
+
+
+def as_utf8(file: Path, encoding: str | None, scratch: Scratch, report: Report) -> Path:
+    """`file` if it is UTF-8 already, or else a recoded copy in `scratch`."""
+    encoding = encoding or _wide_encoding(first_bytes(file))
+    if encoding is None:
+        if all(map(_is_utf8_text, blocks(file))):
+            return file
+        # Read in one encoding, such a file would spell the same label in two ways.
+        if any(map(_UTF8_LETTER.search, blocks(file))):
+            raise InputError(
+                "The file is only partly UTF-8. Save all of it as UTF-8, "
+                "or name its encoding with --encoding (such as cp1252, cp1251 or shift_jis)."
+            )
+        encoding = FALLBACK
+        report(FALLBACK_NOTE)
+    copy = scratch.new_file()
+    try:
+        with file.open(encoding=encoding, newline="") as text, copy.open("wb") as recoded:
+            pieces = iter(lambda: text.read(limits.MB).encode(), b"")
+            recoded.writelines(_whole_lines(pieces))
+    except UnicodeError as error:
+        raise not_valid(encoding) from error
+    return copy
+
+
+def start_as_text(file: Path, count: int, encoding: str | None) -> str:
+    """The first `count` bytes, decoded as `as_utf8` would if the rest were like them."""
+    start = first_bytes(file, count)
+    encoding = encoding or _wide_encoding(start[:1024])
+    if encoding is None:
+        is_utf8 = _is_utf8_text(start) or _UTF8_LETTER.search(start)  # Its end may be cut.
+        encoding = "utf-8" if is_utf8 else FALLBACK
+    try:
+        return start.decode(encoding, errors="replace")
+    except UnicodeError as error:
+        raise not_valid(encoding) from error
+
+
+def decoded(texts: Collection[bytes], encoding: str | None, report: Report) -> dict[bytes, str]:
+    """Each text of a typed file that does not say how it is encoded: UTF-8 where that is valid."""
+    known = {}
+    fell_back = False
+    for text in texts:
+        try:
+            known[text] = text.decode(encoding or "utf-8")
+        except UnicodeError as error:
+            if encoding:
+                raise not_valid(encoding) from error
+            # Escapes keep apart the few bytes that the code page lacks.
+            known[text] = text.decode(FALLBACK, errors="backslashreplace")
+            fell_back = True
+    if fell_back:
+        report(FALLBACK_NOTE)
+    return known
+
+
+def not_valid(encoding: str) -> InputError:
+    return InputError(
+        f"The file is not valid {encoding}, or is cut short. "
+        "Name its encoding with --encoding (such as cp1250, mac_roman or shift_jis)."
+    )
+
+
+def blocks(file: Path) -> Iterator[bytes]:
+    """The file in pieces that split neither a character nor a line."""
+    with file.open("rb") as stream:
+        yield from _whole_lines(iter(lambda: stream.read(limits.MB), b""))
+
+
+def _whole_lines(pieces: Iterator[bytes]) -> Iterator[bytes]:
+    """The same bytes, cut only at the ends of lines. A line beyond the limit is refused."""
+    rest = b""
+    for piece in pieces:
+        if len(rest) + len(piece) > limits.LINE_BYTES:
+            line_end = re.search(rb"[\r\n]|\Z", piece)
+            if line_end and len(rest) + line_end.start() > limits.LINE_BYTES:
+                raise limits.line_too_long()
+        rest += piece
+        # A carriage return at the very end may be the first half of a Windows line end.
+        cut = 1 + max(rest.rfind(b"\n"), rest.rfind(b"\r", 0, -1))
+        if cut:
+            yield rest[:cut]
+            rest = rest[cut:]
+    if rest:
+        yield rest
+
+
+def _wide_encoding(start: bytes) -> str | None:
+    for mark, encoding in _MARKS.items():
+        if start.startswith(mark):
+            return encoding
+    # Without a mark, UTF-16 shows as a zero byte beside each digit.
+    even, odd = start[::2].count(0), start[1::2].count(0)
+    if max(even, odd) > len(start) / 4 and min(even, odd) < len(start) / 50:
+        return "utf-16-be" if even > odd else "utf-16-le"
+    return None
+
+
+def _is_utf8_text(block: bytes) -> bool:
+    if b"\0" in block:
+        raise InputError(
+            "The file holds zero bytes, so it is damaged or is not text. "
+            "Save the table as CSV, Parquet or Stata."
+        )
+    try:
+        block.decode()
+    except UnicodeDecodeError:
+        return False
+    return True

@@ -1,0 +1,242 @@
+"""The functions that a formula can call: formulaic's transforms, C(), i() and sunab()."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from formulaic.transforms import TRANSFORMS
+from formulaic.transforms.contrasts import TreatmentContrasts
+
+from hdfe_iols._data.dummies import MAX_COLUMNS, LevelFinder
+from hdfe_iols._data.frame import as_numbers
+from hdfe_iols._data.values import (
+    Categories,
+    Coded,
+    Kind,
+    Selection,
+    Value,
+    categories_of,
+    combine,
+    value_of,
+)
+from hdfe_iols._errors import InputError, listed, nearest
+from hdfe_iols._runtime.limits import available_bytes
+
+# The key in the `attrs` of a column that brings its value labels to C(levels=...).
+VALUE_LABELS = "value_labels"
+# A basis, its working copy and its place in the design take this many bytes a row and column.
+_BASIS_BYTES = 24
+# A smaller basis is not worth asking the system how much memory is free.
+_SMALL_BASIS_BYTES = 1 << 28
+
+
+def as_value(result: Any, name: str) -> Value:
+    """What an expression gave: a value, a column, or the columns of a transform."""
+    if isinstance(result, Value):
+        return result
+    metadata = getattr(result, "__formulaic_metadata__", None)
+    result = getattr(result, "__wrapped__", result)
+    if isinstance(result, dict | pd.DataFrame):
+        parts = {str(k): v for k, v in result.items() if not str(k).startswith("__")}
+    elif np.ndim(result) == 2:
+        labels = getattr(metadata, "column_names", None) or range(result.shape[1])
+        parts = dict(zip(map(str, labels), np.asarray(result).T, strict=True))
+    else:
+        return value_of(pd.Series(result, name=name, copy=False))
+    slots = tuple(as_numbers(pd.Series(part, name=name)) for part in parts.values())
+    return Value(Kind.NUMBERS, slots, tuple(parts))
+
+
+def categorical(
+    data: Any, contrasts: Any = None, *, levels: Any = None, ref: Any = None, **unknown: Any
+) -> Value:
+    """C(): a column as categories."""
+    _refuse_options("C", unknown, ("contrasts", "levels", "ref"))
+    if isinstance(contrasts, type):
+        contrasts = contrasts()
+    if type(contrasts) is TreatmentContrasts:
+        if ref is None and contrasts.base is not TreatmentContrasts().base:
+            ref = contrasts.base
+        contrasts = None
+    if contrasts is not None and ref is not None:
+        raise InputError("C() takes ref= or other contrasts, not both. Drop one of them.")
+    categories = _selected(_categories("C", data, levels), ref)
+    return Value(Kind.CATEGORIES, (categories,), contrasts=contrasts)
+
+
+def indicators(
+    var: Any,
+    var2: Any = None,
+    ref: Any = None,
+    ref2: Any = None,
+    *,
+    keep: Any = None,
+    keep2: Any = None,
+    bin: Any = None,
+    bin2: Any = None,
+    **unknown: Any,
+) -> Value:
+    """i(): one dummy for each level of `var` but `ref`, times `var2` or each of its dummies."""
+    _refuse_options("i", unknown, ("ref", "keep", "bin", "ref2", "keep2", "bin2"))
+    first = _selected(_categories("i", var), ref, keep, bin)
+    selects_second = any(option is not None for option in (ref2, keep2, bin2))
+    if var2 is None:
+        if selects_second:
+            raise InputError("ref2, keep2 and bin2 belong to a second variable, as in i(f, g).")
+        return Value(Kind.INDICATORS, (first,))
+    if selects_second or isinstance(var2, Value):
+        second = _selected(_categories("i", var2), ref2, keep2, bin2)
+        return Value(Kind.INDICATORS, (first, second))
+    if np.isscalar(var2):
+        raise InputError(
+            f"The second argument of i() is a variable. For a reference, write ref={var2!r}."
+        )
+    value = as_value(var2, str(getattr(var2, "name", "var2")))
+    return Value(Kind.INDICATORS, (first, *value.slots), value.names)
+
+
+def sunab(cohort: Any, period: Any, ref_c: Any = None, ref_p: Any = -1, **unknown: Any) -> Value:
+    """sunab(): the cells of cohort and period. Its references are the pair (`ref_c`, `ref_p`)."""
+    if unknown.keys() & {"att", "no_agg"}:
+        raise InputError("sunab() shows averages by period. For others, call fit.aggregate().")
+    _refuse_options("sunab", unknown, ("ref_c", "ref_p"))
+    cohorts, periods = _categories("sunab", cohort), _categories("sunab", period)
+    pairs = combine([Coded(own.codes, len(own.levels)) for own in (cohorts, periods)])
+    # Any row of a cell tells its cohort and period. The last entry takes the rows in no cell.
+    rows = np.full(pairs.size + 1, -1)
+    rows[pairs.codes] = np.arange(len(pairs.codes))
+    is_used = rows[:-1] >= 0
+    levels = [
+        (cohorts.levels[cohorts.codes[row]], periods.levels[periods.codes[row]])
+        for row in rows[:-1][is_used]
+    ]
+    codes = np.append(np.cumsum(is_used) - 1, -1).astype(np.int32)[pairs.codes]
+    selection = Selection((_levels(ref_c), _levels(ref_p)))
+    return Value(Kind.COHORTS, (Categories(codes, levels, selection=selection),))
+
+
+def _categories(function: str, given: Any, levels: Any = None) -> Categories:
+    if not isinstance(given, Value):
+        labels = getattr(given, "attrs", {}).get(VALUE_LABELS)
+        if labels and levels is not None:
+            finder = LevelFinder(list(labels), labels)
+            found = ((level, finder.position(level)) for level in levels)
+            levels = [level if at is None else finder.levels[at] for level, at in found]
+        return categories_of(pd.Series(given), levels)
+    is_plain = given.kind is Kind.CATEGORIES and given.contrasts is None and levels is None
+    if not is_plain or not isinstance(given.slots[0], Categories):
+        raise InputError(
+            f"{function}() cannot hold i(), sunab() or contrasts. For three variables, multiply "
+            "terms, as in i(f, x):C(g)."
+        )
+    return given.slots[0]
+
+
+def _selected(categories: Categories, ref: Any, keep: Any = None, bins: Any = None) -> Categories:
+    """With these choices, and with the reference of an inner C() unless `ref` replaces it."""
+    if bins is not None and not isinstance(bins, Mapping):
+        raise InputError(
+            f"bin={bins!r} must map each new level to those that it merges, as in "
+            "bin={'before': [2001, 2002]}."
+        )
+    is_column = isinstance(ref, pd.Series) and len(ref) == len(categories.codes)
+    if is_column or isinstance(ref, Value):
+        raise InputError(
+            "A column stands in the place of ref=, which takes levels. i() takes two variables; "
+            "for a third, multiply terms, as in i(f, x):C(g)."
+        )
+    selection = Selection(
+        categories.selection.references if ref is None else _levels(ref),
+        None if keep is None else _levels(keep),
+        tuple((new, _levels(old)) for new, old in (bins or {}).items()),
+    )
+    return replace(categories, selection=selection)
+
+
+def _levels(given: Any) -> tuple[Any, ...]:
+    """From one level, or any sequence of them."""
+    if given is None:
+        return ()
+    if isinstance(given, np.ndarray) and not given.ndim:
+        return (given[()],)
+    if isinstance(given, Iterable) and not isinstance(given, str | bytes):
+        return tuple(given)
+    return (given,)
+
+
+def _refuse_options(function: str, unknown: Mapping[str, Any], known: tuple[str, ...]) -> None:
+    for name in unknown:
+        raise InputError(
+            f"{function}() has no option {name!r}.{nearest(name, known)} "
+            f"Its options are {listed(known)}."
+        )
+
+
+def _with_column_limit(name: str) -> Callable[..., Any]:
+    """A basis that is refused before it is built, if it would be too large."""
+    transform: Any = TRANSFORMS[name]
+
+    @functools.wraps(transform)
+    def limited(x: Any, *positional: Any, **keywords: Any) -> Any:
+        asked = (*positional, *(keywords.get(key) for key in ("df", "degree", "knots")))
+        counts = [len(own) for own in asked if isinstance(own, list | tuple | range | np.ndarray)]
+        columns = max([0, *counts, *(int(own) for own in asked if isinstance(own, Integral))])
+        if columns > MAX_COLUMNS:
+            raise InputError(
+                f"{name}() would make {columns:,} columns, and the limit for a model is "
+                f"{MAX_COLUMNS:,}. Ask for fewer."
+            )
+        needed = _BASIS_BYTES * columns * np.size(x)
+        if needed > _SMALL_BASIS_BYTES and needed > (available := available_bytes()):
+            raise InputError(
+                f"{name}() with {columns:,} columns needs about {needed / 1e9:,.1f} GB, and "
+                f"{available / 1e9:,.1f} GB are available. Ask for fewer."
+            )
+        return transform(x, *positional, **keywords)
+
+    return limited
+
+
+@functools.wraps(TRANSFORMS["bs"])
+def _spline_on_new_rows(x: Any, *positional: Any, _state: Any, **keywords: Any) -> Any:
+    """bs() with NaN, in place of an error, for each row beyond the range of the sample."""
+    if keywords.get("extrapolation", "raise") != "raise":
+        return FUNCTIONS["bs"](x, *positional, _state=_state, **keywords)
+    x = np.asarray(x, float)
+    is_inside = (x >= _state["lower_bound"]) & (x <= _state["upper_bound"])
+    inside = np.where(is_inside, x, _state["lower_bound"])
+    basis = FUNCTIONS["bs"](inside, *positional, _state=_state, **keywords)
+    return {key: np.where(is_inside, column, np.nan) for key, column in basis.items()}
+
+
+def _categorical_on_new_rows(*positional: Any, levels: Any = None, **keywords: Any) -> Value:
+    """C() without its check of `levels`: a row outside them is merely unseen."""
+    return categorical(*positional, **keywords)
+
+
+_NUMPY_FUNCTIONS = ("abs", "arcsinh", "ceil", "expm1", "floor", "log1p", "sign", "sqrt")
+FUNCTIONS: dict[str, Any] = {
+    **{name: item for name, item in TRANSFORMS.items() if name not in ("hashed", "lag", "Q")},
+    **{name: _with_column_limit(name) for name in ("poly", "bs", "cr", "cs", "cc")},
+    **{name: getattr(np, name) for name in _NUMPY_FUNCTIONS},
+    "asinh": np.arcsinh,
+    "exp10": functools.partial(np.power, 10.0),  # formulaic's is x to the tenth.
+    "C": categorical,
+    "factor": categorical,
+    "i": indicators,
+    "sunab": sunab,
+}
+FUNCTIONS_ON_NEW_ROWS = FUNCTIONS | {
+    "bs": _spline_on_new_rows,
+    "C": _categorical_on_new_rows,
+    "factor": _categorical_on_new_rows,
+}
+CONSTANTS = {"int": int, "float": float, "str": str, "bool": bool} | {
+    name: TRANSFORMS[name] for name in ("Treatment", "Sum", "Helmert", "Diff", "Poly")
+}

@@ -1,0 +1,270 @@
+"""Samples from a frame in this process.
+
+The subsamples that split= and fsplit= ask for.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hdfe_iols._data.design import Design, build_design, common_origin, levels_present
+from hdfe_iols._data.dummies import (
+    continuous_as_categories,
+    fill,
+    level_text,
+    level_texts,
+    looks_continuous,
+)
+from hdfe_iols._data.frame import Frame, WatchedFrame
+from hdfe_iols._data.layout import Layout, arrange_levels
+from hdfe_iols._data.prune import Pruned, Status, prune, row_status
+from hdfe_iols._data.rows import ModelInputs, Rows, read_rows
+from hdfe_iols._data.sample import (
+    Sample,
+    Shared,
+    block_totals,
+    check_memory,
+    count_drops,
+    missing_labels,
+    nothing_left,
+)
+from hdfe_iols._data.terms import Scope, capture, identifier_column
+from hdfe_iols._data.times import time_keys, time_orders
+from hdfe_iols._data.values import Coded, Identifier, combine, factorise, identify, in_order
+from hdfe_iols._errors import InputError, counted, warn
+from hdfe_iols._formula import Dimension, factor_named
+from hdfe_iols._formula.model import check_model_count
+from hdfe_iols._runtime.arrays import Ints, Mask
+from hdfe_iols._runtime.blocks import Blocks, LocalBlocks, in_parallel, itself
+
+# Codes and positions are 32-bit integers.
+_MOST_ROWS = 2**31 - 1
+# On fewer rows, handing work to threads takes longer than the work.
+_ROWS_FOR_THREADS = 1 << 15
+# Fewer fractions than this can be the steps of a scale, even if most have a single row.
+_MOST_STEPS = 50
+
+
+@dataclass(frozen=True)
+class _Arrangement:
+    """The rows that pruning leaves, sorted into blocks."""
+
+    given: Status  # Of each row before pruning.
+    pruned: Pruned
+    levels: dict[Dimension, int]  # Their number in each dimension, the blocks' dimension first.
+    layout: Layout
+    shared: Shared = field(default_factory=Shared)
+
+
+class Workspace:
+    """A frame, with the codes and layouts that the models of one call have in common.
+
+    The codes of every identifier stay with the result, which so never reads them again from a
+    frame that the caller may have edited.
+    """
+
+    def __init__(self, frame: Frame) -> None:
+        if len(frame) > _MOST_ROWS:
+            raise InputError(f"The data has over {_MOST_ROWS:,} rows. Pass a Dask data frame.")
+        self.frame = frame
+        self.arrangements: dict[Any, _Arrangement] = {}
+        self._identifiers: dict[str, Identifier] = {}
+
+    def identifiers(self, names: Sequence[str], scope: Scope) -> list[Identifier]:
+        new = [name for name in dict.fromkeys(names) if name not in self._identifiers]
+        columns = [self._column(name, scope) for name in new]
+        run = in_parallel if len(self.frame) > _ROWS_FOR_THREADS else map
+        known = self._identifiers | dict(zip(new, run(identify, columns), strict=True))
+        self._identifiers = known
+        return [known[name] for name in names]
+
+    def codes(self, dimensions: Sequence[Dimension], scope: Scope | None = None) -> list[Coded]:
+        """Without a `scope`, expressions can call only the built-in functions."""
+        scope = scope or Scope({})
+        names = [name for dimension in dimensions for name in dimension.columns]
+        known = dict(zip(names, self.identifiers(names, scope), strict=True))
+        run = in_parallel if len(self.frame) > _ROWS_FOR_THREADS else map
+        return list(run(combine, [[known[name].coded for name in d.columns] for d in dimensions]))
+
+    def release(self) -> None:
+        """Free what only loading needs, and from now on watch the frame for edits."""
+        self.arrangements = {}
+        if not isinstance(self.frame, WatchedFrame):
+            self.frame = WatchedFrame(self.frame)
+
+    def _column(self, name: str, scope: Scope) -> pd.Series:
+        # A cluster that is named after the fit has not been checked yet.
+        capture([factor_named(name)], self.frame, scope.objects)
+        return identifier_column(name, self.frame, scope)
+
+
+@dataclass(frozen=True)
+class MemoryBackend:
+    """One model's rows in a frame. The last three fields continue a sample that lost rows."""
+
+    workspace: Workspace
+    inputs: ModelInputs
+    subset: Mask | None = None  # The rows to consider, if not all.
+    kept: Mask | None = None  # Those that are left.
+    dropped: dict[str, int] | None = None  # The others, by reason.
+    design: Design | None = None
+
+    @property
+    def columns(self) -> Frame:
+        return self.workspace.frame
+
+    def load(self, among: Sequence[Dimension]) -> Sample:
+        inputs, frame = self.inputs, self.workspace.frame
+        dimensions = inputs.model.dimensions
+        coded = self.workspace.codes(dimensions + inputs.labels, inputs.identifier_scope)
+        labelled = np.ones(len(frame), bool)
+        for codes, _ in coded:
+            labelled &= codes >= 0
+        rows = read_rows(inputs, frame, labelled, self.subset)
+        before = rows.dropped if self.dropped is None else self.dropped
+        if not rows.usable.any():
+            raise nothing_left(count_drops(before), rows.gaps)
+        status = row_status(
+            rows.usable if self.kept is None else self.kept,
+            rows.outcome if inputs.is_exponential else None,
+            rows.weights if inputs.counts_copies else None,
+        )
+        arranged = self._arranged(status, coded[: len(dimensions)], among, before)
+        kept = arranged.pruned.status > 0
+        design = self.design or self._design(rows, kept)
+        width = len(design.columns)
+        check_memory(int(np.count_nonzero(kept)), width, sum(list(arranged.levels.values())[1:]))
+        slots = design.slots(rows.values)
+        origin = None if dimensions else common_origin(design, slots, int(kept.argmax()))
+        write = functools.partial(fill, design.columns, slots)
+        blocks = LocalBlocks(arranged.layout.load(write, width, rows.outcome, rows.weights, origin))
+        totals = blocks.sum(block_totals, inputs.counts_copies)
+        dropped = count_drops(before, arranged.pruned.dropped)
+        return Sample(
+            self, inputs, design, blocks, arranged.levels, dropped, totals, origin, arranged.shared,
+            rows.gaps,
+        )  # fmt: skip
+
+    def without(self, sample: Sample, rows: Blocks[Mask], reason: str) -> MemoryBackend:
+        gone = self.by_position(sample, rows, False)
+        dropped = count_drops(sample.dropped, {reason: int(gone.sum())})
+        return replace(self, kept=self.mask(sample) & ~gone, dropped=dropped, design=sample.design)
+
+    def keys(self, sample: Sample, dimension: Dimension) -> Blocks[Ints]:
+        codes = self.workspace.codes([dimension], self.inputs.identifier_scope)[0].codes
+        keys = sample.blocks.map(lambda block: codes.take(block.positions).astype(np.int64))
+        if count := keys.sum(lambda own: np.count_nonzero(own < 0)):
+            raise missing_labels(dimension, int(count))
+        return keys
+
+    def labels(self, sample: Sample, dimension: Dimension) -> pd.DataFrame:
+        blocks = sample.blocks.gather(itself)
+        if dimension == sample.primary_fe:
+            rows = np.concatenate([block.positions[block.starts[:-1]] for block in blocks])
+        else:
+            at, stretch = list(sample.other_fe).index(dimension), sample.other_fe[dimension]
+            rows = np.empty(stretch.stop, np.uint32)
+            for block in blocks:
+                rows[block.codes[:, at]] = block.positions
+            rows = rows[stretch]
+        return pd.DataFrame(self._labels_of(dimension, rows))
+
+    def time_order(self, sample: Sample, time: Dimension) -> Ints:
+        """The rank of each row's period, block after block."""
+        keys = np.concatenate(self.keys(sample, time).gather(itself))
+        _, firsts, periods = np.unique(keys, return_index=True, return_inverse=True)
+        rows = np.concatenate(sample.blocks.gather(lambda block: block.positions))[firsts]
+        columns = [_time_keys(name, own) for name, own in self._labels_of(time, rows).items()]
+        return np.argsort(in_order(list(zip(*columns, strict=True))))[periods]
+
+    def by_position(self, sample: Sample, rows: Blocks[np.ndarray], absent: Any) -> np.ndarray:
+        out = np.full(len(self.workspace.frame), absent)
+        sample.blocks.gather(lambda block, own: out.put(block.positions, own), rows)
+        return out
+
+    def mask(self, sample: Sample) -> Mask:
+        return self.by_position(sample, sample.blocks.map(lambda block: np.array(True)), False)
+
+    def _labels_of(self, dimension: Dimension, rows: np.ndarray) -> dict[str, pd.Series]:
+        identifiers = self.workspace.identifiers(dimension.columns, self.inputs.identifier_scope)
+        pairs = zip(dimension.columns, identifiers, strict=True)
+        return {str(name): identifier.take(rows) for name, identifier in pairs}
+
+    def _design(self, rows: Rows, kept: Mask) -> Design:
+        levels = levels_present(rows.values, kept)
+        for (factor, at), own in levels.items():
+            is_one_a_row = len(own) > _MOST_STEPS and 2 * len(own) > np.count_nonzero(kept)
+            if is_one_a_row and looks_continuous(own):
+                raise continuous_as_categories(factor.subject(at), own)
+        return build_design(self.inputs.model, rows.values, levels, self.inputs.offset_factor)
+
+    def _arranged(
+        self, status: Status, coded: list[Coded], among: Sequence[Dimension], before: dict[str, int]
+    ) -> _Arrangement:
+        dimensions = self.inputs.model.dimensions
+        key = dimensions, tuple(among)
+        known = self.workspace.arrangements.get(key)
+        if known is not None and np.array_equal(known.given, status):
+            return known
+        del known
+        self.workspace.arrangements.pop(key, None)  # Freed before another is made.
+        pruned = prune(status, coded)
+        if not pruned.status.any():
+            raise nothing_left(count_drops(before, pruned.dropped))
+        sizes = dict(zip(dimensions, pruned.sizes, strict=True))
+        codes = {dimension: own.codes for dimension, own in zip(dimensions, coded, strict=True)}
+        levels, layout = arrange_levels(pruned.status, codes, sizes, among)
+        arranged = _Arrangement(status, pruned, levels, layout)
+        self.workspace.arrangements[key] = arranged
+        return arranged
+
+
+def _time_keys(name: str, column: pd.Series) -> list[Any]:
+    """Values that sort as time does. A declared order serves where the labels do not tell it."""
+    labels = column.tolist()
+    distinct = list(dict.fromkeys(labels))
+    is_declared = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
+    if is_declared and len(time_orders(distinct)) != 1:
+        return column.cat.codes.tolist()
+    keys = dict(zip(distinct, time_keys(name, distinct), strict=True))
+    return [keys[label] for label in labels]
+
+
+# A column, and the value of it that chose a subsample.
+Split = tuple[str, Any]
+
+
+class Subsample(NamedTuple):
+    split: Split | None  # None if the data is not split.
+    rows: Mask | None  # None for all of them.
+
+
+def subsamples(frame: Frame, column: str | None, with_whole: bool, models: int) -> list[Subsample]:
+    """One for each value of `column`, after the whole sample if that is asked for too.
+
+    Each will be fitted by `models` formulas.
+    """
+    if column is None:
+        return [Subsample(None, None)]
+    codes, distinct = factorise(frame.column(column))
+    check_model_count((len(distinct) + with_whole) * models)
+    if not len(distinct):
+        raise InputError(f"The split column {column!r} has no values.")
+    if missing := np.count_nonzero(codes < 0):
+        fate = "only in the whole sample" if with_whole else "in no model"
+        warn(f"The split column {column!r} is missing in {counted(missing, 'row')}, {fate}.")
+    values = distinct.tolist()
+    names = values
+    if column in frame.value_labels:
+        names = level_texts(values, frame.value_labels[column])
+    parts = [Subsample((column, names[code]), codes == code) for code in in_order(values)]
+    if not with_whole:
+        return parts
+    whole = "(all)" if "all" in map(level_text, names) else "all"
+    return [Subsample((column, whole), None), *parts]

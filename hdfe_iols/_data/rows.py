@@ -1,0 +1,231 @@
+"""A model's inputs on the rows of one frame, checked, with the mask of the usable rows."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from hdfe_iols._data.cohorts import always_treated_rows
+from hdfe_iols._data.frame import Frame, as_numbers, is_missing
+from hdfe_iols._data.terms import Scope, columns_of, complete_rows, evaluate, evaluate_and_remember
+from hdfe_iols._data.values import Categories, Kind, Value, is_present
+from hdfe_iols._errors import InputError, counted
+from hdfe_iols._formula import Dimension, Factor, Model, factor_named
+from hdfe_iols._runtime.arrays import Floats, Mask
+
+# The reasons for which a row is dropped.
+MISSING = "missing"
+ZERO_WEIGHT = "zero weight"
+ALWAYS_TREATED = "always treated"
+ALL_ZERO = "all-zero level"
+SINGLETON = "singleton"
+SEPARATED = "separated"
+
+# No log of a real quantity is this large, and exp() of it swamps every regressor.
+_LARGEST_LOG = 100.0
+# When under this share of the rows is missing, nobody is told which columns had the gaps, so they
+# are not counted.
+NOTABLE_GAPS = 0.02
+
+
+@dataclass(frozen=True)
+class ModelInputs:
+    """What a fit needs from the data."""
+
+    model: Model
+    scope: Scope  # Of the outcome, the regressors, the instruments, the weights and the offset.
+    identifier_scope: Scope  # Of fixed effects and clusters; all models of a call share it.
+    is_exponential: bool  # Whether the mean is exp(η), so that y cannot be negative.
+    weights: str | None = None  # A column's name or an `Expression`, as is the offset.
+    counts_copies: bool = False  # Whether they are frequency weights.
+    offset: str | None = None
+    labels: tuple[Dimension, ...] = ()  # What the covariance reads, such as clusters.
+    variable_labels: dict[str, str] = field(default_factory=dict)  # The frame's, by column.
+
+    def afresh(self) -> ModelInputs:
+        """For other rows, on which transforms such as center() must learn again."""
+        return replace(self, scope=self.scope.afresh())
+
+    @property
+    def offset_factor(self) -> Factor | None:
+        return None if self.offset is None else factor_named(self.offset)
+
+    @property
+    def factors(self) -> list[Factor]:
+        """All that `scope` serves."""
+        options = [factor_named(name) for name in (self.weights, self.offset) if name is not None]
+        return [self.model.outcome, *self.model.factors, *options]
+
+    @property
+    def predictor_factors(self) -> list[Factor]:
+        """Those of them that the mean depends on."""
+        return [*self.model.regressor_factors, *filter(None, [self.offset_factor])]
+
+    @property
+    def identifier_factors(self) -> list[Factor]:
+        """All that `identifier_scope` serves."""
+        return [factor for d in self.model.dimensions + self.labels for factor in d.factors]
+
+    @property
+    def columns(self) -> list[str]:
+        """Every column that the fit reads."""
+        return self._columns(self.factors, self.identifier_factors)
+
+    @property
+    def predictor_columns(self) -> list[str]:
+        effects = [factor for dimension in self.model.dimensions for factor in dimension.factors]
+        return self._columns(self.predictor_factors, effects)
+
+    @property
+    def complete_columns(self) -> list[str]:
+        """The columns in which a gap costs its row, unlike x in x.fillna(0)."""
+        return self._columns(
+            (factor for factor in self.factors if not factor.handles_missing),
+            (factor for factor in self.identifier_factors if not factor.handles_missing),
+        )
+
+    def _columns(self, factors: Iterable[Factor], identifiers: Iterable[Factor]) -> list[str]:
+        names = [name for factor in factors for name in columns_of(factor, self.scope)]
+        names += [name for f in identifiers for name in columns_of(f, self.identifier_scope)]
+        return list(dict.fromkeys(names))
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Arrays with an entry for each of the frame's n rows. They are valid where `usable`."""
+
+    outcome: Floats
+    weights: Floats | None
+    values: dict[Factor, Value]  # Of the regressors, the instruments and the offset.
+    usable: Mask
+    dropped: dict[str, int]  # The other rows that were considered, by reason.
+    gaps: dict[str, int]  # The missing values among those considered, by column.
+
+
+def read_rows(
+    inputs: ModelInputs, frame: Frame, labelled: Mask, subset: Mask | None = None
+) -> Rows:
+    """`labelled` marks the rows whose identifiers and clusters are all present.
+
+    Only the rows in `subset` are considered, if it is given.
+    """
+    usable = labelled & complete_rows(inputs.factors, frame, inputs.scope)
+    if subset is not None:
+        usable &= subset
+    considered = len(frame) if subset is None else np.count_nonzero(subset)
+    dropped = {MISSING: int(considered - np.count_nonzero(usable))}
+    is_worth_naming = dropped[MISSING] >= NOTABLE_GAPS * considered
+    gaps = _gaps(inputs, frame, subset) if is_worth_naming or _has_sunab(inputs) else {}
+    weights = None
+    if inputs.weights is not None and usable.any():
+        weights = _option(factor_named(inputs.weights), "The weights ", inputs, frame, usable)
+        _check_weights(inputs, weights[usable])
+        dropped[ZERO_WEIGHT] = int(np.count_nonzero(usable & (weights == 0)))
+        usable &= weights != 0
+    if not usable.any():
+        return Rows(np.zeros(len(frame)), weights, {}, usable, dropped, gaps)
+
+    rows = None if usable.all() else usable
+    outcome = _outcome(inputs, frame, rows)
+    values = {f: evaluate_and_remember(f, frame, inputs.scope, rows) for f in inputs.model.factors}
+    if inputs.offset_factor is not None:
+        offset = _option(inputs.offset_factor, "The offset ", inputs, frame, usable)
+        values[inputs.offset_factor] = Value(Kind.NUMBERS, (offset,))
+    for factor, value in values.items():
+        for slot in value.slots:
+            _check_finite(factor, slot, usable)
+    if inputs.offset is not None and inputs.is_exponential:
+        _check_offset(inputs.offset, offset[usable])
+    for factor, value in values.items():
+        if value.kind is Kind.COHORTS and isinstance(cells := value.slots[0], Categories):
+            always_treated = always_treated_rows(factor, cells)
+            dropped[ALWAYS_TREATED] = int(np.count_nonzero(always_treated))
+            usable &= ~always_treated
+    return Rows(outcome, weights, values, usable, dropped, gaps)
+
+
+def _has_sunab(inputs: ModelInputs) -> bool:
+    return any("sunab" in factor.functions for factor in inputs.model.factors)
+
+
+def _gaps(inputs: ModelInputs, frame: Frame, subset: Mask | None) -> dict[str, int]:
+    among = slice(None) if subset is None else subset
+    names = inputs.complete_columns
+    return {name: int(np.count_nonzero(is_missing(frame.column(name))[among])) for name in names}
+
+
+def _option(factor: Factor, role: str, inputs: ModelInputs, frame: Frame, usable: Mask) -> Floats:
+    """The weights or the offset."""
+    if factor.code is None:
+        return as_numbers(frame.column(factor.name), role)
+    value = evaluate_and_remember(factor, frame, inputs.scope, None if usable.all() else usable)
+    numbers = _one_column(value, factor, role)
+    _check_finite(factor, numbers, usable)
+    return numbers
+
+
+def _one_column(value: Value, factor: Factor, role: str) -> Floats:
+    if len(value.slots) != 1 or isinstance(value.slots[0], Categories):
+        raise InputError(f"{role}{factor.name!r} must be one column of numbers.")
+    return value.slots[0]
+
+
+def _outcome(inputs: ModelInputs, frame: Frame, rows: Mask | None) -> Floats:
+    factor = inputs.model.outcome
+    if factor.code is None:
+        y = as_numbers(frame.column(factor.name), "The outcome ")
+    else:
+        y = _one_column(evaluate(factor, frame, inputs.scope, rows), factor, "The outcome ")
+    used = y if rows is None else y[rows]
+    in_levels = " The outcome goes in levels, zeros included: the model takes the log of its mean."
+    if count := len(used) - np.count_nonzero(np.isfinite(used)):
+        advice = in_levels if inputs.is_exponential else ""
+        raise InputError(
+            f"The outcome {factor.name!r} is not finite in {counted(count, 'row')}.{advice} "
+            "Correct or remove those rows."
+        )
+    if inputs.is_exponential and (count := np.count_nonzero(used < 0)):
+        raise InputError(
+            f"The outcome {factor.name!r} is negative in {counted(count, 'row')}.{in_levels} "
+            "Correct or remove those rows, or use feols."
+        )
+    return y
+
+
+def _check_finite(factor: Factor, slot: Floats | Categories, usable: Mask) -> None:
+    valid = is_present(slot)
+    if not valid.all() and (count := np.count_nonzero(usable & ~valid)):
+        cause = " (a log of zero or less?)" if "log" in factor.functions | factor.methods else ""
+        raise InputError(
+            f"The term {factor.name!r} is not finite in {counted(count, 'row')}{cause}. "
+            "Correct or remove those rows; set a column to NaN to have them left out."
+        )
+
+
+def refuse_negative_weights(name: str | None, weights: Floats) -> None:
+    """Infinite weights are refused too. Missing ones are left to the caller."""
+    if count := np.count_nonzero((weights < 0) | np.isinf(weights)):
+        raise InputError(
+            f"The weights {name!r} are negative or infinite in "
+            f"{counted(count, 'row')}. Correct them, or give those rows a weight of 0."
+        )
+
+
+def _check_weights(inputs: ModelInputs, weights: Floats) -> None:
+    refuse_negative_weights(inputs.weights, weights)
+    if inputs.counts_copies and (count := np.count_nonzero(weights != np.rint(weights))):
+        raise InputError(
+            f"The frequency weights {inputs.weights!r} are not whole numbers in "
+            f"{counted(count, 'row')}. Round them, or use weights_type='aweights'."
+        )
+
+
+def _check_offset(name: str, offset: Floats) -> None:
+    if count := np.count_nonzero(np.abs(offset) > _LARGEST_LOG):
+        raise InputError(
+            f"The offset {name!r} is beyond ±{_LARGEST_LOG:.0f} in {counted(count, 'row')}, up to "
+            f"{np.abs(offset).max():.6g}, so it seems to be in levels. It is added to the log of "
+            f"the mean: pass offset='log({name})'."
+        )

@@ -1,0 +1,218 @@
+"""The estimation sample, and what the numerics may ask of the place it came from."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Container, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from hdfe_iols._data.block import Block
+from hdfe_iols._data.design import Design
+from hdfe_iols._data.rows import ALL_ZERO, MISSING, SEPARATED, SINGLETON, ZERO_WEIGHT, ModelInputs
+from hdfe_iols._errors import InputError, counted
+from hdfe_iols._formula import Dimension
+from hdfe_iols._runtime.arrays import Floats, Ints, Mask
+from hdfe_iols._runtime.blocks import Blocks, Largest
+from hdfe_iols._runtime.limits import available_bytes
+
+Kept = TypeVar("Kept")
+
+
+class Shared:
+    """What later stages have set up for a sample's rows: at most one value of each type."""
+
+    def __init__(self, *values: object) -> None:
+        self._values = {type(value): value for value in values}
+
+    def __getitem__(self, kind: type[Kept]) -> Kept:
+        value = self._values[kind]
+        assert isinstance(value, kind)
+        return value
+
+    def get(self, kind: type[Kept], make: Callable[[], Kept]) -> Kept:
+        """The value of this type, made on first use."""
+        if kind not in self._values:
+            self._values[kind] = make()
+        return self[kind]
+
+
+class Totals(NamedTuple):
+    """Sums over a sample.
+
+    Attributes
+    ----------
+    rows, weight
+        The number of rows, and the sum of their weights.
+    copies, zeros
+        The rows, and those with y = 0, each counted as often as its frequency weight says.
+    groups
+        The number of groups of the primary dimension, or of runs of rows if there is none.
+    magnitudes
+        (width) The largest absolute value of each column.
+    """
+
+    rows: int
+    weight: float
+    copies: float
+    zeros: float
+    groups: int
+    magnitudes: Largest
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows that a model is fitted on, as float64 values and integer codes.
+
+    Attributes
+    ----------
+    backend, inputs, design
+        Where the rows came from, what the model reads of them, and the columns made from that.
+    blocks
+        The rows, sorted by the primary dimension.
+    levels
+        The number of levels of each dimension, the primary one first. The effects of the others
+        are stacked in one vector, in this order.
+    dropped
+        The number of the input's rows left out, by reason.
+    totals
+        Sums over the rows.
+    origin
+        (width) What was subtracted from every row of the columns; None with fixed effects.
+    shared
+        Set-up that lasts as long as the rows stay the same.
+    gaps
+        The number of missing values in each column that has any.
+    basis
+        (width × width) If the blocks hold better-conditioned columns than the design's, they are
+        the design's times this. The totals' magnitudes stay those of the design's.
+    """
+
+    backend: Backend
+    inputs: ModelInputs
+    design: Design
+    blocks: Blocks[Block]
+    levels: dict[Dimension, int]
+    dropped: dict[str, int]
+    totals: Totals
+    origin: Floats | None
+    shared: Shared
+    gaps: dict[str, int] = field(default_factory=dict)
+    basis: Floats | None = None
+
+    @property
+    def primary_fe(self) -> Dimension | None:
+        """The dimension that is removed exactly in each pass: the largest, or a short one."""
+        return next(iter(self.levels), None)
+
+    @property
+    def other_fe(self) -> dict[Dimension, slice]:
+        """The other dimensions, each with its part of the stacked effects."""
+        return other_fe_slices(self.levels)
+
+    def on_design(self, coefficients: Floats) -> Floats:
+        """From coefficients on the blocks' columns (width, or width × any) to the design's."""
+        return coefficients if self.basis is None else self.basis @ coefficients
+
+    @property
+    def has_zeros(self) -> bool:
+        """Whether the mean is exponential and some y is 0, which separation requires."""
+        return self.inputs.is_exponential and self.totals.zeros > 0
+
+    @property
+    def nobs(self) -> int:
+        return round(self.totals.copies)
+
+
+class Backend(Protocol):
+    """Rows in this process, or on Dask workers."""
+
+    @property
+    def inputs(self) -> ModelInputs: ...
+
+    @property
+    def columns(self) -> Container[str]: ...
+
+    def by_position(self, sample: Sample, rows: Blocks[np.ndarray], absent: Any) -> Any:
+        """One entry for each row of the input."""
+
+    def load(self, among: Sequence[Dimension]) -> Sample:
+        """The pruned sample, in blocks of the dimension in `among` with the most levels."""
+
+    def without(self, sample: Sample, rows: Blocks[Mask], reason: str) -> Backend:
+        """The source of `sample`, less those rows."""
+
+    def keys(self, sample: Sample, dimension: Dimension) -> Blocks[Ints]:
+        """For each row, a key that is equal where the labels are."""
+
+    def labels(self, sample: Sample, dimension: Dimension) -> pd.DataFrame:
+        """The label of each level of a dimension of the sample, in the order of its effects."""
+
+
+def order_dimensions(
+    levels: Mapping[Dimension, int], among: Sequence[Dimension]
+) -> dict[Dimension, int]:
+    """By size and then by name, so that the order in the formula never matters."""
+    ranked = sorted(levels, key=lambda dimension: (-levels[dimension], sorted(dimension.columns)))
+    first = [dimension for dimension in ranked if dimension in among][:1]
+    return {dimension: levels[dimension] for dimension in first + ranked}
+
+
+def other_fe_slices(levels: Mapping[Dimension, int]) -> dict[Dimension, slice]:
+    edges = pairwise(np.cumsum([0, *list(levels.values())[1:]]).tolist())
+    return {d: slice(*edge) for d, edge in zip(list(levels)[1:], edges, strict=True)}
+
+
+def block_totals(block: Block, counts_copies: bool) -> Totals:
+    weight = float(block.weights.sum())
+    is_zero = block.outcome == 0
+    copies = weight if counts_copies else len(block)
+    zeros = block.weights @ is_zero if counts_copies else np.count_nonzero(is_zero)
+    groups = len(block.origins)
+    return Totals(len(block), weight, copies, float(zeros), groups, Largest(block.magnitudes))
+
+
+def count_drops(*steps: Mapping[str, int]) -> dict[str, int]:
+    reasons = dict.fromkeys(reason for step in steps for reason in step)
+    totals = {reason: int(sum(step.get(reason, 0) for step in steps)) for reason in reasons}
+    return {reason: count for reason, count in totals.items() if count}
+
+
+def nothing_left(dropped: Mapping[str, int], gaps: Mapping[str, int] | None = None) -> InputError:
+    """`gaps` counts the missing values of each column."""
+    causes = {
+        MISSING: "with a missing value",
+        ZERO_WEIGHT: "with a weight of zero",
+        ALL_ZERO: "in levels whose outcome is always zero",
+        SINGLETON: "as singletons, alone in their level (is a fixed effect a continuous column?)",
+        SEPARATED: "as separated",
+    }
+    steps = [f"{counted(n, 'row')} {causes.get(reason, reason)}" for reason, n in dropped.items()]
+    if not steps:
+        return InputError("The data is empty: it has no rows.")
+    message = f"No rows are left to fit. Dropped: {'; then '.join(steps)}."
+    worst = sorted((gaps or {}).items(), key=lambda gap: -gap[1])[:5]
+    if named := [f"{name!r} ({counted(count, 'row')})" for name, count in worst if count]:
+        message += f" Most often missing: {', '.join(named)}. Fill in the gaps, or omit the column."
+    return InputError(message)
+
+
+def missing_labels(dimension: Dimension, count: int) -> InputError:
+    return InputError(
+        f"{dimension.name!r} is missing in {counted(count, 'row')} of the sample. Fill it in, or "
+        "fit again with this covariance so that those rows are left out."
+    )
+
+
+def check_memory(rows: int, columns: int, levels: int) -> None:
+    """The design and one transformed copy, with the tables and matrices the solver keeps."""
+    needed = 8 * (rows * (2 * columns + 8) + 8 * (columns + levels) * (columns + 8))
+    if needed > 1 << 28 and needed > (available := available_bytes()):
+        raise InputError(
+            f"A dense design of {rows:,} rows and {columns:,} columns needs about "
+            f"{needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB are available. Absorb "
+            "categorical terms as fixed effects ('y ~ x | id'), or pass a Dask data frame."
+        )

@@ -1,0 +1,426 @@
+"""A design under given row weights, which is all that the demeaner knows of a model.
+
+Products of one block's columns V and dummies D with a vector, without forming D.
+
+The pass that residualises all columns at once and sums what the solvers need of them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from hdfe_iols._data.block import Block, block_bounds
+from hdfe_iols._runtime.arrays import Floats, Indices
+from hdfe_iols._runtime.blocks import Blocks, Largest
+from hdfe_iols._runtime.jit import helper, kernel
+from hdfe_iols._runtime.lanes import (
+    Length,
+    add_to,
+    aligned_zeros,
+    four,
+    in_lanes,
+    lane_sum,
+    lanes_for,
+    larger_size,
+    length,
+    load_first,
+    load_run,
+    padded,
+    store,
+    zeros,
+)
+
+# Kernels are compiled for one type, so an absent vector is an empty one.
+NONE = np.empty(0)
+# S is singular. This share of each level's weight on its diagonal is above rounding, and below any
+# curvature that matters; outer iterations remove its effect.
+RIDGE = 1e-12
+# The same for a factor that only preconditions. It bounds how far the inverse of a singular matrix
+# can magnify rounding, and is below any link that matters at the solver's tolerance.
+FACTOR_RIDGE = 1e-10
+
+
+class RowWeights(NamedTuple):
+    """Vectors over one block's rows.
+
+    Attributes
+    ----------
+    sum_weights
+        H, the weights of every sum of products.
+    mean_weights
+        The weights of the group means that W subtracts. If this is `NONE`, W is the identity.
+    extra
+        One more column to demean, after the block's own, or `NONE`.
+    """
+
+    sum_weights: Floats
+    mean_weights: Floats
+    extra: Floats = NONE
+
+
+@dataclass(frozen=True)
+class WeightedDesign:
+    """The rows, with their weights.
+
+    Attributes
+    ----------
+    blocks, weights
+        V and the codes of D, and the weights that go with each block.
+    level_weight
+        (levels) The total weight of each level: the scale on which its equation is judged.
+    total_weight
+        The sum of H.
+    """
+
+    blocks: Blocks[Block]
+    weights: Blocks[RowWeights]
+    level_weight: Floats
+    total_weight: float
+
+
+def weigh_design(
+    blocks: Blocks[Block], levels: int, weigh: Callable[..., RowWeights], *arguments: Any
+) -> WeightedDesign:
+    """The design under `weigh(block, *arguments)`. A level without weight is given the total."""
+    weights = blocks.map(weigh, *arguments)
+    by_level, total = blocks.sum(_weight_sums, weights, levels)
+    return WeightedDesign(blocks, weights, np.where(by_level > 0, by_level, total), total)
+
+
+def _weight_sums(block: Block, weights: RowWeights, levels: int) -> tuple[Floats, float]:
+    by_level = np.zeros(levels)
+    _add_by_level(block.codes, weights.sum_weights, by_level)
+    return by_level, float(weights.sum_weights.sum())
+
+
+@kernel("totals")
+def _add_by_level(codes: Indices, weights: Floats, totals: Floats) -> None:
+    for i in range(len(codes)):
+        for j in range(codes.shape[1]):
+            totals[codes[i, j]] += weights[i]
+
+
+# Rows are summed this many at a time, so that they stay in the first cache between columns.
+_RUN = 256
+
+
+def linear_index(block: Block, coefficients: Floats, effects: Floats) -> Floats:
+    """(rows) V·coefficients + D·effects."""
+    wide = np.zeros(padded(len(coefficients)))
+    wide[: len(coefficients)] = coefficients
+    eta, dimensions = np.empty(len(block)), length(block.codes.shape[1])
+    codes, effects = block.codes.ravel(), np.ascontiguousarray(effects)
+    _linear_index(block.values, wide, lanes_for(len(wide)), codes, dimensions, effects, eta)
+    return eta
+
+
+def cross_products(
+    block: Block, curvature: Floats, score: Floats, levels: int
+) -> tuple[Floats, Floats]:
+    """For the vectors h and r: V'r (width), and D'r, D'h, D'|r| and zeros (levels × 4)."""
+    width, dimensions = block.values.shape[1], length(block.codes.shape[1])
+    by_column, by_level = np.zeros(padded(width)), aligned_zeros(levels, 4)
+    _cross_products(
+        block.values, lanes_for(width), block.codes.ravel(), dimensions, curvature, score,
+        by_column, by_level,
+    )  # fmt: skip
+    return by_column[:width], by_level
+
+
+@helper
+def level_of(codes: Indices, dimensions: Length, row: int, dimension: int) -> int:
+    """An entry of the flattened codes. Unsigned offsets spare numba's check for negative ones."""
+    return codes[np.uint64(row) * np.uint64(len(dimensions)) + np.uint64(dimension)]
+
+
+@kernel("eta")
+def _linear_index(
+    values: Floats,
+    coefficients: Floats,
+    lanes: Length,
+    codes: Indices,
+    dimensions: Length,
+    effects: Floats,
+    eta: Floats,
+) -> None:
+    width = values.shape[1]
+    for first in range(0, len(eta), _RUN):
+        rows = range(np.uint64(first), np.uint64(min(first + _RUN, len(eta))))
+        for i in rows:
+            total = 0.0
+            for j in range(len(dimensions)):
+                total += effects[level_of(codes, dimensions, i, j)]
+            eta[i] = total
+        for lane in range(0, width, len(lanes)):
+            own = load_run(coefficients, lane, lanes)
+            for i in rows:
+                row = load_first(values, np.int64(i) * width + lane, width - lane, lanes)
+                eta[i] += lane_sum(row * own)
+
+
+@kernel("by_column", "by_level")
+def _cross_products(
+    values: Floats,
+    lanes: Length,
+    codes: Indices,
+    dimensions: Length,
+    curvature: Floats,
+    score: Floats,
+    by_column: Floats,
+    by_level: Floats,
+) -> None:
+    width = values.shape[1]
+    for first in range(0, len(score), _RUN):
+        rows = range(np.uint64(first), np.uint64(min(first + _RUN, len(score))))
+        for lane in range(0, width, len(lanes)):
+            total = zeros(lanes)
+            for i in rows:
+                row = load_first(values, np.int64(i) * width + lane, width - lane, lanes)
+                total += row * score[i]
+            add_to(by_column, lane, total)
+        for i in rows:
+            terms = four(score[i], curvature[i], abs(score[i]), 0.0)
+            for j in range(len(dimensions)):
+                add_to(by_level, level_of(codes, dimensions, i, j) * 4, terms)
+
+
+# Groups are taken this many rows at a time, so that their residuals stay in the first cache.
+_RUN_SWEEP = 256
+
+
+class Sweep(NamedTuple):
+    """Sums of the residuals T = W(V − DΓ).
+
+    Attributes
+    ----------
+    levels
+        (levels × columns) D'W'HT, which is zero where Γ is exact.
+    gram
+        (columns × columns) T'HT.
+    peak, removed
+        (columns) The largest |T|, and the largest group mean that W removed.
+    """
+
+    levels: Floats
+    gram: Floats
+    peak: Largest
+    removed: Largest
+
+
+def sweep(weighted: WeightedDesign, fe_coef: Floats, columns: int) -> Sweep:
+    """One pass at Γ = `fe_coef`. Past `columns` and the weights' extra column, V is 0."""
+    own = slice(fe_coef.shape[1])
+    sums = weighted.blocks.sum(_block_sweep, weighted.weights, in_lanes(fe_coef), columns)
+    peak, removed = Largest(sums.peak.value[own]), Largest(sums.removed.value[own])
+    return Sweep(sums.levels[:, own], sums.gram[own, own], peak, removed)
+
+
+def residuals(block: Block, weights: RowWeights, fe_coef: Floats, columns: int) -> Floats:
+    """T itself for one block, with a column for each of `fe_coef`."""
+    wide, nothing = in_lanes(fe_coef), np.zeros((0, 0))
+    result = np.empty((len(block), fe_coef.shape[1]))
+    # A part at a time, since whole lanes can take twice the memory of the result.
+    for first, last in pairwise(block_bounds(np.diff(block.starts), 0)):
+        starts = block.starts[first : last + 1]
+        own = result[starts[0] : starts[-1]]
+        rows = own if wide.shape[1] == own.shape[1] else np.empty((len(own), wide.shape[1]))
+        _run_sweep(block, starts, weights, wide, columns, len(own), rows, nothing, nothing)
+        if rows is not own:
+            _copy_first_columns(rows, own)
+    return result
+
+
+def times_schur(block: Block, weights: RowWeights, wide: Floats) -> Floats:
+    """This block's share of S·wide. Most passes are this one, so it does no more."""
+    lanes = lanes_for(wide.shape[1])
+    levels, scratch = aligned_zeros(*wide.shape), aligned_zeros(block.longest, len(lanes))
+    _times_schur(
+        block.codes.ravel(), length(block.codes.shape[1]), block.starts, weights.sum_weights,
+        weights.mean_weights, wide, lanes, scratch, levels,
+    )  # fmt: skip
+    return levels
+
+
+def _block_sweep(block: Block, weights: RowWeights, wide: Floats, columns: int) -> Sweep:
+    width = wide.shape[1]
+    levels, gram = aligned_zeros(*wide.shape), np.zeros((width, width))
+    scratch = aligned_zeros(_RUN_SWEEP + block.longest, width)
+    peak, removed = _run_sweep(
+        block, block.starts, weights, wide, columns, _RUN_SWEEP, scratch, levels, gram
+    )
+    return Sweep(levels, gram, Largest(peak), Largest(removed))
+
+
+def _run_sweep(
+    block: Block,
+    starts: Indices,
+    weights: RowWeights,
+    wide: Floats,
+    columns: int,
+    run: int,
+    rows: Floats,
+    levels: Floats,
+    gram: Floats,
+) -> tuple[Floats, Floats]:
+    """Sweep the groups `starts`, and return the peak and the largest mean."""
+    width, has_extra = wide.shape[1], len(weights.extra) > 0
+    # The kernel does not check shapes.
+    if columns > min(block.values.shape[1], width - has_extra):
+        raise ValueError(f"The block or the coefficients lack some of the {columns} columns.")
+    if any(len(vector) not in (0, len(block)) for vector in weights):
+        raise ValueError("The weights are not those of the block's rows.")
+    extremes = np.zeros((3, width))
+    extremes[2, columns : columns + has_extra] = 1.0
+    _sweep(
+        block.values, columns, block.codes.ravel(), length(block.codes.shape[1]), starts,
+        *weights, wide, lanes_for(width), run, rows, levels, gram, extremes,
+    )  # fmt: skip
+    return extremes[0], extremes[1]
+
+
+@kernel("narrow")
+def _copy_first_columns(rows: Floats, narrow: Floats) -> None:
+    """numpy takes several times as long over such short rows."""
+    for first in range(0, len(rows), _RUN_SWEEP):
+        for k in range(narrow.shape[1]):
+            for i in range(np.uint64(first), np.uint64(min(first + _RUN_SWEEP, len(rows)))):
+                narrow[i, k] = rows[i, k]
+
+
+@kernel("rows", "levels")
+def _times_schur(
+    codes: Indices,
+    dimensions: Length,
+    starts: Indices,
+    sum_weights: Floats,
+    mean_weights: Floats,
+    wide: Floats,
+    lanes: Length,
+    rows: Floats,
+    levels: Floats,
+) -> None:
+    """For t = D·wide in each group: W'HWt = h·(t − mean) − w·Σh(t − mean) / Σw."""
+    width, is_centred = wide.shape[1], len(mean_weights) > 0
+    w, h = mean_weights if is_centred else sum_weights, sum_weights
+    for lane in range(0, width, len(lanes)):
+        for g in range(len(starts) - 1):
+            first, last = np.uint64(starts[g]), np.uint64(starts[g + 1])
+            wt, ht, w_sum, h_sum = zeros(lanes), zeros(lanes), 0.0, 0.0
+            for i in range(first, last):
+                t = load_run(wide, level_of(codes, dimensions, i, 0) * width + lane, lanes)
+                for j in range(1, len(dimensions)):
+                    t += load_run(wide, level_of(codes, dimensions, i, j) * width + lane, lanes)
+                store(rows, np.int64(i - first) * len(lanes), t)
+                wt += t * w[i]
+                ht += t * h[i]
+                w_sum += w[i]
+                h_sum += h[i]
+            share = 1.0 / w_sum if is_centred and w_sum > 0 else 0.0
+            mean = wt * share
+            leftover = (ht - mean * h_sum) * share
+            for i in range(first, last):
+                t = load_run(rows, np.int64(i - first) * len(lanes), lanes)
+                t = (t - mean) * h[i] - leftover * w[i]
+                for j in range(len(dimensions)):
+                    add_to(levels, level_of(codes, dimensions, i, j) * width + lane, t)
+
+
+@kernel("rows", "levels", "gram", "extremes")
+def _sweep(
+    values: Floats,
+    columns: int,
+    codes: Indices,
+    dimensions: Length,
+    starts: Indices,
+    sum_weights: Floats,
+    mean_weights: Floats,
+    extra: Floats,
+    wide: Floats,
+    lanes: Length,
+    run: int,
+    rows: Floats,
+    levels: Floats,
+    gram: Floats,
+    extremes: Floats,
+) -> None:
+    """Write T into `rows`, whole groups of about `run` rows at a time, and add up its sums.
+
+    Empty `levels` or `gram` are skipped. `extremes` gets the peak and the largest mean in its first
+    two rows; its third marks the lane of the extra column.
+    """
+    width, stride = wide.shape[1], values.shape[1]
+    is_centred, has_extra, has_levels = len(mean_weights) > 0, len(extra) > 0, len(levels) > 0
+    w, h = mean_weights if is_centred else sum_weights, sum_weights
+    group = 0
+    while group < len(starts) - 1:
+        base, end = np.uint64(starts[group]), group + 1
+        while end < len(starts) - 1 and starts[end] - starts[group] < run:
+            end += 1
+        for lane in range(0, width, len(lanes)):
+            peak, removed = load_run(extremes, lane, lanes), load_run(extremes, width + lane, lanes)
+            extra_lane, live = load_run(extremes, 2 * width + lane, lanes), columns - lane
+            for g in range(group, end):
+                # 1. t = V − DΓ, and its sums over the group.
+                first, last = np.uint64(starts[g]), np.uint64(starts[g + 1])
+                wt, ht, w_sum, h_sum = zeros(lanes), zeros(lanes), 0.0, 0.0
+                for i in range(first, last):
+                    t = zeros(lanes)
+                    if live > 0:
+                        t = load_first(values, np.int64(i) * stride + lane, live, lanes)
+                    if has_extra:
+                        t += extra_lane * extra[i]
+                    for j in range(len(dimensions)):
+                        t -= load_run(wide, level_of(codes, dimensions, i, j) * width + lane, lanes)
+                    store(rows, np.int64(i - base) * width + lane, t)
+                    wt += t * w[i]
+                    ht += t * h[i]
+                    w_sum += w[i]
+                    h_sum += h[i]
+                # 2. T = Wt, and W'HT summed by level, as in `_times_schur`.
+                share = 1.0 / w_sum if is_centred and w_sum > 0 else 0.0
+                mean = wt * share
+                leftover = (ht - mean * h_sum) * share
+                removed = larger_size(removed, mean)
+                for i in range(first, last):
+                    at = np.int64(i - base) * width + lane
+                    t = load_run(rows, at, lanes) - mean
+                    store(rows, at, t)
+                    peak = larger_size(peak, t)
+                    if has_levels:
+                        t = t * h[i] - leftover * w[i]
+                        for j in range(len(dimensions)):
+                            add_to(levels, level_of(codes, dimensions, i, j) * width + lane, t)
+            store(extremes, lane, peak)
+            store(extremes, width + lane, removed)
+        # 3. T'HT, while the run is in the cache.
+        if len(gram):
+            _add_gram(rows, h[starts[group] : starts[end]], lanes, gram)
+        group = end
+    for a in range(len(gram)):
+        for b in range(a):
+            gram[a, b] = gram[b, a]
+
+
+@helper
+def _add_gram(rows: Floats, weights: Floats, lanes: Length, gram: Floats) -> None:
+    """The upper triangle of T'HT, four rows of it at a time so that they stay in registers."""
+    width = rows.shape[1]
+    for a in range(0, width, 4):
+        a0, a1, a2, a3 = np.uint64(a), np.uint64(a + 1), np.uint64(a + 2), np.uint64(a + 3)
+        for lane in range(a - a % len(lanes), width, len(lanes)):
+            first, second, third, fourth = zeros(lanes), zeros(lanes), zeros(lanes), zeros(lanes)
+            for i in range(len(weights)):
+                t = load_run(rows, i * width + lane, lanes) * weights[i]
+                first += t * rows[i, a0]
+                second += t * rows[i, a1]
+                third += t * rows[i, a2]
+                fourth += t * rows[i, a3]
+            add_to(gram, a * width + lane, first)
+            add_to(gram, (a + 1) * width + lane, second)
+            add_to(gram, (a + 2) * width + lane, third)
+            add_to(gram, (a + 3) * width + lane, fourth)

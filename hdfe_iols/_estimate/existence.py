@@ -1,0 +1,277 @@
+"""Loading a sample, again without any separated rows, and choosing its independent regressors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from hdfe_iols._data.rows import SEPARATED
+from hdfe_iols._data.sample import Backend, Sample
+from hdfe_iols._effects.effects import Projection, demeaner_of
+from hdfe_iols._effects.graph import Crossings, find_crossings, no_crossings
+from hdfe_iols._effects.passes import weigh_design
+from hdfe_iols._errors import InputError, counted, listed
+from hdfe_iols._estimate.rank import Rank, independent, negligible, rescued, solve_scaled
+from hdfe_iols._estimate.separation import (
+    PROBES,
+    PROBES_ON_LARGE_GRAPHS,
+    PositiveFit,
+    every_row,
+    regress_on_positives,
+    separated_by_components,
+    separated_rows,
+    separated_suspects,
+)
+from hdfe_iols._formula import Dimension
+from hdfe_iols._runtime.arrays import Floats, Mask
+from hdfe_iols._runtime.blocks import Blocks
+
+COLLINEAR = "collinear"
+# Collinearity is judged from squared residuals of 1e-10, which this accuracy cannot disturb.
+_RANK_TOL = 1e-12
+# Squares of values beyond this, or under its inverse, could leave the range of floats when summed.
+_LARGEST_VALUE = 1e100
+# A term under this share of a relation's largest is rounding.
+_IN_RELATION = 1e-6
+# Of the outcome's size. Where the effects absorb the outcome, its spread is only rounding, and the
+# equations could never hold to a share of that.
+_LEAST_SPREAD = 1e-6
+
+
+@dataclass(frozen=True)
+class CheckRequest:
+    """The dimensions `among` which to choose the primary one, and whether to seek separation."""
+
+    among: tuple[Dimension, ...]
+    checks_separation: bool
+
+    def applies_to(self, sample: Sample) -> bool:
+        """Whether separation is to be sought in this sample."""
+        return self.checks_separation and sample.has_zeros
+
+    def crossings(self, sample: Sample) -> Crossings:
+        return find_crossings(sample) if self.applies_to(sample) else no_crossings()
+
+    def needs_probes(self, sample: Sample) -> bool:
+        return self.applies_to(sample) and len(sample.levels) > 2
+
+    def run(self, sample: Sample, crossings: Crossings) -> tuple[PositiveFit, Blocks[Mask] | None]:
+        """The fit on y > 0 at full accuracy, and the separated rows if there are any."""
+        probes = 0
+        if self.needs_probes(sample):
+            probes = PROBES if demeaner_of(sample).is_small else PROBES_ON_LARGE_GRAPHS
+        positives = regress_on_positives(sample, probes, crossings)
+        if not self.applies_to(sample):
+            return positives, None
+        return positives, separated_rows(sample, positives, crossings)
+
+
+@dataclass(frozen=True)
+class CheckedSample:
+    """A sample without separated rows, on which the Poisson estimate exists.
+
+    Attributes
+    ----------
+    sample, regressors
+        The rows, and the positions in the design of the regressors that they identify.
+    lost
+        The names of the other regressors, each with the reason.
+    relations
+        (width) For each of those, by position, the combination of columns that the effects absorb.
+    partial_sd
+        (width) Each regressor's root mean square given the others and the effects.
+    gram, fe_coef, peak
+        From the fit on y > 0, for the design's columns and then log y: the residuals'
+        cross-products, the fixed-effect coefficients, and the largest residuals.
+    outcome_sd
+        The spread of log y within groups there, or of y for a linear model.
+    identified_by_zeros
+        The regressors that are collinear where y > 0, and identified only by rows with y = 0.
+    free_effects
+        (levels) Effects that change the index only where y = 0, or None if there are none.
+    deferred
+        The check, if it has only been run roughly so far.
+    """
+
+    sample: Sample
+    regressors: list[int]
+    lost: dict[str, str]
+    relations: dict[int, Floats]
+    partial_sd: Floats
+    gram: Floats
+    fe_coef: Floats
+    peak: Floats
+    outcome_sd: float
+    identified_by_zeros: list[int]
+    free_effects: Floats | None
+    deferred: CheckRequest | None = None
+
+
+def check_sample(
+    backend: Backend,
+    among: Sequence[Dimension],
+    checks_separation: bool,
+    may_defer: bool = False,
+    known_to_separate: Iterable[int] = (),
+) -> CheckedSample:
+    """Load the sample, with its primary dimension from `among`, until no row is separated.
+
+    On a large graph, the probes and a sure verdict on collinearity cost as much as the fit, whose
+    solution usually proves that they would find nothing. `may_defer` leaves them to `finish_check`.
+    """
+    request = CheckRequest(tuple(among), checks_separation)
+    separating = set(known_to_separate)
+    while True:
+        sample = backend.load(among)
+        _check_outcome(sample)
+        _check_magnitudes(sample)
+
+        # 1. On a large graph, first drop what can be found without a solve.
+        crossings, is_large = request.crossings(sample), not demeaner_of(sample).is_small
+        rows = separated_by_components(sample, crossings) if is_large and crossings.rows else None
+
+        # 2. A rough fit is enough to go on with, unless it raises a doubt.
+        if rows is None and is_large and may_defer:
+            positives = regress_on_positives(sample, 0, crossings, is_rough=True)
+            if not positives.free_regressors:
+                return replace(_checked(sample, positives, crossings, separating), deferred=request)
+
+        # 3. Find every index that vanishes where y > 0, and the rows that they separate.
+        if rows is None:
+            positives, rows = request.run(sample, crossings)
+            if rows is None:
+                return _checked(sample, positives, crossings, separating)
+            separating |= _separating(sample, positives)
+            del positives
+        backend = sample.backend.without(sample, rows, SEPARATED)
+        del sample, rows  # So that two copies of the data are never held.
+
+
+def finish_check(checked: CheckedSample) -> CheckedSample:
+    """Run what was deferred. The result has the same sample unless rows had to go."""
+    sample, request = checked.sample, checked.deferred
+    assert request is not None
+    crossings = request.crossings(sample)
+    positives, rows = request.run(sample, crossings)
+    separating = _known_to_separate(checked)
+    if rows is None:
+        return _checked(sample, positives, crossings, separating)
+    return _again_without(sample, rows, request, separating | _separating(sample, positives))
+
+
+def check_suspects(checked: CheckedSample, suspects: Blocks[Mask]) -> CheckedSample:
+    """As `finish_check`, where no regressor and only the rows `suspects` can be separated."""
+    assert checked.deferred is not None
+    if (rows := separated_suspects(checked.sample, suspects)) is None:
+        return checked
+    return _again_without(checked.sample, rows, checked.deferred, _known_to_separate(checked))
+
+
+def _again_without(
+    sample: Sample, rows: Blocks[Mask], request: CheckRequest, separating: set[int]
+) -> CheckedSample:
+    backend = sample.backend.without(sample, rows, SEPARATED)
+    return check_sample(backend, request.among, True, True, separating)
+
+
+def _known_to_separate(checked: CheckedSample) -> set[int]:
+    columns = checked.sample.design.columns
+    return {at for at in checked.relations if checked.lost[columns[at].name] == SEPARATED}
+
+
+def _separating(sample: Sample, positives: PositiveFit) -> set[int]:
+    """The regressors that vary only where y = 0, less those that are collinear on every row."""
+    if not positives.free_regressors:
+        return set()
+    return set(positives.free_regressors) - _rank_on_every_row(sample)[1].relations.keys()
+
+
+def _free_effects(positives: PositiveFit, crossings: Crossings) -> Floats | None:
+    if positives.has_free_probes:
+        return positives.projection.fe_coef @ positives.free[:, -1]
+    return crossings.effects
+
+
+def _checked(
+    sample: Sample, positives: PositiveFit, crossings: Crossings, separating: set[int]
+) -> CheckedSample:
+    """Choose the regressors. `separating` are those that took part in separating rows."""
+    design, projection = sample.design, positives.projection
+    width = len(design.columns)
+    judged, rank = projection, positives.rank
+    if positives.free_regressors:
+        # The zeros may identify what the positive rows do not.
+        judged, rank = _rank_on_every_row(sample)
+    if (better := rescued(sample, judged, rank)) is not None:
+        positives = regress_on_positives(better, len(positives.probes), crossings)
+        return _checked(better, positives, crossings, separating)
+    kept = sorted(rank.kept)
+    gram = judged.after.gram[np.ix_(kept, kept)]
+    precision = solve_scaled(gram, np.eye(len(gram))).diagonal()
+    partial_sd = np.zeros(width)
+    partial_sd[kept] = 1 / np.sqrt(np.abs(precision) * judged.weighted.total_weight)
+    return CheckedSample(
+        sample=sample,
+        regressors=kept,
+        lost={
+            design.columns[at].name: SEPARATED if at in separating else COLLINEAR
+            for at in sorted(rank.relations)
+        },
+        relations={
+            at: sample.on_design(own) for at, own in _relations(judged, rank, width).items()
+        },
+        partial_sd=partial_sd,
+        gram=projection.after.gram,
+        fe_coef=projection.fe_coef,
+        peak=projection.after.peak.value,
+        outcome_sd=_outcome_sd(projection, width),
+        identified_by_zeros=[at for at in kept if at in positives.rank.relations],
+        free_effects=_free_effects(positives, crossings),
+    )
+
+
+def _rank_on_every_row(sample: Sample) -> tuple[Projection, Rank]:
+    demeaner = demeaner_of(sample)
+    weighted = weigh_design(sample.blocks, demeaner.size, every_row, bool(sample.levels))
+    projection = demeaner.coefficients(weighted, len(sample.design.columns), _RANK_TOL)
+    floors = negligible(projection, sample.totals.magnitudes.value)
+    return projection, independent(projection.after.gram, floors, sample.design.rank_order)
+
+
+def _relations(projection: Projection, rank: Rank, width: int) -> dict[int, Floats]:
+    """The rank's relations among the design's columns, without the terms that are rounding."""
+    lengths = np.sqrt(np.abs(projection.after.gram.diagonal()[:width]))
+    before = np.sqrt(projection.before.gram.diagonal()[:width])
+    cleaned = {}
+    for column, relation in rank.relations.items():
+        terms = np.abs(relation[:width]) * lengths
+        is_rounding = terms <= _IN_RELATION * max(terms.max(), before[column])
+        is_rounding[column] = False
+        cleaned[column] = np.where(is_rounding, 0.0, relation[:width])
+    return cleaned
+
+
+def _outcome_sd(projection: Projection, at: int) -> float:
+    spread = np.sqrt(projection.before.gram[at, at] / projection.weighted.total_weight)
+    return float(max(spread, _LEAST_SPREAD * projection.after.removed.value[at]))
+
+
+def _check_outcome(sample: Sample) -> None:
+    """With fixed effects, pruning has already said this."""
+    if sample.inputs.is_exponential and sample.totals.zeros == sample.totals.copies:
+        raise InputError(
+            f"The outcome {sample.inputs.model.outcome.name!r} is zero in all "
+            f"{counted(sample.totals.rows, 'row')} of the sample. A fit needs positive outcomes."
+        )
+
+
+def _check_magnitudes(sample: Sample) -> None:
+    sizes = sample.totals.magnitudes.value
+    is_tiny = (sizes > 0) & (sizes < 1 / _LARGEST_VALUE)
+    if len(beyond := np.flatnonzero((sizes > _LARGEST_VALUE) | is_tiny)):
+        raise InputError(
+            f"{listed(sample.design.names(beyond))} has a size of {sizes[beyond[0]]:.0e}, too far "
+            "from 1 to square. Rescale it, or check it for codes that mean missing."
+        )

@@ -1,0 +1,189 @@
+"""Which columns are independent, judged from their cross-products in a fixed order.
+
+Regressors that are collinear only in the rounding of their cross-products.
+
+Over twenty calendar years, year and year² explain all but 1e-12 of year³. Cross-products cannot
+tell that from nothing, but the rows can. Such a column is replaced by its residual on the columns
+before it, which spans the same space and is well conditioned. The sample's `basis` takes
+coefficients on the new columns back to those on the design's.
+
+A residual counts only if it is larger than the rounding with which the column can have been stored.
+That is known for terms that the formula computes from the same variables, and for whole numbers.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from hdfe_iols._data.block import Block
+from hdfe_iols._data.sample import Sample
+from hdfe_iols._effects.effects import Projection
+from hdfe_iols._effects.passes import RowWeights, residuals
+from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._runtime.blocks import Largest
+
+# Of a column's sum of squares. Below it, standard errors would keep fewer than six digits.
+_COLLINEAR = 1e-10
+# Variation this small beside a column's own size is rounding.
+_ROUNDING = 1e-13
+# Pivots this far above their floors need no second look, column by column.
+_CLEARLY_ABOVE = 1e4
+# Added to the unit diagonal of a singular matrix: the least that makes it invertible.
+_NUDGE = 1e-14
+
+
+class Rank(NamedTuple):
+    """The columns `kept`, and for each other one the combination of columns that vanishes."""
+
+    kept: list[int]
+    relations: dict[int, Floats]
+
+
+def negligible(projection: Projection, magnitudes: Floats) -> Floats:
+    """The sum of squares under which each column counts as explained, after a start from zero."""
+    squares = projection.before.gram.diagonal()[: len(magnitudes)]
+    return _COLLINEAR * squares + projection.weighted.total_weight * (_ROUNDING * magnitudes) ** 2
+
+
+def independent(gram: Floats, floors: Floats, columns: Sequence[int]) -> Rank:
+    """Keep each column whose residual on those kept before it exceeds its floor."""
+    columns = list(columns)
+    if not columns:
+        return Rank([], {})
+    factor, failed = linalg.lapack.dpotrf(gram[np.ix_(columns, columns)], lower=True)
+    if not failed and (factor.diagonal() ** 2 > _CLEARLY_ABOVE * floors[columns]).all():
+        return Rank(columns, {})
+
+    kept: list[int] = []
+    relations = {}
+    lengths = np.sqrt(np.abs(gram.diagonal()))
+    inverse = np.zeros((len(columns), len(columns)))  # Of the Cholesky factor of the kept columns.
+    for column in columns:
+        whiten = inverse[: len(kept), : len(kept)]
+        row = whiten @ gram[kept, column]
+        explained_by = row @ whiten
+        rest = gram[column, column] - row @ row
+        cancellation = _ROUNDING * (np.abs(explained_by) @ lengths[kept]) ** 2
+        if rest > floors[column] + cancellation:
+            inverse[len(kept), : len(kept) + 1] = np.append(-explained_by, 1) / np.sqrt(rest)
+            kept.append(column)
+        else:
+            relations[column] = np.zeros(len(gram))
+            relations[column][[*kept, column]] = np.append(-explained_by, 1)
+    return Rank(kept, relations)
+
+
+def solve_scaled(matrix: Floats, rhs: Floats) -> Floats:
+    """matrix⁻¹ rhs, whatever the units. A singular matrix gives a huge answer, not an error."""
+    if not len(matrix):
+        return np.zeros_like(rhs)
+    scale = np.sqrt(np.abs(matrix.diagonal()))
+    scale[scale == 0] = 1
+    balanced, scaled = matrix / scale / scale[:, None], (rhs.T / scale).T
+    try:
+        solution = np.linalg.solve(balanced, scaled)
+    except np.linalg.LinAlgError:
+        solution = np.linalg.solve(balanced + _NUDGE * np.eye(len(scale)), scaled)
+    return (solution.T / scale).T
+
+
+# Of the sizes of a relation's terms: a few hundred times the rounding of double precision.
+_DOUBLE_ROUNDING = 1e-13
+# A total of up to two dozen figures, each rounded to a whole number, misses by less than this.
+_WHOLE_ROUNDING = 1.5
+# Single precision, as Stata stores by default, holds whole numbers exactly only up to this.
+_SINGLE_EXACT = 2.0**24
+# The columns that leave less than this share unexplained are replaced along with a rescued one.
+_NEARLY_COLLINEAR = 1e-4
+
+
+def rescued(sample: Sample, projection: Projection, rank: Rank) -> Sample | None:
+    """The sample with better columns, or None if all that `rank` leaves out are truly collinear.
+
+    `projection` must be at full accuracy, and `rank` judged from it.
+    """
+    gram, before = projection.after.gram, projection.before.gram.diagonal()
+    # A column that the effects absorb alone has nothing to gain from a change of basis.
+    suspects = [
+        at
+        for at in rank.relations
+        if at in sample.design.exogenous and gram[at, at] > _NEARLY_COLLINEAR * before[at]
+    ]
+    if not suspects:
+        return None
+    relations = np.column_stack([rank.relations[at] for at in suspects])
+    weighted = projection.weighted
+    squares = weighted.blocks.sum(_squares, weighted.weights, projection.fe_coef, relations)
+    sizes = np.sqrt(squares / weighted.total_weight)
+    for at, size in zip(suspects, sizes, strict=True):
+        if _exceeds_rounding(sample, gram, at, rank.relations[at], size):
+            return _in_basis(sample, _change_of_basis(sample, gram, rank, at))
+    return None
+
+
+def _exceeds_rounding(
+    sample: Sample, gram: Floats, column: int, relation: Floats, size: float
+) -> bool:
+    """Whether the relation's residual, of root mean square `size`, is real."""
+    magnitudes = sample.totals.magnitudes.value
+    terms = np.abs(sample.on_design(relation[: len(magnitudes)]))
+    if size <= _DOUBLE_ROUNDING * terms @ magnitudes:
+        return False
+    shares = terms * np.sqrt(np.abs(gram.diagonal()[: len(terms)]))
+    partners = np.flatnonzero(shares > _NEARLY_COLLINEAR * shares.max())
+    if all(_variables(sample, at) <= _variables(sample, column) for at in partners.tolist()):
+        return True
+    is_fractional, needs_double = sample.blocks.sum(_storage, column).value
+    is_exact = not is_fractional and (needs_double or magnitudes[column] <= _SINGLE_EXACT)
+    return bool(is_exact and size > _WHOLE_ROUNDING)
+
+
+def _variables(sample: Sample, column: int) -> set[str]:
+    """The columns of the data from which a column of the design is computed."""
+    picks = sample.design.columns[column].picks
+    return {name for (factor, _), _ in picks for name in factor.variables}
+
+
+def _change_of_basis(sample: Sample, gram: Floats, rank: Rank, column: int) -> Floats:
+    """(width × width) Replaces `column`, and those before it that are nearly collinear too."""
+    design = sample.design
+    change = np.eye(len(design.columns))
+    order = design.rank_order[: design.rank_order.index(column)]
+    earlier = [at for at in order if at in rank.kept and at < design.exogenous.stop]
+    for count, at in enumerate([*earlier, column]):
+        others = earlier[:count]
+        fit = solve_scaled(gram[np.ix_(others, others)], gram[others, at])
+        if gram[at, at] - fit @ gram[others, at] < _NEARLY_COLLINEAR * gram[at, at]:
+            change[others, at] = -fit
+    return change
+
+
+def _in_basis(sample: Sample, change: Floats) -> Sample:
+    return replace(
+        sample,
+        blocks=sample.blocks.map(_changed, change),
+        origin=None if sample.origin is None else sample.origin @ change,
+        basis=change if sample.basis is None else sample.basis @ change,
+    )
+
+
+def _changed(block: Block, change: Floats) -> Block:
+    return replace(block, values=block.values @ change, origins=block.origins @ change)
+
+
+def _squares(block: Block, weights: RowWeights, fe_coef: Floats, relations: Floats) -> Floats:
+    rows = residuals(block, weights, fe_coef, block.values.shape[1]) @ relations
+    return weights.sum_weights @ rows**2
+
+
+def _storage(block: Block, column: int) -> Largest:
+    """Whether any value is not whole, and whether any needs more than single precision."""
+    values = block.values[:, column] + block.by_row(block.origins[:, column])
+    with np.errstate(over="ignore"):
+        flags = (values != np.rint(values)).any(), (values != values.astype(np.float32)).any()
+    return Largest(np.array(flags))

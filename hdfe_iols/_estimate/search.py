@@ -1,0 +1,260 @@
+"""How far to go along a Newton step.
+
+Newton's method for the effects of a few levels, with all other coefficients held fixed.
+
+After one or two steps on a large graph, only a few levels are still far from the root: those with
+hardly any positive outcomes. They may need twenty steps more, and effects that go to infinity do.
+Here those steps run on the groups that visit such levels, and not on every row.
+
+The levels fall into sets that share no group. The loss is a sum over those sets, and convex, so
+each set has its own step length, found from the sign of the loss's slope along its step.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from hdfe_iols._effects.factors import Visits, excerpt, find_visits, local_factor
+from hdfe_iols._errors import ConvergenceError
+from hdfe_iols._estimate.family import GAMMA, PrimaryFE
+from hdfe_iols._estimate.problem import (
+    Merit,
+    Point,
+    Problem,
+    evaluate,
+    level_criterion,
+    level_sizes,
+    slope_criterion,
+)
+from hdfe_iols._estimate.step import TAKES_PART, Step, descent
+from hdfe_iols._runtime.arrays import Floats, Ints
+from hdfe_iols._runtime.blocks import LocalBlocks
+
+# Within this change of η the curvature barely moves, so a Newton step cannot fail.
+SAFE = 0.3
+# The largest change of η in one step, to begin with; the quadratic model means nothing beyond it.
+CAP = 8.0
+# The search gives up at this change of η, over which the equations are as good as linear.
+_SHORTEST = 1e-3
+# Solving for the constant may lengthen a step by at most the inverse of this.
+_LEAST_REMAINDER = 0.1
+# The most that a clipped step moves one effect. Tuned for speed only.
+_CLIP = 2.0
+# A large step with the criterion under this is a drift, and may be doubled so many times.
+_DRIFTING = 1e-2
+_MOST_DOUBLINGS = 3
+# Under this criterion, a large step that gains from being doubled has no finite end. Tuned;
+# test_existence.py needs it.
+_SURELY_DRIFTING = 1e-4
+
+
+class StalledError(ConvergenceError):
+    """No step along the Newton direction improves the merit."""
+
+
+def moves_only_effects(problem: Problem, step: Step, change: float) -> bool:
+    """Only then may we hasten: a slope must drift step by step, for `divergence.py` to see it."""
+    return slope_criterion(problem, step.slopes) <= TAKES_PART * change
+
+
+class LineSearch:
+    """Follows one run of Newton's method. Its cap doubles while capped steps succeed.
+
+    `floor` and `tol` are those of the run's level criterion.
+    """
+
+    def __init__(self, problem: Problem, merit: Merit, floor: Floats | float, tol: float) -> None:
+        self._problem, self._merit, self._cap = problem, merit, CAP
+        self._floor, self._tol = floor, tol
+        # Whether doubling a step has shown that an effect goes to infinity.
+        self.has_seen_drift = False
+
+    def __call__(self, point: Point, step: Step, change: float, criterion: float) -> Point:
+        """The next point. `change` is the step's largest change of η."""
+        problem = self._problem
+        # Where a step takes many sweeps, a few more evaluations of the loss can save several.
+        if problem.demeaner.is_small or problem.first_stage is not None:
+            return self._backtrack(point, step, change, self._cap)[0]
+        # With differencing, the largest changes are on rows with y = 0, which are not in the loss.
+        is_differenced = problem.primary is PrimaryFE.DIFFERENCED
+        cap = np.inf if is_differenced else self._cap
+        moved, is_full = self._backtrack(point, step, change, cap)
+        if change > CAP and not is_full:
+            return self._clipped_if_better(point, step, moved)
+        is_late = change > SAFE and criterion < _DRIFTING
+        if is_late and is_differenced and moves_only_effects(problem, step, change):
+            extended = self._extended(point, step, moved)
+            self.has_seen_drift |= extended is not moved and criterion < _SURELY_DRIFTING
+            return extended
+        return moved
+
+    def _backtrack(self, point: Point, step: Step, change: float, cap: float) -> tuple[Point, bool]:
+        """Halve the step until the merit falls. Also returns whether it was taken in full."""
+        length = self._full_length(point, step)
+        is_capped = abs(length) * change > cap
+        if is_capped:
+            length *= cap / (abs(length) * change)
+        is_convex, is_first = self._problem.first_stage is None, True
+        before = self._merit(point)
+        while True:
+            slopes = point.slopes + length * step.slopes
+            trial = evaluate(self._problem, slopes, point.effects + length * step.effects)
+            # Near the root, rounding hides the fall of the merit, so a short step is trusted.
+            is_safe = abs(length) * change <= SAFE and (is_convex or (is_first and not is_capped))
+            if trial.is_finite and (is_safe or self._merit(trial) < before):
+                self._cap = 2 * self._cap if is_capped and is_first else CAP
+                return trial, is_first and not is_capped
+            if abs(length) * change < _SHORTEST:
+                raise StalledError("The solver found no step that improves the fit.")
+            length, is_first = length / 2, False
+
+    def _full_length(self, point: Point, step: Step) -> float:
+        """Differencing leaves the constant out of the step; solving for it rescales the rest."""
+        problem = self._problem
+        if problem.primary is not PrimaryFE.DIFFERENCED:
+            return 1.0
+        remainder = 1 - descent(problem, point, step) / point.sums.curvature
+        if problem.first_stage is not None and remainder < -_LEAST_REMAINDER:
+            return 1 / remainder  # Without a loss to descend, the root may lie behind.
+        return 1 / max(remainder, _LEAST_REMAINDER)
+
+    def _clipped_if_better(self, point: Point, step: Step, capped: Point) -> Point:
+        """A few barely identified effects can cap the whole step. Hold back those alone."""
+        effects = point.effects + np.clip(step.effects, -_CLIP, _CLIP)
+        clipped = evaluate(self._problem, point.slopes + step.slopes, effects)
+        if not self._merit(clipped) < self._merit(capped):
+            return capped
+        self._cap = CAP
+        return clipped
+
+    def _extended(self, point: Point, step: Step, moved: Point) -> Point:
+        """An effect that goes to infinity does so by about 1 a step. Go on while the loss falls."""
+        for _ in range(_MOST_DOUBLINGS):
+            slopes, effects = 2 * moved.slopes - point.slopes, 2 * moved.effects - point.effects
+            trial = evaluate(self._problem, slopes, effects)
+            if not (trial.is_finite and descent(self._problem, trial, step) > 0):
+                return moved
+            moved = trial
+            if level_criterion(self._problem, moved, self._floor) <= self._tol:
+                break
+        self.has_seen_drift = True
+        return moved
+
+
+# A level is still far from the root if the last step moved its effect by this much, and near
+# enough once a local step moves no effect of its set by the second. Tuned for speed only.
+_FAR, _NEAR = 0.1, 0.05
+# Beyond this share of the levels, local steps cost as much as full ones.
+_MOST_LEVELS = 0.1
+# Five are usual. What these leave undone is taken up after the next full step.
+_MOST_STEPS = 40
+# The loss is evaluated at most so often along one step.
+_MOST_TRIALS = 8
+# Doubling a step is tried while the loss keeps this share of its slope for each unit of length (a
+# lone exponential keeps 1/e), and until the step moves an effect by the second number.
+_SLOPE_KEPT = 0.2
+_LONGEST = 64.0
+# A set that drifts is followed this far inside `tol`, so that later steps leave it there.
+_SHARE_OF_TOL = 0.1
+# The relative rounding error of the loss.
+_ROUNDING = 1e-13
+
+
+class LocalSteps:
+    """Follows one run of Newton's method. `floor` and `tol` are those of its level criterion."""
+
+    def __init__(self, problem: Problem, floor: Floats | float, tol: float) -> None:
+        self._problem, self._tol = problem, tol
+        self._floor = np.broadcast_to(floor, problem.demeaner.size)
+        # Where the gamma loss may fall without bound, `divergence.py` must see every step.
+        is_bounded = problem.family != GAMMA or problem.primary is PrimaryFE.DIFFERENCED
+        self._applies = is_bounded and problem.first_stage is None and not problem.demeaner.is_small
+        # Whether the loss has become flat along a long step: an effect goes to infinity.
+        self.has_seen_drift = False
+
+    def __call__(self, point: Point, moved: Floats) -> Point:
+        """A better point, if the last step, `moved` (levels), was long for only a few levels."""
+        problem, size = self._problem, len(moved)
+        levels = np.flatnonzero(np.abs(moved) > _FAR)
+        if not self._applies or not 0 < len(levels) <= _MOST_LEVELS * size:
+            return point
+        visits = find_visits(problem.blocks, levels, size)
+        if not visits.are_few_among(problem.sample.totals.rows):
+            return point
+        effects = self._solved(point, visits)
+        if np.array_equal(effects, point.effects):
+            return point
+        trial, loss = evaluate(problem, point.slopes, effects), point.sums.loss
+        is_better = trial.is_finite and trial.sums.loss <= loss + _ROUNDING * abs(loss)
+        return trial if is_better else point
+
+    def _solved(self, point: Point, visits: Visits) -> Floats:
+        """All effects, after steps in those of the levels that `visits` is about."""
+        part, rows = self._problem, self._problem.sample.totals.rows
+        effects, stacked = point.effects.copy(), np.arange(len(point.effects))
+        for _ in range(_MOST_STEPS):
+            # 1. Keep only the groups that matter, and find the step of the free levels.
+            block, reached, _ = excerpt(part.blocks, visits)
+            part = replace(part, blocks=LocalBlocks([block]))
+            stacked, free = stacked[reached], np.flatnonzero(visits.places[reached] >= 0)
+            here = evaluate(part, point.slopes, effects[stacked])
+            visits = find_visits(part.blocks, free, len(stacked))
+            if (factor := local_factor(here.weighted(part), visits, rows)) is None:
+                break
+            step, sets = factor.solve(here.sums.level_score[free]), factor.linked_sets()
+
+            # 2. Move each set as far as suits it.
+            largest = _largest_by_set(np.abs(step), sets)
+            lengths, descents = _lengths(part, here, free, step, sets, largest)
+            effects[stacked[free]] += lengths[sets] * step
+
+            # 3. Go on with the sets that are neither near their root nor at the end of a drift.
+            sizes = level_sizes(part, here, self._floor[stacked])[free]
+            criteria = _largest_by_set(np.abs(here.sums.level_score[free]) / sizes, sets)
+            is_flat = np.abs(descents) <= self._tol * np.bincount(sets, sizes * np.abs(step))
+            self.has_seen_drift |= bool((is_flat & (largest > SAFE)).any())
+            goes_on = (largest > _NEAR) & (criteria > _SHARE_OF_TOL * self._tol) & (lengths > 0)
+            if not goes_on.any():
+                break
+            visits = find_visits(part.blocks, free[goes_on[sets]], len(stacked))
+        return effects
+
+
+def _largest_by_set(values: Floats, sets: Ints) -> Floats:
+    largest = np.zeros(sets.max() + 1)
+    np.maximum.at(largest, sets, values)
+    return largest
+
+
+def _lengths(
+    part: Problem, here: Point, free: Ints, step: Floats, sets: Ints, largest: Floats
+) -> tuple[Floats, Floats]:
+    """For each set, a multiple of its step at which the loss is still falling, and at what rate.
+
+    It is 0 if none is found. `step` and `sets` go with the levels `free`, and `largest` is each
+    set's largest move.
+    """
+
+    def descents(point: Point) -> Floats:
+        return np.bincount(sets, point.sums.level_score[free] * step).astype(np.float64)
+
+    at_start, is_open = descents(here), largest > SAFE
+    lengths, trying = np.where(is_open, 0.0, 1.0), CAP / np.maximum(largest, CAP)
+    at_end, was_halved = at_start, np.zeros(len(largest), bool)
+    for _ in range(_MOST_TRIALS):
+        if not is_open.any():
+            break
+        effects = here.effects.copy()
+        effects[free] += (trying * is_open)[sets] * step
+        with np.errstate(over="ignore", invalid="ignore"):
+            descent = descents(evaluate(part, here.slopes, effects))
+        falls = (descent >= 0) | ((trying * largest <= SAFE) & (lengths == 0))
+        lengths = np.where(is_open & falls, trying, lengths)
+        at_end = np.where(is_open & falls, descent, at_end)
+        was_halved |= ~falls
+        is_steep = descent > _SLOPE_KEPT**trying * at_start
+        is_open &= (lengths == 0) | (is_steep & ~was_halved & (trying * largest < _LONGEST))
+        trying = np.where(falls, 2 * trying, trying / 2)
+    return lengths, at_end

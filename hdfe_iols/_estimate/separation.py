@@ -1,0 +1,412 @@
+"""The rows with y = 0 that some index separates: it is 0 wherever y > 0, ≤ 0 elsewhere, < 0 there.
+
+See Correia, Guimarães and Zylkin, "Verifying the existence of maximum likelihood estimates for
+generalized linear models". The indexes that vanish where y > 0 are non-zero on few rows, so a small
+linear program over a basis of them decides. Most of that basis is sparse: for two dimensions, one
+index for each connected component of the positive rows. Probes find whatever those leave out.
+With two dimensions and no regressor in play, the components decide without a linear program.
+
+The regression of log y on everything, over the rows where y > 0.
+
+One solve serves three ends. It gives starting values. Its cross-products show which columns are
+collinear there. And random effects, sent through it as further columns, come out as zero on every
+row unless some index vanishes where y > 0 but not elsewhere, which separation requires. Only three
+or more dimensions need these probes: with two, `components.py` finds every such index.
+
+Separation by the effects, where only a few rows with y = 0, the suspects, can be separated.
+
+A separating index is zero on all other rows, so they count as positive. They connect the levels far
+better than the positive rows alone, and probes vanish that much sooner. Components of the graph
+that hold no suspect are left out.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import sparse
+
+from hdfe_iols._data.block import Block, ones
+from hdfe_iols._data.sample import Sample, Shared, block_totals
+from hdfe_iols._effects.effects import Projection, demeaner_of
+from hdfe_iols._effects.factors import Excerpt, excerpt, find_visits
+from hdfe_iols._effects.graph import Crossings, find_crossings, not_spanned, whole_components
+from hdfe_iols._effects.passes import NONE, RowWeights, residuals, weigh_design
+from hdfe_iols._errors import ConvergenceError
+from hdfe_iols._estimate.rank import Rank, independent, negligible
+from hdfe_iols._runtime.arrays import Floats, Indices, Ints, Mask
+from hdfe_iols._runtime.blocks import Blocks, Largest, LocalBlocks, itself
+
+# A probe starts at size 1 and keeps about 1/√levels along a free direction. To miss one, both
+# probes would have to fall a thousand times short of that.
+PROBES = 2
+# Probes must outnumber the indexes that they find. Where a solve is dear, more spare a second.
+PROBES_ON_LARGE_GRAPHS = 8
+_VANISHED = 1e-6
+# Starting values need no more than this accuracy, or so many sweeps. Tuned for speed only.
+_ROUGH_TOL, _ROUGH_SWEEPS = 0.3, 3
+# At this accuracy, a regressor of which the effects and the others leave the second share
+# unexplained is clearly not collinear.
+_START_TOL = 1e-4
+_CLEARLY_INDEPENDENT = 1e-2
+# The first of these is fine enough for a probe to vanish. The others follow if something has not.
+_TOLS = (3e-8, 3e-11, 1e-14)
+# At the first of those, a column this near to its floor for collinearity may still reach it.
+_NEARLY_COLLINEAR = 1e3
+# A candidate's rounding is taken as this many times its largest value on y > 0, where it should be
+# zero, and at least the inverse share of what counts as vanished. To be free, it must exceed its
+# rounding by the second factor on some row with y = 0. Tuned; test_existence.py needs both.
+_NOISE_MARGIN = 100
+_ABOVE_NOISE = 10
+
+
+@dataclass(frozen=True)
+class PositiveFit:
+    """The fit on y > 0, and the free indexes: those that are zero there, but not on every row.
+
+    Attributes
+    ----------
+    projection
+        Of the design's columns, then log y, then the probes.
+    rank
+        The regressors that the positive rows identify.
+    probes
+        The positions of the probes among those columns.
+    free
+        (columns × free indexes) The combinations of the residuals that are free indexes.
+    noise
+        (free indexes) The size under which an entry of each is rounding.
+    free_regressors
+        The regressors behind the first of the free indexes; the others come from probes.
+    """
+
+    projection: Projection
+    rank: Rank
+    probes: range
+    free: Floats
+    noise: Floats
+    free_regressors: list[int]
+
+    @property
+    def has_free_probes(self) -> bool:
+        return self.free.shape[1] > len(self.free_regressors)
+
+
+def regress_on_positives(
+    sample: Sample, probe_count: int, crossings: Crossings, is_rough: bool = False
+) -> PositiveFit:
+    """The fit, with so many probes. A linear model is fitted on all rows.
+
+    If it `is_rough`, a regressor that the effects absorb may pass on a poorly connected graph.
+    """
+    columns, order = len(sample.design.columns), sample.design.rank_order
+    probes = range(columns + 1, columns + 1 + probe_count)
+    projection = _first_solve(sample, probes, is_rough)
+    floors = negligible(projection, sample.totals.magnitudes.value)
+    rank = _clear_rank(sample, projection, floors)
+    if rank.relations:
+        # Not every regressor is clearly independent of those before it, so solve more finely.
+        demeaner = demeaner_of(sample)
+        finer = demeaner.refine if probes else demeaner.confirm  # Probes have had their sweep.
+        projection = finer(projection, columns, _TOLS[0])
+        rank = independent(projection.after.gram, _NEARLY_COLLINEAR * floors, order)
+    survivors = _survivors(projection, probes, crossings)
+    for tol in _TOLS[1:]:
+        # What has not vanished may only be slow to.
+        if rank.relations or survivors:
+            projection = demeaner_of(sample).refine(projection, columns, tol)
+            rank = independent(projection.after.gram, floors, order)
+            survivors = _survivors(projection, probes, crossings)
+    fit = PositiveFit(projection, rank, probes, np.empty((probes.stop, 0)), NONE, [])
+    if sample.has_zeros and (rank.relations or survivors):
+        return _with_free_indexes(fit, floors, survivors)
+    return fit
+
+
+def _first_solve(sample: Sample, probes: range, is_rough: bool) -> Projection:
+    """A probe is a column of zeros whose coefficients start at random."""
+    demeaner, columns = demeaner_of(sample), len(sample.design.columns)
+    options = sample.inputs.is_exponential, bool(sample.levels)
+    weighted = weigh_design(sample.blocks, demeaner.size, _on_positives, *options)
+    if not probes:
+        tol, sweeps = (_ROUGH_TOL, _ROUGH_SWEEPS) if is_rough else (_START_TOL, None)
+        return demeaner.estimate(weighted, columns, tol, sweeps)
+    start, tols = np.zeros((demeaner.size, probes.stop)), np.full(probes.stop, _START_TOL)
+    start[:, probes] = np.random.default_rng(0).standard_normal((demeaner.size, len(probes)))
+    tols[probes] = _TOLS[0]
+    return demeaner.coefficients(weighted, columns, tols, start)
+
+
+def _clear_rank(sample: Sample, projection: Projection, floors: Floats) -> Rank:
+    """Keeps only the regressors that a rough solve shows to be independent."""
+    squares = projection.before.gram.diagonal()[: len(floors)]
+    clear = np.maximum(_CLEARLY_INDEPENDENT * squares, _NEARLY_COLLINEAR * floors)
+    return independent(projection.after.gram, clear, sample.design.rank_order)
+
+
+def _with_free_indexes(fit: PositiveFit, floors: Floats, survivors: list[int]) -> PositiveFit:
+    """Of the indexes that vanish where y > 0, keep those that do not vanish where y = 0."""
+    projection, relations, weighted = fit.projection, fit.rank.relations, fit.projection.weighted
+    candidates = np.column_stack([*relations.values(), np.eye(fit.probes.stop)[:, survivors]])
+    rounding = np.zeros(len(candidates))
+    rounding[: len(floors)] = np.sqrt(floors / weighted.total_weight) / _NOISE_MARGIN
+    rounding[fit.probes] = _VANISHED / _NOISE_MARGIN
+    on_zeros, on_positives = weighted.blocks.sum(
+        _extremes, weighted.weights, projection.fe_coef, candidates
+    )
+    noise = np.maximum(rounding @ np.abs(candidates), _NOISE_MARGIN * on_positives.value)
+    is_free = on_zeros.value > _ABOVE_NOISE * noise
+    regressors = [column for column, free in zip(relations, is_free, strict=False) if free]
+    return replace(
+        fit, free=candidates[:, is_free], noise=noise[is_free], free_regressors=regressors
+    )
+
+
+def free_indexes(block: Block, weights: RowWeights, fe_coef: Floats, free: Floats) -> Floats:
+    """(rows × free indexes) Their values on one block."""
+    return residuals(block, weights, fe_coef, block.values.shape[1]) @ free
+
+
+def every_row(block: Block, is_centred: bool) -> RowWeights:
+    """Weights of 1: what is identified does not depend on the user's weights."""
+    return RowWeights(ones(len(block)), ones(len(block)) if is_centred else NONE)
+
+
+def _on_positives(block: Block, is_exponential: bool, is_centred: bool) -> RowWeights:
+    if not is_exponential:
+        return every_row(block, is_centred)._replace(extra=block.outcome)
+    inside = (block.outcome > 0).astype(float)
+    logged = 1 - inside
+    logged += block.outcome
+    return RowWeights(inside, inside if is_centred else NONE, np.log(logged, out=logged))
+
+
+def _survivors(projection: Projection, probes: range, crossings: Crossings) -> list[int]:
+    """The probes that have not vanished on every row, apart from the components' indexes."""
+    left = projection.after.peak.value[probes]
+    if crossings.rows and (left > _VANISHED).any():
+        weighted, fe_coef = projection.weighted, projection.fe_coef[:, probes]
+        found = weighted.blocks.gather(_split_probes, weighted.weights, fe_coef, crossings.rows)
+        on_crossings, elsewhere = zip(*found, strict=True)
+        rest = not_spanned(np.concatenate(on_crossings), crossings.incidence)
+        left = np.abs(np.vstack([rest, *elsewhere])).max(axis=0)
+    return [probe for probe, size in zip(probes, left, strict=True) if size > _VANISHED]
+
+
+def _split_probes(
+    block: Block, weights: RowWeights, fe_coef: Floats, crossing: dict[int, Ints]
+) -> tuple[Floats, Floats]:
+    """The probes on the block's crossing rows, and their largest sizes on its other rows."""
+    values = residuals(block, weights._replace(extra=NONE), fe_coef, 0)
+    on_crossings = values[crossing[block.number]]
+    values[crossing[block.number]] = 0
+    return on_crossings, np.array([np.abs(column).max() for column in values.T])
+
+
+def _extremes(
+    block: Block, weights: RowWeights, fe_coef: Floats, candidates: Floats
+) -> tuple[Largest, Largest]:
+    sizes = np.abs(free_indexes(block, weights, fe_coef, candidates))
+    is_zero = block.outcome == 0
+    on_zeros, on_positives = ([(c * rows).max() for c in sizes.T] for rows in (is_zero, ~is_zero))
+    return Largest(np.array(on_zeros)), Largest(np.array(on_positives))
+
+
+# Dense indexes carry rounding. Bounded multiples of them cannot lift it to the level that counts.
+_LARGEST_MULTIPLE = 1e3
+_COUNTS = 1e-3
+# A probe's part outside the components' indexes is rounding under this length.
+_SPANNED = 1e-6
+_NO_ROWS = np.empty(0, np.int64)
+
+
+def separated_rows(
+    sample: Sample, positives: PositiveFit, crossings: Crossings
+) -> Blocks[Mask] | None:
+    """Marks the separated rows, or None if there are none."""
+    rows, incidence = crossings.rows, crossings.incidence
+    dense = np.empty((incidence.shape[0], 0))
+    while positives.free.size:
+        rows, incidence, indexes = _suspects(positives, crossings)
+        by_regressors, by_probes = np.hsplit(indexes, [len(positives.free_regressors)])
+        basis, sizes, _ = np.linalg.svd(not_spanned(by_probes, incidence), full_matrices=False)
+        rest = basis[:, sizes > _SPANNED]
+        dense = np.hstack([by_regressors, rest])
+        # Probes span the free indexes once they outnumber what they find.
+        if not rest.shape[1] or rest.shape[1] + 2 <= len(positives.probes):
+            break
+        positives = regress_on_positives(sample, 4 * len(positives.probes), crossings)
+    if not len(dense):
+        return None
+    if len(sample.levels) == 2 and not dense.shape[1]:
+        separated = _in_no_cycle(incidence)
+    else:
+        separated = _solve(incidence, dense)
+    return marked(sample, rows, separated)
+
+
+def separated_by_components(sample: Sample, crossings: Crossings) -> Blocks[Mask] | None:
+    """Marks the separated rows that can be found without a solve, or None if there are none."""
+    return marked(sample, crossings.rows, _in_no_cycle(crossings.incidence))
+
+
+def marked(sample: Sample, rows: dict[int, Ints], separated: Mask) -> Blocks[Mask] | None:
+    """Marks those of each block's `rows` that are `separated`, or None if none is."""
+    if not separated.any():
+        return None
+    pieces = np.split(separated, np.cumsum([len(own) for own in rows.values()])[:-1])
+    kept = {block: own[piece] for (block, own), piece in zip(rows.items(), pieces, strict=True)}
+    return sample.blocks.map(_mark, kept)
+
+
+def _suspects(
+    positives: PositiveFit, crossings: Crossings
+) -> tuple[dict[int, Ints], sparse.csr_array, Floats]:
+    """The rows where any free index is not zero, by block; and there the two kinds of index."""
+    weighted, fe_coef = positives.projection.weighted, positives.projection.fe_coef
+    arguments = weighted.weights, fe_coef, positives.free, positives.noise, crossings.rows
+    found = weighted.blocks.gather(_block_suspects, *arguments)
+    numbers, rows, crosses, indexes = zip(*found, strict=True)
+    is_crossing, known = np.concatenate(crosses), crossings.incidence.tocoo()
+    entries = known.data, (np.flatnonzero(is_crossing)[known.row], known.col)
+    incidence = sparse.csr_array(entries, (len(is_crossing), known.shape[1]))
+    return dict(zip(numbers, rows, strict=True)), incidence, np.concatenate(indexes)
+
+
+def _block_suspects(
+    block: Block,
+    weights: RowWeights,
+    fe_coef: Floats,
+    free: Floats,
+    noise: Floats,
+    crossing: dict[int, Ints],
+) -> tuple[int, Ints, Mask, Floats]:
+    indexes = free_indexes(block, weights, fe_coef, free)
+    indexes[np.abs(indexes) <= noise] = 0
+    crosses = _mark(block, crossing)
+    rows = np.flatnonzero(crosses | (indexes.any(axis=1) & (block.outcome == 0)))
+    return block.number, rows, crosses[rows], indexes[rows]
+
+
+def _in_no_cycle(incidence: sparse.csr_array) -> Mask:
+    """The rows that the components of one pair of dimensions at a time separate.
+
+    In each pair a crossing row is an arrow between two components, which orders their values. The
+    values are all equal around a cycle, and any other arrow can be strict.
+    """
+    from scipy.sparse.csgraph import connected_components  # It imports slowly.
+
+    ends, size = incidence.indices.reshape(-1, 2), incidence.shape[1]
+    tails, heads = np.where(incidence.data[::2] > 0, ends.T, ends.T[::-1])
+    row_of = np.repeat(np.arange(incidence.shape[0]), np.diff(incidence.indptr) // 2)
+    separated = np.zeros(incidence.shape[0], bool)
+    while True:
+        arrows = sparse.csr_array((np.ones(len(tails)), (tails, heads)), (size, size))
+        arrows.sum_duplicates()  # scipy 1.13 leaves them, and its search then never ends.
+        cycles = connected_components(arrows, connection="strong")[1]
+        if not len(strict := row_of[cycles[tails] != cycles[heads]]):
+            return separated
+        # A separated row no longer closes the cycles of the other pairs.
+        separated[strict] = True
+        tails, heads, row_of = (own[~separated[row_of]] for own in (tails, heads, row_of))
+
+
+def _solve(incidence: sparse.csr_array, dense: Floats) -> Mask:
+    """Maximise Σs subject to z + s ≤ 0 and 0 ≤ s ≤ 1. Separating indexes add, so one finds all."""
+    from scipy.optimize import linprog  # It imports slowly.
+
+    dense = dense / np.abs(dense).max(axis=0, initial=1e-300)
+    sizes = np.maximum(np.abs(dense).max(axis=1, initial=0), np.diff(incidence.indptr) > 0)
+    if not sizes.any():
+        return np.zeros(len(dense), bool)
+    # Rows that are positive multiples of each other share a fate; the largest stands for them.
+    fingerprint = incidence @ np.random.default_rng(0).standard_normal((incidence.shape[1], 2))
+    patterns = np.hstack([fingerprint, dense / np.maximum(sizes, 1e-300)[:, None]]).round(10) + 0.0
+    order = np.argsort(-sizes)
+    _, first, inverse = np.unique(patterns[order], axis=0, return_index=True, return_inverse=True)
+    rows = order[first]
+
+    free, bounded = incidence.shape[1], dense.shape[1]
+    limits = [(-np.inf, np.inf), (-_LARGEST_MULTIPLE, _LARGEST_MULTIPLE), (0, 1)]
+    program = {
+        "c": np.repeat([0.0, -1.0], [free + bounded, len(rows)]),
+        "A_ub": sparse.hstack(
+            [incidence[rows], sparse.csr_array(dense[rows]), sparse.eye_array(len(rows))]
+        ),
+        "b_ub": np.zeros(len(rows)),
+        "bounds": np.repeat(limits, [free, bounded, len(rows)], axis=0),
+    }
+    answer = linprog(**program)
+    if not answer.success:
+        answer = linprog(**program, method="highs-ipm", options={"presolve": False})
+    if not answer.success:
+        raise ConvergenceError(
+            f"The check for separation failed on {len(rows):,} suspect rows: {answer.message} "
+            "Drop regressors or levels that vary only where the outcome is zero."
+        )
+    separated = np.empty(len(dense), bool)
+    separated[order] = (answer.x[free + bounded :] > _COUNTS)[inverse.ravel()]
+    return separated
+
+
+def _mark(block: Block, rows: dict[int, Ints]) -> Mask:
+    mask = np.zeros(len(block), bool)
+    mask[rows.get(block.number, _NO_ROWS)] = True
+    return mask
+
+
+def separated_suspects(sample: Sample, suspects: Blocks[Mask]) -> Blocks[Mask] | None:
+    """Marks the separated rows, or None if there are none. There must be some suspect."""
+    narrowed = _effects_only(sample, sample.blocks.map(_zero_only_at, suspects))
+    component_of = whole_components(sample)
+    in_doubt = component_of[np.concatenate(sample.blocks.gather(_levels_at, suspects))]
+    levels = np.flatnonzero(np.isin(component_of, in_doubt))
+    visits = find_visits(narrowed.blocks, levels, len(component_of))
+    if not visits.are_few_among(sample.totals.rows):
+        return _separated(narrowed)
+    part = excerpt(narrowed.blocks, visits)
+    if (rows := _separated(_on_excerpt(narrowed, part))) is None:
+        return None
+    return marked(sample, part.rows, rows.gather(itself)[0])
+
+
+def _separated(sample: Sample) -> Blocks[Mask] | None:
+    crossings = find_crossings(sample)
+    return separated_rows(sample, regress_on_positives(sample, PROBES, crossings), crossings)
+
+
+def _effects_only(sample: Sample, blocks: Blocks[Block]) -> Sample:
+    none = range(0)
+    design = replace(
+        sample.design, columns=(), exogenous=none, endogenous=none, instruments=none, offset=None
+    )
+    totals = blocks.sum(block_totals, False)
+    return replace(sample, design=design, blocks=blocks, totals=totals, basis=None)
+
+
+def _on_excerpt(sample: Sample, part: Excerpt) -> Sample:
+    ends = np.searchsorted(part.levels, [own.stop for own in sample.other_fe.values()])
+    counts = [len(part.block.origins), *np.diff(ends, prepend=0).tolist()]
+    return replace(
+        sample,
+        blocks=LocalBlocks([part.block]),
+        levels=dict(zip(sample.levels, counts, strict=True)),
+        totals=block_totals(part.block, False),
+        shared=Shared(),
+    )
+
+
+def _zero_only_at(block: Block, rows: Mask) -> Block:
+    """The block without its columns, and with y = 1 on all other rows."""
+    return replace(
+        block,
+        outcome=(~rows).astype(np.float64),
+        values=np.empty((len(block), 0)),
+        origins=block.origins[:, :0],
+        magnitudes=block.magnitudes[:0],
+    )
+
+
+def _levels_at(block: Block, rows: Mask) -> Indices:
+    return np.unique(block.codes[rows, 0])

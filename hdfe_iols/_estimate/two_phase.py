@@ -1,0 +1,305 @@
+"""The paper's solver: Algorithm 1's two phases, which Algorithms 2 to 5 share.
+
+Each iteration transforms y and regresses the result. With P the projection that `regression.py`
+makes, and since Pη = η,
+
+    Phase 1    η ← P(log(y + δ·exp η) − c(δ))  =  η + P(log(U + δ) − c(δ)),  for a rising δ
+    Phase 2    η ← P(η + (U − 1)/(1 + ρ))      =  η + P(U − 1) / (1 + ρ)
+
+Ours are: ending each δ early; setting the constant and effects in closed form between iterations;
+Anderson acceleration in Phase 2; and raising ρ whenever a plain step fails to contract.
+
+The regression that the paper's algorithms repeat, under weights that never change.
+
+It takes a transformed outcome Ỹ through the steps that Algorithms 3 and 5 name: partial out the
+effects, run OLS (2SLS for Algorithm 2), and recover the effects. All are linear in Ỹ, so they need
+only its sums with the columns and with the dummies.
+"""
+
+from __future__ import annotations
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from hdfe_iols._data.block import Block
+from hdfe_iols._effects.effects import own_weights
+from hdfe_iols._effects.gradients import largest_mean
+from hdfe_iols._effects.passes import RowWeights, WeightedDesign, cross_products, weigh_design
+from hdfe_iols._errors import ConvergenceError
+from hdfe_iols._estimate.family import PrimaryFE
+from hdfe_iols._estimate.newton import with_best_constant
+from hdfe_iols._estimate.problem import (
+    Controls,
+    Merit,
+    Point,
+    Problem,
+    Record,
+    Solution,
+    State,
+    drift_floor,
+    evaluate,
+    level_criterion,
+    slope_criterion,
+)
+from hdfe_iols._estimate.rank import solve_scaled
+from hdfe_iols._estimate.step import FE_COEF_TOL, first_fe_coef
+from hdfe_iols._runtime.arrays import Floats
+
+# The share of its residual that recovering the effects may leave. Anderson's extrapolation needs
+# the regression to be the same linear map every time, so this is far finer than one step needs.
+_RECOVERY_TOL = 1e-6
+_ROUNDING = 1e-15
+
+
+@dataclass(frozen=True)
+class Regression:
+    """`fe_coef` (levels × width) is Γ, and `gram` (width × width) the partialled columns' T'HT."""
+
+    problem: Problem
+    weighted: WeightedDesign
+    fe_coef: Floats
+    gram: Floats
+
+    def __call__(self, by_column: Floats, by_level: Floats) -> Floats:
+        """(k + levels) β, then λ, for the Ỹ whose weighted sums are V'Ỹ and D'Ỹ."""
+        partialled = self._partial_out(by_column, by_level)
+        slopes = self._run_ols(partialled)
+        return np.concatenate([slopes, self._recover(by_level, slopes)])
+
+    def _partial_out(self, by_column: Floats, by_level: Floats) -> Floats:
+        """(M₀X)'Ỹ, which is (M₀X)'(M₀Ỹ)."""
+        return by_column - by_level @ self.fe_coef
+
+    def _run_ols(self, partialled: Floats) -> Floats:
+        """β = (X̂'M₀X)⁻¹ X̂'M₀Ỹ, where X̂ is X or, for 2SLS, its first-stage fit."""
+        fits = self.problem.instruments
+        return solve_scaled(fits.T @ self.gram @ self.problem.regressors, fits.T @ partialled)
+
+    def _recover(self, by_level: Floats, slopes: Floats) -> Floats:
+        """λ such that Dλ = P₀(Ỹ − Xβ)."""
+        rhs = by_level[:, None]
+        goal = np.maximum(_RECOVERY_TOL * largest_mean(rhs, self.weighted.level_weight), _ROUNDING)
+        of_outcome = self.problem.demeaner.solve(self.weighted, rhs, goal, goal)[0][:, 0]
+        return of_outcome - self.fe_coef @ (self.problem.regressors @ slopes)
+
+    def whiten(self, step: Floats) -> Floats:
+        """Coordinates in which a step's length is about the root mean square change of η."""
+        slopes, effects = np.split(step, [len(self.problem.columns)])
+        own = effects + self.fe_coef @ (self.problem.regressors @ slopes)
+        shares = self.weighted.level_weight / self.weighted.total_weight
+        return np.concatenate([self._root_of_gram() @ slopes, own * np.sqrt(shares)])
+
+    def _root_of_gram(self) -> Floats:
+        regressors = self.problem.regressors
+        gram = regressors.T @ self.gram @ regressors / self.weighted.total_weight
+        scale = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
+        sizes, axes = np.linalg.eigh(gram / scale / scale[:, None])
+        return np.sqrt(np.abs(sizes))[:, None] * axes.T * scale
+
+
+def set_up_regression(problem: Problem, start: Point) -> Regression:
+    """Partial the effects out of X.
+
+    With differencing, each group's y is divided and its weight multiplied by ω, its mean of U at
+    `start`. That is ours: it leaves the estimate as it is, and makes U of order 1 in every group.
+    """
+    blocks, demeaner = problem.blocks, problem.demeaner
+    if problem.primary is PrimaryFE.DIFFERENCED:
+        weighted = weigh_design(blocks, demeaner.size, _scaled_weights, start.states)
+    else:
+        is_centred = problem.primary is PrimaryFE.ESTIMATED
+        weighted = weigh_design(blocks, demeaner.size, own_weights, is_centred)
+    projection = demeaner.coefficients(weighted, problem.width, FE_COEF_TOL, first_fe_coef(problem))
+    return Regression(problem, weighted, projection.fe_coef, projection.after.gram)
+
+
+def _scaled_weights(block: Block, start: State) -> RowWeights:
+    """w·ω, which is h − r since r = w(U − ω)."""
+    return RowWeights(start.weights.sum_weights - start.score, block.weights)
+
+
+# Hard real cases take a few hundred steps of Phase 2.
+_MOST_STEPS = 5_000
+# The number of past iterations that Anderson acceleration mixes, and the relative singular value
+# under which one of them adds only rounding.
+_DEPTH = 10
+_ANDERSON_RCOND = 1e-10
+# Phase 1 is a warm start: its fixed points are biased, so reaching them would be wasted.
+_STEPS_FOR_EACH_DELTA = 10
+_CLOSE_ENOUGH = 1e-2
+# A fit this slow often has no estimate, which Newton's method can prove.
+_DIAGNOSE_AFTER = 150
+# The merit is known to this relative error, which hides its fall over a step shorter than this.
+_MERIT_ROUNDING = 1e-12
+_TINY_STEP = 1e-6
+# Beyond this ρ a step changes no digit of η.
+_LARGEST_RHO = 1e12
+
+Newton = Callable[[Point], Solution]
+
+
+def two_phase(problem: Problem, start: Point, controls: Controls, newton: Newton) -> Solution:
+    """`newton` only diagnoses a failure, and forms the Jacobian at the root."""
+    regression = set_up_regression(problem, start)
+    history: list[Record] = []
+    point = _phase_one(regression, start, controls.deltas, history)
+    point = _phase_two(regression, point, controls, history, lambda: newton(start))
+    solution = newton(point)
+    return replace(solution, history=history + solution.history[1:])
+
+
+def phase_one_step(regression: Regression, point: Point, delta: float) -> Floats:
+    """(k + levels) The change in β and λ from one iteration of Phase 1."""
+    problem, weighted = regression.problem, regression.weighted
+    # Transform. Dividing U by its mean sets the constant that differencing leaves out.
+    mean_u = point.sums.curvature / weighted.total_weight
+    logs = problem.blocks.sum(
+        _transform, point.states, weighted.weights, delta, mean_u, problem.demeaner.size
+    )
+    by_column, by_level = logs.by_column, logs.by_level
+    # Subtract c(δ), the mean of log(U + δ). Removing group means has done so already.
+    if problem.primary is PrimaryFE.IGNORED and problem.sample.inputs.model.has_constant:
+        c_delta = logs.total / weighted.total_weight
+        by_column = by_column - c_delta * logs.column_totals
+        by_level = by_level - c_delta * weighted.level_weight
+    # Partial out, run OLS and recover.
+    return regression(by_column, by_level)
+
+
+def phase_two_step(regression: Regression, point: Point) -> Floats:
+    """(k + levels) The change in β and λ from one iteration of Phase 2, times 1 + ρ."""
+    # Transform: the sums of U − 1 are the estimating equations, which `point` holds.
+    scale = 1.0
+    if regression.problem.primary is PrimaryFE.DIFFERENCED:
+        scale = regression.weighted.total_weight / point.sums.curvature
+    # Partial out, run OLS and recover.
+    return regression(scale * point.sums.columns, scale * point.sums.level_score)
+
+
+def _phase_one(
+    regression: Regression, point: Point, deltas: tuple[float, ...], history: list[Record]
+) -> Point:
+    """Iterate for each δ in turn, starting from the result for the one before."""
+    problem = regression.problem
+    for delta in deltas:
+        previous_size = np.nan
+        for _ in range(_STEPS_FOR_EACH_DELTA):
+            step = phase_one_step(regression, point, delta)
+            size = float(np.linalg.norm(regression.whiten(step)))
+            moved = with_best_constant(problem, *_split(problem, _joined(point) + step))
+            if not moved.is_finite:
+                return point
+            point = moved
+            history.append(Record(1, size, point.slopes, delta=delta, kappa=size / previous_size))
+            if size < _CLOSE_ENOUGH:
+                break
+            previous_size = size
+    return point
+
+
+class _Iterate(NamedTuple):
+    """A point of Phase 2 as (β, λ), its step, and that step in whitened coordinates."""
+
+    point: Floats
+    step: Floats
+    whitened: Floats
+
+
+def _phase_two(
+    regression: Regression,
+    point: Point,
+    controls: Controls,
+    history: list[Record],
+    diagnose: Callable[[], object],
+) -> Point:
+    """Iterate until the equations hold. `diagnose` raises if there is no estimate."""
+    problem, rho = regression.problem, controls.rho
+    merit = Merit(problem, regression.weighted.level_weight, regression.fe_coef, regression.gram)
+    floor = drift_floor(problem, point)
+    recent: deque[_Iterate] = deque(maxlen=_DEPTH + 1)
+    merits: deque[float] = deque([merit(point)], maxlen=_DEPTH)
+    most_steps, previous_size = controls.max_iter or _MOST_STEPS, np.nan
+    for iteration in range(most_steps + 1):
+        step = phase_two_step(regression, point)
+        whitened = regression.whiten(step)
+        size = float(np.linalg.norm(whitened))
+        criterion = max(
+            level_criterion(problem, point, floor),
+            slope_criterion(problem, _split(problem, step)[0]),
+        )
+        history.append(Record(2, criterion, point.slopes, rho=rho, kappa=size / previous_size))
+        if criterion <= controls.tol / 2:
+            return point
+        if iteration in (_DIAGNOSE_AFTER, most_steps):
+            diagnose()
+
+        # Try Anderson's extrapolation, then the paper's plain step, then a larger ρ.
+        recent.append(_Iterate(_joined(point), step, whitened))
+        while True:
+            trial = evaluate(problem, *_split(problem, _anderson(recent, rho)))
+            # Extrapolation may go uphill for a while; a plain step may not.
+            ceiling = max(merits) if len(recent) > 1 else merits[-1]
+            is_lower = merit(trial) <= ceiling + _MERIT_ROUNDING * abs(ceiling)
+            if is_lower or (size < _TINY_STEP and trial.is_finite):
+                break
+            if len(recent) > 1:
+                recent = deque([recent[-1]], maxlen=recent.maxlen)
+            elif (rho := 2 * rho + 1) > _LARGEST_RHO:
+                diagnose()
+                raise _not_converged(iteration, criterion, controls)
+        point, previous_size = trial, size
+        merits.append(merit(point))
+    raise _not_converged(most_steps, criterion, controls)
+
+
+def _anderson(recent: deque[_Iterate], rho: float) -> Floats:
+    """The mix of recent points whose steps cancel best, moved on by the mixed step."""
+    points, steps, whitened = (np.array(part) for part in zip(*recent, strict=True))
+    targets = points + steps / (1 + rho)
+    changes = np.diff(whitened, axis=0)
+    lengths = np.maximum(np.linalg.norm(changes, axis=1), 1e-300)
+    mix = np.linalg.lstsq(changes.T / lengths, whitened[-1], rcond=_ANDERSON_RCOND)[0] / lengths
+    return targets[-1] - mix @ np.diff(targets, axis=0)
+
+
+def _not_converged(steps: int, criterion: float, controls: Controls) -> ConvergenceError:
+    return ConvergenceError(
+        f"The two-phase solver did not converge in {steps} steps: its equations are off by "
+        f"{criterion:.1e} and tol is {controls.tol:.0e}. Raise max_iter, or use "
+        "solver='accelerated'."
+    )
+
+
+def _joined(point: Point) -> Floats:
+    return np.concatenate([point.slopes, point.effects])
+
+
+def _split(problem: Problem, joined: Floats) -> tuple[Floats, Floats]:
+    return joined[: len(problem.columns)], joined[len(problem.columns) :]
+
+
+class _LogSums(NamedTuple):
+    """Weighted sums of log(U + δ): with each column, in each level, and in all; and of V itself."""
+
+    by_column: Floats
+    by_level: Floats
+    total: float
+    column_totals: Floats
+
+
+def _transform(
+    block: Block, state: State, weights: RowWeights, delta: float, mean_u: float, levels: int
+) -> _LogSums:
+    """log(1 + U/δ) stands for log(U + δ): they differ by a constant, which c(δ) removes."""
+    w, is_centred = weights.sum_weights, len(weights.mean_weights) > 0
+    logged = np.log1p(state.weights.sum_weights / (w * (mean_u * delta)))
+    logged *= w
+    if is_centred:
+        logged -= w * block.by_row(block.by_group(logged) / block.by_group(w))
+    by_column, by_level = cross_products(block, w, logged, levels)
+    column_totals = np.zeros_like(by_column) if is_centred else w @ block.values
+    return _LogSums(by_column, by_level[:, 0], float(logged.sum()), column_totals)

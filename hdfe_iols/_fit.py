@@ -1,0 +1,383 @@
+"""One fitted model."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+from hdfe_iols._errors import InputError, check_choice, check_whole, warn
+from hdfe_iols._inference.spec import Ssc, Vcov
+from hdfe_iols._post import inference
+from hdfe_iols._post.combinations import joint_band, lincom, nlcom, wald_test
+from hdfe_iols._post.conclusion import SeriesWithConclusion
+from hdfe_iols._post.describe import averages_table
+from hdfe_iols._post.park import park_test
+from hdfe_iols._post.reset import reset_test
+from hdfe_iols._post.solved import Solved
+from hdfe_iols._public import OF_FIT, missing_attribute
+from hdfe_iols._report import description as frames
+from hdfe_iols._report import file
+from hdfe_iols._report.description import Description
+from hdfe_iols._report.plots import coefplot, iplot, pathplot
+from hdfe_iols._report.summary import summarise
+from hdfe_iols._report.tables import etable
+from hdfe_iols._report.tables.ours import _Described
+from hdfe_iols._report.tables.terms import select
+from hdfe_iols._runtime.blocks import using_threads
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Fit(_Described):
+    """The result of `feiols`, `fepois` or `feols`. It never changes, and can be pickled."""
+
+    _source: Solved | Description  # A lean fit has only its description.
+
+    def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Estimates, standard errors, t statistics, p-values and 1 − `alpha` intervals, by term."""
+        return frames.tidy(self._description, alpha)
+
+    def coef(self) -> pd.Series:
+        """The estimates, by term."""
+        return self.tidy()["Estimate"]
+
+    def se(self) -> pd.Series:
+        """The standard errors, by term."""
+        return self.tidy()["Std. Error"]
+
+    def tstat(self) -> pd.Series:
+        """Each estimate over its standard error."""
+        return self.tidy()["t value"]
+
+    def pvalue(self) -> pd.Series:
+        """The two-sided p-value of each estimate against zero."""
+        return self.tidy()["Pr(>|t|)"]
+
+    def confint(
+        self,
+        alpha: float = 0.05,
+        keep: str | Sequence[str] | None = None,
+        drop: str | Sequence[str] | None = None,
+        exact_match: bool = False,
+        joint: bool = False,
+        seed: int | None = 0,
+        reps: int = 10_000,
+    ) -> pd.DataFrame:
+        """1 − `alpha` intervals for the terms that `keep` and `drop` choose, as in `etable`.
+
+        With `joint`, they cover all of those terms at once. The critical value is then a quantile
+        of the largest |t|, from `reps` draws under `seed`.
+        """
+        names = select(self._description.names, keep, drop, exact_match)
+        if joint:
+            return joint_band(self._description, names, alpha, reps, seed)
+        return self.tidy(alpha).loc[names].iloc[:, 4:]
+
+    def effects(self, alpha: float = 0.05) -> pd.DataFrame:
+        """exp(β) − 1 for each slope, with the delta method's error and the transformed interval.
+
+        It is the proportional change in the mean of y when the regressor rises by 1.
+        """
+        if not self._description.is_exponential:
+            raise InputError("effects() is for feiols and fepois; feols is linear, so use coef().")
+        slopes = frames.positions_of(None, self._description.names)
+        return frames.proportional_changes(self.tidy(alpha).iloc[slopes])
+
+    def lincom(
+        self,
+        combination: str | Sequence[str] | Mapping[str, str],
+        percent: bool = False,
+        alpha: float = 0.05,
+    ) -> pd.DataFrame:
+        """Linear combinations θ = a'β + c, such as "fta + fta_lag", as rows like `tidy()`'s.
+
+        Give one text, a list, or a dict from labels to texts. With `percent`, the estimate, its
+        error and its interval are those of 100·(exp θ − 1), and the test stays that of θ = 0.
+        """
+        return lincom(self._description, combination, percent, alpha)
+
+    def nlcom(self, function: Callable[[pd.Series], Any], alpha: float = 0.05) -> pd.DataFrame:
+        """A smooth function of the coefficients, with the delta method's error.
+
+        `function` takes the series `coef()`, as in `lambda b: b["x1"] / b["x2"]`. It gives a
+        number, or a dict, series or list of them, and each becomes a row like `tidy()`'s.
+        """
+        return nlcom(self._description, function, alpha)
+
+    def aggregate(self, by: str = "att", alpha: float = 0.05) -> pd.DataFrame:
+        """Averages of the cohort-by-period effects of sunab(), as rows like those of `tidy()`.
+
+        `by` is "att" for the average over all treated rows, "cohort", "period", or "cell" for the
+        effects themselves. Each cell counts by the weight of its rows.
+        """
+        return averages_table(self._description, by, alpha)
+
+    def stats(self) -> pd.Series:
+        """How closely the fitted means follow y: the statistics that suit the estimator.
+
+        Every fit has `rmse` and `cor2`. OLS adds `r2`, `adj_r2` and, with fixed effects,
+        `r2_within`. PPML adds `deviance`, `loglik` and `pseudo_r2`.
+        """
+        statistics = self._description.statistics or self._solved("stats()").statistics
+        return pd.Series(statistics, name="Statistic", dtype=float)
+
+    def summary(self, digits: int = 4) -> None:
+        """Print the method, sample, drops, covariance, convergence and coefficients."""
+        print(self._summary_text(digits))
+
+    def vcov(
+        self, spec: Vcov | None = None, vcov_kwargs: Mapping[str, Any] | None = None
+    ) -> pd.DataFrame:
+        """The k × k covariance matrix, under the fit's own covariance or under `spec`.
+
+        Unlike pyfixest's, it never changes the fit. To change the errors, use `with_vcov`.
+        """
+        fit = self
+        if spec is not None or vcov_kwargs is not None:
+            fit = self.with_vcov(spec, vcov_kwargs)
+            warn(
+                "vcov(spec) returns a matrix and leaves the fit's standard errors as they were. To "
+                "change them, write fit = fit.with_vcov(spec). For the matrix without this "
+                "warning, write fit.with_vcov(spec).vcov()."
+            )
+        names = pd.Index(self._description.names, name="Coefficient")
+        return pd.DataFrame(fit._description.inference.matrix, names, names, copy=True)
+
+    def with_vcov(
+        self,
+        spec: Vcov | None = None,
+        vcov_kwargs: Mapping[str, Any] | None = None,
+        *,
+        ssc: Ssc | None = None,
+    ) -> Fit:
+        """The same estimates under another covariance. Nothing is refitted."""
+        return Fit(self._solved("with_vcov()").with_vcov(spec, vcov_kwargs, ssc))
+
+    def bias(self) -> pd.Series:
+        """The incidental-parameter bias of each coefficient, to first order; zero for `feols`.
+
+        It is what `debias` subtracts, also when called on a fit that is already debiased.
+        """
+        names = pd.Index(self._description.names, name="Coefficient")
+        return pd.Series(self._solved("bias()").bias(), names, name="Bias")
+
+    def debias(self) -> Fit:
+        """A fit whose coefficients are these less `bias()`. Nothing is refitted.
+
+        A covariance that you chose stays. The default becomes CRV3 or HC3, to allow for leverage.
+        """
+        return Fit(self._solved("debias()").debiased())
+
+    def wald_test(self, R: Any = None, q: Any = None, distribution: str | None = None) -> pd.Series:
+        """Test Rβ = q; by default, that every slope is zero.
+
+        `R` is a matrix, names of coefficients, or equations such as "x1 = 2 * x2". The statistic is
+        F, or χ² for PPML; `distribution` ("F" or "chi2") overrides that.
+        """
+        return wald_test(self._description, R, q, distribution)
+
+    def bootstrap(
+        self,
+        param: str | Sequence[str] | None = None,
+        reps: int = 9999,
+        *,
+        cluster: str | None = None,
+        null: float = 0.0,
+        weights_type: str = "auto",
+        alpha: float = 0.05,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """Wild cluster score bootstrap p-values for β = `null`, and intervals, for few clusters."""
+        solved = self._solved("bootstrap()")
+        with using_threads(solved.threads):
+            return inference.bootstrap_table(
+                solved.sandwich,
+                solved.description,
+                solved.vcov.spec,
+                param,
+                reps,
+                cluster,
+                null,
+                weights_type,
+                alpha,
+                seed,
+            )
+
+    @property
+    def first_stage(self) -> pd.DataFrame | None:
+        """Each endogenous regressor's F, conditional on the others; None without instruments."""
+        description = self._description
+        return frames.first_stage_frame(description) if description.first_stage else None
+
+    def first_stage_tidy(self, alpha: float = 0.05) -> pd.DataFrame:
+        """The coefficients of the excluded instruments in each first stage."""
+        solved = self._solved("first_stage_tidy()")
+        with using_threads(solved.threads):
+            return inference.first_stage_slopes(solved.estimate, solved.vcov, solved.ssc, alpha)
+
+    def overid_test(self) -> pd.Series:
+        """The χ² test that the extra instruments agree, under the fit's covariance."""
+        solved = self._solved("overid_test()")
+        with using_threads(solved.threads):
+            return inference.overid_series(solved.estimate, solved.vcov, solved.ssc)
+
+    def reset_test(
+        self, degree: int = 2, *, effects: bool | None = None, alpha: float = 0.05
+    ) -> SeriesWithConclusion:
+        """Ramsey's test of the mean's form: refit with powers 2 to `degree` of the index Xβ̂.
+
+        It gives a Wald test of them, like `wald_test`'s, and prints what to conclude at the level
+        `alpha`. `effects=True` puts the estimated fixed effects in the index too, which can reject
+        a true model. By default they go in only if Xβ̂ alone leaves nothing to test.
+        """
+        return reset_test(self._solved("reset_test()"), degree, effects, alpha)
+
+    def park_test(self, alpha: float = 0.05) -> SeriesWithConclusion:
+        """The power λ in Var(y | x) = φμ^λ. PPML is efficient if it is 1, and iOLS if it is 2.
+
+        It gives λ, its error, its 1 − `alpha` interval and the p-values of those two cases, and
+        prints what to conclude.
+        """
+        return park_test(self._solved("park_test()"), alpha)
+
+    def predict(self, newdata: Any = None, type: str = "response") -> Any:
+        """The mean of y for each row of the data or of `newdata`, NaN where there is none.
+
+        `type="link"` gives the index instead. The result is an array, or a lazy series on Dask.
+        """
+        check_choice("type", type, ("response", "link"))
+        solved = self._solved("predict()")
+        with using_threads(solved.threads):
+            return solved.rows.predict(newdata, type == "link")
+
+    def resid(self) -> Any:
+        """y less its fitted mean, for each row of the data; NaN outside the sample."""
+        solved = self._solved("resid()")
+        with using_threads(solved.threads):
+            return solved.rows.residuals()
+
+    def fixef(self) -> dict[str, pd.Series]:
+        """The effects of each dimension by label, on the scale of the index.
+
+        In each connected component the first level of a dimension is 0, except in the largest (or
+        differenced) dimension, which holds the constant.
+        """
+        solved = self._solved("fixef()")
+        with using_threads(solved.threads):
+            return solved.rows.effects()
+
+    def lean(self) -> Fit:
+        """This fit without its rows: small, and with no record of the data in it.
+
+        It keeps the summary, `stats`, `lincom`, `nlcom`, `wald_test`, `aggregate`, tables and
+        plots. What needs rows, such as `predict` or `with_vcov`, raises `InputError`.
+        """
+        return Fit(self._full_description)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the lean fit to a JSON file, which `hdfe_iols.load` reads."""
+        file.write(path, file.Content((self._full_description,)))
+
+    def etable(self, type: str | None = None, **options: Any) -> Any:
+        """The fit as a regression table; see `hdfe_iols.etable`."""
+        return etable(self, type, **options)
+
+    def coefplot(self, alpha: float = 0.05, **options: Any) -> Figure:
+        """Plot the coefficients with their intervals; see `hdfe_iols.coefplot`."""
+        return coefplot(self, alpha, **options)
+
+    def iplot(self, alpha: float = 0.05, **options: Any) -> Figure:
+        """Plot the event study of an i() or sunab() term; see `hdfe_iols.iplot`."""
+        return iplot(self, alpha, **options)
+
+    def pathplot(self, **options: Any) -> Figure:
+        """Plot the solver's path; see `hdfe_iols.pathplot`."""
+        return pathplot(self, **options)
+
+    @property
+    def nobs(self) -> int:
+        """The rows in the sample, each counted as often as its frequency weight says."""
+        return self._description.nobs
+
+    @property
+    def fml(self) -> str:
+        """The formula of this one model."""
+        return self._description.formula
+
+    @property
+    def method(self) -> str:
+        """What ran: "within", "hdfe", "fd", "fd-hdfe", "iols", "ppml", "ols" or "2sls"."""
+        return self._description.method
+
+    @property
+    def short(self) -> str | list[str] | None:
+        """The differenced dimension, or a list if there are several."""
+        names = self._description.short
+        if len(names) > 1:
+            return list(names)
+        return names[0] if names else None
+
+    @property
+    def effective_groups(self) -> float | None:
+        """The number of equal groups that the differenced dimension is worth, if there is one."""
+        return self._description.effective_groups
+
+    @property
+    def sample(self) -> Any:
+        """A mask over the input's rows, by position."""
+        return self._solved("sample").rows.mask()
+
+    @property
+    def dropped(self) -> dict[str, int]:
+        """The number of rows left out, by reason."""
+        return dict(self._description.dropped_rows)
+
+    @property
+    def dropped_terms(self) -> dict[str, str]:
+        """The regressors left out, each with its reason."""
+        return self._description.dropped_terms
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """A row for each iteration: its phase (0 is Newton), δ, ρ, κ̂, error and coefficients."""
+        return frames.history_frame(self._description)
+
+    def __repr__(self) -> str:
+        return self._summary_text(4)
+
+    def _repr_html_(self) -> str:
+        return summarise(self._full_description).html()
+
+    if not TYPE_CHECKING:  # A type checker would take every misspelt name for valid.
+
+        def __getattr__(self, name: str) -> Any:
+            if hasattr(Fit, name):  # A property failed; let its own error through.
+                return object.__getattribute__(self, name)
+            raise missing_attribute("A fit", name, OF_FIT, dir(Fit))
+
+    @property
+    def _description(self) -> Description:
+        return self._source.description if isinstance(self._source, Solved) else self._source
+
+    @property
+    def _full_description(self) -> Description:
+        return self._source.full_description if isinstance(self._source, Solved) else self._source
+
+    def _summary_text(self, digits: int = 4) -> str:
+        digits = check_whole("digits", digits, 0)
+        return summarise(self._full_description).text(digits)
+
+    def _solved(self, needed_by: str = "This") -> Solved:
+        """The side of the fit that holds rows, which a lean fit refuses."""
+        if not isinstance(self._source, Solved):
+            raise InputError(
+                f"{needed_by} needs the rows of the data, which a lean or loaded fit does not "
+                "hold. Call it on the original fit, before lean() or save()."
+            )
+        return self._source

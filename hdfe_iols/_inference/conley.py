@@ -1,0 +1,147 @@
+"""Conley's (1999) covariance: Σ sᵢsⱼ' over all pairs of rows at most a cutoff apart.
+
+The kernel is uniform, as in fixest, and rows are paired whatever their periods. Scores are summed
+by place, and a k-d tree finds each place's neighbours, so the time grows with the number of pairs
+of places within the cutoff and not with the square of the rows.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Container, Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from hdfe_iols._data.memory import MemoryBackend
+from hdfe_iols._data.sample import Sample
+from hdfe_iols._errors import EstimationWarning, InputError, check_choice, counted
+from hdfe_iols._formula import Dimension
+from hdfe_iols._inference.scores import row_scores
+from hdfe_iols._inference.spec import Covariance, Spec, VcovInputs, repaired
+from hdfe_iols._runtime.arrays import Floats, Mask
+from hdfe_iols._runtime.blocks import add_rows, in_parallel
+from hdfe_iols._runtime.progress import heartbeat
+
+EARTH_RADIUS = 6371.0  # The mean, in km.
+# fixest's flat approximation, its "triangular" distance, takes a degree as this many km.
+_KM_IN_A_DEGREE = 111.0
+# The flat distance can be a little shorter than the great circle, so the search reaches further.
+_FLAT_MARGIN = 1.05
+# Pairs that one search may return, at 24 bytes each.
+_PAIRS_AT_ONCE = 1 << 21
+_KEYS = ("lat", "lon", "cutoff", "distance")
+_REPAIRED = (
+    "The Conley covariance is not positive definite, and was repaired: its negative eigenvalues "
+    "were set to zero, and any variance that was negative to its value at a cutoff of zero. Check "
+    "the result against a smaller cutoff."
+)
+
+
+def conley_spec(kind: str, keywords: Mapping[str, Any], columns: Container[str]) -> Spec:
+    """Read `vcov_kwargs`."""
+    for key in keywords:
+        check_choice("A key of vcov_kwargs", key, _KEYS)
+    lat, lon, cutoff = (keywords.get(key) for key in _KEYS[:3])
+    if not isinstance(lat, str) or not isinstance(lon, str) or cutoff is None:
+        raise InputError(
+            "vcov='conley' needs vcov_kwargs={'lat': 'latitude', 'lon': 'longitude', 'cutoff': "
+            "100}: the names of two columns in degrees, and a distance in km."
+        )
+    if (
+        isinstance(cutoff, bool)
+        or not isinstance(cutoff, Real)
+        or not 0 <= float(cutoff) < math.inf
+    ):
+        raise InputError(f"cutoff={cutoff!r} must be a distance in km, 0 or more.")
+    distance = keywords.get("distance", Spec.distance)
+    check_choice("distance", distance, ("spherical", "triangular"))
+    place = Dimension((lat,)), Dimension((lon,))
+    return Spec(kind, place=place, cutoff=float(cutoff), distance=distance)
+
+
+def conley(inputs: VcovInputs) -> Covariance:
+    """Σ sᵢsⱼ'·1(the distance from i to j ≤ the cutoff)."""
+    fit, spec = inputs.fit, inputs.spec
+    lat = _degrees(fit.sample, spec.place[0], "latitude", 90)
+    lon = _degrees(fit.sample, spec.place[1], "longitude", 360)
+    numbers, places = pd.factorize(lat + 1j * (lon % 360))
+    rows = np.concatenate(fit.weighted.blocks.gather(row_scores, *fit.arguments, inputs.bread))
+    scores = np.zeros((len(places), rows.shape[1]))
+    add_rows(numbers.astype(np.int64), rows, scores)
+
+    matrix, pairs = _sum_over_neighbours(places.real, places.imag, scores, spec)
+    if pairs == len(places) ** 2:
+        raise InputError(
+            f"All rows are within cutoff={spec.cutoff:g} km of each other, so they form one "
+            "cluster and have no Conley errors. Use a smaller cutoff."
+        )
+    description = f"Conley ({spec.cutoff:g} km)"
+    mended = repaired((matrix + matrix.T) / 2, (scores**2).sum(axis=0))
+    if mended is None:
+        return Covariance(spec, matrix, np.inf, description)
+    return Covariance(spec, mended, np.inf, description, warnings=(EstimationWarning(_REPAIRED),))
+
+
+def _degrees(sample: Sample, coordinate: Dimension, role: str, limit: float) -> Floats:
+    """A coordinate of each row, block after block."""
+    backend, name = sample.backend, coordinate.name
+    assert isinstance(backend, MemoryBackend)
+    backend.keys(sample, coordinate)  # It refuses rows of the sample that have no value.
+    positions = np.concatenate(sample.blocks.gather(lambda block: block.positions))
+    [column] = backend.workspace.identifiers([name], backend.inputs.identifier_scope)
+    column = column.take(positions)
+    try:
+        degrees = column.astype(float).to_numpy()
+    except (TypeError, ValueError) as error:
+        raise InputError(f"The {role} {name!r} must hold numbers, in degrees.") from error
+    if count := int(np.count_nonzero(~(np.abs(degrees) <= limit))):
+        raise InputError(
+            f"The {role} {name!r} is outside −{limit} to {limit} in {counted(count, 'row')}. Give "
+            "it in degrees, and check that lat and lon are not swapped."
+        )
+    return degrees
+
+
+def _sum_over_neighbours(
+    lat: Floats, lon: Floats, scores: Floats, spec: Spec
+) -> tuple[Floats, int]:
+    """The matrix, and the number of ordered pairs of places in it."""
+    from scipy.spatial import KDTree  # It imports slowly.
+
+    phi, theta = np.radians(lat), np.radians(lon)
+    points = np.column_stack(
+        [np.cos(phi) * np.cos(theta), np.cos(phi) * np.sin(theta), np.sin(phi)]
+    )
+    is_flat = spec.distance == "triangular"
+    angle = spec.cutoff / EARTH_RADIUS * (_FLAT_MARGIN if is_flat else 1)
+    chord = 2 * math.sin(angle / 2) if angle < math.pi else math.inf
+    tree = KDTree(points)
+
+    def of_part(members: np.ndarray) -> tuple[Floats, int]:
+        pairs = KDTree(points[members]).sparse_distance_matrix(tree, chord, output_type="ndarray")
+        own, other = pairs["i"], pairs["j"]
+        if is_flat:
+            first = members[own]
+            is_near = _within_flat(lat[first], lon[first], lat[other], lon[other], spec.cutoff)
+            own, other = own[is_near], other[is_near]
+        near = sparse.coo_array((np.ones(len(own)), (own, other)), (len(members), len(points)))
+        heartbeat()
+        return scores[members].T @ (near @ scores), len(own)
+
+    # The tree's own order keeps each part compact.
+    order = tree.indices
+    counts = tree.query_ball_point(points[order], chord, return_length=True)
+    cuts = np.flatnonzero(np.diff(np.cumsum(counts) // _PAIRS_AT_ONCE)) + 1
+    parts = in_parallel(of_part, np.split(order, cuts))
+    return np.sum([matrix for matrix, _ in parts], axis=0), sum(count for _, count in parts)
+
+
+def _within_flat(lat: Floats, lon: Floats, other_lat: Floats, other_lon: Floats, km: float) -> Mask:
+    """By Pythagoras, with degrees of longitude shrunk at the pair's mean latitude."""
+    east = np.abs(lon - other_lon)
+    east = np.minimum(east, 360 - east) * np.cos(np.radians((lat + other_lat) / 2))
+    return _KM_IN_A_DEGREE * np.hypot(lat - other_lat, east) <= km

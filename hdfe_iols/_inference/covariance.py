@@ -1,0 +1,208 @@
+"""A kind's formula, finished with fixest's factor for K and the degrees of freedom.
+
+The registry of covariances, and reading the user's `vcov` against it.
+
+K, the number of parameters in the small-sample factors.
+
+The covariance of a statistic that is not one of a fit's coefficients, from its rows' scores.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Container, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from hdfe_iols._data.block import Block
+from hdfe_iols._data.memory import MemoryBackend
+from hdfe_iols._effects.graph import dummies_rank, nested_dimensions
+from hdfe_iols._effects.passes import NONE, RowWeights
+from hdfe_iols._errors import InferenceWarning, InputError, check_choice, listed, not_on_dask
+from hdfe_iols._estimate.family import POISSON
+from hdfe_iols._formula import Dimension
+from hdfe_iols._inference import clustered, conley, independent, serial
+from hdfe_iols._inference.scores import Scores
+from hdfe_iols._inference.spec import (
+    Covariance,
+    Known,
+    Spec,
+    Ssc,
+    Vcov,
+    VcovInputs,
+    named_dimensions,
+)
+from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._runtime.blocks import Blocks
+
+# Each subset of the ways takes a pass of its own.
+_MOST_WAYS = 6
+_SYNONYMS = {"HC1": "hetero"}
+
+
+@dataclass(frozen=True)
+class Kind:
+    """One kind of covariance. The docstring of its function holds the formula."""
+
+    formula: Callable[[VcovInputs], Covariance]
+    # `k_adj` multiplies by (n − this)/(n − K). None if the formula needs no such factor.
+    k_offset: int | None = 1
+    is_clustered: bool = False  # It is written {kind: clusters}.
+    # Reads `vcov_kwargs`, for a kind that takes them.
+    read_keywords: Callable[[str, Mapping[str, Any], Container[str]], Spec] | None = None
+    instead_on_dask: str | None = None  # The remedy, for a kind that needs the rows in memory.
+
+
+_BY_UNIT_OR_PERIOD = "Cluster by unit, by period, or by both."
+
+KINDS = {
+    "iid": Kind(independent.homoskedastic),
+    "hetero": Kind(independent.robust, k_offset=0),
+    "HC2": Kind(independent.robust_with_leverage, k_offset=None),
+    "HC3": Kind(independent.robust_with_leverage, k_offset=None),
+    "CRV1": Kind(clustered.crv1, is_clustered=True),
+    "CRV2": Kind(clustered.crv2, k_offset=None, is_clustered=True),
+    "CRV3": Kind(clustered.crv3, is_clustered=True),
+    "NW": Kind(
+        serial.newey_west, read_keywords=serial.serial_spec, instead_on_dask=_BY_UNIT_OR_PERIOD
+    ),
+    "DK": Kind(
+        serial.driscoll_kraay, read_keywords=serial.serial_spec, instead_on_dask=_BY_UNIT_OR_PERIOD
+    ),
+    "conley": Kind(
+        conley.conley,
+        read_keywords=conley.conley_spec,
+        instead_on_dask="Cluster on the cells of a coarse grid, or call compute() on the frame.",
+    ),
+}
+
+
+def kind_of(spec: Spec) -> Kind:
+    """The registry's entry. An unknown kind is an error."""
+    check_choice("vcov", spec.kind, list(KINDS))
+    return KINDS[spec.kind]
+
+
+def parse_spec(vcov: Vcov, keywords: Mapping[str, Any] | None, columns: Container[str]) -> Spec:
+    """From the arguments `vcov` and `vcov_kwargs`, given the names of the data's columns."""
+    if isinstance(vcov, Mapping) and len(vcov) == 1:
+        spec = _clustered_spec(vcov, columns)
+    else:
+        spec = _named_spec(vcov, columns)
+    if read_keywords := kind_of(spec).read_keywords:
+        return read_keywords(spec.kind, keywords or {}, columns)
+    if keywords:
+        takers = [name for name, kind in KINDS.items() if kind.read_keywords]
+        raise InputError(f"vcov_kwargs applies only to these values of vcov: {listed(takers)}.")
+    return spec
+
+
+def refuse_on_dask(spec: Spec | None) -> None:
+    """Raise if this covariance needs all rows in one process."""
+    if spec is not None and (remedy := kind_of(spec).instead_on_dask):
+        raise not_on_dask(f"vcov={spec.kind!r}", remedy)
+
+
+def _clustered_spec(vcov: Mapping[str, Any], columns: Container[str]) -> Spec:
+    [(name, clusters)] = vcov.items()
+    check_choice("vcov", name, [key for key, kind in KINDS.items() if kind.is_clustered])
+    spec = Spec(name, named_dimensions(clusters, columns, "A cluster"))
+    if len(spec.clusters) > _MOST_WAYS:
+        raise InputError(f"Errors can be clustered in at most {_MOST_WAYS} ways.")
+    return spec
+
+
+def _named_spec(vcov: Vcov, columns: Container[str]) -> Spec:
+    names = [*(key for key, kind in KINDS.items() if not kind.is_clustered), *_SYNONYMS]
+    if not isinstance(vcov, str) or (vcov not in names and (vcov in columns or "CRV" in vcov)):
+        raise InputError(f"vcov={vcov!r} is not known. For clusters write {{'CRV1': 'a + b'}}.")
+    check_choice("vcov", vcov, names)
+    return Spec(_SYNONYMS.get(vcov, vcov))
+
+
+def count_parameters(fit: Scores, spec: Spec, ssc: Ssc, known: Known) -> int:
+    """Slopes and effects, less one for each further dimension, less those inside a cluster."""
+    sample, slopes = fit.sample, fit.regressors.shape[1]
+    if not sample.levels or ssc.k_fixef == "none":
+        return slopes
+    nested: list[Dimension] = []
+    for way in spec.clusters if ssc.k_fixef == "nonnested" else ():
+        nested += known.nested[way] if way in known.nested else nested_dimensions(sample, way)
+    counted = [dimension for dimension in sample.levels if dimension not in nested]
+    plain = slopes + 1 + sum(sample.levels[dimension] - 1 for dimension in counted)
+    if len(counted) > 1 and (ssc.k_exact or plain >= sample.nobs):
+        return slopes + dummies_rank(sample, counted)
+    return plain
+
+
+def covariance(
+    fit: Scores,
+    spec: Spec,
+    ssc: Ssc,
+    mix: Floats | None = None,
+    known: Known | None = None,
+) -> Covariance:
+    """Of the coefficients or, given `mix`, of the sums Σ rᵢTᵢ·mix. See `VcovInputs`.
+
+    Tests use t(n − K) unless the kind has degrees of freedom of its own, and PPML the normal.
+    """
+    kind = kind_of(spec)
+    if not isinstance(fit.sample.backend, MemoryBackend):
+        refuse_on_dask(spec)
+    known = known or Known()
+    n, k = fit.sample.nobs, count_parameters(fit, spec, ssc, known)
+    result = kind.formula(VcovInputs(fit, spec, ssc, mix, known))
+    matrix = (result.matrix + result.matrix.T) / 2
+    if n <= k and matrix.size:
+        warning = InferenceWarning(
+            f"There are {k:,} parameters for {n:,} rows, so no standard errors exist. "
+            "Use fewer regressors or fixed effects."
+        )
+        return replace(result, matrix=matrix * np.nan, df=np.nan, warnings=(warning,))
+    if ssc.k_adj and kind.k_offset is not None and n > k:
+        result = replace(result, k_factor=(n - kind.k_offset) / (n - k))
+        matrix *= result.k_factor
+    if fit.family == POISSON:
+        return replace(result, matrix=matrix, df=np.inf)
+    return replace(result, matrix=matrix, df=n - k if np.isinf(result.df) else result.df)
+
+
+def covariance_of_scores(
+    fit: Scores,
+    scores: Blocks[Floats],
+    width: int,
+    spec: Spec,
+    ssc: Ssc,
+    known: Known | None = None,
+) -> Covariance:
+    """Of Σ wᵢsᵢ, where `scores` (rows × width) holds sᵢ for the fit's rows, block by block.
+
+    The clusters, lags and small-sample factors are those that the fit's coefficients would get.
+    "iid" states one variance for y, which says nothing of these scores, so it becomes "hetero".
+    No adjustment is made for leverage, unless `known` holds sums that have one.
+    """
+    if spec.kind == "iid":
+        spec = Spec("hetero")
+    # The scores stand in for the partialled columns T, and the weights for the residual r.
+    blocks = fit.sample.blocks.map(_holding, scores)
+    parts = replace(
+        fit,
+        weighted=replace(fit.weighted, blocks=blocks, weights=blocks.map(_uncentred)),
+        weighted_resid=blocks.map(_weights),
+        fe_coef=np.zeros((0, width)),
+    )
+    return covariance(parts, spec, ssc, np.eye(width), known)
+
+
+def _holding(block: Block, scores: Floats) -> Block:
+    no_codes = np.empty((len(block), 0), block.codes.dtype)
+    return replace(block, values=np.ascontiguousarray(scores), codes=no_codes)
+
+
+def _uncentred(block: Block) -> RowWeights:
+    return RowWeights(block.weights, NONE)
+
+
+def _weights(block: Block) -> Floats:
+    return np.array(block.weights)

@@ -1,0 +1,111 @@
+"""Covariances that take the rows as independent."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from hdfe_iols._data.block import Block
+from hdfe_iols._data.sample import Sample
+from hdfe_iols._effects.effects import project_design
+from hdfe_iols._effects.passes import RowWeights
+from hdfe_iols._errors import InferenceWarning
+from hdfe_iols._estimate.family import GAMMA, POISSON
+from hdfe_iols._inference.leave_out import APPROXIMATE, leave_out
+from hdfe_iols._inference.scores import partialled, row_scores
+from hdfe_iols._inference.spec import Covariance, VcovInputs
+from hdfe_iols._runtime.arrays import Floats
+
+
+def homoskedastic(inputs: VcovInputs) -> Covariance:
+    """φ·Σ vᵢ ℓᵢℓᵢ', where the variance of rᵢ is φvᵢ.
+
+    v is h for Poisson, where φ = 1, and otherwise w times the squared mean of U in a differenced
+    group. Without differencing or instruments, iOLS has the GLM form φ(X'WX)⁻¹.
+    """
+    fit, bread = inputs.fit, inputs.bread
+    sample = fit.sample
+    if fit.family == POISSON:
+        return Covariance(inputs.spec, bread.T @ fit.gram @ bread, np.inf, "iid")
+    meat, squares, size = fit.weighted.blocks.sum(
+        _expected_products, *fit.arguments, bread, fit.is_differenced, sample.inputs.counts_copies
+    )
+    is_glm = fit.family == GAMMA and not fit.is_differenced and not sample.design.endogenous
+    if is_glm and inputs.mix is None:
+        gram = _weighted_gram(sample)
+        bread = replace(fit, gram=gram).bread
+        meat = bread.T @ gram @ bread
+    matrix = meat * squares / size * sample.nobs / max(sample.nobs - 1, 1)
+    return Covariance(inputs.spec, matrix, np.inf, "iid")
+
+
+def robust(inputs: VcovInputs) -> Covariance:
+    """HC1: Σ sᵢsᵢ'. A frequency weight counts as so many rows."""
+    fit = inputs.fit
+    if None in inputs.known.products:
+        matrix = inputs.known.products[None].matrix
+    else:
+        copies = fit.sample.inputs.counts_copies
+        matrix = fit.weighted.blocks.sum(_row_products, *fit.arguments, inputs.bread, copies)
+    return Covariance(inputs.spec, matrix, np.inf, "heteroskedasticity-robust")
+
+
+def robust_with_leverage(inputs: VcovInputs) -> Covariance:
+    """HC2 is Σ sᵢsᵢ'/(1 − pᵢ) and HC3 is Σ sᵢsᵢ'/(1 − pᵢ)², where pᵢ is the row's leverage."""
+    spec = inputs.spec
+    description = f"heteroskedasticity-robust ({spec.kind})"
+    if inputs.mix is not None or not inputs.fit.reporting.size:
+        return replace(robust(inputs), description=description)
+    left_out = leave_out(inputs.fit, None, inputs.fit.sample.nobs)
+    matrix = left_out.crv2 if spec.kind == "HC2" else left_out.crv3
+    notes = () if left_out.is_exact else (APPROXIMATE,)
+    result = Covariance(spec, matrix, np.inf, description, notes=notes)
+    if not np.isnan(matrix).any():
+        return result
+    warning = InferenceWarning(
+        f"Some coefficients rest on a single row, so they have no {spec.kind} error and show NaN. "
+        "HC1 would understate it: drop the term, or merge its category with another."
+    )
+    return replace(result, warnings=(warning,))
+
+
+def _weighted_gram(sample: Sample) -> Floats:
+    columns = slice(len(sample.design.columns))
+    return project_design(sample).after.gram[columns, columns]
+
+
+def _expected_products(
+    block: Block,
+    weights: RowWeights,
+    weighted_resid: Floats,
+    fe_coef: Floats,
+    mix: Floats,
+    is_differenced: bool,
+    counts_copies: bool,
+) -> tuple[Floats, float, float]:
+    """Σ vℓℓ', then the numerator and the denominator of φ."""
+    w, level = block.weights, np.ones(len(block))
+    if is_differenced:
+        level = block.by_row(block.by_group(weights.sum_weights) / block.by_group(w)) ** 2
+    rows = partialled(block, weights, fe_coef) @ mix
+    size = level @ w if counts_copies else level.sum()
+    return (
+        rows.T @ (rows * (w * level)[:, None]),
+        float(weighted_resid @ (weighted_resid / w)),
+        float(size),
+    )
+
+
+def _row_products(
+    block: Block,
+    weights: RowWeights,
+    weighted_resid: Floats,
+    fe_coef: Floats,
+    mix: Floats,
+    counts_copies: bool,
+) -> Floats:
+    if counts_copies:
+        weighted_resid = weighted_resid / np.sqrt(block.weights)
+    scores = row_scores(block, weights, weighted_resid, fe_coef, mix)
+    return scores.T @ scores

@@ -1,0 +1,1 @@
+"""What is computed after a fit: predictions, combinations, averages and tests."""

@@ -1,0 +1,199 @@
+"""iOLS less PPML, with a standard error from the two estimators' joint scores.
+
+If the mean is right, both estimate the same slopes, so this is a test in the manner of Hausman.
+Neither needs to be efficient; see `_covariance/paired.py`.
+
+The covariance of the difference between two estimates on the same rows, held in memory.
+
+Row i contributes its score under the first estimator less its score under the second. Under CRV2,
+CRV3, HC2 and HC3, each estimator's scores are first adjusted for its own leverage.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from hdfe_iols._data.block import Block
+from hdfe_iols._errors import BiasWarning, EstimationWarning, InputError, counted
+from hdfe_iols._formula import Dimension
+from hdfe_iols._inference.clustered import intersection
+from hdfe_iols._inference.covariance import covariance_of_scores
+from hdfe_iols._inference.leverage import adjusted_scores
+from hdfe_iols._inference.scores import Scores, row_scores
+from hdfe_iols._inference.spec import Covariance, Known, OuterProducts, Spec, Ssc, upper_tail, wald
+from hdfe_iols._post.checks import LARGE_BIAS
+from hdfe_iols._post.conclusion import TableWithConclusion, concluded, stated_p
+from hdfe_iols._post.estimate import estimated_bias, has_correction
+from hdfe_iols._post.solved import Solved, prefixed
+from hdfe_iols._report.description import positions_of, tidy_table
+from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._runtime.blocks import itself, using_threads
+
+_SQUARES_ADJUSTED = ("CRV3", "HC3")  # Σ s̃ s̃'
+_ADJUSTED_ONCE = ("CRV2", "HC2")  # Σ s s̃'
+
+
+class _ByCluster(NamedTuple):
+    """Clusters × coefficients, in the order of the clusters' keys."""
+
+    plain: Floats
+    adjusted: Floats
+
+
+def covariance_of_difference(first: Scores, second: Scores, spec: Spec, ssc: Ssc) -> Covariance:
+    """Both fits must report the same coefficients. They may hold the rows in different orders."""
+    differences = _by_row(first) - _by_row(second)
+    by_position = np.empty((_positions(first).max() + 1, differences.shape[1]))
+    by_position[np.sort(_positions(first))] = differences
+    scores = first.sample.blocks.map(_per_unit_weight, by_position)
+    products = {}
+    if spec.kind in _SQUARES_ADJUSTED + _ADJUSTED_ONCE:
+        for way in _partitions(spec):
+            one, other = _by_cluster(first, way), _by_cluster(second, way)
+            adjusted = one.adjusted - other.adjusted
+            left = adjusted if spec.kind in _SQUARES_ADJUSTED else one.plain - other.plain
+            products[way] = OuterProducts(left.T @ adjusted, len(adjusted))
+    return covariance_of_scores(first, scores, differences.shape[1], spec, ssc, Known(products))
+
+
+def _partitions(spec: Spec) -> list[Dimension | None]:
+    """Each way of clustering and each of their intersections; None if rows are not clustered."""
+    ways = spec.clusters
+    subsets = (subset for size in range(len(ways)) for subset in combinations(ways, size + 1))
+    return [*map(intersection, subsets)] or [None]
+
+
+def _positions(fit: Scores) -> np.ndarray:
+    return np.concatenate(fit.sample.blocks.gather(lambda block: block.positions))
+
+
+def _by_row(fit: Scores) -> Floats:
+    """The scores (rows × coefficients), in the order of the input."""
+    scores = np.concatenate(fit.weighted.blocks.gather(row_scores, *fit.arguments, fit.bread))
+    return scores[np.argsort(_positions(fit))]
+
+
+def _per_unit_weight(block: Block, scores: Floats) -> Floats:
+    return scores[block.positions] / block.weights[:, None]
+
+
+def _by_cluster(fit: Scores, way: Dimension | None) -> _ByCluster:
+    found, sample = adjusted_scores(fit, way), fit.sample
+    if way is None:
+        keys = _positions(fit)
+    elif found.keys is None:  # The clusters are the groups of the blocks.
+        keys = np.concatenate(sample.blocks.gather(_group_keys, sample.backend.keys(sample, way)))
+    else:
+        keys = found.keys
+    parts, order = found.parts.gather(itself), np.argsort(keys)
+    report = (fit.reporting @ fit.regressors).T
+    plain = np.concatenate([part.plain for part in parts])[order] @ report
+    adjusted = np.concatenate([part.adjusted for part in parts])[order] @ report
+    adjusted[:, np.any([part.unidentified for part in parts], axis=0)] = np.nan
+    return _ByCluster(plain, adjusted)
+
+
+def _group_keys(block: Block, keys: np.ndarray) -> np.ndarray:
+    return keys[block.starts[:-1]]
+
+
+# Of a coefficient's own standard error. A difference with a smaller one is the solvers' tolerance.
+_SAME_ESTIMATOR = 1e-5
+
+
+def contrast(
+    iols: Solved, ppml: Solved, param: str | Sequence[str] | None, alpha: float
+) -> TableWithConclusion:
+    """A tidy table of the differences. Its `attrs["joint"]` tests that all of them are zero."""
+    shared = [name for name in iols.description.names if name in ppml.description.names]
+    names = list(dict.fromkeys(shared[at] for at in positions_of(param, shared)))
+    if not names:
+        raise InputError("The model has no slope, so there is nothing to contrast.")
+    if not np.array_equal(iols.rows.mask(), ppml.rows.mask()):
+        raise InputError("iOLS and PPML kept different rows, so their scores cannot be paired.")
+    in_iols, in_ppml = (positions_of(names, fit.description.names) for fit in (iols, ppml))
+    gaps = iols.description.coefficients[in_iols] - ppml.description.coefficients[in_ppml]
+    with using_threads(iols.threads):
+        parts = _reporting(iols, in_iols), _reporting(ppml, in_ppml)
+        vcov = covariance_of_difference(*parts, iols.vcov.spec, iols.ssc)
+        bias = _bias_left(iols, parts[0]) - _bias_left(ppml, parts[1])
+
+    own_variances = iols.description.inference.matrix.diagonal()[in_iols]
+    is_same = vcov.matrix.diagonal() <= _SAME_ESTIMATOR**2 * own_variances
+    variances = np.where(is_same, 0, vcov.matrix.diagonal())
+    table = TableWithConclusion(tidy_table(names, gaps, variances, vcov.df, alpha))
+    table.attrs["joint"] = _joint_test(gaps, vcov, np.flatnonzero(variances > 0))
+    warnings = [
+        *(prefixed("In the iOLS fit: ", warning) for warning in iols.vcov.warnings),
+        *(prefixed("In the PPML fit: ", warning) for warning in ppml.vcov.warnings),
+    ]
+    if not any(isinstance(warning, BiasWarning) for warning in warnings):
+        warnings += _biased(table, bias)
+    table.conclusion = concluded(_verdict(table, bool(is_same.all()), alpha), warnings)
+    return table
+
+
+def _reporting(fit: Solved, coefficients: list[int]) -> Scores:
+    parts = fit.sandwich
+    return replace(parts, reporting=parts.reporting[coefficients])
+
+
+def _bias_left(fit: Solved, parts: Scores) -> Floats:
+    """The incidental-parameter bias of the coefficients in `parts`, where it can be estimated."""
+    estimate = fit.estimate
+    if estimate.is_corrected or not estimate.problem.sample.levels or not has_correction(estimate):
+        return np.zeros(len(parts.reporting))
+    return parts.reporting @ parts.regressors @ estimated_bias(estimate)
+
+
+def _biased(table: pd.DataFrame, bias: Floats) -> list[EstimationWarning]:
+    """A bias that is small beside each estimate's error can be large beside the difference's."""
+    se = table["Std. Error"].to_numpy()
+    sizes = np.divide(np.abs(bias), se, out=np.zeros(len(se)), where=se > 0)
+    worst = int(sizes.argmax())
+    if sizes[worst] <= LARGE_BIAS:
+        return []
+    message = (
+        f"Estimating the fixed effects biases the difference in {table.index[worst]!r} by about "
+        f"{bias[worst]:+.2g}, or {sizes[worst]:.2g} standard errors. Use debias=True."
+    )
+    return [BiasWarning(message)]
+
+
+def _joint_test(gaps: Floats, vcov: Covariance, tested: np.ndarray) -> dict[str, float]:
+    """The F test, which is NaN if there are more differences than clusters."""
+    count, statistic = len(tested), np.nan
+    if count:
+        statistic = wald(gaps[tested], vcov.matrix[np.ix_(tested, tested)])
+    pvalue = upper_tail(statistic, max(count, 1), vcov.df)
+    return {"statistic": statistic / max(count, 1), "pvalue": pvalue, "df1": count, "df2": vcov.df}
+
+
+def _verdict(table: pd.DataFrame, is_same: bool, alpha: float) -> str:
+    joint = table.attrs["joint"]
+    if is_same:
+        return "iOLS and PPML are the same estimator in this model, so there is nothing to test."
+    if np.isnan(joint["pvalue"]):
+        return (
+            "There is no joint test, because the covariance of the differences is singular. Name "
+            "the coefficients of interest with param=."
+        )
+    test = f"at {100 * alpha:g}% ({stated_p(joint['pvalue'])}, "
+    test += f"{counted(int(joint['df1']), 'coefficient')})"
+    if joint["pvalue"] >= alpha:
+        return (
+            f"iOLS and PPML do not differ {test}, as expected if the mean is right. park_test() "
+            "says which should be the more precise."
+        )
+    most = table["t value"].abs().idxmax()
+    return (
+        f"iOLS and PPML differ {test}, most clearly in {most!r}. The mean may have the wrong form, "
+        "or the effect may vary with size, since the two weight large and small rows differently. "
+        "Report both, and try reset_test()."
+    )

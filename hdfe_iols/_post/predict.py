@@ -1,0 +1,425 @@
+"""The mean of y on new rows, or NaN where the sample does not decide it.
+
+The fixed effects behind the fitted values, and how much of them the data decides.
+
+What a fit gives for each row. The effects behind it are found on first use.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from operator import itemgetter
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from hdfe_iols._data.block import Block
+from hdfe_iols._data.design import Design
+from hdfe_iols._data.dummies import fill
+from hdfe_iols._data.frame import Frame, as_numbers, is_dask, is_missing
+from hdfe_iols._data.rows import ModelInputs
+from hdfe_iols._data.sample import Sample
+from hdfe_iols._data.terms import (
+    complete_rows,
+    evaluate_again,
+    identifier_column,
+    refuse_beyond_a_row,
+)
+from hdfe_iols._data.values import Kind, Value, comparable, factorise, in_order, is_present
+from hdfe_iols._effects.effects import demeaner_of
+from hdfe_iols._effects.passes import linear_index, weigh_design
+from hdfe_iols._errors import counted, listed, warn
+from hdfe_iols._estimate.algorithms import iols_hdfe
+from hdfe_iols._estimate.family import GAUSSIAN, POISSON, Family
+from hdfe_iols._estimate.problem import Controls
+from hdfe_iols._estimate.rank import solve_scaled
+from hdfe_iols._estimate.separation import every_row
+from hdfe_iols._estimate.solve import solve
+from hdfe_iols._formula import Dimension
+from hdfe_iols._post.estimate import Estimate
+from hdfe_iols._runtime.arrays import Floats, Ints, Mask
+from hdfe_iols._runtime.blocks import Blocks, itself
+
+# A new row that the sample does not identify would have to fool this many random indexes at once.
+_PROBES = 2
+# Effects are solved beyond a fit's own tolerance, so that they add nothing to its error.
+_EFFECTS_TOL = 1e-10
+# What a probe keeps on the sample must stay far under what predict() counts as zero.
+_PROBE_TOL = 1e-11
+# A dropped column that does not vary is scaled by this share of its size instead.
+_LEAST_SPREAD = 1e-3
+
+
+@dataclass(frozen=True)
+class Linear:
+    """The index x'coefficients + Σ stacked[level] + groups[group], for unshifted columns x."""
+
+    coefficients: Floats  # One for each column of the design.
+    stacked: Floats  # The effects of every level of the dimensions but the primary one.
+    groups: Blocks[Floats]  # In each block, the effect of each of its groups.
+
+
+def fitted_index(estimate: Estimate) -> Linear:
+    """η at the estimate. Given the slopes, the effects solve the method's own equations.
+
+    "fd" and "fd-hdfe" have none for the differenced dimensions, so Poisson's are used.
+    """
+    problem, effects = estimate.problem, estimate.solution.effects
+    sample = problem.sample
+    coefficients = problem.regressors @ estimate.slopes + problem.offset
+    if not problem.uses_own_columns:
+        problem = replace(
+            problem, scheme=iols_hdfe(), family=POISSON, blocks=sample.blocks,
+            dimensions=tuple(sample.other_fe), demeaner=demeaner_of(sample),
+        )  # fmt: skip
+    if estimate.is_corrected or problem is not estimate.problem:
+        effects = solve(problem.given_slopes(coefficients), Controls(tol=_EFFECTS_TOL)).effects
+    family = problem.family if sample.levels else None
+    groups = problem.blocks.map(_group_effects, family, coefficients, effects)
+    return Linear(coefficients, effects, groups)
+
+
+def vanishing_indexes(estimate: Estimate) -> tuple[list[Linear], float]:
+    """Random indexes that are zero on the whole sample, and the size of their rounding there.
+
+    A new row has a prediction only if they are zero on it too. Each starts from random effects and
+    random coefficients on the dropped columns, and takes away their regression on the whole model.
+    """
+    sample, kept = estimate.problem.sample, estimate.problem.checked.regressors
+    width, demeaner = len(sample.design.columns), demeaner_of(sample)
+    lost = [at for at in range(sample.design.endogenous.stop) if at not in kept]
+    if not lost and not demeaner.size:
+        return [], 0.0
+    rng = np.random.default_rng(0)
+    fe_coef = np.zeros((demeaner.size, width + _PROBES))
+    fe_coef[:, width : width + _PROBES] = rng.standard_normal((demeaner.size, _PROBES))
+    weighted = weigh_design(sample.blocks, demeaner.size, every_row, bool(sample.levels))
+    projection = demeaner.coefficients(weighted, width, _PROBE_TOL, fe_coef)
+    gram, magnitudes = projection.after.gram, sample.totals.magnitudes.value
+    spreads = np.sqrt(projection.before.gram.diagonal()[lost] / weighted.total_weight)
+    sizes = np.where(magnitudes[lost] > 0, spreads + _LEAST_SPREAD * magnitudes[lost], 1)
+
+    indexes, noise = [], 0.0
+    for probe in range(_PROBES):
+        mix = np.eye(len(gram))[width + probe]
+        mix[lost] = rng.uniform(1, 2, len(lost)) / sizes
+        mix[kept] = -solve_scaled(gram[np.ix_(kept, kept)], gram[kept] @ mix)
+        coefficients, stacked = mix[:width], -projection.fe_coef @ mix
+        groups = sample.blocks.map(_vanishing_effects, bool(sample.levels), coefficients, stacked)
+        indexes.append(Linear(coefficients, stacked, groups))
+        noise = max(noise, *sample.blocks.gather(_largest, coefficients, stacked, groups))
+    return indexes, noise
+
+
+def block_index(block: Block, coefficients: Floats, stacked: Floats, groups: Floats) -> Floats:
+    """A `Linear` index on each row of a block."""
+    own = groups + block.origins @ coefficients
+    return linear_index(block, coefficients, stacked) + block.by_row(own)
+
+
+def effects_by_label(sample: Sample, index: Linear) -> dict[str, pd.Series]:
+    """In each connected component, a dimension's first level is 0 and the largest has the rest."""
+    from hdfe_iols._effects.graph import connected_levels  # Its graph tools import slowly.
+
+    if sample.primary_fe is None:
+        return {}
+    effects = {sample.primary_fe: np.concatenate(index.groups.gather(itself))}
+    labels = {dimension: sample.backend.labels(sample, dimension) for dimension in sample.levels}
+    orders = {
+        dimension: np.array(in_order(list(frame.itertuples(index=False, name=None))))
+        for dimension, frame in labels.items()
+    }
+    anchors = np.concatenate(sample.blocks.gather(_first_codes))
+    components = connected_levels(sample, positives_only=False)
+    for at, (dimension, stretch) in enumerate(sample.other_fe.items()):
+        order, roots = orders[dimension] + stretch.start, components[at]
+        found, firsts = np.unique(roots[order], return_index=True)
+        shifts = np.zeros(len(roots))
+        shifts[found] = index.stacked[order[firsts]]
+        effects[dimension] = (index.stacked - shifts[roots])[stretch]
+        effects[sample.primary_fe] += shifts[roots[anchors[:, at]]]
+
+    series = {}
+    for dimension in sample.inputs.model.dimensions:
+        frame = labels[dimension].iloc[orders[dimension]]
+        keys = pd.MultiIndex.from_frame(frame) if frame.shape[1] > 1 else pd.Index(frame.iloc[:, 0])
+        series[dimension.name] = pd.Series(
+            effects[dimension][orders[dimension]], keys, name="effect"
+        )
+        series[dimension.name].attrs["normalisation"] = (
+            f"In each connected component, the first level of each dimension is 0, except for "
+            f"{sample.primary_fe.name!r}, which holds the constant."
+        )
+    return series
+
+
+def _group_effects(
+    block: Block, family: Family | None, coefficients: Floats, stacked: Floats
+) -> Floats:
+    """Each group's effect given the rest of the index. `family` is None without fixed effects."""
+    shift = block.origins @ coefficients
+    if family is None:
+        return -shift
+    return family.group_effects(block, linear_index(block, coefficients, stacked)) - shift
+
+
+def _vanishing_effects(
+    block: Block, has_groups: bool, coefficients: Floats, stacked: Floats
+) -> Floats:
+    flat = replace(block, outcome=np.zeros(len(block)))
+    return _group_effects(flat, GAUSSIAN if has_groups else None, coefficients, stacked)
+
+
+def _largest(block: Block, coefficients: Floats, stacked: Floats, groups: Floats) -> float:
+    return float(np.abs(block_index(block, coefficients, stacked, groups)).max())
+
+
+def _first_codes(block: Block) -> np.ndarray:
+    return block.codes[block.starts[:-1]]
+
+
+# The design is built for this many cells at a time, 8 MB.
+_CHUNK_CELLS = 1 << 20
+# An index that vanishes on the sample is of size 1 on a row that the sample does not identify. It
+# counts as zero up to this, or up to so many times its rounding on the sample.
+_VANISHED = 1e-6
+_ROUNDING_MARGIN = 100
+
+
+@dataclass(frozen=True)
+class Predictor:
+    """Each array has m columns: the fitted index, then indexes that vanish on the sample.
+
+    The effects of the largest dimension are passed in, since they may live on other machines.
+    """
+
+    inputs: ModelInputs
+    design: Design
+    coefficients: Floats  # The design's columns × m.
+    other_fe: dict[Dimension, tuple[pd.DataFrame, Floats]]  # Labels, and effects (levels × m).
+    primary_fe: Dimension | None
+    tolerance: float  # Up to which a vanishing index counts as zero.
+
+    def __call__(self, frame: Frame, by_group: Floats) -> Floats:
+        """η. `by_group` (rows × m) has each row's effects in the largest dimension, or NaN."""
+        identifiers = self.identifiers(frame)
+        index, is_valid, unseen = self._regressors(frame, identifiers)
+        index += by_group
+        if self.primary_fe is not None:
+            unseen[self.primary_fe.name] = np.isnan(by_group[:, 0])
+        for dimension, (labels, effects) in self.other_fe.items():
+            positions = match(identifiers, labels)
+            index += look_up(effects, positions)
+            unseen[dimension.name] = positions < 0
+        is_free = is_valid & (np.abs(index[:, 1:]) > self.tolerance).any(axis=1)
+        blamed = [name for name, rows in unseen.items() if (rows & is_valid).any()]
+        _report(~is_valid, is_valid & np.isnan(index[:, 0]), is_free, blamed)
+        return np.where(is_valid & ~is_free, index[:, 0], np.nan)
+
+    def identifiers(self, frame: Frame) -> dict[str, pd.Series]:
+        """The columns that make up the fixed effects."""
+        scope = self.inputs.identifier_scope
+        names = dict.fromkeys(name for d in self.inputs.model.dimensions for name in d.columns)
+        return {name: identifier_column(name, frame, scope, is_new=True) for name in names}
+
+    def _regressors(
+        self, frame: Frame, identifiers: dict[str, pd.Series]
+    ) -> tuple[Floats, Mask, dict[str, Mask]]:
+        """x'coefficients; the rows with valid inputs; and by factor, those of unseen levels."""
+        inputs, design = self.inputs, self.design
+        is_valid = complete_rows(inputs.predictor_factors, frame, inputs.scope)
+        for column in identifiers.values():
+            is_valid &= ~is_missing(column)
+        index = np.zeros((len(frame), self.coefficients.shape[1]))
+        if not is_valid.any():
+            return index, is_valid, {}
+        values = {}
+        for factor in inputs.predictor_factors:
+            if factor == inputs.offset_factor and factor.code is None:
+                offset = as_numbers(frame.column(factor.name), "The offset ")
+                values[factor] = Value(Kind.NUMBERS, (offset,))
+            else:
+                values[factor] = evaluate_again(factor, frame, inputs.scope, is_valid)
+        slots = design.slots(values)
+        for factor, at in slots.keys() & design.levels.keys():
+            is_valid &= is_present(values[factor].slots[at])
+        used = list(range(design.endogenous.stop))
+        if design.offset is not None:
+            used.append(design.offset)
+        step = _CHUNK_CELLS // max(len(used), 1)
+        for first in range(0, len(frame), step):
+            rows = slice(first, first + step)
+            buffer = np.empty((len(used), len(index[rows])))
+            fill([design.columns[at] for at in used], slots, rows, buffer)
+            is_valid[rows] &= np.isfinite(buffer).all(axis=0)
+            index[rows] = np.where(is_valid[rows], buffer, 0).T @ self.coefficients[used]
+        unseen = {}
+        for factor, at in (slot for slot in design.levels if slot in slots):
+            unseen[factor.subject(at)] = slots[factor, at] < 0
+            index[slots[factor, at] < 0] = np.nan
+        return index, is_valid, unseen
+
+
+def build_predictor(estimate: Estimate, fitted: Linear) -> tuple[Predictor, Blocks[Floats]]:
+    """The predictor, and the largest dimension's effects for it."""
+    sample = estimate.problem.sample
+    vanishing, noise = vanishing_indexes(estimate)
+    indexes = [fitted, *vanishing]
+    effects = np.column_stack([index.stacked for index in indexes])
+    predictor = Predictor(
+        sample.inputs,
+        sample.design,
+        sample.on_design(np.column_stack([index.coefficients for index in indexes])),
+        {d: (sample.backend.labels(sample, d), effects[at]) for d, at in sample.other_fe.items()},
+        sample.primary_fe,
+        max(_VANISHED, _ROUNDING_MARGIN * noise),
+    )
+    return predictor, fitted.groups.map(_side_by_side, *(index.groups for index in vanishing))
+
+
+def match(identifiers: dict[str, pd.Series], labels: pd.DataFrame) -> Ints:
+    """Each row's position among distinct `labels`, or −1. Labels match by value, across types."""
+    known_codes, new_codes = [], []
+    for name in labels.columns:
+        known, distinct = factorise(labels[name])
+        new, found = factorise(identifiers[name])
+        places = _comparable(distinct).get_indexer(_comparable(found))
+        known_codes.append(known)
+        new_codes.append(np.append(places, -2)[new])
+    if len(known_codes) == 1:
+        return np.maximum(new_codes[0], -1)
+    return pd.MultiIndex.from_arrays(known_codes).get_indexer(pd.MultiIndex.from_arrays(new_codes))
+
+
+def look_up(effects: Floats, positions: Ints) -> Floats:
+    return np.vstack([effects, np.full(effects.shape[1], np.nan)])[positions]
+
+
+def _comparable(labels: pd.Index) -> pd.Index:
+    values = labels.tolist()
+    if pd.api.types.infer_dtype(values) == "date":
+        values = list(map(comparable, values))
+    return pd.Index(values, dtype=object, tupleize_cols=False)
+
+
+def _side_by_side(*columns: Floats) -> Floats:
+    return np.column_stack(columns)
+
+
+def _report(is_invalid: Mask, is_unseen: Mask, is_free: Mask, unseen_in: list[str]) -> None:
+    causes = {
+        "with a missing or infinite input, or one outside the range of a term": is_invalid,
+        f"with a level that is not in the sample (of {listed(unseen_in)})": is_unseen,
+        "with a combination of levels or regressors that the sample does not identify": is_free,
+    }
+    counts = {cause: int(rows.sum()) for cause, rows in causes.items() if rows.any()}
+    if not counts:
+        return
+    details = ", ".join(f"{count:,} {cause}" for cause, count in counts.items())
+    message = f"No prediction (NaN) for {counted(sum(counts.values()), 'row')}: {details}."
+    if is_unseen.any() and (is_unseen | is_invalid).all():
+        message += " Check that the column has the type it had in the fit: 1 and '1' differ."
+    warn(message)
+
+
+class RowOutputs:
+    """Predictions, residuals, the sample's mask and the fixed effects of one estimate."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        self._estimate, self._sample = estimate, estimate.problem.sample
+
+    def mask(self) -> Any:
+        return self._sample.backend.by_position(self._sample, self._sample.blocks.map(_kept), False)
+
+    def predict(self, newdata: Any, as_link: bool) -> Any:
+        sample = self._sample
+        family = GAUSSIAN if as_link else self._estimate.problem.family
+        if newdata is None:
+            return sample.backend.by_position(sample, self._means(family), np.nan)
+        if is_dask(newdata):
+            return self._predict_lazily(family, newdata)
+        return self._with_groups_at_hand(family)(Frame(newdata))
+
+    def means(self) -> Blocks[Floats]:
+        """The fitted mean of each row of each block."""
+        return self._means(self._estimate.problem.family)
+
+    def residuals(self) -> Any:
+        gaps = self._sample.blocks.map(_gaps, self.means())
+        return self._sample.backend.by_position(self._sample, gaps, np.nan)
+
+    def effects(self) -> dict[str, pd.Series]:
+        return effects_by_label(self._sample, self._fitted)
+
+    @functools.cached_property
+    def _fitted(self) -> Linear:
+        return fitted_index(self._estimate)
+
+    @functools.cached_property
+    def _predictor(self) -> tuple[Predictor, Blocks[Floats]]:
+        return build_predictor(self._estimate, self._fitted)
+
+    @functools.cached_property
+    def _group_labels(self) -> pd.DataFrame:
+        assert self._sample.primary_fe is not None
+        return self._sample.backend.labels(self._sample, self._sample.primary_fe)
+
+    def _with_groups_at_hand(self, family: Family) -> Callable[[Frame], Floats]:
+        predictor, groups = self._predictor
+        if self._sample.primary_fe is None:
+            labels, table = None, groups.gather(itemgetter(slice(1)))[0]
+        else:
+            labels, table = self._group_labels, np.concatenate(groups.gather(itself))
+        return functools.partial(_predict_by_label, family, predictor, labels, table)
+
+    def _predict_lazily(self, family: Family, newdata: Any) -> Any:
+        from hdfe_iols._data.dask import DaskBackend, map_rows
+
+        sample, inputs = self._sample, self._sample.inputs
+        for factor in inputs.predictor_factors:
+            refuse_beyond_a_row(factor, inputs.scope, on_new_rows=True)
+        for factor in (f for dimension in inputs.model.dimensions for f in dimension.factors):
+            refuse_beyond_a_row(factor, inputs.identifier_scope, on_new_rows=True)
+        frame, columns = Frame(newdata._meta), inputs.predictor_columns
+        for name in columns:
+            frame.require(name)
+        if sample.primary_fe is None or not isinstance(sample.backend, DaskBackend):
+            return map_rows(newdata, columns, self._with_groups_at_hand(family))
+        predictor, groups = self._predictor
+        function = functools.partial(_predict, family, predictor)
+        width = predictor.coefficients.shape[1]
+        return sample.backend.map_with_groups(sample, groups, width, newdata, columns, function)
+
+    def _means(self, family: Family) -> Blocks[Floats]:
+        index = self._fitted
+        return self._sample.blocks.map(
+            _mean, family, index.coefficients, index.stacked, index.groups
+        )
+
+
+def _predict(family: Family, predictor: Predictor, frame: Frame, by_group: Floats) -> Floats:
+    return family.mean(predictor(frame, by_group))
+
+
+def _predict_by_label(
+    family: Family, predictor: Predictor, labels: pd.DataFrame | None, table: Floats, frame: Frame
+) -> Floats:
+    by_group = (
+        table if labels is None else look_up(table, match(predictor.identifiers(frame), labels))
+    )
+    return _predict(family, predictor, frame, by_group)
+
+
+def _kept(block: Block) -> np.ndarray:
+    return np.ones(len(block), bool)
+
+
+def _mean(block: Block, family: Family, *index: Floats) -> Floats:
+    return family.mean(block_index(block, *index))
+
+
+def _gaps(block: Block, means: Floats) -> Floats:
+    return block.outcome - means

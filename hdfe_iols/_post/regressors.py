@@ -1,0 +1,190 @@
+"""The regressors of a solved model as a reader should see them, and what the fit has lost.
+
+Dropping a collinear dummy sets its coefficient to zero. If the combination of columns that vanishes
+also holds other dummies of its variable, their coefficients are then measured against its level,
+whatever reference the formula stated.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from numbers import Real
+
+import numpy as np
+
+from hdfe_iols._data.block import Block
+from hdfe_iols._data.dummies import Column
+from hdfe_iols._data.rows import ALWAYS_TREATED, MISSING, SEPARATED
+from hdfe_iols._data.sample import Sample
+from hdfe_iols._errors import counted, listed
+from hdfe_iols._estimate.existence import COLLINEAR
+from hdfe_iols._estimate.problem import Problem
+from hdfe_iols._formula import Level, Regressor
+from hdfe_iols._formula.regressor import moved_references
+from hdfe_iols._runtime.arrays import Floats
+
+# Weights in a relation that are this close are equal; they are solved to about ten digits.
+_EQUAL = 1e-6
+
+# For one part of a regressor, each level whose dummy was dropped from a relation that holds the
+# regressor, with whether both have the same weight there.
+Ties = dict[Level, bool]
+
+
+def describe_regressors(problem: Problem) -> tuple[Regressor, ...]:
+    """Those with a coefficient, in the order of the slopes; then those dropped, with the reason.
+
+    The dummy of a stated reference is not among the dropped: nobody asked for its coefficient.
+    """
+    design, checked = problem.sample.design, problem.checked
+    ties: dict[int, dict[int, Ties]] = {}
+    dropped = []
+    for at, relation in sorted(checked.relations.items()):
+        column, reason, is_tied = design.columns[at], checked.lost[design.columns[at].name], False
+        for other in np.flatnonzero(relation).tolist():
+            part = _differing_level(column.regressor, design.columns[other].regressor)
+            if part is not None and (level := column.regressor.parts[part].level) is not None:
+                is_equal = abs(relation[other] / relation[at] - 1) < _EQUAL
+                ties.setdefault(other, {}).setdefault(part, {})[level] = bool(is_equal)
+                is_tied = True
+        if not (is_tied and column.is_reference):
+            # If separation tied it to the other dummies, the zeros were another level's.
+            dropped.append(replace(column.regressor, dropped=COLLINEAR if is_tied else reason))
+    estimated = [_in_effect(design.columns[at], ties.get(at, {})) for at in problem.columns]
+    if any(regressor.function == "sunab" for regressor in estimated):
+        weights = problem.sample.blocks.sum(_weighted_sums)[problem.columns]
+        estimated = [
+            replace(regressor, weight=float(weight)) if regressor.function == "sunab" else regressor
+            for regressor, weight in zip(estimated, weights, strict=True)
+        ]
+    return (*estimated, *dropped, *design.absent)
+
+
+def _differing_level(one: Regressor, other: Regressor) -> int | None:
+    """The one part in which two regressors differ, if they are dummies of one variable there."""
+    variables = [part.variable for part in one.parts]
+    if one.function == "sunab" or variables != [part.variable for part in other.parts]:
+        return None
+    levels = [(a.level, b.level) for a, b in zip(one.parts, other.parts, strict=True)]
+    differing = [at for at, (a, b) in enumerate(levels) if a != b]
+    return differing[0] if len(differing) == 1 and None not in levels[differing[0]] else None
+
+
+def _in_effect(column: Column, ties: dict[int, Ties]) -> Regressor:
+    """The column's regressor, with the references that its coefficient really has."""
+    if not ties:
+        return column.regressor
+    parts = list(column.regressor.parts)
+    for at, own in ties.items():
+        before = parts[at].references or column.stated[at]
+        # Only its difference from one other level is identified: that level is its reference. In
+        # any other relation, such as a trend, the dropped levels join the references that it had.
+        is_shift = list(own.values()) == [True]
+        levels = set(own) if is_shift else {*own, *parts[at].references}
+        references = tuple(sorted(levels, key=lambda level: level.position))
+        is_honoured = not levels.isdisjoint(before)
+        lost = () if is_honoured else before
+        parts[at] = replace(parts[at], references=references, lost_references=lost)
+    return replace(column.regressor, parts=tuple(parts))
+
+
+def _weighted_sums(block: Block) -> Floats:
+    """Σ w·x of each column, which for a dummy is the weight of its rows."""
+    return block.weights @ block.values + block.by_group(block.weights) @ block.origins
+
+
+# Surveys often lack a tenth of their rows, and the summary counts them. A fifth is worth a look.
+_MANY_GAPS = 0.2
+# A column is named if it has this share of the gaps.
+_TO_BLAME = 0.1
+
+
+def loss_warnings(problem: Problem) -> list[str]:
+    sample, regressors = problem.sample, describe_regressors(problem)
+    warnings = [*_gaps(sample), *sample.design.warnings]
+    if count := sample.dropped.get(ALWAYS_TREATED):
+        warnings.append(
+            f"Dropped {counted(count, 'row')} of cohorts that are treated in all their periods: "
+            "sunab() needs a period before treatment."
+        )
+    if count := sample.dropped.get(SEPARATED):
+        warnings.append(
+            f"Dropped {counted(count, 'row')} by separation: the model predicts their zeros "
+            f"perfectly.{_separating(problem, regressors)}"
+        )
+    moved = moved_references(regressors)
+    if names := [r.name for r in regressors if r.dropped == COLLINEAR]:
+        others = "the fixed effects or other regressors" if sample.levels else "other regressors"
+        warnings.append(
+            " ".join([f"Dropped {listed(names, 20)}: collinear with {others}.", *moved])
+        )
+    return warnings + _lost_cells(regressors)
+
+
+def _gaps(sample: Sample) -> list[str]:
+    count = sample.dropped.get(MISSING, 0)
+    total = sample.totals.rows + sum(sample.dropped.values())
+    worst = sorted(sample.gaps, key=sample.gaps.__getitem__, reverse=True)
+    names = [name for name in worst if sample.gaps[name] > _TO_BLAME * count]
+    timing = [name for name in names if name in _timing_columns(sample)]
+    if not names or (count < _MANY_GAPS * total and not timing):
+        return []
+    warning = f"Dropped {count:,} of {total:,} rows for missing values, mostly in {listed(names)}."
+    if not timing:
+        return [f"{warning} If the gaps are not random, the estimates are for the rest only."]
+    return [
+        f"{warning} If {listed(timing)} is missing for units that are never treated, the controls "
+        "are gone: give them an event time that is a reference, such as -1, or a cohort beyond the "
+        "last period, such as 10000."
+    ]
+
+
+def _timing_columns(sample: Sample) -> set[str]:
+    """The cohort of sunab(), and the columns of an i() whose levels run from below zero."""
+    names: set[str] = set()
+    for (factor, at), levels in sample.design.levels.items():
+        if "sunab" in factor.functions:
+            names.update(factor.variables[:1])
+        elif at == 0 and isinstance(levels[0], Real) and float(levels[0]) < 0:
+            names.update(factor.variables)
+    return names
+
+
+def _separating(problem: Problem, regressors: Sequence[Regressor]) -> str:
+    """What had only zeros: a regressor, or a level that had no dummy since it was the reference."""
+    names = [regressor.name for regressor in regressors if regressor.dropped == SEPARATED]
+    text = (
+        f" {listed(names)} caused it, has no finite coefficient, and was dropped." if names else ""
+    )
+    reasons = problem.checked.lost
+    tied = [r for r in regressors if r.dropped == COLLINEAR and reasons[r.name] == SEPARATED]
+    successors = {(part.variable, part.level) for regressor in tied for part in regressor.parts}
+    emptied = {
+        f"{part.variable} = {level.text}": None
+        for regressor in regressors
+        for part in regressor.parts
+        if any((part.variable, level) in successors for level in part.references)
+        for level in part.lost_references
+    }
+    if emptied:
+        text += f" The reference {listed(emptied)} has only zeros, so another takes its place."
+    return text
+
+
+def _lost_cells(regressors: Sequence[Regressor]) -> list[str]:
+    reasons = {regressor.dropped for regressor in regressors if regressor.function == "sunab"}
+    warnings = []
+    if SEPARATED in reasons:
+        warnings.append(
+            "The averages of sunab() leave out the cells whose outcome is always zero. Their "
+            "coefficients would be −∞, so those averages are too high."
+        )
+    if COLLINEAR in reasons:
+        warnings.append(
+            "Some cells of sunab() are collinear, so its averages may depend on which were "
+            "dropped. This happens if no cohort is never treated, or one lacks the reference "
+            "period. Name a control cohort with ref_c= and keep only the periods before its "
+            "treatment, or add a reference period with ref_p=."
+        )
+    return warnings

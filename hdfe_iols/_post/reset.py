@@ -1,0 +1,247 @@
+"""Ramsey's RESET: refit with powers of the fitted index, and test that their coefficients are 0.
+
+The index is Xβ̂ alone unless the fixed effects are asked for. An estimated effect holds the errors
+of its own rows, so its square predicts them, and a true model is rejected.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import cast
+
+import numpy as np
+
+from hdfe_iols._data.block import Block
+from hdfe_iols._data.dummies import Column
+from hdfe_iols._data.sample import Backend, Sample, block_totals
+from hdfe_iols._errors import (
+    BiasWarning,
+    ConvergenceError,
+    EstimationWarning,
+    InputError,
+    NoSolutionError,
+    check_whole,
+)
+from hdfe_iols._estimate.existence import check_sample
+from hdfe_iols._estimate.problem import Controls, Solution, build_problem
+from hdfe_iols._estimate.solve import solve
+from hdfe_iols._formula import Dimension, Part, Regressor
+from hdfe_iols._inference.covariance import covariance
+from hdfe_iols._inference.scores import scores_at
+from hdfe_iols._inference.screening import screen
+from hdfe_iols._inference.spec import Covariance, upper_tail, wald
+from hdfe_iols._post.checks import Evidence, check_bias, check_vcov
+from hdfe_iols._post.conclusion import SeriesWithConclusion, concluded, stated_p
+from hdfe_iols._post.estimate import debiased, effective_groups
+from hdfe_iols._post.solved import Solved, prefixed
+from hdfe_iols._report.description import interval_names
+from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._runtime.blocks import Blocks, using_threads
+from hdfe_iols._runtime.progress import progress
+
+# Ramsey went up to the fourth power. Higher ones rest on the few most extreme rows.
+_HIGHEST_DEGREE = 4
+# With L effects in the index, the bias of the statistic's root is of order L/√n. Simulations
+# (benchmarks/specification.py) rejected 8.5% at most where that was 0.16 or 0.8, and 47% at 8.
+# This figure is on the safe side of those.
+_MOST_EFFECTS_PER_ROOT = 0.25
+# Of the index, relative to its size: a smaller spread is rounding.
+_LEAST_SPREAD = 1e-10
+
+
+def reset_test(
+    solved: Solved, degree: int, effects: bool | None, alpha: float
+) -> SeriesWithConclusion:
+    """The Wald test of the powers 2 to `degree`. The arguments are those of `Fit.reset_test`."""
+    sample = solved.sample
+    _check(sample, degree, effects, alpha)
+    with using_threads(solved.threads), progress("RESET", None, True):
+        with_effects = bool(effects and sample.levels)
+        refit = _refit(solved, degree, with_effects)
+        if refit is None and effects is None and sample.levels:
+            with_effects = True
+            refit = _refit(solved, degree, with_effects)
+        if refit is None:
+            raise InputError(
+                "reset_test has nothing to test: the model already fits every power of its index, "
+                "as it does when its only regressors are the dummies of one variable."
+            )
+        values, vcov = _coefficients_of_powers(solved, refit)
+    statistic = wald(values, vcov.matrix)
+    if np.isnan(statistic):
+        raise InputError(
+            "The powers in reset_test have a singular covariance. Use a lower degree, or more "
+            "clusters."
+        )
+    pvalue, is_f = upper_tail(statistic, len(values), vcov.df), np.isfinite(vcov.df)
+    figures = {
+        "statistic": statistic / len(values) if is_f else statistic,
+        "pvalue": pvalue,
+        "df1": len(values),
+        "df2": vcov.df,
+    }
+    warnings: list[str | EstimationWarning] = list(vcov.warnings)
+    if with_effects:
+        warnings += _spoilt_by_effects(sample, was_asked=bool(effects))
+    result = SeriesWithConclusion(figures, name="F" if is_f else "chi2")
+    result.conclusion = concluded(_verdict(pvalue, alpha, sample, with_effects), warnings)
+    return result
+
+
+def _check(sample: Sample, degree: int, effects: bool | None, alpha: float) -> None:
+    interval_names(alpha)
+    if check_whole("degree", degree, 2) > _HIGHEST_DEGREE:
+        raise InputError(f"degree={degree} is too high. reset_test takes 2 to {_HIGHEST_DEGREE}.")
+    if effects is not None and not isinstance(effects, bool):
+        raise InputError(f"effects={effects!r} must be True, False or None.")
+    if sample.design.endogenous:
+        raise InputError(
+            "reset_test cannot be used with instruments: powers of the index would be endogenous "
+            "too. Add powers of the instruments to the formula, and call overid_test()."
+        )
+
+
+def _refit(solved: Solved, degree: int, with_effects: bool) -> Solution | None:
+    """By the same method on the same rows. None if the model already spans every power."""
+    problem, sample = solved.estimate.problem, solved.sample
+    slopes = problem.regressors @ solved.estimate.slopes
+    if with_effects:
+        index = sample.blocks.map(
+            _whole_index, solved.rows.means(), problem.family.is_exponential, problem.offset
+        )
+    else:
+        index = sample.blocks.map(_combination, slopes)
+    mean = sample.blocks.sum(_moment, index, 0.0, 1) / sample.totals.weight
+    # Without a constant in the model, centring would add one.
+    centre = mean if sample.levels or sample.design.intercept else 0.0
+    spread = math.sqrt(sample.blocks.sum(_moment, index, centre, 2) / sample.totals.weight)
+    if spread <= _LEAST_SPREAD * abs(mean):
+        return None
+    wider = _with_powers(sample, index.map(_powers, centre, spread, degree), degree)
+    checked = check_sample(cast(Backend, _Loaded(wider)), (), checks_separation=False)
+    if max(checked.regressors, default=-1) < sample.design.exogenous.stop:
+        return None
+    controls = Controls(tol=solved.estimate.controls.tol)
+    try:
+        return solve(build_problem(checked, problem.scheme, problem.family), controls)
+    except (NoSolutionError, ConvergenceError) as error:
+        raise ConvergenceError(
+            "reset_test found no estimate for the model with powers of the index added. They may "
+            "predict some zeros exactly: look at the rows with the most extreme fitted values."
+        ) from error
+
+
+def _coefficients_of_powers(solved: Solved, refit: Solution) -> tuple[Floats, Covariance]:
+    """With their covariance, and the warnings on bias and leverage that a fit's own would get."""
+    parts, problem = scores_at(refit), refit.problem
+    estimate = replace(
+        solved.estimate, solution=refit, sandwich=parts, slopes=refit.slopes, splits=0,
+        removed_bias=None, effective_groups=effective_groups(parts),
+    )  # fmt: skip
+    if solved.estimate.is_corrected:
+        estimate = debiased(estimate)
+    is_power = np.array(problem.columns) >= solved.sample.design.exogenous.stop
+    picked = np.eye(len(is_power))[is_power]
+    screening = screen(parts, solved.vcov.spec, picked, tries_bias=not estimate.is_debiased)
+    vcov = covariance(parts, solved.vcov.spec, solved.ssc, known=screening.known)
+    matrix = vcov.matrix[np.ix_(is_power, is_power)]
+    names = [problem.names[at] for at in np.flatnonzero(is_power)]
+    variances = np.where(matrix.diagonal() > 0, matrix.diagonal(), np.nan)
+    evidence = Evidence(estimate, vcov, solved.ssc, screening, names, picked, variances)
+    found = (*vcov.warnings, *check_bias(evidence)[0], *check_vcov(evidence))
+    warnings = tuple(prefixed("In RESET: ", warning) for warning in found)
+    values = problem.reported(estimate.slopes)[is_power]
+    return values, replace(vcov, matrix=matrix, warnings=warnings)
+
+
+@dataclass(frozen=True)
+class _Loaded:
+    """A backend whose sample is at hand."""
+
+    sample: Sample
+
+    def load(self, among: Sequence[Dimension]) -> Sample:
+        return self.sample
+
+
+def _with_powers(sample: Sample, powers: Blocks[Floats], degree: int) -> Sample:
+    """The sample with further regressors, after its own and before any offset."""
+    design, at = sample.design, sample.design.exogenous.stop
+    names = [f"index^{power}" for power in range(2, degree + 1)]
+    added = tuple(Column(Regressor(name, (Part(name),)), stated=((),)) for name in names)
+    end = at + len(added)
+    design = replace(
+        design,
+        columns=design.columns[:at] + added + design.columns[at:],
+        exogenous=range(design.exogenous.start, end),
+        endogenous=range(end, end),
+        instruments=range(end, end),
+        offset=None if design.offset is None else end,
+    )
+    blocks = sample.blocks.map(_widened, powers, at, bool(sample.levels))
+    totals = blocks.sum(block_totals, sample.inputs.counts_copies)
+    origin = None if sample.origin is None else _spliced(sample.origin, np.zeros(len(added)), at)
+    # The test reads only the added coefficients, which no change of basis has touched.
+    return replace(sample, design=design, blocks=blocks, totals=totals, origin=origin, basis=None)
+
+
+def _spoilt_by_effects(sample: Sample, was_asked: bool) -> list[EstimationWarning]:
+    count = sum(sample.levels.values())
+    if count <= _MOST_EFFECTS_PER_ROOT * math.sqrt(sample.nobs):
+        return []
+    if was_asked:
+        remedy = "Leave out effects=True."
+    else:
+        remedy = "The regressors alone have no curvature to test: test interactions directly."
+    message = (
+        f"The index in RESET holds {count:,} estimated effects for {sample.nobs:,} rows, so the "
+        f"test can reject a true model far too often. {remedy}"
+    )
+    return [BiasWarning(message)]
+
+
+def _verdict(pvalue: float, alpha: float, sample: Sample, with_effects: bool) -> str:
+    level = f"at {100 * alpha:g}% ({stated_p(pvalue)})"
+    if pvalue < alpha:
+        return (
+            f"RESET rejects the form of the mean {level}. Try powers, logs or interactions of the "
+            "regressors."
+        )
+    unseen = "an omitted variable"
+    if sample.levels and not with_effects:
+        unseen += ", or slopes that vary with the fixed effects"
+    return f"RESET does not reject the form of the mean {level}. It cannot rule out {unseen}."
+
+
+def _combination(block: Block, coefficients: Floats) -> Floats:
+    return block.values @ coefficients + block.by_row(block.origins @ coefficients)
+
+
+def _whole_index(block: Block, means: Floats, is_exponential: bool, offset: Floats) -> Floats:
+    return (np.log(means) if is_exponential else means) - _combination(block, offset)
+
+
+def _moment(block: Block, index: Floats, centre: float, order: int) -> float:
+    return float(block.weights @ (index - centre) ** order)
+
+
+def _powers(index: Floats, centre: float, spread: float, degree: int) -> Floats:
+    return np.vander((index - centre) / spread, degree + 1, increasing=True)[:, 2:]
+
+
+def _widened(block: Block, columns: Floats, at: int, has_groups: bool) -> Block:
+    origins = columns[block.starts[:-1]]
+    if not has_groups:
+        origins = np.zeros_like(origins)
+    return replace(
+        block,
+        values=_spliced(block.values, columns - block.by_row(origins), at),
+        origins=_spliced(block.origins, origins, at),
+        magnitudes=_spliced(block.magnitudes, np.abs(columns).max(axis=0), at),
+    )
+
+
+def _spliced(old: Floats, new: Floats, at: int) -> Floats:
+    return np.ascontiguousarray(np.concatenate([old[..., :at], new, old[..., at:]], axis=-1))

@@ -1,0 +1,1 @@
+"""The description of a fit and its file; summaries, tables and plots."""

@@ -1,5 +1,0 @@
-"""Regression tables: models → a layout of plain text → one of several formats."""
-
-from hdfe_iols._tables.etable import Table, etable
-
-__all__ = ["Table", "etable"]

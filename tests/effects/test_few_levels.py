@@ -1,0 +1,131 @@
+"""Work on part of a large graph: cells, the factor of a few levels, local steps and suspects."""
+
+import itertools
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from panels import assert_same
+
+import hdfe_iols as hi
+from benchmarks.designs import DESIGNS
+from benchmarks.graphs import graph
+from hdfe_iols._data.block import Block, group_starts
+from hdfe_iols._effects import cells
+from hdfe_iols._effects.factors import find_visits, local_factor
+from hdfe_iols._effects.passes import NONE, RowWeights, times_schur, weigh_design
+from hdfe_iols._estimate import search as local
+from hdfe_iols._estimate import separation as suspects
+from hdfe_iols._runtime.blocks import LocalBlocks
+from hdfe_iols._runtime.lanes import in_lanes
+
+LEVELS = 24
+MEANS = {
+    "estimated": lambda h, w: h,
+    "differenced": lambda h, w: w,
+    "not centred": lambda h, w: NONE,
+}
+
+
+@pytest.fixture(params=MEANS)
+def weighted(request):
+    """Two blocks of groups that seldom move in two dimensions, with a third of h at zero."""
+    rng, blocks = np.random.default_rng(0), []
+    for number in range(2):
+        sizes = rng.integers(1, 9, 60)
+        rows = sizes.sum()
+        codes = np.repeat(rng.integers(LEVELS // 2, size=(60, 2)), sizes, axis=0)
+        codes = np.where(rng.random((rows, 2)) < 0.1, rng.integers(4, size=(rows, 2)), codes)
+        h = rng.lognormal(size=rows) * (rng.random(rows) < 0.67)
+        codes, w = (codes + np.array([0, LEVELS // 2])).astype(np.uint32), rng.uniform(1, 2, rows)
+        no_values = np.empty((rows, 0)), np.empty((60, 0)), NONE
+        blocks.append(Block(number, group_starts(sizes), codes, h, w, *no_values, NONE))
+
+    def weigh(block):
+        return RowWeights(block.outcome, MEANS[request.param](block.outcome, block.weights))
+
+    return weigh_design(LocalBlocks(blocks), LEVELS, weigh)
+
+
+def schur(weighted):
+    return weighted.blocks.sum(times_schur, weighted.weights, in_lanes(np.eye(LEVELS)))
+
+
+def test_cells_have_the_same_schur_complement(weighted):
+    merged = cells.in_cells(weighted)
+    assert merged.blocks.sum(len) < weighted.blocks.sum(len) / 2
+    assert_allclose(schur(merged), schur(weighted), atol=1e-12)
+
+
+def test_the_local_factor_solves_its_block(weighted):
+    levels = np.array([0, 1, 3, 7, 12, 13, 20])
+    factor = local_factor(weighted, find_visits(weighted.blocks, levels, LEVELS), 500)
+    block, rhs = schur(weighted)[np.ix_(levels, levels)], np.arange(7.0)
+    assert_allclose(factor.matrix.toarray(), block, atol=1e-7)
+    assert_allclose(block @ factor.solve(rhs), rhs, atol=1e-6)
+
+
+def test_levels_with_too_many_links_get_no_factor(weighted):
+    visits = find_visits(weighted.blocks, np.arange(LEVELS), LEVELS)
+    assert local_factor(weighted, visits._replace(pairs=10**9), 500) is None
+
+
+def test_groups_that_never_move_keep_their_rows(weighted):
+    def stayers(block):
+        return replace(block, codes=block.by_row(block.codes[block.starts[:-1]]))
+
+    still = replace(weighted, blocks=weighted.blocks.map(stayers))
+    assert_allclose(schur(cells.in_cells(still)), schur(still), atol=1e-12)
+
+
+@pytest.mark.parametrize("estimator", [hi.feiols, hi.fepois])
+def test_local_steps_save_full_ones_and_change_no_estimate(estimator, monkeypatch):
+    data, formula, cluster = graph(200_000, 1002)
+    fit = estimator(formula, data, {"CRV1": cluster})
+    monkeypatch.setattr(local, "_MOST_LEVELS", 0)
+    plain = estimator(formula, data, {"CRV1": cluster})
+    assert len(fit.history) < len(plain.history)
+    assert_same(fit, plain, 1e-8)
+
+
+def with_separated_table(rows, is_linked):
+    """`sectors` and a 2×2×2 table with zeros at opposite corners, which no pair can separate.
+
+    The table is a component of its own, unless a row with y > 0 links it to the rest.
+    """
+    data = DESIGNS["sectors"](rows)[0]
+    names = {"a": ["i", "j", "k"], "b": ["i", "k", "t"], "c": ["j", "k", "t"]}
+    data = data.assign(**{name: data.groupby(by).ngroup() for name, by in names.items()})
+    if is_linked:
+        data["c"] %= data["c"].max() // 3
+    i, j, k = np.array(2 * list(itertools.product([0, 1], repeat=3))).T
+    corner = (i == j) & (j == k)
+    ids = {"a": -1 - (2 * i + j), "b": -1 - (2 * i + k), "c": -1 - (2 * j + k)}
+    table = pd.DataFrame({"y": (1.0 + i + 2 * k) * ~corner, "fta": 0.0, **ids, "corner": corner})
+    if is_linked:
+        table.loc[len(table)] = 1.0, 0.0, -2, data.loc[data["y"].idxmax(), "b"], -2, False
+    whole = pd.concat([data[["y", "fta", *names]].assign(corner=False), table], ignore_index=True)
+    return "y ~ fta | a + b + c", whole
+
+
+@pytest.mark.parametrize("is_linked", [False, True])
+@pytest.mark.parametrize("estimator", [hi.feiols, hi.fepois])
+def test_a_small_separated_table_is_found_in_a_large_graph(estimator, is_linked, monkeypatch):
+    formula, data = with_separated_table(200_000, is_linked)
+    probed, separated = [], suspects._separated
+
+    def recorded(sample):
+        probed.append(sample.totals.rows)
+        return separated(sample)
+
+    monkeypatch.setattr(suspects, "_separated", recorded)
+    fit = estimator(formula, data)
+    assert not fit.sample[data["corner"]].any() and fit.dropped["separated"] == 4
+    assert len(fit.history) <= 8
+    # PPML leaves more rows in doubt, since it gives many of the zeros hardly any weight.
+    assert probed == [16] or ((is_linked or estimator is hi.fepois) and len(probed) == 1)
+    without = estimator(formula, data[~data["corner"]])
+    assert_array_equal(fit.sample[~data["corner"]], without.sample)
+    assert_same(fit, without, 1e-8)
