@@ -1,7 +1,4 @@
-"""The errors and warnings users can catch, and the wording they share.
-
-Text from the data, made safe to show.
-"""
+"""The errors and warnings that users can catch, and helpers for the wording of messages."""
 
 from __future__ import annotations
 
@@ -55,6 +52,7 @@ def nearest(word: str, choices: Iterable[str]) -> str:
 
 
 def check_choice(option: str, value: object, choices: Sequence[str]) -> None:
+    """Refuse a value of `option` that is not among `choices`."""
     if not isinstance(value, str) or value not in choices:
         raise InputError(
             f"{option}={value!r} is not known.{nearest(str(value), choices)} "
@@ -63,22 +61,32 @@ def check_choice(option: str, value: object, choices: Sequence[str]) -> None:
 
 
 def check_whole(option: str, value: object, least: int) -> int:
+    """The value of `option` as an int. It must be whole, and `least` or more."""
     if not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{option}={value!r} must be a whole number, {least} or more.")
     return int(value)
 
 
 def not_on_dask(feature: str, remedy: str) -> InputError:
+    """The error for a feature that needs the data in memory."""
     return InputError(f"{feature} is not supported on a Dask data frame. {remedy}")
 
 
 def listed(names: Iterable[object], most: int = 6) -> str:
+    """The first `most` names in quotes, and the number of the rest."""
     quoted = [repr(name) for name in names]
     rest = f" and {len(quoted) - most:,} more" if len(quoted) > most else ""
     return ", ".join(quoted[:most]) + rest
 
 
+def joined(texts: Iterable[str]) -> str:
+    """The texts as a list in prose: "a", "a and b", "a, b and c"."""
+    texts = list(texts)
+    return " and ".join(filter(None, [", ".join(texts[:-1]), *texts[-1:]]))
+
+
 def counted(count: SupportsFloat, noun: str) -> str:
+    """The count with its noun: "1 row", "2,000 rows"."""
     return f"{float(count):,.0f} {noun}{'' if count == 1 else 's'}"
 
 
@@ -92,11 +100,11 @@ def warn(message: str | EstimationWarning) -> None:
     warnings.warn(str(message), category, stacklevel=level)
 
 
-# Line breaks would split a cell. A terminal obeys control characters and Word refuses them, with
-# lone surrogates and the two non-characters. The marks of direction would reverse a row's numbers.
+# Characters that no table may hold: line breaks, which split a cell; control characters, which a
+# terminal obeys; marks of direction, which reverse a row; and code points that Word refuses.
 UNPRINTABLE = re.compile(r"[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff\ufffe\uffff]")
 
 
 def one_line(text: str) -> str:
-    r"""With each line break or control character spelled out, as \n or \x1b."""
+    r"""The text with each line break or control character spelled out, as \n or \x1b."""
     return UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)

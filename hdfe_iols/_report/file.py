@@ -28,6 +28,7 @@ import numpy as np
 
 from hdfe_iols._errors import InputError
 from hdfe_iols._report.description import ComparisonFacts, Description
+from hdfe_iols._report.writing import write_file
 from hdfe_iols._runtime.arrays import Floats
 
 # JSON has no such numbers, so they are written as {"float": "inf"} and so on.
@@ -139,13 +140,7 @@ def write(path: FilePath, content: Content) -> None:
         "sha256": _digest(encoded),
         "content": encoded,
     }
-    try:
-        file.write_text(json.dumps(document, allow_nan=False) + "\n", "ascii")
-    except OSError as error:
-        raise InputError(
-            f"Cannot write {str(file)!r}: {error.strerror}. Choose a file in a folder that exists "
-            "and that you may write to."
-        ) from error
+    write_file(file, (json.dumps(document, allow_nan=False) + "\n").encode("ascii"))
 
 
 def read(path: FilePath) -> Content:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import shutil
 import sys
@@ -26,6 +27,7 @@ from hdfe_iols._report.tables.terms import (
     reference_notes,
     table_terms,
 )
+from hdfe_iols._report.writing import write_file
 
 _SUFFIXES = {
     ".tex": "tex", ".html": "html", ".htm": "html", ".md": "md", ".docx": "docx", ".csv": "csv",
@@ -227,16 +229,11 @@ def _printable(layout: Layout, written: set[str]) -> Layout:
 
 
 def _write(result: Any, kind: str, file_name: str | os.PathLike[str]) -> None:
-    path = Path(os.path.expanduser(file_name))
-    try:
-        if kind == "docx":
-            result.save(str(path))
-        else:
-            # Without a byte-order mark, Excel reads a CSV file in the local code page.
-            encoding = "utf-8-sig" if kind == "csv" and not result.isascii() else "utf-8"
-            path.write_text(result.removesuffix("\n") + "\n", encoding)
-    except OSError as error:
-        raise InputError(
-            f"Cannot write {str(path)!r}: {error.strerror}. Choose a file in a folder that exists "
-            "and that you may write to."
-        ) from error
+    if kind == "docx":
+        result.save(document := io.BytesIO())
+        write_file(file_name, document.getvalue())
+        return
+    # Without a byte-order mark, Excel reads a CSV file in the local code page.
+    encoding = "utf-8-sig" if kind == "csv" and not result.isascii() else "utf-8"
+    text = result.removesuffix("\n") + "\n"
+    write_file(file_name, text.replace("\n", os.linesep).encode(encoding))
