@@ -1,18 +1,16 @@
-"""The demeaner's three verbs: residualise, coefficients and solve.
-
-The demeaner on a model's sample, under the sample's own weights.
-"""
+"""`Effects`, the one type that knows how the fixed effects are laid out, and their projection."""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hdfe_iols._data.block import Block
-from hdfe_iols._data.sample import Sample
+from hdfe_iols._data.sample import Sample, other_fe_slices
+from hdfe_iols._effects import graph, passes
 from hdfe_iols._effects.factors import ExactFactor, is_cheap
 from hdfe_iols._effects.gradients import IterativeSolver, largest_mean, not_removed
 from hdfe_iols._effects.passes import (
@@ -25,7 +23,7 @@ from hdfe_iols._effects.passes import (
     weigh_design,
 )
 from hdfe_iols._formula import Dimension
-from hdfe_iols._runtime.arrays import Floats, Indices
+from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks, Largest
 
 # A solve tracks its residual by a recurrence, which drifts; each round restarts from the true one.
@@ -69,11 +67,8 @@ class BlockDemeaner:
         self.size = sum(sizes)
         # Whether S is factorised exactly.
         self.is_small = is_cheap(self.size, rows, groups)
-        self._factor: ExactFactor | None = None
+        self._exact = _LastFactor()
         self._iterative = IterativeSolver(sizes, rows)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_factor": None}
 
     def residualise(
         self, weighted: WeightedDesign, columns: int, tol: float, start: Floats | None = None
@@ -157,9 +152,9 @@ class BlockDemeaner:
         return self._iterative.solve(weighted, rhs, goals, floors, enough)
 
     def _factorised(self, weighted: WeightedDesign) -> ExactFactor:
-        factor = self._factor
+        factor = self._exact.factor
         if factor is None or factor.level_weight is not weighted.level_weight:
-            factor = self._factor = ExactFactor(weighted)
+            factor = self._exact.factor = ExactFactor(weighted)
         return factor
 
 
@@ -184,52 +179,220 @@ def rounding_floors(sums: Sweep, fe_coef: Floats) -> Floats:
 RESIDUAL_TOL = 1e-10
 
 
-def demeaner_of(sample: Sample) -> BlockDemeaner:
-    """The demeaner for all of a sample's dimensions. Models on the same rows share it."""
-    return sample.shared.get(BlockDemeaner, lambda: _demeaner_for(sample, list(sample.other_fe)))
-
-
 def own_weights(block: Block, is_centred: bool, extra: Floats = NONE) -> RowWeights:
     """The user's weights, for sums and, if `is_centred`, for group means."""
     return RowWeights(block.weights, block.weights if is_centred else NONE, extra)
 
 
+class Effects(BlockDemeaner):
+    """The fixed effects of one set of rows.
+
+    The primary dimension has one effect for each group of a block. The parameters of the other
+    dimensions are stacked in one vector, and D (rows × `size`) is their design. Callers should not
+    assume that D holds only ones, or that a level has a single parameter.
+
+    The static methods work on one block, and so may be used inside a pass. An instance stays in
+    the calling process: send a block only `size`, `level_count` or `place(dimension)`.
+
+    Attributes
+    ----------
+    blocks
+        The rows.
+    levels
+        The number of levels of each dimension, the primary one first.
+    others
+        The dimensions other than the primary one, each with its part of the stacked vector.
+    size
+        The length of the stacked vector.
+    """
+
+    def __init__(
+        self, blocks: Blocks[Block], levels: Mapping[Dimension, int], rows: int, groups: int
+    ) -> None:
+        super().__init__(tuple(levels.values())[1:], rows, groups)
+        self.blocks, self.levels, self.others = blocks, dict(levels), other_fe_slices(levels)
+        self._rows, self._groups = rows, groups
+        self._sample: Sample
+
+    @classmethod
+    def of(cls, sample: Sample) -> Effects:
+        """Those of a sample. This is cheap: models on the same rows share the solver's set-up."""
+        effects = cls(sample.blocks, sample.levels, sample.totals.rows, sample.totals.groups)
+        effects._sample = sample
+        effects._iterative = sample.shared.get(IterativeSolver, lambda: effects._iterative)
+        effects._exact = sample.shared.get(_LastFactor, _LastFactor)
+        return effects
+
+    @property
+    def primary(self) -> Dimension | None:
+        return next(iter(self.levels), None)
+
+    @property
+    def level_count(self) -> int:
+        """The number of levels of the other dimensions together."""
+        return sum(self.levels[dimension] for dimension in self.others)
+
+    def place(self, dimension: Dimension) -> Place:
+        """Where to find one of the other dimensions in a block, for `row_levels`."""
+        return Place(list(self.others).index(dimension), self.others[dimension].start)
+
+    def split(self, stacked: Floats) -> dict[Dimension, Floats]:
+        """Each other dimension's part of `stacked` (size, or size × columns), as a view."""
+        return {dimension: stacked[part] for dimension, part in self.others.items()}
+
+    def constant(self) -> Floats:
+        """(size) Parameters for which D gives 1 on every row; empty without other dimensions."""
+        stacked = np.zeros(self.size)
+        stacked[next(iter(self.others.values()), slice(0))] = 1
+        return stacked
+
+    @staticmethod
+    def gather(block: Block, stacked: Floats) -> Floats:
+        """D·stacked: (rows) from (size), or (rows × columns) from (size × columns)."""
+        return passes.gather(block, stacked)
+
+    @staticmethod
+    def scatter(block: Block, rows: Floats, size: int) -> Floats:
+        """D'·rows: (size) from (rows), or (size × columns) from (rows × columns)."""
+        return passes.scatter(block, rows, size)
+
+    @staticmethod
+    def level_sums(block: Block, rows: Floats, level_count: int) -> Floats:
+        """The plain sum of `rows` in each level of the other dimensions, shaped as `scatter`."""
+        return passes.scatter(block, rows, level_count)
+
+    @staticmethod
+    def level_values(block: Block, by_level: Floats) -> Floats:
+        """For each row, the sum of `by_level` over its levels: the transpose of `level_sums`."""
+        return passes.gather(block, by_level)
+
+    @staticmethod
+    def row_levels(block: Block, place: Place) -> Indices:
+        """(rows) Each row's level in one dimension, numbered from 0, to group the rows by."""
+        return block.codes[:, place.column] - np.uint32(place.first)
+
+    @staticmethod
+    def levels_at(block: Block, rows: Mask) -> Indices:
+        """The distinct levels that these rows have in the first of the other dimensions."""
+        return np.unique(block.codes[rows, 0])
+
+    @staticmethod
+    def dense(block: Block, rows: Ints, size: int) -> Floats:
+        """(len(rows) × size) Some rows of D, written out."""
+        dummies = np.zeros((len(rows), size))
+        np.put_along_axis(dummies, block.codes[rows].astype(np.intp), 1, axis=1)
+        return dummies
+
+    @staticmethod
+    def without_others(block: Block) -> Block:
+        """The block with its groups, but with no other dimension."""
+        return replace(block, codes=np.empty((len(block), 0), block.codes.dtype))
+
+    def restricted(self, dimensions: Sequence[Dimension]) -> Effects:
+        """The primary dimension and, of the others, only `dimensions`. It has blocks of its own."""
+        kept = [dimension for dimension in self.others if dimension in dimensions]
+        if len(kept) == len(self.others):
+            return self
+        levels = {d: count for d, count in self.levels.items() if d == self.primary or d in kept}
+        columns = [self.place(dimension).column for dimension in kept]
+        shifts = [self.others[d].start - part.start for d, part in other_fe_slices(levels).items()]
+        blocks = self.blocks.map(_with_codes, columns, np.array(shifts, np.uint32))
+        return Effects(blocks, levels, self._rows, self._groups)
+
+    def weigh(self, weigh: Callable[..., RowWeights], *arguments: Any) -> WeightedDesign:
+        """The rows under the weights `weigh(block, *arguments)`, ready to be projected."""
+        return weigh_design(self.blocks, self.size, weigh, *arguments)
+
+    def rank(self, dimensions: Sequence[Dimension]) -> int:
+        """The number of parameters that these dimensions have, less the redundant ones."""
+        if len(dimensions) < 2:
+            return sum(self.levels[dimension] for dimension in dimensions)
+        return graph.dummies_rank(self._sample, list(dimensions))
+
+    def is_nested(
+        self, dimension: Dimension, cluster: Dimension, keys: Blocks[Ints] | None = None
+    ) -> bool:
+        """Whether each level of `dimension` lies within one cluster, whose `keys` may be given."""
+        return graph.is_nested(self._sample, dimension, cluster, keys)
+
+    def nested(self, cluster: Dimension, keys: Blocks[Ints] | None = None) -> list[Dimension]:
+        """The dimensions that are nested in the clusters."""
+        return [dimension for dimension in self.levels if self.is_nested(dimension, cluster, keys)]
+
+    def components(self) -> Codes:
+        """(level_count) The first level of each level's connected component."""
+        return graph.whole_components(self._sample)
+
+    def crossings(self) -> graph.Crossings:
+        """The rows with y = 0 that link different components of the rows with y > 0."""
+        return graph.find_crossings(self._sample)
+
+    def normalised(
+        self, groups: Floats, stacked: Floats, orders: Mapping[Dimension, Ints]
+    ) -> dict[Dimension, Floats]:
+        """Each dimension's effects, shifted so that they are unique. No row's sum changes.
+
+        `groups` holds the primary dimension's effects, and `orders` ranks each dimension's levels.
+        In each connected component that a dimension forms with the primary one, its first level
+        becomes 0, and the primary dimension takes up the difference.
+        """
+        if self.primary is None:
+            return {}
+        effects = {self.primary: groups.copy()}
+        first_rows = np.concatenate(self.blocks.gather(_first_codes))
+        components = graph.connected_levels(self._sample, positives_only=False)
+        for column, (dimension, part) in enumerate(self.others.items()):
+            order, roots = orders[dimension] + part.start, components[column]
+            found, firsts = np.unique(roots[order], return_index=True)
+            shifts = np.zeros(len(roots))
+            shifts[found] = stacked[order[firsts]]
+            effects[dimension] = (stacked - shifts[roots])[part]
+            effects[self.primary] += shifts[roots[first_rows[:, column]]]
+        return effects
+
+
+class Place(NamedTuple):
+    """A dimension's column in a block's codes, and the code of its first level."""
+
+    column: int
+    first: int
+
+
+class _LastFactor:
+    """The exact factor for the weights that were last used."""
+
+    factor: ExactFactor | None = None
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return _LastFactor, ()
+
+
+demeaner_of = Effects.of
+
+
 def project_design(sample: Sample) -> Projection:
-    """M, which removes every dimension, applied to all columns."""
-    demeaner = demeaner_of(sample)
-    weighted = weigh_design(sample.blocks, demeaner.size, own_weights, bool(sample.levels))
-    return demeaner.coefficients(weighted, len(sample.design.columns), RESIDUAL_TOL)
+    """All columns of a sample regressed on all its dimensions, under the user's weights."""
+    effects = Effects.of(sample)
+    weighted = effects.weigh(own_weights, bool(sample.levels))
+    return effects.coefficients(weighted, len(sample.design.columns), RESIDUAL_TOL)
 
 
 def remove_from(
     sample: Sample, dimensions: Sequence[Dimension], vector: Blocks[Floats]
 ) -> Blocks[Floats]:
     """The vector's residual on the primary dimension and on `dimensions`."""
-    blocks, demeaner = restricted(sample, dimensions)
-    weighted = weigh_design(blocks, demeaner.size, own_weights, True, vector)
-    return demeaner.residualise(weighted, 0, RESIDUAL_TOL, np.zeros((demeaner.size, 1))).map(
-        np.ravel
-    )
+    effects = Effects.of(sample).restricted(dimensions)
+    weighted = effects.weigh(own_weights, True, vector)
+    return effects.residualise(weighted, 0, RESIDUAL_TOL, np.zeros((effects.size, 1))).map(np.ravel)
 
 
-def restricted(
-    sample: Sample, dimensions: Sequence[Dimension]
-) -> tuple[Blocks[Block], BlockDemeaner]:
-    """The blocks with the codes of only these other dimensions, and a demeaner for them."""
-    other_fe = sample.other_fe
-    kept = [d for d in other_fe if d in dimensions]
-    if len(kept) == len(other_fe):
-        return sample.blocks, demeaner_of(sample)
-    sizes = [sample.levels[d] for d in kept]
-    shifts = [other_fe[d].start - sum(sizes[:at]) for at, d in enumerate(kept)]
-    columns = [list(other_fe).index(d) for d in kept]
-    blocks = sample.blocks.map(_with_codes, columns, np.array(shifts, np.uint32))
-    return blocks, _demeaner_for(sample, kept)
+def restricted(sample: Sample, dimensions: Sequence[Dimension]) -> tuple[Blocks[Block], Effects]:
+    effects = Effects.of(sample).restricted(dimensions)
+    return effects.blocks, effects
 
 
-def _demeaner_for(sample: Sample, dimensions: Sequence[Dimension]) -> BlockDemeaner:
-    sizes = tuple(sample.levels[d] for d in dimensions)
-    return BlockDemeaner(sizes, sample.totals.rows, sample.totals.groups)
+def _first_codes(block: Block) -> Indices:
+    return block.codes[block.starts[:-1]]
 
 
 def _with_codes(block: Block, columns: list[int], shifts: Indices) -> Block:

@@ -93,9 +93,25 @@ def weigh_design(
 
 
 def _weight_sums(block: Block, weights: RowWeights, levels: int) -> tuple[Floats, float]:
-    by_level = np.zeros(levels)
-    _add_by_level(block.codes, weights.sum_weights, by_level)
-    return by_level, float(weights.sum_weights.sum())
+    return scatter(block, weights.sum_weights, levels), float(weights.sum_weights.sum())
+
+
+def gather(block: Block, stacked: Floats) -> Floats:
+    """D·stacked, for a vector or a matrix."""
+    rows = np.zeros((len(block), *stacked.shape[1:]))
+    for codes in block.codes.T:
+        rows += stacked.take(codes, axis=0)
+    return rows
+
+
+def scatter(block: Block, rows: Floats, size: int) -> Floats:
+    """D'·rows, for a vector or a matrix."""
+    if len(rows) != len(block):
+        raise ValueError(f"There are {len(rows)} values for a block of {len(block)} rows.")
+    totals = np.zeros((size, *rows.shape[1:]))
+    add = _add_by_level if rows.ndim == 1 else _add_rows_by_level
+    add(block.codes, np.ascontiguousarray(rows, np.float64), totals)
+    return totals
 
 
 @kernel("totals")
@@ -103,6 +119,14 @@ def _add_by_level(codes: Indices, weights: Floats, totals: Floats) -> None:
     for i in range(len(codes)):
         for j in range(codes.shape[1]):
             totals[codes[i, j]] += weights[i]
+
+
+@kernel("totals")
+def _add_rows_by_level(codes: Indices, rows: Floats, totals: Floats) -> None:
+    for i in range(len(codes)):
+        for j in range(codes.shape[1]):
+            for k in range(rows.shape[1]):
+                totals[codes[i, j], k] += rows[i, k]
 
 
 # Rows are summed this many at a time, so that they stay in the first cache between columns.
