@@ -14,7 +14,6 @@ from hdfe_iols._data.block import Block
 from hdfe_iols._data.frame import Frame, as_numbers, is_dask
 from hdfe_iols._data.layout import arrange_levels
 from hdfe_iols._data.memory import Workspace
-from hdfe_iols._data.prune import row_status
 from hdfe_iols._data.rows import refuse_negative_weights
 from hdfe_iols._data.values import Coded
 from hdfe_iols._effects.effects import RESIDUAL_TOL, BlockDemeaner, own_weights
@@ -135,10 +134,7 @@ class _Projector:
 
     def __init__(self, coded: dict[Dimension, Coded], used: Mask, weights: Floats | None) -> None:
         sizes = {d: np.bincount(own.codes[used]).astype(np.int32) for d, own in coded.items()}
-        codes = {dimension: own.codes for dimension, own in coded.items()}
-        levels, self._layout = arrange_levels(
-            row_status(used, None, None), codes, sizes, list(coded)
-        )
+        levels, self._layout = arrange_levels(used, coded, sizes, list(coded))
         groups, *others = levels.values()
         self._demeaner = BlockDemeaner(tuple(others), int(used.sum()), groups)
         self._rows = len(used)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
@@ -18,6 +19,9 @@ _ROWS = 1 << 16
 _ROWS_PER_LEVEL = 12
 # Without fixed effects, runs of this many rows stand in for groups.
 RUN = 256
+
+# `write(rows, out)` fills `out` (columns × rows) with the design's values on a run of rows.
+Writer = Callable[[slice, Floats], None]
 
 
 @dataclass(frozen=True)

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import functools
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from hdfe_iols._data.block import Writer
 from hdfe_iols._data.coding import Coder, Levels, Values
 from hdfe_iols._data.cohorts import timing_warnings
-from hdfe_iols._data.dummies import Column, Slot, fill
+from hdfe_iols._data.dummies import Column, Slot
 from hdfe_iols._data.values import Categories, Kind, comparable
 from hdfe_iols._errors import InputError, listed
 from hdfe_iols._formula import Factor, Model, Part, Regressor
@@ -83,11 +84,15 @@ class Design:
         return slots
 
 
-def common_origin(design: Design, slots: Mapping[Slot, Any], row: int) -> Floats:
-    """One row's values if an intercept can absorb the shift; otherwise zeros."""
+def common_origin(design: Design, write: Writer, row: int) -> Floats:
+    """(width) What to subtract from the columns of a model without fixed effects.
+
+    It is the values of one row if an intercept can absorb the shift, and otherwise zero.
+    """
     origin = np.zeros((len(design.columns), 1))
     if design.intercept:
-        fill(design.columns[1:], slots, slice(row, row + 1), origin[1:])
+        write(slice(row, row + 1), origin)
+        origin[0] = 0
     return origin[:, 0]
 
 

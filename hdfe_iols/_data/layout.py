@@ -6,16 +6,25 @@ one part or, where there are many levels, several in a row.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from hdfe_iols._data.block import RUN, Block, Span, block_bounds, group_starts, settle, spans
-from hdfe_iols._data.prune import Status
+from hdfe_iols._data.block import (
+    RUN,
+    Block,
+    Span,
+    Writer,
+    block_bounds,
+    group_starts,
+    settle,
+    spans,
+)
 from hdfe_iols._data.sample import order_dimensions
+from hdfe_iols._data.values import Coded
 from hdfe_iols._formula import Dimension
-from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints
+from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints, Mask
 from hdfe_iols._runtime.blocks import in_parallel
 from hdfe_iols._runtime.jit import kernel
 from hdfe_iols._runtime.union_find import join, root
@@ -26,8 +35,6 @@ _BUFFER_CELLS = 1 << 17
 # A table of so many levels stays in the cache, in whatever order it is read.
 _CACHED_LEVELS = 2_000
 _FAR_BEYOND_CACHE = 20_000
-
-Writer = Callable[[slice, Floats], None]
 
 
 @dataclass(frozen=True)
@@ -99,8 +106,8 @@ class Layout:
 
 
 def arrange_levels(
-    status: Status,
-    codes: Mapping[Dimension, Codes],
+    kept: Mask,
+    coded: Mapping[Dimension, Coded],
     sizes: Mapping[Dimension, Codes],
     among: Sequence[Dimension],
 ) -> tuple[dict[Dimension, int], Layout]:
@@ -110,25 +117,25 @@ def arrange_levels(
     """
     levels = order_dimensions({d: int(np.count_nonzero(sizes[d])) for d in sizes}, among)
     if not levels:
-        return levels, arrange_in_runs(status)
+        return levels, arrange_in_runs(kept)
     primary, *others = levels
     placed, stacked = [], 0
     for dimension in others:
         places = np.cumsum(sizes[dimension] > 0) + (stacked - 1)
-        placed.append((codes[dimension], places.astype(np.uint32)))
+        placed.append((coded[dimension].codes, places.astype(np.uint32)))
         stacked += levels[dimension]
-    return levels, arrange(status, codes[primary], sizes[primary], placed, stacked)
+    return levels, arrange(kept, coded[primary].codes, sizes[primary], placed, stacked)
 
 
 def arrange(
-    status: Status,
+    kept: Mask,
     groups: Codes,
     sizes: Codes,
     others: Sequence[tuple[Codes, Indices]],
     levels: int,
 ) -> Layout:
     """`sizes` counts each group's rows. `others` pairs codes with their places among `levels`."""
-    used, sources = np.flatnonzero(sizes), np.flatnonzero(status > 0).astype(np.uint32)
+    used, sources = np.flatnonzero(sizes), np.flatnonzero(kept).astype(np.uint32)
     if levels > _CACHED_LEVELS:
         used = _by_neighbour(used, sources, groups, others, len(sizes), levels)
     blocks = block_bounds(sizes[used], levels)
@@ -175,10 +182,10 @@ def arrange(
     return Layout(sources, destinations, parts, spans(blocks, starts), order, codes, positions)
 
 
-def arrange_in_runs(status: Status) -> Layout:
+def arrange_in_runs(kept: Mask) -> Layout:
     """Without fixed effects, runs of consecutive rows stand in for groups."""
-    runs = np.arange(len(status), dtype=np.int32) // RUN
-    return arrange(status, runs, np.bincount(runs[status > 0]).astype(np.int32), [], 0)
+    runs = np.arange(len(kept), dtype=np.int32) // RUN
+    return arrange(kept, runs, np.bincount(runs[kept]).astype(np.int32), [], 0)
 
 
 def _by_neighbour(

@@ -7,12 +7,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from hdfe_iols._data.block import Writer
 from hdfe_iols._data.design import Design, build_design, common_origin, levels_present
 from hdfe_iols._data.dummies import (
     continuous_as_categories,
@@ -23,11 +24,12 @@ from hdfe_iols._data.dummies import (
 )
 from hdfe_iols._data.frame import Frame, WatchedFrame
 from hdfe_iols._data.layout import Layout, arrange_levels
-from hdfe_iols._data.prune import Pruned, Status, prune, row_status
+from hdfe_iols._data.prune import Status, prune, row_status
 from hdfe_iols._data.rows import ModelInputs, Rows, read_rows
 from hdfe_iols._data.sample import (
     Sample,
     Shared,
+    Without,
     block_totals,
     check_memory,
     count_drops,
@@ -40,7 +42,7 @@ from hdfe_iols._data.values import Coded, Identifier, combine, factorise, identi
 from hdfe_iols._errors import InputError, counted, warn
 from hdfe_iols._formula import Dimension, factor_named
 from hdfe_iols._formula.model import check_model_count
-from hdfe_iols._runtime.arrays import Ints, Mask
+from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks, LocalBlocks, in_parallel, itself
 
 # Codes and positions are 32-bit integers.
@@ -56,7 +58,8 @@ class _Arrangement:
     """The rows that pruning leaves, sorted into blocks."""
 
     given: Status  # Of each row before pruning.
-    pruned: Pruned
+    kept: Mask  # The rows that pruning leaves.
+    dropped: dict[str, int]  # Those that it removes, by reason.
     levels: dict[Dimension, int]  # Their number in each dimension, the blocks' dimension first.
     layout: Layout
     shared: Shared = field(default_factory=Shared)
@@ -106,14 +109,13 @@ class Workspace:
 
 @dataclass(frozen=True)
 class MemoryBackend:
-    """One model's rows in a frame. The last three fields continue a sample that lost rows."""
+    """The `Backend` for one model on a frame in this process."""
+
+    in_memory: ClassVar[bool] = True
 
     workspace: Workspace
     inputs: ModelInputs
     subset: Mask | None = None  # The rows to consider, if not all.
-    kept: Mask | None = None  # Those that are left.
-    dropped: dict[str, int] | None = None  # The others, by reason.
-    design: Design | None = None
 
     @property
     def columns(self) -> Frame:
@@ -127,34 +129,58 @@ class MemoryBackend:
         for codes, _ in coded:
             labelled &= codes >= 0
         rows = read_rows(inputs, frame, labelled, self.subset)
-        before = rows.dropped if self.dropped is None else self.dropped
         if not rows.usable.any():
-            raise nothing_left(count_drops(before), rows.gaps)
-        status = row_status(
-            rows.usable if self.kept is None else self.kept,
-            rows.outcome if inputs.is_exponential else None,
-            rows.weights if inputs.counts_copies else None,
-        )
-        arranged = self._arranged(status, coded[: len(dimensions)], among, before)
-        kept = arranged.pruned.status > 0
-        design = self.design or self._design(rows, kept)
-        width = len(design.columns)
-        check_memory(int(np.count_nonzero(kept)), width, sum(list(arranged.levels.values())[1:]))
-        slots = design.slots(rows.values)
-        origin = None if dimensions else common_origin(design, slots, int(kept.argmax()))
-        write = functools.partial(fill, design.columns, slots)
-        blocks = LocalBlocks(arranged.layout.load(write, width, rows.outcome, rows.weights, origin))
-        totals = blocks.sum(block_totals, inputs.counts_copies)
-        dropped = count_drops(before, arranged.pruned.dropped)
-        return Sample(
-            self, inputs, design, blocks, arranged.levels, dropped, totals, origin, arranged.shared,
-            rows.gaps,
-        )  # fmt: skip
+            raise nothing_left(count_drops(rows.dropped), rows.gaps)
+        status = row_status(rows.usable, rows.outcome, rows.weights, inputs)
+        arranged = self._arranged(status, coded[: len(dimensions)], among, rows.dropped)
+        design = self._design(rows, arranged.kept)
+        other_levels = sum(list(arranged.levels.values())[1:])
+        check_memory(np.count_nonzero(arranged.kept), len(design.columns), other_levels)
+        write = functools.partial(fill, design.columns, design.slots(rows.values))
+        return self._sample(arranged, design, write, rows)
 
-    def without(self, sample: Sample, rows: Blocks[Mask], reason: str) -> MemoryBackend:
-        gone = self.by_position(sample, rows, False)
-        dropped = count_drops(sample.dropped, {reason: int(gone.sum())})
-        return replace(self, kept=self.mask(sample) & ~gone, dropped=dropped, design=sample.design)
+    def without(self, sample: Sample, rows: Blocks[Mask], reason: str) -> Any:
+        return Without(sample, rows, reason)
+
+    def rebuilt(self, sample: Sample, rows: Blocks[Mask], among: Sequence[Dimension]) -> Sample:
+        self.workspace.arrangements.clear()
+        blocks = sample.blocks.gather(itself)
+        firsts = np.cumsum([0, *map(len, blocks)])
+        sizes = np.concatenate([np.diff(block.starts) for block in blocks])
+        groups = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
+        origins = np.concatenate([block.origins for block in blocks])
+
+        def write(run: slice, out: Floats) -> None:
+            for block, first in zip(blocks, firsts, strict=False):
+                start, stop = max(run.start, first), min(run.stop, first + len(block))
+                if start < stop:
+                    values = origins.take(groups[start:stop], axis=0)
+                    values += block.values[start - first : stop - first]
+                    out[:, start - run.start : stop - run.start] = values.T
+
+        coded = {} if sample.primary_fe is None else {sample.primary_fe: Coded(groups, len(sizes))}
+        for at, (dimension, part) in enumerate(sample.other_fe.items()):
+            codes = np.concatenate([block.codes[:, at] for block in blocks]).view(np.int32)
+            coded[dimension] = Coded(codes - np.int32(part.start), sample.levels[dimension])
+        outcome, weights = np.concatenate([block.outcome for block in blocks]), None
+        if self.inputs.weights is not None:
+            weights = np.concatenate([block.weights for block in blocks])
+        usable = ~np.concatenate(rows.gather(itself))
+        status = row_status(usable, outcome, weights, self.inputs)
+        arranged = _arrangement(status, coded, among, sample.dropped)
+        # The layout gives positions among the old blocks' rows, and we want those in the frame.
+        positions = arranged.layout.positions
+        positions[:] = np.concatenate([block.positions for block in blocks])[positions]
+        left = Rows(outcome, weights, {}, usable, sample.dropped, sample.gaps)
+        return self._sample(arranged, sample.design, write, left)
+
+    def release(self) -> None:
+        self.workspace.release()
+
+    def row_labels(self, sample: Sample, dimension: Dimension) -> pd.DataFrame:
+        self.keys(sample, dimension)  # It refuses rows of the sample that have no label.
+        rows = np.concatenate(sample.blocks.gather(lambda block: block.positions))
+        return pd.DataFrame(self._labels_of(dimension, rows))
 
     def keys(self, sample: Sample, dimension: Dimension) -> Blocks[Ints]:
         codes = self.workspace.codes([dimension], self.inputs.identifier_scope)[0].codes
@@ -188,8 +214,16 @@ class MemoryBackend:
         sample.blocks.gather(lambda block, own: out.put(block.positions, own), rows)
         return out
 
-    def mask(self, sample: Sample) -> Mask:
-        return self.by_position(sample, sample.blocks.map(lambda block: np.array(True)), False)
+    def _sample(self, arranged: _Arrangement, design: Design, write: Writer, rows: Rows) -> Sample:
+        levels, width = arranged.levels, len(design.columns)
+        origin = None if levels else common_origin(design, write, int(arranged.kept.argmax()))
+        blocks = LocalBlocks(arranged.layout.load(write, width, rows.outcome, rows.weights, origin))
+        totals = blocks.sum(block_totals, self.inputs.counts_copies)
+        dropped = count_drops(rows.dropped, arranged.dropped)
+        return Sample(
+            self, self.inputs, design, blocks, levels, dropped, totals, origin, arranged.shared,
+            rows.gaps,
+        )  # fmt: skip
 
     def _labels_of(self, dimension: Dimension, rows: np.ndarray) -> dict[str, pd.Series]:
         identifiers = self.workspace.identifiers(dimension.columns, self.inputs.identifier_scope)
@@ -207,22 +241,29 @@ class MemoryBackend:
     def _arranged(
         self, status: Status, coded: list[Coded], among: Sequence[Dimension], before: dict[str, int]
     ) -> _Arrangement:
-        dimensions = self.inputs.model.dimensions
+        """The arrangement of an earlier model with the same rows, or else a new one."""
+        dimensions, known = self.inputs.model.dimensions, self.workspace.arrangements
         key = dimensions, tuple(among)
-        known = self.workspace.arrangements.get(key)
-        if known is not None and np.array_equal(known.given, status):
-            return known
-        del known
-        self.workspace.arrangements.pop(key, None)  # Freed before another is made.
-        pruned = prune(status, coded)
-        if not pruned.status.any():
-            raise nothing_left(count_drops(before, pruned.dropped))
-        sizes = dict(zip(dimensions, pruned.sizes, strict=True))
-        codes = {dimension: own.codes for dimension, own in zip(dimensions, coded, strict=True)}
-        levels, layout = arrange_levels(pruned.status, codes, sizes, among)
-        arranged = _Arrangement(status, pruned, levels, layout)
-        self.workspace.arrangements[key] = arranged
-        return arranged
+        if key not in known or not np.array_equal(known[key].given, status):
+            known.pop(key, None)  # Freed before another is made.
+            by_dimension = dict(zip(dimensions, coded, strict=True))
+            known[key] = _arrangement(status, by_dimension, among, before)
+        return known[key]
+
+
+def _arrangement(
+    status: Status,
+    coded: dict[Dimension, Coded],
+    among: Sequence[Dimension],
+    before: dict[str, int],
+) -> _Arrangement:
+    """Prune the rows and lay them out in blocks. `before` counts the rows dropped earlier."""
+    left, sizes, dropped = prune(status, list(coded.values()))
+    if not left.any():
+        raise nothing_left(count_drops(before, dropped))
+    kept = left > 0
+    levels, layout = arrange_levels(kept, coded, dict(zip(coded, sizes, strict=True)), among)
+    return _Arrangement(status, kept, dropped, levels, layout)
 
 
 def _time_keys(name: str, column: pd.Series) -> list[Any]:

@@ -6,12 +6,11 @@ Both passes only ever remove rows, so their result does not depend on the order 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from hdfe_iols._data.rows import ALL_ZERO, SINGLETON
+from hdfe_iols._data.rows import ALL_ZERO, SINGLETON, ModelInputs
 from hdfe_iols._data.values import Coded
 from hdfe_iols._runtime.arrays import Codes, Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import in_parallel
@@ -24,29 +23,29 @@ Status = NDArray[np.uint8]
 ROWS, POSITIVES, _XOR = range(3)
 
 
-class Pruned(NamedTuple):
-    """Each row's `status`, the rows left in each dimension's levels, and the drops by reason."""
-
-    status: Status
-    sizes: list[Codes]
-    dropped: dict[str, int]
-
-
-def row_status(usable: Mask, outcome: Floats | None, copies: Floats | None) -> Status:
-    """Without an outcome, every row counts as positive."""
+def row_status(
+    usable: Mask, outcome: Floats, weights: Floats | None, inputs: ModelInputs
+) -> Status:
+    """Each row's status before pruning. In a linear model, every row counts as positive."""
     status = np.full(len(usable), KEPT | POSITIVE, np.uint8)
-    if outcome is not None:
+    if inputs.is_exponential:
         status -= (outcome <= 0).view(np.uint8) * np.uint8(POSITIVE)
-    if copies is not None:
-        status += (copies > 1).view(np.uint8) * np.uint8(COPIED)
+    if inputs.counts_copies and weights is not None:
+        status += (weights > 1).view(np.uint8) * np.uint8(COPIED)
     status *= usable
     return status
 
 
-def prune(status: Status, dimensions: Sequence[Coded]) -> Pruned:
-    """`status` itself is not changed."""
+def prune(
+    status: Status, dimensions: Sequence[Coded]
+) -> tuple[Status, list[Codes], dict[str, int]]:
+    """Drop levels with no positive outcome, then singletons, until neither is left.
+
+    Returns the rows' new status, the rows left in each dimension's levels, and the drops by reason.
+    Both steps only ever remove rows, so the result does not depend on the order of the rows.
+    """
     if not dimensions:
-        return Pruned(status, [], {})
+        return status, [], {}
     status = status.copy()
     offsets = np.cumsum([0, *(dimension.size for dimension in dimensions)])
     tally = np.zeros((offsets[-1], 3), np.int32)
@@ -75,7 +74,7 @@ def prune(status: Status, dimensions: Sequence[Coded]) -> Pruned:
             lone = _drop_singletons(codes, offsets, status, tally, np.empty(len(tally), np.int32))
         dropped[SINGLETON] += lone
         if not lone:
-            return Pruned(status, [part[:, ROWS].copy() for part in tallies], dropped)
+            return status, [part[:, ROWS].copy() for part in tallies], dropped
 
 
 @kernel("tally")

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Container, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
-from typing import Any, NamedTuple, Protocol, TypeVar
+from typing import Any, ClassVar, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -126,9 +126,41 @@ class Sample:
     def nobs(self) -> int:
         return round(self.totals.copies)
 
+    @property
+    def in_memory(self) -> bool:
+        """Whether the blocks are in this process, and not on Dask workers."""
+        return self.backend.in_memory
+
+    def without(self, rows: Blocks[Mask], reason: str, among: Sequence[Dimension]) -> Sample:
+        """The sample less `rows`, which are counted as dropped for `reason`.
+
+        What is left is pruned again, and its levels are renumbered. Its primary dimension is the
+        largest of `among`. The design and the basis stay the same. It is built from these blocks
+        alone and shares no rows with them, so let go of this sample to free their memory.
+        """
+        dropped = count_drops(self.dropped, {reason: int(rows.sum(np.count_nonzero))})
+        left = self.backend.rebuilt(replace(self, dropped=dropped), rows, among)
+        if self.basis is None:
+            return left
+        totals = left.totals._replace(magnitudes=self.totals.magnitudes)
+        return replace(left, basis=self.basis, totals=totals)
+
+
+class Without(NamedTuple):
+    """A call of `Sample.without` that waits for its last argument."""
+
+    sample: Sample
+    rows: Blocks[Mask]
+    reason: str
+
+    def load(self, among: Sequence[Dimension]) -> Sample:
+        return self.sample.without(self.rows, self.reason, among)
+
 
 class Backend(Protocol):
     """Rows in this process, or on Dask workers."""
+
+    in_memory: ClassVar[bool]
 
     @property
     def inputs(self) -> ModelInputs: ...
@@ -144,6 +176,18 @@ class Backend(Protocol):
 
     def without(self, sample: Sample, rows: Blocks[Mask], reason: str) -> Backend:
         """The source of `sample`, less those rows."""
+
+    def rebuilt(self, sample: Sample, rows: Blocks[Mask], among: Sequence[Dimension]) -> Sample:
+        """A new sample from the blocks of `sample`, less `rows`. See `Sample.without`."""
+
+    def row_labels(self, sample: Sample, dimension: Dimension) -> pd.DataFrame:
+        """Each row's values in the dimension's columns, block after block. Refused on Dask."""
+
+    def time_order(self, sample: Sample, time: Dimension) -> Ints:
+        """The rank in time of each row's period, block after block. Refused on Dask."""
+
+    def release(self) -> None:
+        """Free what only fitting needs."""
 
     def keys(self, sample: Sample, dimension: Dimension) -> Blocks[Ints]:
         """For each row, a key that is equal where the labels are."""

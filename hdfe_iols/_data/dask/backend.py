@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from operator import attrgetter, itemgetter
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -44,6 +44,8 @@ class Loaded(NamedTuple):
 
 class DaskBackend:
     """The `Backend` for a Dask frame. It serves one fit, and holds its rows until `release`."""
+
+    in_memory: ClassVar[bool] = False
 
     def __init__(self, data: Any, inputs: ModelInputs) -> None:
         # A copy of the recipe, not of the rows: `data[name] = ...` changes a frame in place.
@@ -93,6 +95,20 @@ class DaskBackend:
         left = _loaded(sample).rows.map(lambda numbers, gone: numbers[~gone], rows)
         self._rows = self._rows.only(left.by_bucket(list), dropped)
         return self
+
+    def rebuilt(self, sample: Sample, rows: Blocks[Mask], among: Sequence[Dimension]) -> Sample:
+        assert self._rows is not None
+        left = _loaded(sample).rows.map(lambda numbers, gone: numbers[~gone], rows)
+        self._rows = self._rows.only(left.by_bucket(list), sample.dropped)
+        return self.load(among)
+
+    def row_labels(self, sample: Sample, dimension: Dimension) -> pd.DataFrame:
+        raise not_on_dask(f"Reading {dimension.name!r} by row", "Call compute() on the data first.")
+
+    def time_order(self, sample: Sample, time: Dimension) -> Ints:
+        raise not_on_dask(
+            f"Ordering the rows by {time.name!r}", "Call compute() on the data first."
+        )
 
     def keys(self, sample: Sample, dimension: Dimension) -> Blocks[Ints]:
         loaded = _loaded(sample)

@@ -61,11 +61,7 @@ def identify(columns: Columns, plan: Plan) -> Identifiers | None:
     if columns is None:
         return None
     inputs, rows = plan.inputs, len(columns[OUTCOME])
-    status = row_status(
-        np.ones(rows, bool),
-        columns[OUTCOME] if inputs.is_exponential else None,
-        columns[WEIGHTS] if inputs.counts_copies else None,
-    )
+    status = row_status(np.ones(rows, bool), columns[OUTCOME], columns.get(WEIGHTS), inputs)
     groups = (
         np.zeros(rows) if plan.primary_fe is None else pd.factorize(columns[plan.primary_fe])[0]
     )
@@ -108,7 +104,7 @@ def build(
     if not status.any():
         return Bucket([]), Bucket([])
     if plan.primary_fe is None:
-        layout = arrange_in_runs(status)
+        layout = arrange_in_runs(status > 0)
     else:
         others = []
         for dimension, stretch in other_fe.items():
@@ -119,7 +115,7 @@ def build(
             others.append((rows.others[list(plan.keys).index(dimension)], places))
         sizes = np.bincount(rows.groups[status > 0]).astype(np.int32)
         levels = max((stretch.stop for stretch in other_fe.values()), default=0)
-        layout = arrange(status, rows.groups, sizes, others, levels)
+        layout = arrange(status > 0, rows.groups, sizes, others, levels)
     write = functools.partial(fill, design.columns, design_slots(columns, design))
     blocks = layout.load(write, len(design.columns), columns[OUTCOME], columns.get(WEIGHTS), origin)
 

@@ -17,6 +17,7 @@ from hdfe_iols._data.dask.partitions import ROW, Found
 from hdfe_iols._data.dask.prune import Cut, Tally, prune, tally
 from hdfe_iols._data.dask.shuffle import DESTINATION, Columns, shuffle
 from hdfe_iols._data.design import Design, build_design, common_origin
+from hdfe_iols._data.dummies import fill
 from hdfe_iols._data.rows import ModelInputs
 from hdfe_iols._data.sample import count_drops, nothing_left, order_dimensions
 from hdfe_iols._data.values import Categories
@@ -101,7 +102,8 @@ class Shuffled:
     def origin(self, design: Design) -> Floats:
         """The first row, from which all are measured when there are no fixed effects."""
         first = self.scheduler.total(self.buckets.map(_first_row), lambda one, _: one)
-        return common_origin(design, build.design_slots(first, design), 0)
+        slots = build.design_slots(first, design)
+        return common_origin(design, lambda rows, out: fill(design.columns, slots, rows, out), 0)
 
 
 def read_and_shuffle(
