@@ -37,7 +37,7 @@ with contextlib.suppress(BaseException):
     book = python_calamine.CalamineWorkbook.from_filelike(sys.stdin.buffer)
     for name in book.sheet_names:
         with contextlib.suppress(BaseException):
-            book.get_sheet_by_name(name)
+            book.get_sheet_by_name(name, load_merged_cells=False)
 """
 
 
@@ -109,7 +109,10 @@ def _choose_sheet(
             else:
                 names = [named_table(options.sheet, [s.name for s in sheets], "sheet")]
             for name in names:
-                sheet = book.get_sheet_by_name(name)
+                try:
+                    sheet = book.get_sheet_by_name(name, load_merged_cells=True)
+                except calamine.MergedCellsNotSupported:
+                    sheet = book.get_sheet_by_name(name, load_merged_cells=False)
                 if header := _find_header(sheet, wanted, options):
                     found[name] = sheet, header
     except calamine.PasswordError as error:
@@ -173,9 +176,15 @@ def _fill_merged(
     report: Report,
 ) -> None:
     """Give each row of a cell that is merged downwards its value, which only the first holds."""
+    from python_calamine import MergedCellsNotSupported
+
     column = position + (sheet.start or (0, 0))[1]
     merged = 0
-    for (top, left), (bottom, right) in sheet.merged_cell_ranges or ():
+    try:
+        ranges = sheet.merged_cell_ranges
+    except MergedCellsNotSupported:
+        return
+    for (top, left), (bottom, right) in ranges:
         first, last = top - header.row - 1, min(bottom - header.row - 1, len(cells) - 1)
         if left == right == column and 0 <= first < last:
             cells[first : last + 1] = [cells[first]] * (last + 1 - first)
