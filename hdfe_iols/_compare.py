@@ -17,7 +17,14 @@ from hdfe_iols._api import OTHER_SPELLINGS, fepois
 from hdfe_iols._data.frame import is_dask
 from hdfe_iols._data.memory import MemoryBackend
 from hdfe_iols._data.terms import evaluate
-from hdfe_iols._errors import EstimationWarning, HdfeError, InputError, NoSolutionError, warn
+from hdfe_iols._errors import (
+    EstimationWarning,
+    HdfeError,
+    InputError,
+    NoSolutionError,
+    prefixed,
+    warn,
+)
 from hdfe_iols._estimate.family import GAMMA, GAUSSIAN, POISSON, Family
 from hdfe_iols._estimate.problem import Controls
 from hdfe_iols._fit import Fit
@@ -29,7 +36,6 @@ from hdfe_iols._options import Options, read_options
 from hdfe_iols._pipeline import fit_formula, fit_model
 from hdfe_iols._post.conclusion import TableWithConclusion
 from hdfe_iols._post.contrast import contrast
-from hdfe_iols._post.solved import prefixed
 from hdfe_iols._public import public
 from hdfe_iols._report.description import ComparisonFacts
 from hdfe_iols._report.file import Content
@@ -61,8 +67,9 @@ class Comparison(Fits):
                 "contrast() needs the columns PPML and iOLS, and this comparison lacks one. PPML "
                 "cannot use instruments."
             )
-        iols, ppml = (self[name]._solved("contrast()") for name in ("iOLS", "PPML"))
-        return contrast(iols, ppml, param, alpha)
+        with self["iOLS"]._rows("contrast()") as iols:
+            scores, vcovs = zip(iols, self["PPML"]._solved("contrast()"), strict=True)
+            return contrast(scores, vcovs, param, alpha)  # type: ignore[arg-type]
 
     def _content(self) -> Content:
         return replace(super()._content(), comparison=self._facts)
@@ -174,7 +181,7 @@ def compare(
         columns.append(_Column(_EXTENSIVE, GAUSSIAN, "I({} > 0)"))
     if intensive:
         columns.append(_Column(_INTENSIVE, GAMMA, drops_zeros=True))
-    options = read_options(GAMMA, main._solved().sample.backend.columns, vcov, **arguments)
+    options = read_options(GAMMA, main._solved()[0].sample.backend.columns, vcov, **arguments)
     return _beside(main, columns, options)
 
 
@@ -190,11 +197,11 @@ def _poisson_has_estimate(fml: str, data: Any, vcov: Vcov | None, given: dict[st
 
 def _beside(main: Fit, columns: list[_Column], options: Options) -> Comparison:
     """Fit every column on the frame of `main`, the iOLS fit. One that fails becomes a note."""
-    backend = main._solved().sample.backend
+    backend = main._solved()[0].sample.backend
     assert isinstance(backend, MemoryBackend)
     model, frame = backend.inputs.model, backend.workspace.frame
     # A default would be chosen afresh for each column, and all must share that of iOLS.
-    options = replace(options, spec=replace(main._solved().vcov.spec, is_default=False))
+    options = replace(options, spec=replace(main._solved()[1].spec, is_default=False))
 
     def on_every_row(factor: Factor) -> Floats:
         return np.asarray(evaluate(factor, frame, backend.inputs.afresh().scope, None).slots[0])
@@ -221,7 +228,7 @@ def _beside(main: Fit, columns: list[_Column], options: Options) -> Comparison:
                 rows = fit.sample
                 counts = None if copies is None else copies[rows]
                 zeros[column.name] = float(np.average(~positive[rows], weights=counts))
-                for warning in fit._solved().warnings:
+                for warning in fit._warnings:
                     if str(warning) not in said:
                         said.add(str(warning))
                         warn(prefixed(f"In the column {column.name!r}: ", warning))
@@ -235,22 +242,20 @@ def _fit(
 ) -> Fit:
     """One column. `positive` marks the rows of the frame with y > 0."""
     inputs = backend.inputs.afresh()
-    if column.family == GAMMA and not column.drops_zeros:
+    if column.family.can_difference and not column.drops_zeros:
         return main
-    if column.family == POISSON and inputs.model.endogenous:
+    if not column.family.takes_instruments and inputs.model.endogenous:
         raise InputError("It cannot use instruments.")
     if column.name == _EXTENSIVE:
         inputs = replace(inputs, offset=None)
-    if column.family == GAUSSIAN:
+    if not column.family.is_exponential:
         options = replace(options, debias=False)
-    if column.family != GAMMA:
+    if not column.family.can_difference:
         controls = Controls(tol=options.controls.tol)
         options = replace(options, method="hdfe", short=(), splits=0, controls=controls)
     elif options.method == "auto" and inputs.model.dimensions:
         # Fewer rows could tip "auto" to another method, and the margins would not compare.
-        options = replace(
-            options, method=main.method, short=main._solved().estimate.problem.scheme.short
-        )
+        options = replace(options, method=main.method, short=main._solved()[0].short)
     inputs = replace(
         inputs,
         model=_with_outcome(inputs.model, column.outcome),

@@ -108,3 +108,9 @@ UNPRINTABLE = re.compile(r"[\0-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\ud
 def one_line(text: str) -> str:
     r"""The text with each line break or control character spelled out, as \n or \x1b."""
     return UNPRINTABLE.sub(lambda found: ascii(found[0])[1:-1], text)
+
+
+def prefixed(prefix: str, warning: str | EstimationWarning) -> EstimationWarning:
+    """The warning, of its own class, after a phrase that says which model it concerns."""
+    kind = EstimationWarning if isinstance(warning, str) else type(warning)
+    return kind(f"{prefix}{warning}")

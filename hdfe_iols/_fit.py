@@ -2,22 +2,36 @@
 
 from __future__ import annotations
 
+import functools
 import os
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from hdfe_iols._errors import InputError, check_choice, check_whole, warn
-from hdfe_iols._inference.spec import Ssc, Vcov
-from hdfe_iols._post import inference
+from hdfe_iols._data.memory import MemoryBackend
+from hdfe_iols._errors import (
+    EstimationWarning,
+    HdfeError,
+    InputError,
+    check_choice,
+    check_whole,
+    warn,
+)
+from hdfe_iols._inference.bias import debiased, estimated_bias
+from hdfe_iols._inference.checks import checked_covariance
+from hdfe_iols._inference.covariance import parse_spec
+from hdfe_iols._inference.scores import Scores
+from hdfe_iols._inference.spec import Covariance, Spec, Ssc, Vcov, as_ssc
+from hdfe_iols._post import inference, predict
 from hdfe_iols._post.combinations import joint_band, lincom, nlcom, wald_test
 from hdfe_iols._post.conclusion import SeriesWithConclusion
-from hdfe_iols._post.describe import averages_table
+from hdfe_iols._post.describe import averages_table, describe
 from hdfe_iols._post.park import park_test
 from hdfe_iols._post.reset import reset_test
-from hdfe_iols._post.solved import Solved
+from hdfe_iols._post.statistics import fit_statistics
 from hdfe_iols._public import OF_FIT, missing_attribute
 from hdfe_iols._report import description as frames
 from hdfe_iols._report import file
@@ -28,6 +42,7 @@ from hdfe_iols._report.tables import etable
 from hdfe_iols._report.tables.ours import _Described
 from hdfe_iols._report.tables.terms import select
 from hdfe_iols._runtime.blocks import using_threads
+from hdfe_iols._runtime.progress import progress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -37,7 +52,10 @@ if TYPE_CHECKING:
 class Fit(_Described):
     """The result of `feiols`, `fepois` or `feols`. It never changes, and can be pickled."""
 
-    _source: Solved | Description  # A lean fit has only its description.
+    _record: Description  # All that a lean or loaded fit has.
+    _scores: Scores | None = None  # They hold the solution, and through it the rows.
+    _vcov: Covariance | None = None
+    _threads: int | None = None  # As the caller asked, for every later pass over the rows.
 
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, standard errors, t statistics, p-values and 1 − `alpha` intervals, by term."""
@@ -124,7 +142,7 @@ class Fit(_Described):
         Every fit has `rmse` and `cor2`. OLS adds `r2`, `adj_r2` and, with fixed effects,
         `r2_within`. PPML adds `deviance`, `loglik` and `pseudo_r2`.
         """
-        statistics = self._description.statistics or self._solved("stats()").statistics
+        statistics = self._description.statistics or self._statistics
         return pd.Series(statistics, name="Statistic", dtype=float)
 
     def summary(self, digits: int = 4) -> None:
@@ -157,7 +175,11 @@ class Fit(_Described):
         ssc: Ssc | None = None,
     ) -> Fit:
         """The same estimates under another covariance. Nothing is refitted."""
-        return Fit(self._solved("with_vcov()").with_vcov(spec, vcov_kwargs, ssc))
+        with self._rows("with_vcov()") as (scores, vcov):
+            chosen = vcov.spec
+            if spec is not None or vcov_kwargs is not None:
+                chosen = parse_spec(spec or chosen.kind, vcov_kwargs, scores.sample.backend.columns)
+            return self._under(scores, chosen, vcov.ssc if ssc is None else as_ssc(ssc))
 
     def bias(self) -> pd.Series:
         """The incidental-parameter bias of each coefficient, to first order; zero for `feols`.
@@ -165,14 +187,16 @@ class Fit(_Described):
         It is what `debias` subtracts, also when called on a fit that is already debiased.
         """
         names = pd.Index(self._description.names, name="Coefficient")
-        return pd.Series(self._solved("bias()").bias(), names, name="Bias")
+        with self._rows("bias()") as (scores, _):
+            return pd.Series(scores.shown(estimated_bias(scores)), names, name="Bias")
 
     def debias(self) -> Fit:
         """A fit whose coefficients are these less `bias()`. Nothing is refitted.
 
         A covariance that you chose stays. The default becomes CRV3 or HC3, to allow for leverage.
         """
-        return Fit(self._solved("debias()").debiased())
+        with self._rows("debias()") as (scores, vcov):
+            return self._under(debiased(scores), vcov.spec, vcov.ssc)
 
     def wald_test(self, R: Any = None, q: Any = None, distribution: str | None = None) -> pd.Series:
         """Test Rβ = q; by default, that every slope is zero.
@@ -194,12 +218,11 @@ class Fit(_Described):
         seed: int = 0,
     ) -> pd.DataFrame:
         """Wild cluster score bootstrap p-values for β = `null`, and intervals, for few clusters."""
-        solved = self._solved("bootstrap()")
-        with using_threads(solved.threads):
+        with self._rows("bootstrap()") as (scores, vcov):
             return inference.bootstrap_table(
-                solved.sandwich,
-                solved.description,
-                solved.vcov.spec,
+                scores.as_shown(),
+                self._description,
+                vcov.spec,
                 param,
                 reps,
                 cluster,
@@ -217,15 +240,13 @@ class Fit(_Described):
 
     def first_stage_tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficients of the excluded instruments in each first stage."""
-        solved = self._solved("first_stage_tidy()")
-        with using_threads(solved.threads):
-            return inference.first_stage_slopes(solved.estimate, solved.vcov, solved.ssc, alpha)
+        with self._rows("first_stage_tidy()") as (scores, vcov):
+            return inference.first_stage_slopes(scores.solution, vcov, alpha)
 
     def overid_test(self) -> pd.Series:
         """The χ² test that the extra instruments agree, under the fit's covariance."""
-        solved = self._solved("overid_test()")
-        with using_threads(solved.threads):
-            return inference.overid_series(solved.estimate, solved.vcov, solved.ssc)
+        with self._rows("overid_test()") as (scores, vcov):
+            return inference.overid_series(scores, vcov)
 
     def reset_test(
         self, degree: int = 2, *, effects: bool | None = None, alpha: float = 0.05
@@ -236,7 +257,8 @@ class Fit(_Described):
         `alpha`. `effects=True` puts the estimated fixed effects in the index too, which can reject
         a true model. By default they go in only if Xβ̂ alone leaves nothing to test.
         """
-        return reset_test(self._solved("reset_test()"), degree, effects, alpha)
+        with self._rows("reset_test()") as (scores, vcov):
+            return reset_test(scores.solution, vcov, degree, effects, alpha)
 
     def park_test(self, alpha: float = 0.05) -> SeriesWithConclusion:
         """The power λ in Var(y | x) = φμ^λ. PPML is efficient if it is 1, and iOLS if it is 2.
@@ -244,7 +266,8 @@ class Fit(_Described):
         It gives λ, its error, its 1 − `alpha` interval and the p-values of those two cases, and
         prints what to conclude.
         """
-        return park_test(self._solved("park_test()"), alpha)
+        with self._rows("park_test()") as (scores, vcov):
+            return park_test(scores, vcov, alpha)
 
     def predict(self, newdata: Any = None, type: str = "response") -> Any:
         """The mean of y for each row of the data or of `newdata`, NaN where there is none.
@@ -252,15 +275,13 @@ class Fit(_Described):
         `type="link"` gives the index instead. The result is an array, or a lazy series on Dask.
         """
         check_choice("type", type, ("response", "link"))
-        solved = self._solved("predict()")
-        with using_threads(solved.threads):
-            return solved.rows.predict(newdata, type == "link")
+        with self._rows("predict()") as (scores, _):
+            return predict.predict(scores.solution, newdata, type == "link")
 
     def resid(self) -> Any:
         """y less its fitted mean, for each row of the data; NaN outside the sample."""
-        solved = self._solved("resid()")
-        with using_threads(solved.threads):
-            return solved.rows.residuals()
+        with self._rows("resid()") as (scores, _):
+            return predict.residuals(scores.solution)
 
     def fixef(self) -> dict[str, pd.Series]:
         """The effects of each dimension by label, on the scale of the index.
@@ -268,9 +289,8 @@ class Fit(_Described):
         In each connected component the first level of a dimension is 0, except in the largest (or
         differenced) dimension, which holds the constant.
         """
-        solved = self._solved("fixef()")
-        with using_threads(solved.threads):
-            return solved.rows.effects()
+        with self._rows("fixef()") as (scores, _):
+            return predict.effects_by_label(scores.solution)
 
     def lean(self) -> Fit:
         """This fit without its rows: small, and with no record of the data in it.
@@ -331,7 +351,8 @@ class Fit(_Described):
     @property
     def sample(self) -> Any:
         """A mask over the input's rows, by position."""
-        return self._solved("sample").rows.mask()
+        with self._rows("sample") as (scores, _):
+            return predict.sample_mask(scores.sample)
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -363,21 +384,59 @@ class Fit(_Described):
 
     @property
     def _description(self) -> Description:
-        return self._source.description if isinstance(self._source, Solved) else self._source
+        return self._record
+
+    @functools.cached_property
+    def _statistics(self) -> dict[str, float]:
+        with self._rows("stats()") as (scores, _):
+            return fit_statistics(scores.solution)
+
+    @functools.cached_property
+    def _full_description(self) -> Description:
+        """With the statistics, or with a note of why there are none."""
+        description = self._description
+        if self._scores is None:
+            return description
+        try:
+            return replace(description, statistics=self._statistics)
+        except HdfeError as error:
+            note = f"The fit statistics could not be computed. {error}"
+        except Exception as error:
+            # A summary must outlast a Dask cluster, whose errors have no common base.
+            if isinstance(self._scores.sample.backend, MemoryBackend):
+                raise
+            note = f"The fit statistics need the rows, which Dask could not give ({error!r})."
+        return replace(description, notes=(*description.notes, note))
 
     @property
-    def _full_description(self) -> Description:
-        return self._source.full_description if isinstance(self._source, Solved) else self._source
+    def _warnings(self) -> list[str | EstimationWarning]:
+        """All that a new fit warns of, each under its own class."""
+        scores, vcov = self._solved()
+        return [*scores.solution.warnings, *vcov.warnings]
 
     def _summary_text(self, digits: int = 4) -> str:
         digits = check_whole("digits", digits, 0)
         return summarise(self._full_description).text(digits)
 
-    def _solved(self, needed_by: str = "This") -> Solved:
+    def _solved(self, needed_by: str = "This") -> tuple[Scores, Covariance]:
         """The side of the fit that holds rows, which a lean fit refuses."""
-        if not isinstance(self._source, Solved):
+        if self._scores is None or self._vcov is None:
             raise InputError(
                 f"{needed_by} needs the rows of the data, which a lean or loaded fit does not "
                 "hold. Call it on the original fit, before lean() or save()."
             )
-        return self._source
+        return self._scores, self._vcov
+
+    @contextmanager
+    def _rows(self, needed_by: str) -> Iterator[tuple[Scores, Covariance]]:
+        """`_solved`, for work that runs on the fit's threads and shows a bar if it is long."""
+        solved = self._solved(needed_by)
+        with using_threads(self._threads), progress(needed_by, None, True):
+            yield solved
+
+    def _under(self, scores: Scores, spec: Spec, ssc: Ssc) -> Fit:
+        """A fit on the same rows, with the warnings of its covariance given."""
+        vcov = checked_covariance(scores, spec, ssc)
+        for warning in vcov.warnings:
+            warn(warning)
+        return Fit(describe(scores, vcov, self._description.split), scores, vcov, self._threads)

@@ -1,6 +1,6 @@
 """The stages of a fit, in their order.
 
-    frame + formula → sample → problem → solution → estimate → covariance → result
+    frame + formula → sample → effects → solution → scores → fit
 
 `fit_formula` turns a call into models and their rows, and `fit_model` fits one of them.
 """
@@ -16,21 +16,24 @@ from hdfe_iols._data.memory import MemoryBackend, Split, Workspace, subsamples
 from hdfe_iols._data.rows import ModelInputs
 from hdfe_iols._data.sample import Backend
 from hdfe_iols._data.terms import Scope, capture, refuse_beyond_a_row
-from hdfe_iols._errors import HdfeError, InputError, NoSolutionError, not_on_dask
+from hdfe_iols._errors import HdfeError, InputError, NoSolutionError, not_on_dask, prefixed, warn
 from hdfe_iols._estimate.algorithms import Scheme, choose_scheme
 from hdfe_iols._estimate.existence import CheckedSample, check_sample
-from hdfe_iols._estimate.family import POISSON, Family
+from hdfe_iols._estimate.family import Family
 from hdfe_iols._estimate.newton import SampleChangedError
-from hdfe_iols._estimate.problem import Solution, build_problem
+from hdfe_iols._estimate.problem import Correction, Solution, build_problem
 from hdfe_iols._estimate.solve import jackknife, solve
 from hdfe_iols._fit import Fit
 from hdfe_iols._fits import Fits
 from hdfe_iols._formula import Expression, Model, expand, parse
+from hdfe_iols._inference.bias import debiased
+from hdfe_iols._inference.checks import checked_covariance
 from hdfe_iols._inference.covariance import refuse_on_dask
-from hdfe_iols._inference.scores import scores_at
+from hdfe_iols._inference.scores import Scores, scores_at
 from hdfe_iols._options import Options, read_options
-from hdfe_iols._post.estimate import Estimate, debiased, effective_groups, sample_warnings
-from hdfe_iols._post.solved import Solved
+from hdfe_iols._post.aggregate import reported
+from hdfe_iols._post.describe import describe, sample_warnings
+from hdfe_iols._post.regressors import describe_regressors
 from hdfe_iols._runtime.blocks import using_threads
 from hdfe_iols._runtime.progress import progress
 
@@ -62,10 +65,11 @@ def fit_model(backend: Backend, options: Options, split: Split | None = None) ->
             break
         except SampleChangedError as error:
             checked = error.checked
-    estimate = _estimate(solution, options, warnings)
+    scores = _shown_scores(_finished(solution, options, warnings))
     if options.debias:
-        estimate = debiased(estimate)
-    return Fit(Solved.of(estimate, options.spec, options.ssc, options.threads, split))
+        scores = debiased(scores)
+    vcov = checked_covariance(scores, options.spec, options.ssc)
+    return Fit(describe(scores, vcov, split), scores, vcov, options.threads)
 
 
 def _fit_in_memory(frame: Frame, all_inputs: list[ModelInputs], options: Options) -> Fit | Fits:
@@ -119,7 +123,8 @@ def _fit_all(backends: Sequence[tuple[Backend, Split | None]], options: Options)
             except HdfeError as error:
                 _add_prefix(error, prefix)
                 raise
-            fits[-1]._solved().warn(prefix)
+            for warning in fits[-1]._warnings:
+                warn(prefixed(prefix, warning))
             advance()
     return fits[0] if is_single else Fits(fits)
 
@@ -145,9 +150,9 @@ def _solve(checked: CheckedSample, scheme: Scheme, options: Options) -> tuple[So
     return solve(problem, options.controls), [warning]
 
 
-def _estimate(solution: Solution, options: Options, warnings: list[str]) -> Estimate:
-    """The slopes after any jackknife, with the parts of their covariance."""
-    problem, slopes, splits = solution.problem, solution.slopes, 0
+def _finished(solution: Solution, options: Options, warnings: list[str]) -> Solution:
+    """The solution with the warnings on its sample and method, and with any jackknife."""
+    problem, correction = solution.problem, None
     is_auto = options.method == "auto" and not options.short
     warnings = warnings + sample_warnings(problem, is_auto=is_auto)
     if options.short and not options.short_in(problem.sample.inputs.model):
@@ -156,14 +161,22 @@ def _estimate(solution: Solution, options: Options, warnings: list[str]) -> Esti
         warnings.append("The jackknife was not run: it corrects 'within', which was not chosen.")
     elif options.splits:
         slopes, splits = jackknife(solution, options.controls, options.splits, options.seed)
+        correction = Correction(solution.slopes - slopes, splits=splits)
         if splits < options.splits:
             warnings.append(
                 f"The jackknife used {splits} of {options.splits} splits; the others had a half "
                 "with no estimate."
             )
-    sandwich = scores_at(solution)
-    groups = effective_groups(sandwich)
-    return Estimate(solution, sandwich, options.controls, slopes, splits, groups, tuple(warnings))
+    return replace(
+        solution, controls=options.controls, warnings=tuple(warnings), correction=correction
+    )
+
+
+def _shown_scores(solution: Solution) -> Scores:
+    """The scores, told which coefficients the fit shows: those of sunab() are averages."""
+    regressors, averaging = reported(describe_regressors(solution.problem))
+    names = [regressor.name for regressor in regressors if regressor.dropped is None]
+    return replace(scores_at(solution), averaging=averaging, names=names)
 
 
 def _all_inputs(models: Sequence[Model], frame: Frame, options: Options) -> list[ModelInputs]:
@@ -171,7 +184,7 @@ def _all_inputs(models: Sequence[Model], frame: Frame, options: Options) -> list
     labels = options.spec.labels if options.spec else ()
     unscoped = []
     for model in models:
-        if model.endogenous and options.family == POISSON:
+        if model.endogenous and not options.family.takes_instruments:
             raise InputError("fepois takes no instruments. Use feiols, which fits the same mean.")
         options.short_in(model)
         unscoped.append(

@@ -130,7 +130,7 @@ def test_the_outcome_may_be_an_expression(data, outcome):
 def test_unused_columns_are_not_copied(data):
     held = (
         hi.compare("patents ~ treated | firm", data)[0]
-        ._solved()
+        ._solved()[0]
         .sample.backend.columns.column("cost")
     )
     assert np.shares_memory(held.to_numpy(), data["cost"].to_numpy())

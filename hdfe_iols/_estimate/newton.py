@@ -64,8 +64,6 @@ from hdfe_iols._runtime.blocks import Blocks, Largest
 
 # A fit that misses some row by this much in logs may be worse than no fit.
 _WILD = 15.0
-# One closed-form move multiplies a level's mean by at most this, so that it stays finite.
-_LARGEST_FACTOR = 1e12
 
 
 def starting_point(problem: Problem) -> Point:
@@ -105,10 +103,10 @@ def with_best_constant(problem: Problem, slopes: Floats, effects: Floats) -> Poi
     Where the primary dimension absorbs the constant, there is nothing to set.
     """
     point = evaluate(problem, slopes, effects)
-    sign, constant = problem.family.sign, _constant_direction(problem)
-    if constant is None or not sign or not point.is_finite:
+    constant = _constant_direction(problem)
+    if constant is None or not problem.family.is_exponential or not point.is_finite:
         return point
-    shift = sign * np.log(problem.blocks.sum(_linear_weight, sign) / point.sums.curvature)
+    shift = problem.family.constant_shift(problem.blocks, point.sums.curvature)
     point = evaluate(problem, slopes + shift * constant[0], effects + shift * constant[1])
     return balanced(problem, point)
 
@@ -120,16 +118,15 @@ def balanced(problem: Problem, point: Point, is_far: Mask | None = None) -> Poin
     weight by at most about 1; this closes any gap at once. If `is_far` marks levels, only their
     dimensions move.
     """
-    sign, first = problem.family.sign, 0
+    first = 0
     for dimension in problem.dimensions:
         own = slice(first, first + problem.sample.levels[dimension])
         first = own.stop
         if is_far is not None and not is_far[own].any():
             continue
         score, curvature = point.sums.level_score[own], point.sums.level_curvature[own]
-        factors = 1 + sign * score / np.maximum(curvature, 1e-30 * np.abs(score) + 1e-300)
         effects = point.effects.copy()
-        effects[own] += sign * np.log(np.clip(factors, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR))
+        effects[own] += problem.family.level_shifts(score, curvature)
         trial = evaluate(problem, point.slopes, effects)
         if trial.is_finite and trial.sums.loss <= point.sums.loss:
             point = trial
@@ -146,11 +143,6 @@ def _constant_direction(problem: Problem) -> tuple[Floats, Floats] | None:
     else:
         slopes[0] = 1
     return slopes, effects
-
-
-def _linear_weight(block: Block, sign: float) -> float:
-    """Σb in the loss a·exp(t) − b·t of `family.py`. The best constant makes Σh equal to it."""
-    return float(block.weights @ block.outcome if sign > 0 else block.weights.sum())
 
 
 # What max|θ| is taken to be. It is 1 or 2 for the indexes of small sets of levels, and Σ|e| already

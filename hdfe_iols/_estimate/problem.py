@@ -14,9 +14,10 @@ What a solver is told, and what it returns.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -160,6 +161,11 @@ class Problem:
     def width(self) -> int:
         """The number of the design's columns: regressors, instruments and the offset."""
         return len(self.offset)
+
+    @property
+    def labels(self) -> tuple[str, str]:
+        """The value of `Fit.method`, and the estimator's title."""
+        return self.family.labels(self.scheme.name, self.first_stage is not None)
 
     @property
     def names(self) -> list[str]:
@@ -459,6 +465,17 @@ class Record(NamedTuple):
     kappa: float = np.nan
 
 
+class Correction(NamedTuple):
+    """An estimate of the bias that the fixed effects cause."""
+
+    values: Floats  # (k) What to subtract from the slopes.
+    is_approximate: bool = False  # Some block of the Jacobian was too large to invert.
+    splits: int = 0  # Those that the jackknife used; 0 for the analytic correction.
+
+
+Found = TypeVar("Found")
+
+
 @dataclass(frozen=True)
 class Solution:
     """A root of the estimating equations, with what its covariance needs.
@@ -479,6 +496,12 @@ class Solution:
         Whether some effects have no finite value, although the slopes do.
     unsolved
         (levels) What is left of the levels' linearised equations after the last step.
+    controls
+        How the solver was run.
+    warnings
+        What the user should know of the sample and the method, under any covariance.
+    correction
+        The bias that is removed from the slopes that the fit reports, if any is.
     """
 
     problem: Problem
@@ -491,3 +514,29 @@ class Solution:
     history: list[Record]
     drifts: bool
     unsolved: Floats
+    controls: Controls = field(default_factory=Controls)
+    warnings: tuple[str, ...] = ()
+    correction: Correction | None = None
+    _found: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
+
+    @property
+    def estimates(self) -> Floats:
+        """(k) The slopes less any correction."""
+        return self.slopes if self.correction is None else self.slopes - self.correction.values
+
+    @property
+    def is_debiased(self) -> bool:
+        """Whether the analytic correction was made, even if it came to zero."""
+        return self.correction is not None and not self.correction.splits
+
+    @property
+    def is_corrected(self) -> bool:
+        """Whether the jackknife or the analytic correction has moved the slopes."""
+        correction = self.correction
+        return correction is not None and bool(correction.splits or correction.values.any())
+
+    def once(self, compute: Callable[[Solution], Found]) -> Found:
+        """`compute(self)`, which is kept for later calls. Fitted values are found this way."""
+        if compute not in self._found:
+            self._found[compute] = compute(self)
+        return self._found[compute]

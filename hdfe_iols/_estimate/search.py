@@ -18,7 +18,7 @@ import numpy as np
 
 from hdfe_iols._effects.factors import Visits, excerpt, find_visits, local_factor
 from hdfe_iols._errors import ConvergenceError
-from hdfe_iols._estimate.family import GAMMA, PrimaryFE
+from hdfe_iols._estimate.family import PrimaryFE
 from hdfe_iols._estimate.problem import (
     Merit,
     Point,
@@ -169,7 +169,7 @@ class LocalSteps:
         self._problem, self._tol = problem, tol
         self._floor = np.broadcast_to(floor, problem.demeaner.size)
         # Where the gamma loss may fall without bound, `divergence.py` must see every step.
-        is_bounded = problem.family != GAMMA or problem.primary is PrimaryFE.DIFFERENCED
+        is_bounded = not problem.family.may_be_unbounded or problem.primary is PrimaryFE.DIFFERENCED
         self._applies = is_bounded and problem.first_stage is None and not problem.demeaner.is_small
         # Whether the loss has become flat along a long step: an effect goes to infinity.
         self.has_seen_drift = False

@@ -15,7 +15,6 @@ from hdfe_iols._data.block import Block
 from hdfe_iols._data.values import in_order
 from hdfe_iols._errors import ConvergenceError, HdfeError, NoSolutionError, listed
 from hdfe_iols._estimate.existence import check_sample
-from hdfe_iols._estimate.family import GAMMA
 from hdfe_iols._estimate.newton import DeferredCheck, newton, starting_point, with_best_constant
 from hdfe_iols._estimate.problem import Controls, Point, Problem, Solution, build_problem
 from hdfe_iols._estimate.rank import solve_scaled
@@ -59,7 +58,9 @@ def _root_can_stand_in(problem: Problem, controls: Controls) -> bool:
     """
     is_plain = controls.solver == "accelerated" and problem.first_stage is None
     is_within = problem.scheme.name == "within"
-    return is_plain and problem.uses_own_columns and (is_within or problem.family != GAMMA)
+    return (
+        is_plain and problem.uses_own_columns and (is_within or not problem.family.may_be_unbounded)
+    )
 
 
 def _solve(problem: Problem, controls: Controls, check: DeferredCheck) -> Solution:
@@ -80,7 +81,7 @@ def _solve(problem: Problem, controls: Controls, check: DeferredCheck) -> Soluti
 def _check_flat_directions(problem: Problem) -> None:
     """Along an index that is zero on all positive rows, the gamma loss is a straight line."""
     checked = problem.checked
-    if problem.family != GAMMA or problem.scheme.short:
+    if not problem.family.may_be_unbounded or problem.scheme.short:
         return
     if checked.identified_by_zeros:
         positions = [problem.columns.index(at) for at in checked.identified_by_zeros]

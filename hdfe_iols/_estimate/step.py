@@ -34,7 +34,7 @@ from hdfe_iols._effects.effects import column_spreads, gram_after, rounding_floo
 from hdfe_iols._effects.gradients import largest_mean
 from hdfe_iols._effects.passes import RIDGE, Sweep, WeightedDesign, linear_index, sweep
 from hdfe_iols._errors import NoSolutionError, listed
-from hdfe_iols._estimate.family import GAMMA, PrimaryFE
+from hdfe_iols._estimate.family import PrimaryFE
 from hdfe_iols._estimate.problem import Point, Problem, eta_unit
 from hdfe_iols._estimate.rank import solve_scaled
 from hdfe_iols._runtime.arrays import Floats, Indices
@@ -318,7 +318,7 @@ class DivergenceCheck:
         With differencing there is no need: an effect may drift while the slopes converge.
         """
         problem = self._problem
-        if problem.family != GAMMA or direction.largest < LARGE_CHANGE:
+        if not problem.family.may_be_unbounded or direction.largest < LARGE_CHANGE:
             return False
         if problem.primary is PrimaryFE.DIFFERENCED:
             self._check_differenced_step(step, direction)

@@ -18,6 +18,7 @@ for each dimension. Where they are groups, it takes one pass and no solve.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -35,11 +36,13 @@ from hdfe_iols._effects.inverse import (
     outer_products,
 )
 from hdfe_iols._effects.passes import RowWeights
+from hdfe_iols._errors import InputError
 from hdfe_iols._estimate.algorithms import LONG_GROUP
-from hdfe_iols._estimate.family import GAMMA, PrimaryFE
+from hdfe_iols._estimate.family import Family, PrimaryFE
+from hdfe_iols._estimate.problem import Correction
 from hdfe_iols._inference.scores import Scores, partialled
 from hdfe_iols._runtime.arrays import Floats, Indices
-from hdfe_iols._runtime.blocks import Blocks
+from hdfe_iols._runtime.blocks import Blocks, Largest
 from hdfe_iols._runtime.jit import kernel
 
 
@@ -56,7 +59,7 @@ def units_are_groups(fit: Scores) -> bool:
     They are if it is differenced or, for PPML and OLS, if `method="auto"` would difference it.
     """
     sample = fit.sample
-    if fit.is_differenced or fit.family == GAMMA or sample.primary_fe is None:
+    if fit.is_differenced or fit.family.can_difference or sample.primary_fe is None:
         return fit.is_differenced
     return sample.nobs < LONG_GROUP * sample.levels[sample.primary_fe]
 
@@ -182,13 +185,6 @@ def _group_pulls(
 _BLOCKS_FOR_FACTOR = 10
 
 
-class Bias(NamedTuple):
-    """The estimated bias."""
-
-    values: Floats  # By coefficient.
-    is_approximate: bool  # Some block was too large to invert, and its diagonal stood in for it.
-
-
 class RowUnits(NamedTuple):
     """How far a row's residual moves its own effects, when units are rows."""
 
@@ -210,7 +206,7 @@ def has_bias(fit: Scores) -> bool:
         return False
     if units_are_groups(fit):
         return len(fit.estimated_fe) > 0
-    return fit.family == GAMMA and fit.primary is PrimaryFE.ESTIMATED
+    return fit.family.can_difference and fit.primary is PrimaryFE.ESTIMATED
 
 
 def row_units(fit: Scores) -> RowUnits:
@@ -221,15 +217,18 @@ def row_units(fit: Scores) -> RowUnits:
     return RowUnits(per_level, _factor(first), fit.sample.inputs.counts_copies)
 
 
-def analytic_bias(fit: Scores) -> Bias:
+def analytic_bias(fit: Scores) -> Correction:
     """The sum of the bias over the estimated dimensions."""
     if not has_bias(fit):
-        return Bias(np.zeros(len(fit.reporting)), False)
+        return Correction(np.zeros(len(fit.reporting)), False)
     rows = rows_of(fit, always_centred=True)
     if not units_are_groups(fit):
-        return Bias(_bias(fit, fit.weighted.blocks.map(_row_shifts, rows, row_units(fit))), False)
+        return Correction(
+            _bias(fit, fit.weighted.blocks.map(_row_shifts, rows, row_units(fit))), False
+        )
 
-    levels, sign = len(fit.weighted.level_weight), fit.family.sign
+    levels = len(fit.weighted.level_weight)
+    sign = fit.weighted.blocks.map(_curvature_growth, fit.family, rows)
     total, is_approximate = np.zeros(len(fit.reporting)), False
     for at in range(len(fit.estimated_fe)):
         dummies = rows.map(dummies_of, [at], levels)
@@ -243,7 +242,11 @@ def analytic_bias(fit: Scores) -> Bias:
             diagonal = group_diagonal(one_dimension, fit.weighted.level_weight, is_sparse=True)
             shifts, is_approximate = one_dimension.map(_diagonal_shifts, diagonal, sign), True
         total += _factor(len(layout.sizes)) * _bias(fit, shifts)
-    return Bias(total, is_approximate)
+    return Correction(total, is_approximate)
+
+
+def _curvature_growth(block: Block, family: Family, rows: Rows) -> Floats | float:
+    return family.curvature_growth(block, rows.curvature, rows.resid)
 
 
 def _factor(blocks: int) -> float:
@@ -271,7 +274,7 @@ def _residual_products(dummies: Dummies, layout: Layout) -> Floats:
 
 
 def _exact_shifts(
-    dummies: Dummies, inverse: BlockDiagonal, variance: BlockDiagonal, sign: float
+    dummies: Dummies, inverse: BlockDiagonal, variance: BlockDiagonal, sign: Floats | float
 ) -> Floats:
     moves = inverse.times(dummies, dummies.by_cell(dummies.rows.resid))
     return dummies.times(moves) + sign / 2 * variance.quadratic_forms(dummies)
@@ -281,6 +284,62 @@ def _rows_behind(dummies: Dummies) -> Rows:
     return dummies.rows
 
 
-def _diagonal_shifts(rows: Rows, diagonal: Diagonal, sign: float) -> Floats:
+def _diagonal_shifts(rows: Rows, diagonal: Diagonal, sign: Floats | float) -> Floats:
     u, v = group_pulls(rows, diagonal)
     return u + sign / 2 * v
+
+
+# Group means of a random vector over the levels agree to this, if the panel is balanced.
+_ROUNDING = 1e-9
+
+
+def estimated_bias(scores: Scores) -> Floats:
+    """(k) The bias of the uncorrected slopes: what `debiased` subtracts."""
+    solution = scores.solution
+    correction = solution.correction if solution.is_debiased else None
+    return (correction or _bias_or_refusal(scores)).values.copy()
+
+
+def debiased(scores: Scores) -> Scores:
+    """The same scores, with the bias removed from the slopes of their solution."""
+    solution = scores.solution
+    if solution.is_debiased:
+        return scores
+    if solution.correction is not None:
+        raise InputError(
+            "The jackknife has already corrected the bias that debias=True removes. Use one of "
+            "them."
+        )
+    return replace(scores, solution=replace(solution, correction=_bias_or_refusal(scores)))
+
+
+def has_correction(scores: Scores) -> bool:
+    """Whether the method is "hdfe" or "within", or has the same equations on this sample."""
+    problem = scores.solution.problem
+    sample, short = problem.sample, problem.scheme.short
+    if problem.scheme.name in ("hdfe", "within") or len(sample.levels) == 1:
+        return True
+    if len(short) > 1:
+        return False
+    # Differencing leaves the dummies' span as it is only if all groups weigh the levels alike.
+    effects = np.random.default_rng(0).random(sum(sample.levels[d] for d in sample.other_fe))
+    extremes = sample.blocks.sum(_extreme_means, effects).value
+    return bool(extremes.sum() < _ROUNDING)
+
+
+def _bias_or_refusal(scores: Scores) -> Correction:
+    if not has_correction(scores):
+        method = scores.solution.problem.scheme.name
+        raise InputError(
+            f"method={method!r} has no bias correction on this sample. Its bias comes "
+            "from demeaning the regressors by dimensions that it does not difference exactly, and "
+            "the correction does not see that. Use method='within'."
+        )
+    return analytic_bias(scores)
+
+
+def _extreme_means(block: Block, effects: Floats) -> Largest:
+    """The largest group mean of the effects, and the negative of the smallest."""
+    by_row = effects[block.codes].sum(axis=1)
+    means = block.by_group(block.weights * by_row) / block.by_group(block.weights)
+    return Largest(np.array([means.max(), -means.min()]))

@@ -11,8 +11,8 @@ import numpy as np
 from hdfe_iols._errors import EstimationWarning, InferenceWarning, InputError
 from hdfe_iols._formula import Dimension
 from hdfe_iols._inference.leave_out import APPROXIMATE, leave_out
-from hdfe_iols._inference.scores import cluster_sums
-from hdfe_iols._inference.spec import Covariance, OuterProducts, VcovInputs, repaired
+from hdfe_iols._inference.scores import OuterProducts, Scores, cluster_sums
+from hdfe_iols._inference.spec import Covariance, Spec, Ssc, repaired
 from hdfe_iols._runtime.arrays import Floats
 
 # With fewer clusters than this, t(G − 1) is a poor guide under any of the formulas.
@@ -33,25 +33,25 @@ class _OneWay(NamedTuple):
     notes: tuple[str, ...] = ()
 
 
-def crv1(inputs: VcovInputs) -> Covariance:
+def crv1(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     """Σ s_g s_g', where s_g sums the scores of a cluster."""
-    return _multiway(inputs, _plain)
+    return _multiway(scores, spec, ssc, _plain)
 
 
-def crv2(inputs: VcovInputs) -> Covariance:
+def crv2(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     """Weidner and Zylkin's Σ s_g s̃_g', made symmetric. s̃ is the score of CRV3."""
-    return _multiway(inputs, _adjusted)
+    return _multiway(scores, spec, ssc, _adjusted)
 
 
-def crv3(inputs: VcovInputs) -> Covariance:
+def crv3(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     """Σ s̃_g s̃_g', where s̃_g is one Newton step toward the estimate without cluster g."""
-    return _multiway(inputs, _adjusted)
+    return _multiway(scores, spec, ssc, _adjusted)
 
 
-def _plain(inputs: VcovInputs, cluster: Dimension) -> _OneWay:
-    products = inputs.known.products.get(cluster)
+def _plain(scores: Scores, spec: Spec, cluster: Dimension) -> _OneWay:
+    products = scores.products.get(cluster)
     if products is None:
-        products = cluster_sums(inputs.fit, cluster, inputs.bread).sum(_outer_products)
+        products = cluster_sums(scores, cluster, scores.bread).sum(_outer_products)
     if products.terms < 2:
         raise InputError(
             f"{cluster.name!r} has only one cluster in the sample, and clustered errors need at "
@@ -60,22 +60,22 @@ def _plain(inputs: VcovInputs, cluster: Dimension) -> _OneWay:
     return _OneWay(*products)
 
 
-def _adjusted(inputs: VcovInputs, cluster: Dimension) -> _OneWay:
-    plain = _plain(inputs, cluster)
-    if inputs.mix is not None or not plain.matrix.size:
+def _adjusted(scores: Scores, spec: Spec, cluster: Dimension) -> _OneWay:
+    plain = _plain(scores, spec, cluster)
+    if scores.mix is not None or not plain.matrix.size:
         return plain
-    left_out = leave_out(inputs.fit, cluster, plain.clusters)
-    matrix = left_out.crv2 if inputs.spec.kind == "CRV2" else left_out.crv3
+    left_out = leave_out(scores, cluster, plain.clusters)
+    matrix = left_out.crv2 if spec.kind == "CRV2" else left_out.crv3
     return _OneWay(matrix, plain.clusters, () if left_out.is_exact else (APPROXIMATE,))
 
 
 def _multiway(
-    inputs: VcovInputs, one_way: Callable[[VcovInputs, Dimension], _OneWay]
+    scores: Scores, spec: Spec, ssc: Ssc, one_way: Callable[[Scores, Spec, Dimension], _OneWay]
 ) -> Covariance:
     """V(a) + V(b) − V(a ∩ b) and so on (Cameron, Gelbach and Miller), each times G/(G − 1)."""
-    spec, ssc, ways = inputs.spec, inputs.ssc, inputs.spec.clusters
+    ways = spec.clusters
     subsets = [subset for size in range(len(ways)) for subset in combinations(ways, size + 1)]
-    parts = [one_way(inputs, intersection(subset)) for subset in subsets]
+    parts = [one_way(scores, spec, intersection(subset)) for subset in subsets]
     counts = {way.name: part.clusters for way, part in zip(ways, parts, strict=False)}
     fewest = min(counts.values())
 

@@ -20,8 +20,8 @@ from hdfe_iols._data.memory import MemoryBackend
 from hdfe_iols._data.sample import Sample
 from hdfe_iols._errors import EstimationWarning, InputError, check_choice, counted
 from hdfe_iols._formula import Dimension
-from hdfe_iols._inference.scores import row_scores
-from hdfe_iols._inference.spec import Covariance, Spec, VcovInputs, repaired
+from hdfe_iols._inference.scores import Scores, row_scores
+from hdfe_iols._inference.spec import Covariance, Spec, Ssc, repaired
 from hdfe_iols._runtime.arrays import Floats, Mask
 from hdfe_iols._runtime.blocks import add_rows, in_parallel
 from hdfe_iols._runtime.progress import heartbeat
@@ -63,24 +63,25 @@ def conley_spec(kind: str, keywords: Mapping[str, Any], columns: Container[str])
     return Spec(kind, place=place, cutoff=float(cutoff), distance=distance)
 
 
-def conley(inputs: VcovInputs) -> Covariance:
+def conley(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     """Σ sᵢsⱼ'·1(the distance from i to j ≤ the cutoff)."""
-    fit, spec = inputs.fit, inputs.spec
-    lat = _degrees(fit.sample, spec.place[0], "latitude", 90)
-    lon = _degrees(fit.sample, spec.place[1], "longitude", 360)
+    lat = _degrees(scores.sample, spec.place[0], "latitude", 90)
+    lon = _degrees(scores.sample, spec.place[1], "longitude", 360)
     numbers, places = pd.factorize(lat + 1j * (lon % 360))
-    rows = np.concatenate(fit.weighted.blocks.gather(row_scores, *fit.arguments, inputs.bread))
-    scores = np.zeros((len(places), rows.shape[1]))
-    add_rows(numbers.astype(np.int64), rows, scores)
+    rows = np.concatenate(
+        scores.weighted.blocks.gather(row_scores, *scores.arguments, scores.bread)
+    )
+    by_place = np.zeros((len(places), rows.shape[1]))
+    add_rows(numbers.astype(np.int64), rows, by_place)
 
-    matrix, pairs = _sum_over_neighbours(places.real, places.imag, scores, spec)
+    matrix, pairs = _sum_over_neighbours(places.real, places.imag, by_place, spec)
     if pairs == len(places) ** 2:
         raise InputError(
             f"All rows are within cutoff={spec.cutoff:g} km of each other, so they form one "
             "cluster and have no Conley errors. Use a smaller cutoff."
         )
     description = f"Conley ({spec.cutoff:g} km)"
-    mended = repaired((matrix + matrix.T) / 2, (scores**2).sum(axis=0))
+    mended = repaired((matrix + matrix.T) / 2, (by_place**2).sum(axis=0))
     if mended is None:
         return Covariance(spec, matrix, np.inf, description)
     return Covariance(spec, mended, np.inf, description, warnings=(EstimationWarning(_REPAIRED),))

@@ -20,19 +20,10 @@ from hdfe_iols._data.memory import MemoryBackend
 from hdfe_iols._effects.graph import dummies_rank, nested_dimensions
 from hdfe_iols._effects.passes import NONE, RowWeights
 from hdfe_iols._errors import InferenceWarning, InputError, check_choice, listed, not_on_dask
-from hdfe_iols._estimate.family import POISSON
 from hdfe_iols._formula import Dimension
 from hdfe_iols._inference import clustered, conley, independent, serial
-from hdfe_iols._inference.scores import Scores
-from hdfe_iols._inference.spec import (
-    Covariance,
-    Known,
-    Spec,
-    Ssc,
-    Vcov,
-    VcovInputs,
-    named_dimensions,
-)
+from hdfe_iols._inference.scores import OuterProducts, Scores
+from hdfe_iols._inference.spec import Covariance, Spec, Ssc, Vcov, named_dimensions
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import Blocks
 
@@ -45,7 +36,7 @@ _SYNONYMS = {"HC1": "hetero"}
 class Kind:
     """One kind of covariance. The docstring of its function holds the formula."""
 
-    formula: Callable[[VcovInputs], Covariance]
+    formula: Callable[[Scores, Spec, Ssc], Covariance]
     # `k_adj` multiplies by (n − this)/(n − K). None if the formula needs no such factor.
     k_offset: int | None = 1
     is_clustered: bool = False  # It is written {kind: clusters}.
@@ -121,14 +112,14 @@ def _named_spec(vcov: Vcov, columns: Container[str]) -> Spec:
     return Spec(_SYNONYMS.get(vcov, vcov))
 
 
-def count_parameters(fit: Scores, spec: Spec, ssc: Ssc, known: Known) -> int:
+def count_parameters(fit: Scores, spec: Spec, ssc: Ssc) -> int:
     """Slopes and effects, less one for each further dimension, less those inside a cluster."""
     sample, slopes = fit.sample, fit.regressors.shape[1]
     if not sample.levels or ssc.k_fixef == "none":
         return slopes
     nested: list[Dimension] = []
     for way in spec.clusters if ssc.k_fixef == "nonnested" else ():
-        nested += known.nested[way] if way in known.nested else nested_dimensions(sample, way)
+        nested += fit.nested[way] if way in fit.nested else nested_dimensions(sample, way)
     counted = [dimension for dimension in sample.levels if dimension not in nested]
     plain = slopes + 1 + sum(sample.levels[dimension] - 1 for dimension in counted)
     if len(counted) > 1 and (ssc.k_exact or plain >= sample.nobs):
@@ -140,19 +131,16 @@ def covariance(
     fit: Scores,
     spec: Spec,
     ssc: Ssc,
-    mix: Floats | None = None,
-    known: Known | None = None,
 ) -> Covariance:
-    """Of the coefficients or, given `mix`, of the sums Σ rᵢTᵢ·mix. See `VcovInputs`.
+    """The covariance of the scores' sum, of the kind `spec`, with the factors `ssc`.
 
     Tests use t(n − K) unless the kind has degrees of freedom of its own, and PPML the normal.
     """
     kind = kind_of(spec)
     if not isinstance(fit.sample.backend, MemoryBackend):
         refuse_on_dask(spec)
-    known = known or Known()
-    n, k = fit.sample.nobs, count_parameters(fit, spec, ssc, known)
-    result = kind.formula(VcovInputs(fit, spec, ssc, mix, known))
+    n, k = fit.sample.nobs, count_parameters(fit, spec, ssc)
+    result = replace(kind.formula(fit, spec, ssc), ssc=ssc)
     matrix = (result.matrix + result.matrix.T) / 2
     if n <= k and matrix.size:
         warning = InferenceWarning(
@@ -163,7 +151,7 @@ def covariance(
     if ssc.k_adj and kind.k_offset is not None and n > k:
         result = replace(result, k_factor=(n - kind.k_offset) / (n - k))
         matrix *= result.k_factor
-    if fit.family == POISSON:
+    if fit.family.tests_use_normal:
         return replace(result, matrix=matrix, df=np.inf)
     return replace(result, matrix=matrix, df=n - k if np.isinf(result.df) else result.df)
 
@@ -174,13 +162,13 @@ def covariance_of_scores(
     width: int,
     spec: Spec,
     ssc: Ssc,
-    known: Known | None = None,
+    products: Mapping[Dimension | None, OuterProducts] | None = None,
 ) -> Covariance:
     """Of Σ wᵢsᵢ, where `scores` (rows × width) holds sᵢ for the fit's rows, block by block.
 
     The clusters, lags and small-sample factors are those that the fit's coefficients would get.
     "iid" states one variance for y, which says nothing of these scores, so it becomes "hetero".
-    No adjustment is made for leverage, unless `known` holds sums that have one.
+    No adjustment is made for leverage, unless `products` holds sums that have one.
     """
     if spec.kind == "iid":
         spec = Spec("hetero")
@@ -191,8 +179,10 @@ def covariance_of_scores(
         weighted=replace(fit.weighted, blocks=blocks, weights=blocks.map(_uncentred)),
         weighted_resid=blocks.map(_weights),
         fe_coef=np.zeros((0, width)),
+        mix=np.eye(width),
+        products=products or {},
     )
-    return covariance(parts, spec, ssc, np.eye(width), known)
+    return covariance(parts, spec, ssc)
 
 
 def _holding(block: Block, scores: Floats) -> Block:

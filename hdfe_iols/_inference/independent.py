@@ -11,53 +11,55 @@ from hdfe_iols._data.sample import Sample
 from hdfe_iols._effects.effects import project_design
 from hdfe_iols._effects.passes import RowWeights
 from hdfe_iols._errors import InferenceWarning
-from hdfe_iols._estimate.family import GAMMA, POISSON
 from hdfe_iols._inference.leave_out import APPROXIMATE, leave_out
-from hdfe_iols._inference.scores import partialled, row_scores
-from hdfe_iols._inference.spec import Covariance, VcovInputs
+from hdfe_iols._inference.scores import Scores, partialled, row_scores
+from hdfe_iols._inference.spec import Covariance, Spec, Ssc
 from hdfe_iols._runtime.arrays import Floats
 
 
-def homoskedastic(inputs: VcovInputs) -> Covariance:
+def homoskedastic(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     """φ·Σ vᵢ ℓᵢℓᵢ', where the variance of rᵢ is φvᵢ.
 
     v is h for Poisson, where φ = 1, and otherwise w times the squared mean of U in a differenced
     group. Without differencing or instruments, iOLS has the GLM form φ(X'WX)⁻¹.
     """
-    fit, bread = inputs.fit, inputs.bread
-    sample = fit.sample
-    if fit.family == POISSON:
-        return Covariance(inputs.spec, bread.T @ fit.gram @ bread, np.inf, "iid")
-    meat, squares, size = fit.weighted.blocks.sum(
-        _expected_products, *fit.arguments, bread, fit.is_differenced, sample.inputs.counts_copies
+    sample, bread = scores.sample, scores.bread
+    if scores.family.has_known_dispersion:
+        return Covariance(spec, bread.T @ scores.gram @ bread, np.inf, "iid")
+    meat, squares, size = scores.weighted.blocks.sum(
+        _expected_products,
+        *scores.arguments,
+        bread,
+        scores.is_differenced,
+        sample.inputs.counts_copies,
     )
-    is_glm = fit.family == GAMMA and not fit.is_differenced and not sample.design.endogenous
-    if is_glm and inputs.mix is None:
+    is_glm = (
+        scores.family.can_difference and not scores.is_differenced and not sample.design.endogenous
+    )
+    if is_glm and scores.mix is None:
         gram = _weighted_gram(sample)
-        bread = replace(fit, gram=gram).bread
+        bread = replace(scores, gram=gram).bread
         meat = bread.T @ gram @ bread
     matrix = meat * squares / size * sample.nobs / max(sample.nobs - 1, 1)
-    return Covariance(inputs.spec, matrix, np.inf, "iid")
+    return Covariance(spec, matrix, np.inf, "iid")
 
 
-def robust(inputs: VcovInputs) -> Covariance:
+def robust(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     """HC1: Σ sᵢsᵢ'. A frequency weight counts as so many rows."""
-    fit = inputs.fit
-    if None in inputs.known.products:
-        matrix = inputs.known.products[None].matrix
+    if None in scores.products:
+        matrix = scores.products[None].matrix
     else:
-        copies = fit.sample.inputs.counts_copies
-        matrix = fit.weighted.blocks.sum(_row_products, *fit.arguments, inputs.bread, copies)
-    return Covariance(inputs.spec, matrix, np.inf, "heteroskedasticity-robust")
+        copies = scores.sample.inputs.counts_copies
+        matrix = scores.weighted.blocks.sum(_row_products, *scores.arguments, scores.bread, copies)
+    return Covariance(spec, matrix, np.inf, "heteroskedasticity-robust")
 
 
-def robust_with_leverage(inputs: VcovInputs) -> Covariance:
+def robust_with_leverage(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     """HC2 is Σ sᵢsᵢ'/(1 − pᵢ) and HC3 is Σ sᵢsᵢ'/(1 − pᵢ)², where pᵢ is the row's leverage."""
-    spec = inputs.spec
     description = f"heteroskedasticity-robust ({spec.kind})"
-    if inputs.mix is not None or not inputs.fit.reporting.size:
-        return replace(robust(inputs), description=description)
-    left_out = leave_out(inputs.fit, None, inputs.fit.sample.nobs)
+    if scores.mix is not None or not scores.reporting.size:
+        return replace(robust(scores, spec, ssc), description=description)
+    left_out = leave_out(scores, None, scores.sample.nobs)
     matrix = left_out.crv2 if spec.kind == "HC2" else left_out.crv3
     notes = () if left_out.is_exact else (APPROXIMATE,)
     result = Covariance(spec, matrix, np.inf, description, notes=notes)

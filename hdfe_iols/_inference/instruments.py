@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
 
 from hdfe_iols._data.block import Block
-from hdfe_iols._data.sample import Sample
 from hdfe_iols._effects.passes import RowWeights
 from hdfe_iols._estimate.family import GAUSSIAN, PrimaryFE
-from hdfe_iols._estimate.problem import FirstStage
+from hdfe_iols._estimate.problem import FirstStage, Solution
 from hdfe_iols._estimate.rank import solve_scaled
 from hdfe_iols._inference.covariance import covariance
 from hdfe_iols._inference.scores import Scores, partialled, row_scores
-from hdfe_iols._inference.spec import Covariance, Spec, Ssc, upper_tail, wald
+from hdfe_iols._inference.spec import Covariance, Spec, Ssc, Strength, upper_tail, wald
 from hdfe_iols._runtime.arrays import Floats
 
 # Staiger and Stock's rule of thumb for the first-stage F.
@@ -24,17 +23,7 @@ WEAK_F = 10
 _PERFECT_FIT = 1e-12
 
 
-class Strength(NamedTuple):
-    """The test that the excluded instruments do not move one endogenous regressor."""
-
-    f: float
-    restrictions: int  # The numerator's degrees of freedom.
-    df: float  # The denominator's.
-    pvalue: float
-    partial_r2: float  # The share that they explain, of what the other regressors leave.
-
-
-def strength(sample: Sample, stage: FirstStage, column: int, spec: Spec, ssc: Ssc) -> Strength:
+def strength(solution: Solution, stage: FirstStage, column: int, spec: Spec, ssc: Ssc) -> Strength:
     """The F of Sanderson and Windmeijer, which is the usual one for a single regressor.
 
     The regressor's 2SLS residual on the other regressors is regressed on the instruments.
@@ -44,7 +33,7 @@ def strength(sample: Sample, stage: FirstStage, column: int, spec: Spec, ssc: Ss
     fits = stage.fits[:, others].T
     target = np.eye(len(gram))[column]
     target[others] -= solve_scaled(fits @ gram[:, others], fits @ gram[:, column])
-    slopes, vcov, residual = regress_on_instruments(sample, stage, target, spec, ssc)
+    slopes, vcov, residual = regress_on_instruments(solution, stage, target, spec, ssc)
     restrictions = len(stage.excluded) - len(stage.endogenous) + 1
     explained = 1 - (residual @ gram @ residual) / (target @ gram @ target)
     statistic = np.inf if explained > 1 - _PERFECT_FIT else wald(slopes, vcov.matrix)
@@ -53,7 +42,7 @@ def strength(sample: Sample, stage: FirstStage, column: int, spec: Spec, ssc: Ss
 
 
 def regress_on_instruments(
-    sample: Sample, stage: FirstStage, target: Floats, spec: Spec, ssc: Ssc
+    solution: Solution, stage: FirstStage, target: Floats, spec: Spec, ssc: Ssc
 ) -> tuple[Floats, Covariance, Floats]:
     """The excluded instruments' slopes for a mix of columns, their covariance, and the residual."""
     gram, projection = _gram(stage), stage.projection
@@ -61,8 +50,9 @@ def regress_on_instruments(
     slopes = identity[:, used] @ solve_scaled(gram[np.ix_(used, used)], gram[used] @ target)
     weighted, residual = projection.weighted, target - slopes
     resid = weighted.blocks.map(_weighted_residual, weighted.weights, projection.fe_coef, residual)
+    primary = PrimaryFE.ESTIMATED if solution.problem.sample.levels else PrimaryFE.IGNORED
     fit = Scores(
-        sample, GAUSSIAN, PrimaryFE.ESTIMATED if sample.levels else PrimaryFE.IGNORED, weighted,
+        solution, GAUSSIAN, primary, weighted,
         resid, projection.fe_coef, gram, identity[:, used], identity[:, used],
         identity[stage.excluded],
     )  # fmt: skip
@@ -80,7 +70,7 @@ def overidentification(fit: Scores, stage: FirstStage, spec: Spec, ssc: Ssc) -> 
     slopes = scaled.T @ fit.gram @ fit.regressors
     mix = scaled @ linalg.qr(slopes / np.linalg.norm(slopes, axis=0))[0][:, slopes.shape[1] :]
     moments = fit.weighted.blocks.sum(_summed_scores, *fit.arguments, mix)
-    return wald(moments, covariance(fit, spec, ssc, mix).matrix)
+    return wald(moments, covariance(replace(fit, mix=mix), spec, ssc).matrix)
 
 
 def _gram(stage: FirstStage) -> Floats:

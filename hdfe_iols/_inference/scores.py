@@ -1,13 +1,20 @@
-"""Estimating equations linearised at their root.
+"""The estimating equations linearised at their root, from which all inference follows.
 
-With T the columns after the effects are partialled out under the curvature h, row i contributes
-sᵢ = (B'T'HTA)⁻¹ B'Tᵢ rᵢ to the slopes. The Jacobian is not symmetrised.
+Let T be the design's columns once the fixed effects are partialled out under the curvature h. Let
+A pick the regressors among them, and B their first-stage fits (B = A without instruments). Then
+row i moves the slopes by its score
+
+    sᵢ = (B'T'HTA)⁻¹ B'Tᵢ'rᵢ = ℓᵢrᵢ.
+
+With instruments the Jacobian B'T'HTA is not symmetric, and it is used as it is.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from operator import attrgetter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,11 +31,18 @@ from hdfe_iols._runtime.blocks import Blocks, KeyedRows
 from hdfe_iols._runtime.jit import kernel
 
 
+class OuterProducts(NamedTuple):
+    """Σ ss' over clusters, or over rows."""
+
+    matrix: Floats  # Coefficients × coefficients.
+    terms: int  # The number of clusters or rows.
+
+
 @dataclass(frozen=True)
 class Scores:
     """All that a covariance needs of a solved model. "Columns" are those of the design."""
 
-    sample: Sample
+    solution: Solution
     family: Family
     primary: PrimaryFE  # What the index does with the dimension whose groups form the blocks.
     weighted: WeightedDesign  # The blocks under the curvature h: wU, wμ for PPML, or w.
@@ -39,6 +53,35 @@ class Scores:
     instruments: Floats  # Columns × slopes: B, which gives their first-stage fits, or else A.
     reporting: Floats  # Coefficients × columns: from the design's coefficients to those shown.
     short: tuple[Dimension, ...] = ()  # The dimensions that are differenced.
+    # Shown × estimated coefficients, if the fit shows averages of them, as after sunab().
+    averaging: Floats | None = None
+    names: Sequence[str] = ()  # Of the coefficients shown.
+    # Columns × sums. If given, these are the scores of the sums Σ rᵢTᵢ·mix, not of coefficients.
+    mix: Floats | None = None
+    # What an earlier pass has found for a way of clustering (None for rows): Σ ss', and the fixed
+    # effects nested in it.
+    products: Mapping[Dimension | None, OuterProducts] = field(default_factory=dict)
+    nested: Mapping[Dimension, list[Dimension]] = field(default_factory=dict)
+
+    @property
+    def sample(self) -> Sample:
+        return self.solution.problem.sample
+
+    @property
+    def effective_groups(self) -> float | None:
+        """(Σm)² / Σm², where m = ΣwU is the weight that differencing gives a group."""
+        if not self.is_differenced:
+            return None
+        weighted = self.weighted
+        return 1 / weighted.blocks.sum(_squared_shares, weighted.weights, weighted.total_weight)
+
+    def shown(self, rows: Floats) -> Floats:
+        """From a row for each estimated coefficient to a row for each that the fit shows."""
+        return rows if self.averaging is None else self.averaging @ rows
+
+    def as_shown(self) -> Scores:
+        """The scores of the coefficients that the fit shows."""
+        return replace(self, reporting=self.shown(self.reporting), averaging=None)
 
     @property
     def is_differenced(self) -> bool:
@@ -63,6 +106,8 @@ class Scores:
     @property
     def bread(self) -> Floats:
         """Columns × coefficients: sᵢ = rᵢ Tᵢ·bread."""
+        if self.mix is not None:
+            return self.mix
         return (self.reporting @ self.regressors @ self.inverse_jacobian @ self.instruments.T).T
 
     @property
@@ -80,9 +125,9 @@ def scores_at(solution: Solution) -> Scores:
         per_unit = remove_from(sample, short, problem.blocks.map(_per_unit_weight, states))
         weighted_resid = problem.blocks.map(_times_weight, per_unit)
     return Scores(
-        sample, problem.family, problem.primary, solution.point.weighted(problem), weighted_resid,
+        solution, problem.family, problem.primary, solution.point.weighted(problem), weighted_resid,
         solution.fe_coef, solution.gram, problem.regressors, problem.instruments,
-        problem.reporting, short,
+        problem.reporting, short, names=problem.names,
     )  # fmt: skip
 
 
@@ -133,6 +178,10 @@ def _keyed_scores(
     mix: Floats,
 ) -> KeyedRows:
     return keys, row_scores(block, weights, weighted_resid, fe_coef, mix)
+
+
+def _squared_shares(block: Block, weights: RowWeights, total: float) -> float:
+    return float(np.sum((block.by_group(weights.sum_weights) / total) ** 2))
 
 
 def _per_unit_weight(block: Block, state: State) -> Floats:

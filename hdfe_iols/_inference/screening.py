@@ -13,7 +13,7 @@ Figures for single coefficients, found only once the screening has raised a doub
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -23,7 +23,7 @@ from hdfe_iols._data.block import Block
 from hdfe_iols._effects.graph import nested_dimensions
 from hdfe_iols._effects.inverse import Rows
 from hdfe_iols._effects.passes import RowWeights
-from hdfe_iols._estimate.family import PrimaryFE
+from hdfe_iols._estimate.family import Family, PrimaryFE
 from hdfe_iols._formula import Dimension
 from hdfe_iols._inference import sums
 from hdfe_iols._inference.bias import (
@@ -37,8 +37,8 @@ from hdfe_iols._inference.bias import (
     sum_over_dimensions,
     units_are_groups,
 )
-from hdfe_iols._inference.scores import Scores, partialled
-from hdfe_iols._inference.spec import Known, OuterProducts, Spec
+from hdfe_iols._inference.scores import OuterProducts, Scores, partialled
+from hdfe_iols._inference.spec import Spec
 from hdfe_iols._inference.sums import cluster_totals, group_keys, groups_suffice
 from hdfe_iols._runtime.arrays import Floats, Ints
 from hdfe_iols._runtime.blocks import KeyedRows
@@ -50,12 +50,12 @@ _MOST_LEVERAGE = 0.9
 class Screening(NamedTuple):
     """Vectors have an entry for each coefficient shown, and no small-sample factor."""
 
-    known: Known  # The sums of the covariance itself.
+    scores: Scores  # Holding the sums of the covariance itself.
     bias: Floats
     leverage: Floats  # What it adds to the variance under HC1, or CRV1 summed over the ways.
     by_dimension: dict[Dimension, Floats]  # The variance under clustering on it, for the default.
     resid_size: float  # Σ|r|.
-    outcome_size: float  # Σw|y|.
+    outcome_size: float  # Of the terms that cancel in Σr.
     diagonal: Diagonal | None  # If units are groups and there are other dimensions.
 
 
@@ -91,7 +91,8 @@ class _Plan:
     per_level: Floats  # 1 / Σh.
     diagonal: Diagonal | None
     row_units: RowUnits | None  # If there is a bias, and units are rows.
-    bias_sign: float  # s, if there is a bias and units are groups; else 0.
+    family: Family
+    has_group_bias: bool  # There is a bias, and units are groups.
     estimates_groups: bool
     counts_copies: bool
     clusters_are_groups: bool
@@ -111,10 +112,10 @@ class _Sums(NamedTuple):
     by_level: Floats  # Levels × columns: ΣrT.
 
 
-def screen(fit: Scores, spec: Spec, averaging: Floats | None, tries_bias: bool) -> Screening:
-    """`averaging` takes the coefficients to those shown, if they differ."""
+def screen(fit: Scores, spec: Spec, tries_bias: bool) -> Screening:
+    """The figures for each coefficient that the fit shows."""
     sample, weighted = fit.sample, fit.weighted
-    influence, rows = _influence(fit, averaging), rows_of(fit, always_centred=True)
+    influence, rows = _influence(fit, fit.averaging), rows_of(fit, always_centred=True)
     ways = spec.clusters if spec.kind == "CRV1" else ()
     in_blocks = [way for way in ways if sample.primary_fe and way.same_as(sample.primary_fe)]
     keys = {way: sample.backend.keys(sample, way) for way in ways if way not in in_blocks}
@@ -130,7 +131,8 @@ def screen(fit: Scores, spec: Spec, averaging: Floats | None, tries_bias: bool) 
         per_level=1 / weighted.level_weight,
         diagonal=diagonal,
         row_units=row_units(fit) if tries_bias and not by_groups else None,
-        bias_sign=fit.family.sign if tries_bias and by_groups else 0,
+        family=fit.family,
+        has_group_bias=tries_bias and by_groups,
         estimates_groups=fit.primary is PrimaryFE.ESTIMATED,
         counts_copies=sample.inputs.counts_copies,
         clusters_are_groups=bool(in_blocks),
@@ -153,7 +155,9 @@ def screen(fit: Scores, spec: Spec, averaging: Floats | None, tries_bias: bool) 
         found[way] = parts.sum(_part_variances, influence)
     none = np.zeros(len(influence.totals))
     return Screening(
-        known=Known({way: own.products for way, own in found.items()}, nested),
+        scores=replace(
+            fit, products={way: own.products for way, own in found.items()}, nested=nested
+        ),
         bias=-influence.shown(total.bias @ influence.bread),
         leverage=sum((own.leverage for own in found.values()), none),
         by_dimension=_by_dimension(fit, spec, total, influence) if plan.tries_dimensions else {},
@@ -188,12 +192,12 @@ def _block_sums(block: Block, weights: RowWeights, rows: Rows, plan: _Plan) -> t
     h, r = rows.curvature, rows.resid
     width = len(plan.influence.bread)
     nothing = _Variances(OuterProducts(np.zeros(()), 0), np.zeros(()), np.zeros(()))
-    sizes = float(np.abs(r).sum()), float(block.weights @ np.abs(block.outcome))
+    sizes = float(np.abs(r).sum()), plan.family.score_size(block, h)
     total = _Sums(*sizes, np.zeros(width), nothing, nothing, np.zeros((0, width)))
     needs_pulls = plan.clusters_are_groups or plan.keeps_groups
     needs_groups = needs_pulls or plan.tries_dimensions
     kept: Floats = np.empty(0)
-    if not (needs_groups or plan.clusters_are_rows or plan.bias_sign or plan.row_units):
+    if not (needs_groups or plan.clusters_are_rows or plan.has_group_bias or plan.row_units):
         return total, kept
     columns = partialled(block, weights, plan.fe_coef)
 
@@ -202,8 +206,10 @@ def _block_sums(block: Block, weights: RowWeights, rows: Rows, plan: _Plan) -> t
         u, v = group_pulls(rows, plan.diagonal)
     elif needs_pulls and len(plan.per_level):
         u, _ = group_pulls(rows, Diagonal(plan.per_level, plan.per_level))
-    if plan.bias_sign:
-        total = total._replace(bias=(h * (u + plan.bias_sign / 2 * v)) @ columns)
+    if plan.has_group_bias:
+        total = total._replace(
+            bias=(h * (u + plan.family.curvature_growth(block, h, r) / 2 * v)) @ columns
+        )
     elif plan.row_units is not None:
         total = total._replace(bias=(h * plan.row_units.pulls(block, rows)) @ columns)
 

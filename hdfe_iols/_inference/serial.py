@@ -15,8 +15,8 @@ from hdfe_iols._data.memory import MemoryBackend
 from hdfe_iols._data.sample import Sample
 from hdfe_iols._errors import InputError, check_choice, check_whole, counted
 from hdfe_iols._formula import Dimension
-from hdfe_iols._inference.scores import row_scores
-from hdfe_iols._inference.spec import Covariance, Spec, VcovInputs, named_dimensions
+from hdfe_iols._inference.scores import Scores, row_scores
+from hdfe_iols._inference.spec import Covariance, Spec, Ssc, named_dimensions
 from hdfe_iols._runtime.arrays import Floats, Ints
 from hdfe_iols._runtime.blocks import add_rows, itself
 
@@ -40,41 +40,39 @@ def serial_spec(kind: str, keywords: Mapping[str, Any], columns: Container[str])
     return Spec(kind, time=named["time_id"], panel=named.get("panel_id"), lag=lag)
 
 
-def newey_west(inputs: VcovInputs) -> Covariance:
+def newey_west(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     """s_t is a row's score, and lags stay within a unit."""
-    sample, spec = inputs.fit.sample, inputs.spec
-    scores, periods, count = _scores_in_time(inputs)
+    sample = scores.sample
+    rows, periods, count = _scores_in_time(scores, spec)
     units = np.zeros_like(periods) if spec.panel is None else _keys(sample, spec.panel)
     order = np.argsort(units * count + periods)
     _refuse_repeats(spec, sample, units[order] * count + periods[order])
-    return _bartlett(inputs, "Newey-West", scores[order], units[order], count)
+    return _bartlett(spec, ssc, "Newey-West", rows[order], units[order], count)
 
 
-def driscoll_kraay(inputs: VcovInputs) -> Covariance:
+def driscoll_kraay(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     """s_t is the sum of all scores in a period."""
-    scores, periods, count = _scores_in_time(inputs)
-    series = np.zeros((count, scores.shape[1]))
-    add_rows(periods, scores, series)
-    return _bartlett(inputs, "Driscoll-Kraay", series, np.zeros(count, np.int64), count)
+    rows, periods, count = _scores_in_time(scores, spec)
+    series = np.zeros((count, rows.shape[1]))
+    add_rows(periods, rows, series)
+    return _bartlett(spec, ssc, "Driscoll-Kraay", series, np.zeros(count, np.int64), count)
 
 
-def _scores_in_time(inputs: VcovInputs) -> tuple[Floats, Ints, int]:
+def _scores_in_time(scores: Scores, spec: Spec) -> tuple[Floats, Ints, int]:
     """The scores (rows × coefficients), the rank of each row's period, and the periods' number."""
-    fit, spec = inputs.fit, inputs.spec
-    assert spec.time is not None and isinstance(fit.sample.backend, MemoryBackend)
-    periods = fit.sample.backend.time_order(fit.sample, spec.time)
+    assert spec.time is not None and isinstance(scores.sample.backend, MemoryBackend)
+    periods = scores.sample.backend.time_order(scores.sample, spec.time)
     count = int(periods.max()) + 1
     if count < 2:
         raise InputError(f"{spec.time.name!r} has one period, and {spec.kind} needs several.")
-    scores = fit.weighted.blocks.gather(row_scores, *fit.arguments, inputs.bread)
-    return np.concatenate(scores), periods, count
+    rows = scores.weighted.blocks.gather(row_scores, *scores.arguments, scores.bread)
+    return np.concatenate(rows), periods, count
 
 
 def _bartlett(
-    inputs: VcovInputs, name: str, series: Floats, units: Ints, periods: int
+    spec: Spec, ssc: Ssc, name: str, series: Floats, units: Ints, periods: int
 ) -> Covariance:
     """`series` is sorted by unit and then by period. The default lag is pyfixest's."""
-    spec = inputs.spec
     assert spec.time is not None
     lag = int(periods**0.25) if spec.lag is None else spec.lag
     meat = series.T @ series
@@ -82,7 +80,7 @@ def _bartlett(
         same_unit = units[distance:] == units[:-distance]
         lagged = (series[distance:] * same_unit[:, None]).T @ series[:-distance]
         meat += (1 - distance / (lag + 1)) * (lagged + lagged.T)
-    if inputs.ssc.G_adj:
+    if ssc.G_adj:
         meat *= periods / (periods - 1)
     description = f"{name} over {spec.time.name}, {counted(lag, 'lag')}"
     return Covariance(replace(spec, lag=lag), meat, periods - 1, description)

@@ -16,7 +16,6 @@ from scipy import special
 
 from hdfe_iols._errors import EstimationWarning, InputError, check_choice
 from hdfe_iols._formula import Dimension, parse_dimensions
-from hdfe_iols._inference.scores import Scores
 from hdfe_iols._runtime.arrays import Floats
 
 Vcov = str | Mapping[str, Any]
@@ -107,36 +106,14 @@ def named_dimensions(given: Any, columns: Container[str], role: str) -> tuple[Di
 _NEGATIVE_EIGENVALUE = -1e-10
 
 
-class OuterProducts(NamedTuple):
-    """Σ ss' over clusters, or over rows."""
+class Strength(NamedTuple):
+    """The test that the excluded instruments do not move one endogenous regressor."""
 
-    matrix: Floats  # Coefficients × coefficients.
-    terms: int  # The number of clusters or rows.
-
-
-@dataclass(frozen=True)
-class Known:
-    """What earlier passes have found, by way of clustering, and need not be found again."""
-
-    products: Mapping[Dimension | None, OuterProducts] = field(default_factory=dict)  # None: rows.
-    nested: Mapping[Dimension, list[Dimension]] = field(default_factory=dict)  # Fixed effects.
-
-
-@dataclass(frozen=True)
-class VcovInputs:
-    """The arguments of a kind's formula."""
-
-    fit: Scores
-    spec: Spec
-    ssc: Ssc
-    # Columns × sums, to get the covariance of Σ rᵢTᵢ·mix; None for that of the coefficients.
-    mix: Floats | None
-    known: Known
-
-    @property
-    def bread(self) -> Floats:
-        """The matrix that takes rᵢTᵢ to a row's score."""
-        return self.fit.bread if self.mix is None else self.mix
+    f: float
+    restrictions: int  # The numerator's degrees of freedom.
+    df: float  # The denominator's.
+    pvalue: float
+    partial_r2: float  # The share that they explain, of what the other regressors leave.
 
 
 @dataclass(frozen=True)
@@ -151,6 +128,9 @@ class Covariance:
     warnings: tuple[EstimationWarning, ...] = ()
     notes: tuple[str, ...] = ()  # For the summary alone.
     k_factor: float = 1.0  # The factor for the number of parameters that `matrix` includes.
+    ssc: Ssc = field(default_factory=Ssc)  # The small-sample factors in use.
+    facts: dict[str, str] = field(default_factory=dict)  # Lines for the summary, by their heads.
+    strengths: tuple[Strength, ...] = ()  # The first stage of each endogenous regressor.
 
 
 def repaired(matrix: Floats, variances: Floats) -> Floats | None:

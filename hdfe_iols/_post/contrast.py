@@ -20,20 +20,20 @@ import numpy as np
 import pandas as pd
 
 from hdfe_iols._data.block import Block
-from hdfe_iols._errors import BiasWarning, EstimationWarning, InputError, counted
+from hdfe_iols._errors import BiasWarning, EstimationWarning, InputError, counted, prefixed
 from hdfe_iols._formula import Dimension
+from hdfe_iols._inference.bias import estimated_bias, has_correction
+from hdfe_iols._inference.checks import LARGE_BIAS
 from hdfe_iols._inference.clustered import intersection
 from hdfe_iols._inference.covariance import covariance_of_scores
 from hdfe_iols._inference.leverage import adjusted_scores
-from hdfe_iols._inference.scores import Scores, row_scores
-from hdfe_iols._inference.spec import Covariance, Known, OuterProducts, Spec, Ssc, upper_tail, wald
-from hdfe_iols._post.checks import LARGE_BIAS
+from hdfe_iols._inference.scores import OuterProducts, Scores, row_scores
+from hdfe_iols._inference.spec import Covariance, Spec, Ssc, upper_tail, wald
 from hdfe_iols._post.conclusion import TableWithConclusion, concluded, stated_p
-from hdfe_iols._post.estimate import estimated_bias, has_correction
-from hdfe_iols._post.solved import Solved, prefixed
-from hdfe_iols._report.description import positions_of, tidy_table
+from hdfe_iols._post.predict import sample_mask
+from hdfe_iols._report.description import combined_covariance, positions_of, tidy_table
 from hdfe_iols._runtime.arrays import Floats
-from hdfe_iols._runtime.blocks import itself, using_threads
+from hdfe_iols._runtime.blocks import itself
 
 _SQUARES_ADJUSTED = ("CRV3", "HC3")  # Σ s̃ s̃'
 _ADJUSTED_ONCE = ("CRV2", "HC2")  # Σ s s̃'
@@ -59,7 +59,7 @@ def covariance_of_difference(first: Scores, second: Scores, spec: Spec, ssc: Ssc
             adjusted = one.adjusted - other.adjusted
             left = adjusted if spec.kind in _SQUARES_ADJUSTED else one.plain - other.plain
             products[way] = OuterProducts(left.T @ adjusted, len(adjusted))
-    return covariance_of_scores(first, scores, differences.shape[1], spec, ssc, Known(products))
+    return covariance_of_scores(first, scores, differences.shape[1], spec, ssc, products)
 
 
 def _partitions(spec: Spec) -> list[Dimension | None]:
@@ -108,30 +108,37 @@ _SAME_ESTIMATOR = 1e-5
 
 
 def contrast(
-    iols: Solved, ppml: Solved, param: str | Sequence[str] | None, alpha: float
+    scores: Sequence[Scores],
+    vcovs: Sequence[Covariance],
+    param: str | Sequence[str] | None,
+    alpha: float,
 ) -> TableWithConclusion:
-    """A tidy table of the differences. Its `attrs["joint"]` tests that all of them are zero."""
-    shared = [name for name in iols.description.names if name in ppml.description.names]
+    """A tidy table of the differences. Its `attrs["joint"]` tests that all of them are zero.
+
+    `scores` and `vcovs` are those of the iOLS fit and then of the PPML fit.
+    """
+    iols, ppml = scores
+    shared = [name for name in iols.names if name in ppml.names]
     names = list(dict.fromkeys(shared[at] for at in positions_of(param, shared)))
     if not names:
         raise InputError("The model has no slope, so there is nothing to contrast.")
-    if not np.array_equal(iols.rows.mask(), ppml.rows.mask()):
+    if not np.array_equal(sample_mask(iols.sample), sample_mask(ppml.sample)):
         raise InputError("iOLS and PPML kept different rows, so their scores cannot be paired.")
-    in_iols, in_ppml = (positions_of(names, fit.description.names) for fit in (iols, ppml))
-    gaps = iols.description.coefficients[in_iols] - ppml.description.coefficients[in_ppml]
-    with using_threads(iols.threads):
-        parts = _reporting(iols, in_iols), _reporting(ppml, in_ppml)
-        vcov = covariance_of_difference(*parts, iols.vcov.spec, iols.ssc)
-        bias = _bias_left(iols, parts[0]) - _bias_left(ppml, parts[1])
 
-    own_variances = iols.description.inference.matrix.diagonal()[in_iols]
+    first, second = _of_terms(iols, names), _of_terms(ppml, names)
+    gaps = _estimates(first) - _estimates(second)
+    vcov = covariance_of_difference(first, second, vcovs[0].spec, vcovs[0].ssc)
+    bias = _bias_left(first) - _bias_left(second)
+
+    weights = iols.shown(np.eye(len(iols.reporting)))[positions_of(names, list(iols.names))]
+    own_variances = combined_covariance(weights, vcovs[0].matrix).diagonal()
     is_same = vcov.matrix.diagonal() <= _SAME_ESTIMATOR**2 * own_variances
     variances = np.where(is_same, 0, vcov.matrix.diagonal())
     table = TableWithConclusion(tidy_table(names, gaps, variances, vcov.df, alpha))
     table.attrs["joint"] = _joint_test(gaps, vcov, np.flatnonzero(variances > 0))
     warnings = [
-        *(prefixed("In the iOLS fit: ", warning) for warning in iols.vcov.warnings),
-        *(prefixed("In the PPML fit: ", warning) for warning in ppml.vcov.warnings),
+        *(prefixed("In the iOLS fit: ", warning) for warning in vcovs[0].warnings),
+        *(prefixed("In the PPML fit: ", warning) for warning in vcovs[1].warnings),
     ]
     if not any(isinstance(warning, BiasWarning) for warning in warnings):
         warnings += _biased(table, bias)
@@ -139,17 +146,22 @@ def contrast(
     return table
 
 
-def _reporting(fit: Solved, coefficients: list[int]) -> Scores:
-    parts = fit.sandwich
-    return replace(parts, reporting=parts.reporting[coefficients])
+def _of_terms(scores: Scores, names: list[str]) -> Scores:
+    """The scores of these coefficients alone."""
+    shown = scores.as_shown()
+    return replace(shown, reporting=shown.reporting[positions_of(names, list(shown.names))])
 
 
-def _bias_left(fit: Solved, parts: Scores) -> Floats:
-    """The incidental-parameter bias of the coefficients in `parts`, where it can be estimated."""
-    estimate = fit.estimate
-    if estimate.is_corrected or not estimate.problem.sample.levels or not has_correction(estimate):
-        return np.zeros(len(parts.reporting))
-    return parts.reporting @ parts.regressors @ estimated_bias(estimate)
+def _estimates(scores: Scores) -> Floats:
+    solution = scores.solution
+    return scores.reporting @ (scores.regressors @ solution.estimates + solution.problem.offset)
+
+
+def _bias_left(scores: Scores) -> Floats:
+    """The incidental-parameter bias of the coefficients, where it can be estimated."""
+    if scores.solution.is_corrected or not scores.sample.levels or not has_correction(scores):
+        return np.zeros(len(scores.reporting))
+    return estimated_bias(scores)
 
 
 def _biased(table: pd.DataFrame, bias: Floats) -> list[EstimationWarning]:

@@ -1,18 +1,22 @@
-"""From a solved model, which holds rows, to its description, which does not."""
+"""What is said of a solved model: its description, which holds no rows, and its warnings."""
 
 from __future__ import annotations
 
 import ast
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from hdfe_iols._effects.graph import is_nested
+from hdfe_iols._errors import listed
+from hdfe_iols._estimate.problem import Problem, Solution
 from hdfe_iols._formula import Factor
+from hdfe_iols._inference.scores import Scores
+from hdfe_iols._inference.spec import Covariance
 from hdfe_iols._post.aggregate import averages, reported
-from hdfe_iols._post.checks import CheckedCovariance
-from hdfe_iols._post.estimate import Estimate
-from hdfe_iols._post.regressors import describe_regressors
+from hdfe_iols._post.regressors import describe_regressors, loss_warnings
 from hdfe_iols._report.description import (
     Cells,
     Description,
@@ -25,34 +29,35 @@ from hdfe_iols._report.description import (
 )
 from hdfe_iols._runtime.arrays import Floats
 
+# Two dimensions are of like size if the smaller has this share of the larger's levels.
+_LIKE_SIZE = 0.8
+_LOGS = {"log", "log1p", "log2", "log10", "asinh", "arcsinh"}
 
-def describe(
-    estimate: Estimate,
-    vcov: CheckedCovariance,
-    warnings: tuple[str, ...],
-    split: tuple[str, Any] | None,
-) -> Description:
-    problem = estimate.problem
-    sample, inputs, design = problem.sample, problem.sample.inputs, problem.sample.design
-    model = inputs.model
+
+def describe(scores: Scores, vcov: Covariance, split: tuple[str, Any] | None) -> Description:
+    """The description of a fit under one covariance. `split` is its subsample, if it has one."""
+    solution = scores.solution
+    problem, sample = solution.problem, scores.sample
+    inputs, design, model = sample.inputs, sample.design, sample.inputs.model
     estimated = describe_regressors(problem)
     regressors, averaging = reported(estimated)
-    coefficients, matrix, cells = problem.reported(estimate.slopes), vcov.matrix, None
+    coefficients, matrix, cells = problem.reported(solution.estimates), vcov.matrix, None
     if averaging is not None:
         cells = Cells(estimated, coefficients, matrix)
         coefficients, matrix = averaging @ coefficients, combined_covariance(averaging, matrix)
+
     used = {*inputs.columns, *(name for way in vcov.spec.clusters for name in way.columns)}
     if split is not None:
         used.add(split[0])
-    stage = problem.first_stage
+    stage, (method, estimator) = problem.first_stage, problem.labels
     endogenous, excluded = (stage.endogenous, stage.excluded) if stage else ([], [])
     strengths = zip(design.names(endogenous), vcov.strengths, strict=True)
     return Description(
         formula=model.text,
         outcome=model.outcome.name,
         family=problem.family.name,
-        estimator=estimate.estimator,
-        method=estimate.method,
+        estimator=estimator,
+        method=method,
         regressors=regressors,
         coefficients=coefficients,
         inference=_inference(vcov, matrix),
@@ -64,9 +69,9 @@ def describe(
         outcome_is_log=_is_log(model.outcome),
         fixed_effects=tuple(Grouping(d.columns, int(sample.levels[d])) for d in model.dimensions),
         short=tuple(dimension.name for dimension in problem.scheme.short),
-        effective_groups=estimate.effective_groups,
-        jackknife_splits=estimate.splits,
-        is_debiased=estimate.is_debiased,
+        effective_groups=scores.effective_groups,
+        jackknife_splits=solution.correction.splits if solution.correction else 0,
+        is_debiased=solution.is_debiased,
         weights=inputs.weights,
         weights_are_frequencies=inputs.counts_copies,
         offset=inputs.offset,
@@ -74,9 +79,9 @@ def describe(
         dropped_rows=dict(sample.dropped),
         instruments=tuple(design.names(excluded)),
         first_stage=tuple(InstrumentStrength(name, *test) for name, test in strengths),
-        path=_solver_path(estimate, averaging),
-        warnings=warnings,
-        notes=(*design.notes, *estimate.notes, *vcov.notes),
+        path=_solver_path(solution, averaging),
+        warnings=(*solution.warnings, *map(str, vcov.warnings)),
+        notes=(*design.notes, *_notes(solution), *vcov.notes),
     )
 
 
@@ -90,6 +95,63 @@ def averages_table(description: Description, by: str, alpha: float) -> pd.DataFr
     return combinations_table(names, weights, cells.coefficients, cells.matrix, inference.df, alpha)
 
 
+def sample_warnings(problem: Problem, is_auto: bool) -> list[str]:
+    """What was dropped or looks mistaken. With `is_auto`, the user left the method to us."""
+    sample = problem.sample
+    warnings = loss_warnings(problem)
+    if problem.first_stage and problem.first_stage.pruned:
+        names = sample.design.names(problem.first_stage.pruned)
+        warnings.append(f"Dropped the instrument {listed(names, 20)}: collinear or absorbed.")
+    outcome = sample.inputs.model.outcome
+    if problem.family.is_exponential and (outcome.functions | outcome.methods) & _LOGS:
+        warnings.append(
+            f"The outcome {outcome.name!r} seems to be in logs. It goes in levels: the model "
+            "takes the log of its mean."
+        )
+    if is_auto:
+        warnings += _close_choice(problem)
+    return warnings
+
+
+def _close_choice(problem: Problem) -> list[str]:
+    """The warning that "auto" might as well have differenced another dimension."""
+    sample = problem.sample
+    if not problem.scheme.short:
+        return []
+    [short] = problem.scheme.short
+    for other in sample.other_fe:
+        is_alike = sample.levels[other] >= _LIKE_SIZE * sample.levels[short]
+        if is_alike and not is_nested(sample, short, other):
+            return [
+                f"{short.name!r} ({sample.levels[short]:,} levels) was differenced, but "
+                f"{other.name!r} ({sample.levels[other]:,}) is about as large, and the estimate "
+                f"depends on the choice. Make it with short={short.name!r} or short={other.name!r}."
+            ]
+    return []
+
+
+def _notes(solution: Solution) -> list[str]:
+    """What the summary adds on the method's assumptions, without a warning."""
+    sample, method, notes = solution.problem.sample, solution.problem.scheme.name, []
+    assumption = (
+        "is right only if the demeaned regressors are independent of the fixed effects. 'within' "
+        "does not need that."
+    )
+    if method == "fd" and len(sample.levels) > 1:
+        notes.append(f"With several dimensions, 'fd' {assumption}")
+    is_balanced = sample.totals.rows == math.prod(sample.levels.values())
+    if method == "fd-hdfe" and len(sample.levels) > 1 and not is_balanced:
+        notes.append(f"On an unbalanced panel, 'fd-hdfe' {assumption}")
+    if solution.correction is not None and solution.correction.is_approximate:
+        notes.append(
+            "The bias correction is approximate: too many levels are linked to invert their "
+            "block of the Jacobian, and its diagonal stands in for it."
+        )
+    if solution.drifts:
+        notes.append("Some fixed effects go to infinity. The slopes converge all the same.")
+    return notes
+
+
 def _is_log(outcome: Factor) -> bool:
     if outcome.code is None:
         return False
@@ -97,7 +159,7 @@ def _is_log(outcome: Factor) -> bool:
     return isinstance(call, ast.Call) and ast.unparse(call.func) in ("log", "np.log")
 
 
-def _inference(vcov: CheckedCovariance, matrix: Floats) -> Inference:
+def _inference(vcov: Covariance, matrix: Floats) -> Inference:
     spec = vcov.spec
     clusters = tuple(Grouping(way.columns, int(vcov.clusters[way.name])) for way in spec.clusters)
     return Inference(
@@ -105,12 +167,12 @@ def _inference(vcov: CheckedCovariance, matrix: Floats) -> Inference:
     )
 
 
-def _solver_path(estimate: Estimate, averaging: Floats | None) -> SolverPath:
-    problem, records = estimate.problem, estimate.solution.history
-    coefficients = np.array([problem.reported(record.slopes) for record in records])
+def _solver_path(solution: Solution, averaging: Floats | None) -> SolverPath:
+    records = solution.history
+    coefficients = np.array([solution.problem.reported(record.slopes) for record in records])
     return SolverPath(
-        solver=estimate.controls.solver,
-        criterion=float(estimate.solution.criterion),
+        solver=solution.controls.solver,
+        criterion=float(solution.criterion),
         phases=tuple(record.phase for record in records),
         delta=np.array([record.delta for record in records], float),
         rho=np.array([record.rho for record in records], float),

@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from hdfe_iols._errors import InputError, check_choice, check_whole, counted
-from hdfe_iols._estimate.problem import FirstStage
+from hdfe_iols._estimate.problem import FirstStage, Solution
 from hdfe_iols._inference.bootstrap import WEIGHTS, cluster_terms, draw
 from hdfe_iols._inference.instruments import overidentification, regress_on_instruments
 from hdfe_iols._inference.scores import Scores
-from hdfe_iols._inference.spec import Covariance, Spec, Ssc, named_dimensions, upper_tail
-from hdfe_iols._post.estimate import Estimate
+from hdfe_iols._inference.spec import Covariance, Spec, named_dimensions, upper_tail
 from hdfe_iols._report.description import Description, interval_names, positions_of, tidy_table
 from hdfe_iols._runtime.progress import progress
 
@@ -55,30 +54,28 @@ def bootstrap_table(
     return pd.DataFrame(rows, names[positions], heads)
 
 
-def first_stage_slopes(
-    estimate: Estimate, vcov: Covariance, ssc: Ssc, alpha: float
-) -> pd.DataFrame:
+def first_stage_slopes(solution: Solution, vcov: Covariance, alpha: float) -> pd.DataFrame:
     """A tidy table of the excluded instruments, for each endogenous regressor."""
-    sample, stage = estimate.problem.sample, _stage(estimate)
+    sample, stage = solution.problem.sample, _stage(solution)
     instruments, tables = sample.design.names(stage.excluded), {}
     for name, column in zip(sample.design.names(stage.endogenous), stage.endogenous, strict=True):
-        target = np.eye(estimate.problem.width)[column]
-        slopes, stage_vcov, _ = regress_on_instruments(sample, stage, target, vcov.spec, ssc)
+        target = np.eye(solution.problem.width)[column]
+        slopes, stage_vcov, _ = regress_on_instruments(solution, stage, target, vcov.spec, vcov.ssc)
         variances = stage_vcov.matrix.diagonal()
         tables[name] = tidy_table(instruments, slopes, variances, stage_vcov.df, alpha)
     return pd.concat(tables, names=["Endogenous", "Instrument"])
 
 
-def overid_series(estimate: Estimate, vcov: Covariance, ssc: Ssc) -> pd.Series:
+def overid_series(scores: Scores, vcov: Covariance) -> pd.Series:
     """The χ² test of the moments beyond those that identify the model."""
-    stage = _stage(estimate)
+    stage = _stage(scores.solution)
     extra = len(stage.excluded) - len(stage.endogenous)
     if not extra:
         raise InputError(
             "The model is exactly identified, so there is nothing to test. The test needs more "
             "instruments than endogenous regressors."
         )
-    statistic = overidentification(estimate.sandwich, stage, vcov.spec, ssc)
+    statistic = overidentification(scores, stage, vcov.spec, vcov.ssc)
     if np.isnan(statistic):
         raise InputError(
             f"The covariance of the {counted(extra, 'extra moment')} is singular. The test needs "
@@ -88,7 +85,7 @@ def overid_series(estimate: Estimate, vcov: Covariance, ssc: Ssc) -> pd.Series:
     return pd.Series({"statistic": statistic, "pvalue": pvalue, "df": extra}, name="chi2")
 
 
-def _stage(estimate: Estimate) -> FirstStage:
-    if estimate.problem.first_stage is None:
+def _stage(solution: Solution) -> FirstStage:
+    if solution.problem.first_stage is None:
         raise InputError("The fit has no instruments. Write them as 'y ~ x | effects | d ~ z'.")
-    return estimate.problem.first_stage
+    return solution.problem.first_stage

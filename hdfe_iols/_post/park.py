@@ -17,15 +17,17 @@ from typing import NamedTuple
 import numpy as np
 
 from hdfe_iols._data.block import Block
+from hdfe_iols._data.sample import Sample
 from hdfe_iols._errors import BiasWarning, ConvergenceError, EstimationWarning, InputError
-from hdfe_iols._estimate.family import POISSON
+from hdfe_iols._estimate.family import Family
 from hdfe_iols._inference.covariance import covariance_of_scores
-from hdfe_iols._inference.spec import critical_value, two_sided_p
+from hdfe_iols._inference.scores import Scores
+from hdfe_iols._inference.spec import Covariance, critical_value, two_sided_p
 from hdfe_iols._post.conclusion import SeriesWithConclusion, concluded
-from hdfe_iols._post.solved import Solved
+from hdfe_iols._post.predict import fitted_means
 from hdfe_iols._report.description import interval_names
 from hdfe_iols._runtime.arrays import Floats
-from hdfe_iols._runtime.blocks import Blocks, using_threads
+from hdfe_iols._runtime.blocks import Blocks
 
 # Each estimated effect shrinks its own rows' residuals. With T rows for each effect, simulations
 # (benchmarks/specification.py) put the bias of λ under this figure over T. Noise in the effects
@@ -50,16 +52,17 @@ class _Rows(NamedTuple):
     relative_error: Floats  # (rows) U − 1.
 
 
-def park_test(solved: Solved, alpha: float) -> SeriesWithConclusion:
+def park_test(scores: Scores, vcov: Covariance, alpha: float) -> SeriesWithConclusion:
     """λ, its 1 − α interval, and the p-values of λ = 1 and of λ = 2."""
     low_name, high_name = interval_names(alpha)
-    rows_per_effect = _rows_per_effect(solved)
-    with using_threads(solved.threads):
-        rows = _rows(solved)
-        bias = _BIAS_TIMES_ROWS / rows_per_effect + _variance_of_effects(solved)
-        theta, jacobian = _solve(rows, solved.sample.totals.weight)
-        scores = rows.map(_scores_of_power, theta, np.linalg.inv(jacobian)[1])
-        vcov = covariance_of_scores(solved.sandwich, scores, 1, solved.vcov.spec, solved.ssc)
+    sample, means = scores.sample, fitted_means(scores.solution)
+    rows_per_effect = _rows_per_effect(sample, scores.family)
+    rows = _rows(sample, means)
+    bias = _BIAS_TIMES_ROWS / rows_per_effect + _variance_of_effects(sample, scores.family, means)
+    theta, jacobian = _solve(rows, sample.totals.weight)
+    by_row = rows.map(_scores_of_power, theta, np.linalg.inv(jacobian)[1])
+    vcov = covariance_of_scores(scores, by_row, 1, vcov.spec, vcov.ssc)
+
     power, se = theta[1], float(np.sqrt(vcov.matrix[0, 0]))
     margin = critical_value(alpha, vcov.df) * se
     p_poisson, p_gamma = two_sided_p((power - np.array([1.0, 2.0])) / se, vcov.df)
@@ -85,10 +88,9 @@ def park_test(solved: Solved, alpha: float) -> SeriesWithConclusion:
     return result
 
 
-def _rows_per_effect(solved: Solved) -> float:
+def _rows_per_effect(sample: Sample, family: Family) -> float:
     """Infinite without fixed effects. Raises where the test has no meaning."""
-    sample = solved.sample
-    if not solved.estimate.problem.family.is_exponential:
+    if not family.is_exponential:
         raise InputError("park_test needs a positive mean. Call it on feiols or fepois.")
     if sample.design.endogenous:
         raise InputError(
@@ -107,28 +109,27 @@ def _rows_per_effect(solved: Solved) -> float:
     return rows
 
 
-def _variance_of_effects(solved: Solved) -> float:
+def _variance_of_effects(sample: Sample, family: Family, means: Blocks[Floats]) -> float:
     """The sampling variance of a row's fixed effects, on average under the weights h.
 
     That of a level is Σ(h(U − 1))²/(Σh)², where h is wμ for PPML and w for iOLS. It is large,
     however many rows the level has, if few of them are positive or a few dominate.
     """
-    sample = solved.sample
     if not sample.levels:
         return 0.0
     levels = sum(sample.levels[dimension] for dimension in sample.other_fe)
-    is_poisson, copies = solved.estimate.problem.family == POISSON, sample.inputs.counts_copies
+    copies = sample.inputs.counts_copies
     total, in_groups, (squares, weight) = sample.blocks.sum(
-        _sums_by_level, solved.rows.means(), levels, is_poisson, copies
+        _sums_by_level, means, levels, family, copies
     )
     return float((in_groups + np.sum(squares / weight)) / total)
 
 
 def _sums_by_level(
-    block: Block, means: Floats, levels: int, is_poisson: bool, counts_copies: bool
+    block: Block, means: Floats, levels: int, family: Family, counts_copies: bool
 ) -> tuple[float, float, Floats]:
     """Σh; Σ h·variance for the block's groups; and Σ(h(U − 1))² and Σh (2 × the other levels)."""
-    h = block.weights * means if is_poisson else block.weights
+    h = family.expected_curvature(block, means)
     squares = (h * (block.outcome / means - 1)) ** 2
     if counts_copies:
         squares /= block.weights
@@ -138,8 +139,7 @@ def _sums_by_level(
     return float(h.sum()), float(np.sum(block.by_group(squares) / block.by_group(h))), by_level
 
 
-def _rows(solved: Solved) -> Blocks[_Rows]:
-    sample, means = solved.sample, solved.rows.means()
+def _rows(sample: Sample, means: Blocks[Floats]) -> Blocks[_Rows]:
     centre = sample.blocks.sum(_sum_of_logs, means) / sample.totals.weight
     return sample.blocks.map(_block_rows, means, centre)
 

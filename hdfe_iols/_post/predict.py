@@ -34,12 +34,11 @@ from hdfe_iols._effects.passes import linear_index, weigh_design
 from hdfe_iols._errors import counted, listed, warn
 from hdfe_iols._estimate.algorithms import iols_hdfe
 from hdfe_iols._estimate.family import GAUSSIAN, POISSON, Family
-from hdfe_iols._estimate.problem import Controls
+from hdfe_iols._estimate.problem import Controls, Solution
 from hdfe_iols._estimate.rank import solve_scaled
 from hdfe_iols._estimate.separation import every_row
 from hdfe_iols._estimate.solve import solve
 from hdfe_iols._formula import Dimension
-from hdfe_iols._post.estimate import Estimate
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks, itself
 
@@ -62,33 +61,33 @@ class Linear:
     groups: Blocks[Floats]  # In each block, the effect of each of its groups.
 
 
-def fitted_index(estimate: Estimate) -> Linear:
+def fitted_index(solution: Solution) -> Linear:
     """η at the estimate. Given the slopes, the effects solve the method's own equations.
 
     "fd" and "fd-hdfe" have none for the differenced dimensions, so Poisson's are used.
     """
-    problem, effects = estimate.problem, estimate.solution.effects
+    problem, effects = solution.problem, solution.effects
     sample = problem.sample
-    coefficients = problem.regressors @ estimate.slopes + problem.offset
+    coefficients = problem.regressors @ solution.estimates + problem.offset
     if not problem.uses_own_columns:
         problem = replace(
             problem, scheme=iols_hdfe(), family=POISSON, blocks=sample.blocks,
             dimensions=tuple(sample.other_fe), demeaner=demeaner_of(sample),
         )  # fmt: skip
-    if estimate.is_corrected or problem is not estimate.problem:
+    if solution.is_corrected or problem is not solution.problem:
         effects = solve(problem.given_slopes(coefficients), Controls(tol=_EFFECTS_TOL)).effects
     family = problem.family if sample.levels else None
     groups = problem.blocks.map(_group_effects, family, coefficients, effects)
     return Linear(coefficients, effects, groups)
 
 
-def vanishing_indexes(estimate: Estimate) -> tuple[list[Linear], float]:
+def vanishing_indexes(solution: Solution) -> tuple[list[Linear], float]:
     """Random indexes that are zero on the whole sample, and the size of their rounding there.
 
     A new row has a prediction only if they are zero on it too. Each starts from random effects and
     random coefficients on the dropped columns, and takes away their regression on the whole model.
     """
-    sample, kept = estimate.problem.sample, estimate.problem.checked.regressors
+    sample, kept = solution.problem.sample, solution.problem.checked.regressors
     width, demeaner = len(sample.design.columns), demeaner_of(sample)
     lost = [at for at in range(sample.design.endogenous.stop) if at not in kept]
     if not lost and not demeaner.size:
@@ -120,10 +119,11 @@ def block_index(block: Block, coefficients: Floats, stacked: Floats, groups: Flo
     return linear_index(block, coefficients, stacked) + block.by_row(own)
 
 
-def effects_by_label(sample: Sample, index: Linear) -> dict[str, pd.Series]:
+def effects_by_label(solution: Solution) -> dict[str, pd.Series]:
     """In each connected component, a dimension's first level is 0 and the largest has the rest."""
     from hdfe_iols._effects.graph import connected_levels  # Its graph tools import slowly.
 
+    sample, index = solution.problem.sample, solution.once(fitted_index)
     if sample.primary_fe is None:
         return {}
     effects = {sample.primary_fe: np.concatenate(index.groups.gather(itself))}
@@ -263,10 +263,11 @@ class Predictor:
         return index, is_valid, unseen
 
 
-def build_predictor(estimate: Estimate, fitted: Linear) -> tuple[Predictor, Blocks[Floats]]:
+def build_predictor(solution: Solution) -> tuple[Predictor, Blocks[Floats]]:
     """The predictor, and the largest dimension's effects for it."""
-    sample = estimate.problem.sample
-    vanishing, noise = vanishing_indexes(estimate)
+    sample = solution.problem.sample
+    vanishing, noise = vanishing_indexes(solution)
+    fitted = solution.once(fitted_index)
     indexes = [fitted, *vanishing]
     effects = np.column_stack([index.stacked for index in indexes])
     predictor = Predictor(
@@ -325,79 +326,71 @@ def _report(is_invalid: Mask, is_unseen: Mask, is_free: Mask, unseen_in: list[st
     warn(message)
 
 
-class RowOutputs:
-    """Predictions, residuals, the sample's mask and the fixed effects of one estimate."""
+def fitted_means(solution: Solution, as_link: bool = False) -> Blocks[Floats]:
+    """The fitted mean of each row of each block, or with `as_link` its index."""
+    index, problem = solution.once(fitted_index), solution.problem
+    family = GAUSSIAN if as_link else problem.family
+    return problem.sample.blocks.map(_mean, family, index.coefficients, index.stacked, index.groups)
 
-    def __init__(self, estimate: Estimate) -> None:
-        self._estimate, self._sample = estimate, estimate.problem.sample
 
-    def mask(self) -> Any:
-        return self._sample.backend.by_position(self._sample, self._sample.blocks.map(_kept), False)
+def sample_mask(sample: Sample) -> Any:
+    """For each row of the input, whether it is in the sample."""
+    return sample.backend.by_position(sample, sample.blocks.map(_kept), False)
 
-    def predict(self, newdata: Any, as_link: bool) -> Any:
-        sample = self._sample
-        family = GAUSSIAN if as_link else self._estimate.problem.family
-        if newdata is None:
-            return sample.backend.by_position(sample, self._means(family), np.nan)
-        if is_dask(newdata):
-            return self._predict_lazily(family, newdata)
-        return self._with_groups_at_hand(family)(Frame(newdata))
 
-    def means(self) -> Blocks[Floats]:
-        """The fitted mean of each row of each block."""
-        return self._means(self._estimate.problem.family)
+def residuals(solution: Solution) -> Any:
+    """y less its fitted mean, for each row of the input."""
+    sample = solution.problem.sample
+    gaps = sample.blocks.map(_gaps, fitted_means(solution))
+    return sample.backend.by_position(sample, gaps, np.nan)
 
-    def residuals(self) -> Any:
-        gaps = self._sample.blocks.map(_gaps, self.means())
-        return self._sample.backend.by_position(self._sample, gaps, np.nan)
 
-    def effects(self) -> dict[str, pd.Series]:
-        return effects_by_label(self._sample, self._fitted)
+def predict(solution: Solution, newdata: Any, as_link: bool) -> Any:
+    """The mean, or the index, for each row of the input or of `newdata`."""
+    sample = solution.problem.sample
+    if newdata is None:
+        return sample.backend.by_position(sample, fitted_means(solution, as_link), np.nan)
+    family = GAUSSIAN if as_link else solution.problem.family
+    if is_dask(newdata):
+        return _predict_lazily(solution, family, newdata)
+    return _with_groups_at_hand(solution, family)(Frame(newdata))
 
-    @functools.cached_property
-    def _fitted(self) -> Linear:
-        return fitted_index(self._estimate)
 
-    @functools.cached_property
-    def _predictor(self) -> tuple[Predictor, Blocks[Floats]]:
-        return build_predictor(self._estimate, self._fitted)
+def _group_labels(solution: Solution) -> pd.DataFrame:
+    sample = solution.problem.sample
+    assert sample.primary_fe is not None
+    return sample.backend.labels(sample, sample.primary_fe)
 
-    @functools.cached_property
-    def _group_labels(self) -> pd.DataFrame:
-        assert self._sample.primary_fe is not None
-        return self._sample.backend.labels(self._sample, self._sample.primary_fe)
 
-    def _with_groups_at_hand(self, family: Family) -> Callable[[Frame], Floats]:
-        predictor, groups = self._predictor
-        if self._sample.primary_fe is None:
-            labels, table = None, groups.gather(itemgetter(slice(1)))[0]
-        else:
-            labels, table = self._group_labels, np.concatenate(groups.gather(itself))
-        return functools.partial(_predict_by_label, family, predictor, labels, table)
+def _with_groups_at_hand(solution: Solution, family: Family) -> Callable[[Frame], Floats]:
+    """A function of new rows, which holds the effects of the largest dimension too."""
+    predictor, groups = solution.once(build_predictor)
+    if predictor.primary_fe is None:
+        labels, table = None, groups.gather(itemgetter(slice(1)))[0]
+    else:
+        labels, table = solution.once(_group_labels), np.concatenate(groups.gather(itself))
+    return functools.partial(_predict_by_label, family, predictor, labels, table)
 
-    def _predict_lazily(self, family: Family, newdata: Any) -> Any:
-        from hdfe_iols._data.dask import DaskBackend, map_rows
 
-        sample, inputs = self._sample, self._sample.inputs
-        for factor in inputs.predictor_factors:
-            refuse_beyond_a_row(factor, inputs.scope, on_new_rows=True)
-        for factor in (f for dimension in inputs.model.dimensions for f in dimension.factors):
-            refuse_beyond_a_row(factor, inputs.identifier_scope, on_new_rows=True)
-        frame, columns = Frame(newdata._meta), inputs.predictor_columns
-        for name in columns:
-            frame.require(name)
-        if sample.primary_fe is None or not isinstance(sample.backend, DaskBackend):
-            return map_rows(newdata, columns, self._with_groups_at_hand(family))
-        predictor, groups = self._predictor
-        function = functools.partial(_predict, family, predictor)
-        width = predictor.coefficients.shape[1]
-        return sample.backend.map_with_groups(sample, groups, width, newdata, columns, function)
+def _predict_lazily(solution: Solution, family: Family, newdata: Any) -> Any:
+    """On a Dask frame. The effects of a fit on Dask stay on the workers."""
+    from hdfe_iols._data.dask import DaskBackend, map_rows
 
-    def _means(self, family: Family) -> Blocks[Floats]:
-        index = self._fitted
-        return self._sample.blocks.map(
-            _mean, family, index.coefficients, index.stacked, index.groups
-        )
+    sample = solution.problem.sample
+    inputs = sample.inputs
+    for factor in inputs.predictor_factors:
+        refuse_beyond_a_row(factor, inputs.scope, on_new_rows=True)
+    for factor in (f for dimension in inputs.model.dimensions for f in dimension.factors):
+        refuse_beyond_a_row(factor, inputs.identifier_scope, on_new_rows=True)
+    frame, columns = Frame(newdata._meta), inputs.predictor_columns
+    for name in columns:
+        frame.require(name)
+    if sample.primary_fe is None or not isinstance(sample.backend, DaskBackend):
+        return map_rows(newdata, columns, _with_groups_at_hand(solution, family))
+    predictor, groups = solution.once(build_predictor)
+    function = functools.partial(_predict, family, predictor)
+    width = predictor.coefficients.shape[1]
+    return sample.backend.map_with_groups(sample, groups, width, newdata, columns, function)
 
 
 def _predict(family: Family, predictor: Predictor, frame: Frame, by_group: Floats) -> Floats:

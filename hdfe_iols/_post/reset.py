@@ -23,22 +23,22 @@ from hdfe_iols._errors import (
     InputError,
     NoSolutionError,
     check_whole,
+    prefixed,
 )
 from hdfe_iols._estimate.existence import check_sample
+from hdfe_iols._estimate.family import Family
 from hdfe_iols._estimate.problem import Controls, Solution, build_problem
 from hdfe_iols._estimate.solve import solve
 from hdfe_iols._formula import Dimension, Part, Regressor
-from hdfe_iols._inference.covariance import covariance
+from hdfe_iols._inference.bias import debiased
+from hdfe_iols._inference.checks import with_warnings
 from hdfe_iols._inference.scores import scores_at
-from hdfe_iols._inference.screening import screen
 from hdfe_iols._inference.spec import Covariance, upper_tail, wald
-from hdfe_iols._post.checks import Evidence, check_bias, check_vcov
 from hdfe_iols._post.conclusion import SeriesWithConclusion, concluded, stated_p
-from hdfe_iols._post.estimate import debiased, effective_groups
-from hdfe_iols._post.solved import Solved, prefixed
+from hdfe_iols._post.predict import fitted_means
 from hdfe_iols._report.description import interval_names
 from hdfe_iols._runtime.arrays import Floats
-from hdfe_iols._runtime.blocks import Blocks, using_threads
+from hdfe_iols._runtime.blocks import Blocks
 from hdfe_iols._runtime.progress import progress
 
 # Ramsey went up to the fourth power. Higher ones rest on the few most extreme rows.
@@ -52,23 +52,23 @@ _LEAST_SPREAD = 1e-10
 
 
 def reset_test(
-    solved: Solved, degree: int, effects: bool | None, alpha: float
+    solution: Solution, vcov: Covariance, degree: int, effects: bool | None, alpha: float
 ) -> SeriesWithConclusion:
     """The Wald test of the powers 2 to `degree`. The arguments are those of `Fit.reset_test`."""
-    sample = solved.sample
+    sample = solution.problem.sample
     _check(sample, degree, effects, alpha)
-    with using_threads(solved.threads), progress("RESET", None, True):
+    with progress("RESET", None, True):
         with_effects = bool(effects and sample.levels)
-        refit = _refit(solved, degree, with_effects)
+        refit = _refit(solution, degree, with_effects)
         if refit is None and effects is None and sample.levels:
             with_effects = True
-            refit = _refit(solved, degree, with_effects)
+            refit = _refit(solution, degree, with_effects)
         if refit is None:
             raise InputError(
                 "reset_test has nothing to test: the model already fits every power of its index, "
                 "as it does when its only regressors are the dummies of one variable."
             )
-        values, vcov = _coefficients_of_powers(solved, refit)
+        values, vcov = _coefficients_of_powers(solution, refit, vcov)
     statistic = wald(values, vcov.matrix)
     if np.isnan(statistic):
         raise InputError(
@@ -103,13 +103,13 @@ def _check(sample: Sample, degree: int, effects: bool | None, alpha: float) -> N
         )
 
 
-def _refit(solved: Solved, degree: int, with_effects: bool) -> Solution | None:
+def _refit(solution: Solution, degree: int, with_effects: bool) -> Solution | None:
     """By the same method on the same rows. None if the model already spans every power."""
-    problem, sample = solved.estimate.problem, solved.sample
-    slopes = problem.regressors @ solved.estimate.slopes
+    problem, sample = solution.problem, solution.problem.sample
+    slopes = problem.regressors @ solution.estimates
     if with_effects:
         index = sample.blocks.map(
-            _whole_index, solved.rows.means(), problem.family.is_exponential, problem.offset
+            _whole_index, fitted_means(solution), problem.family, problem.offset
         )
     else:
         index = sample.blocks.map(_combination, slopes)
@@ -123,7 +123,7 @@ def _refit(solved: Solved, degree: int, with_effects: bool) -> Solution | None:
     checked = check_sample(cast(Backend, _Loaded(wider)), (), checks_separation=False)
     if max(checked.regressors, default=-1) < sample.design.exogenous.stop:
         return None
-    controls = Controls(tol=solved.estimate.controls.tol)
+    controls = Controls(tol=solution.controls.tol)
     try:
         return solve(build_problem(checked, problem.scheme, problem.family), controls)
     except (NoSolutionError, ConvergenceError) as error:
@@ -133,26 +133,20 @@ def _refit(solved: Solved, degree: int, with_effects: bool) -> Solution | None:
         ) from error
 
 
-def _coefficients_of_powers(solved: Solved, refit: Solution) -> tuple[Floats, Covariance]:
-    """With their covariance, and the warnings on bias and leverage that a fit's own would get."""
-    parts, problem = scores_at(refit), refit.problem
-    estimate = replace(
-        solved.estimate, solution=refit, sandwich=parts, slopes=refit.slopes, splits=0,
-        removed_bias=None, effective_groups=effective_groups(parts),
-    )  # fmt: skip
-    if solved.estimate.is_corrected:
-        estimate = debiased(estimate)
-    is_power = np.array(problem.columns) >= solved.sample.design.exogenous.stop
-    picked = np.eye(len(is_power))[is_power]
-    screening = screen(parts, solved.vcov.spec, picked, tries_bias=not estimate.is_debiased)
-    vcov = covariance(parts, solved.vcov.spec, solved.ssc, known=screening.known)
-    matrix = vcov.matrix[np.ix_(is_power, is_power)]
+def _coefficients_of_powers(
+    solution: Solution, refit: Solution, vcov: Covariance
+) -> tuple[Floats, Covariance]:
+    """The powers' coefficients and covariance, with the warnings that a fit's own would get."""
+    problem = refit.problem
+    is_power = np.array(problem.columns) >= solution.problem.sample.design.exogenous.stop
     names = [problem.names[at] for at in np.flatnonzero(is_power)]
-    variances = np.where(matrix.diagonal() > 0, matrix.diagonal(), np.nan)
-    evidence = Evidence(estimate, vcov, solved.ssc, screening, names, picked, variances)
-    found = (*vcov.warnings, *check_bias(evidence)[0], *check_vcov(evidence))
-    warnings = tuple(prefixed("In RESET: ", warning) for warning in found)
-    values = problem.reported(estimate.slopes)[is_power]
+    scores = replace(scores_at(refit), averaging=np.eye(len(is_power))[is_power], names=names)
+    if solution.is_corrected:
+        scores = debiased(scores)
+    vcov = with_warnings(scores, vcov.spec, vcov.ssc)
+    matrix = vcov.matrix[np.ix_(is_power, is_power)]
+    warnings = tuple(prefixed("In RESET: ", warning) for warning in vcov.warnings)
+    values = problem.reported(scores.solution.estimates)[is_power]
     return values, replace(vcov, matrix=matrix, warnings=warnings)
 
 
@@ -219,8 +213,8 @@ def _combination(block: Block, coefficients: Floats) -> Floats:
     return block.values @ coefficients + block.by_row(block.origins @ coefficients)
 
 
-def _whole_index(block: Block, means: Floats, is_exponential: bool, offset: Floats) -> Floats:
-    return (np.log(means) if is_exponential else means) - _combination(block, offset)
+def _whole_index(block: Block, means: Floats, family: Family, offset: Floats) -> Floats:
+    return family.link(means) - _combination(block, offset)
 
 
 def _moment(block: Block, index: Floats, centre: float, order: int) -> float:

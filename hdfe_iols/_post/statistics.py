@@ -18,22 +18,22 @@ from __future__ import annotations
 import math
 
 import numpy as np
-from scipy import special
 
 from hdfe_iols._data.block import Block
-from hdfe_iols._estimate.family import GAUSSIAN, POISSON
-from hdfe_iols._post.estimate import Estimate
+from hdfe_iols._estimate.family import offsets_of
+from hdfe_iols._estimate.problem import Solution
+from hdfe_iols._post.predict import fitted_means
 from hdfe_iols._runtime.arrays import Floats
-from hdfe_iols._runtime.blocks import Blocks
 
 # Below this share of its mean, the standard deviation of y or μ is rounding.
 _CONSTANT = 1e-12
 
 
 @np.errstate(over="ignore", invalid="ignore")  # As in `_cross_products`.
-def fit_statistics(estimate: Estimate, means: Blocks[Floats]) -> dict[str, float]:
+def fit_statistics(solution: Solution) -> dict[str, float]:
     """Those with a meaning for this estimator, in two or three passes over the rows."""
-    problem, sample = estimate.problem, estimate.problem.sample
+    problem, sample = solution.problem, solution.problem.sample
+    means = fitted_means(solution)
     offset, weight = sample.design.offset, sample.totals.weight
     centre = sample.blocks.sum(_sums, means, offset) / weight
     moments = sample.blocks.sum(_cross_products, means, offset, centre) / weight
@@ -44,15 +44,14 @@ def fit_statistics(estimate: Estimate, means: Blocks[Floats]) -> dict[str, float
     statistics = {"rmse": math.sqrt(mean_square), "cor2": math.nan}
     if varies[0] and varies[1]:
         statistics["cor2"] = float(moments[0, 1] / variances[0] * moments[0, 1] / variances[1])
-    if problem.family == POISSON:
-        statistics |= _likelihood(estimate, means, centre[0] * weight)
-    elif problem.family == GAUSSIAN and problem.first_stage is None:
-        statistics |= _r_squared(estimate, mean_square, variances[3] if varies[3] else math.nan)
+    statistics |= problem.family.statistics(sample, means)
+    if not problem.family.is_exponential and problem.first_stage is None:
+        statistics |= _r_squared(solution, mean_square, variances[3] if varies[3] else math.nan)
     return statistics
 
 
-def _r_squared(estimate: Estimate, mean_square: float, variance: float) -> dict[str, float]:
-    problem, sample = estimate.problem, estimate.problem.sample
+def _r_squared(solution: Solution, mean_square: float, variance: float) -> dict[str, float]:
+    problem, sample = solution.problem, solution.problem.sample
     unexplained = float(mean_square / variance)
     parameters = len(problem.columns)
     if sample.levels:
@@ -63,8 +62,8 @@ def _r_squared(estimate: Estimate, mean_square: float, variance: float) -> dict[
     statistics = {"r2": 1 - unexplained, "adj_r2": adjusted}
     if sample.levels:
         # The demeaned y is the demeaned Xβ plus the residual, and the two are orthogonal.
-        slopes, own = problem.regressors @ estimate.slopes, slice(problem.width)
-        explained = slopes @ estimate.solution.gram[own, own] @ slopes / sample.totals.weight
+        slopes, own = problem.regressors @ solution.estimates, slice(problem.width)
+        explained = slopes @ solution.gram[own, own] @ slopes / sample.totals.weight
         within = explained + mean_square
         statistics["r2_within"] = (
             float(explained / within) if within > _CONSTANT**2 * variance else math.nan
@@ -72,26 +71,10 @@ def _r_squared(estimate: Estimate, mean_square: float, variance: float) -> dict[
     return statistics
 
 
-def _likelihood(estimate: Estimate, means: Blocks[Floats], total: float) -> dict[str, float]:
-    """`total` is Σwy. With only a constant, the mean is exp(offset)·Σwy / Σw·exp(offset)."""
-    sample = estimate.problem.sample
-    sums = sample.blocks.sum(_poisson_sums, means, sample.design.offset)
-    deviance, saturated, log_factorials, y_offset, exposure = map(float, sums)
-    loglik = saturated - log_factorials - deviance / 2
-    null = y_offset + total * math.log(total / exposure) - total - log_factorials
-    return {"deviance": deviance, "loglik": loglik, "pseudo_r2": float(1 - loglik / null)}
-
-
-def _offsets(block: Block, offset: int | None) -> Floats:
-    if offset is None:
-        return np.zeros(len(block))
-    return block.values[:, offset] + block.by_row(block.origins[:, offset])
-
-
 def _variables(block: Block, means: Floats, offset: int | None) -> Floats:
     """4 × rows: y, μ, y − μ, and y less the offset."""
     y = block.outcome
-    return np.array([y, means, y - means, y - _offsets(block, offset)])
+    return np.array([y, means, y - means, y - offsets_of(block, offset)])
 
 
 def _sums(block: Block, means: Floats, offset: int | None) -> Floats:
@@ -103,16 +86,3 @@ def _cross_products(block: Block, means: Floats, offset: int | None, centre: Flo
     with np.errstate(over="ignore", invalid="ignore"):
         centred = _variables(block, means, offset) - centre[:, None]
         return (centred * block.weights) @ centred.T
-
-
-def _poisson_sums(block: Block, means: Floats, offset: int | None) -> Floats:
-    """The deviance, Σw(y·log y − y), Σw·log y!, Σwy·offset and Σw·exp(offset)."""
-    y, offsets = block.outcome, _offsets(block, offset)
-    rows = [
-        2 * special.kl_div(y, means),
-        special.xlogy(y, y) - y,
-        special.gammaln(y + 1),
-        y * offsets,
-        np.exp(offsets),
-    ]
-    return np.array(rows) @ block.weights

@@ -238,7 +238,7 @@ def test_a_declared_order_survives_parquet(tmp_path, is_ordered):
 def test_gaps_are_counted_over_all_partitions():
     data = panel()
     fit, expected = both(FORMULA, data.assign(x2=data.x2.mask(data.firm % 3 == 0)))
-    assert fit._solved().sample.gaps["x2"] == (data.firm % 3 == 0).sum()
+    assert fit._solved()[0].sample.gaps["x2"] == (data.firm % 3 == 0).sum()
     assert fit._description.warnings == expected._description.warnings
 
 

@@ -112,7 +112,7 @@ def test_a_perfect_fit_tests_only_its_real_coefficients():
 @pytest.mark.parametrize("function", [hi.feiols, hi.fepois])
 def test_clusters_of_whole_groups_are_summed_alike_by_the_checks_and_without_them(function):
     data, formula, cluster = designs.sectors(60_000)
-    solved = function(formula, data, {"CRV1": cluster})._solved()
-    alone = covariance(solved.estimate.sandwich, solved.vcov.spec, solved.ssc)
-    assert_allclose(solved.vcov.matrix, alone.matrix, rtol=1e-10)
-    assert solved.vcov.clusters == alone.clusters
+    scores, vcov = function(formula, data, {"CRV1": cluster})._solved()
+    alone = covariance(scores, vcov.spec, vcov.ssc)
+    assert_allclose(vcov.matrix, alone.matrix, rtol=1e-10)
+    assert vcov.clusters == alone.clusters

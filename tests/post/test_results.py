@@ -130,7 +130,10 @@ def test_several_models_equal_separate_fits(formula, expected):
 
 def test_models_on_the_same_rows_share_a_demeaner():
     first, second = hi.feiols("y ~ csw(x1, x2) | firm + year", panel())
-    assert first._solved().estimate.problem.demeaner is second._solved().estimate.problem.demeaner
+    assert (
+        first._solved()[0].solution.problem.demeaner
+        is second._solved()[0].solution.problem.demeaner
+    )
 
 
 def test_split_fits_each_subsample():

@@ -11,8 +11,7 @@ The warning that the standard errors are too small: its reasons, and one remedy 
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,17 +19,15 @@ from scipy import special
 
 from hdfe_iols._effects.graph import is_nested
 from hdfe_iols._errors import BiasWarning, EstimationWarning, InferenceWarning, listed
-from hdfe_iols._estimate.family import GAMMA, POISSON
-from hdfe_iols._formula import Dimension, Regressor
+from hdfe_iols._formula import Dimension
+from hdfe_iols._inference.bias import estimated_bias, has_correction
 from hdfe_iols._inference.clustered import FEW_CLUSTERS
 from hdfe_iols._inference.covariance import covariance
-from hdfe_iols._inference.instruments import WEAK_F, Strength, strength
+from hdfe_iols._inference.instruments import WEAK_F, strength
 from hdfe_iols._inference.leave_out import can_leave_out
+from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.screening import Screening, chance_df, effective_rows, screen
-from hdfe_iols._inference.spec import Covariance, Spec, Ssc
-from hdfe_iols._post.aggregate import reported
-from hdfe_iols._post.estimate import Estimate, has_correction
-from hdfe_iols._post.regressors import describe_regressors
+from hdfe_iols._inference.spec import Covariance, Spec, Ssc, Strength
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 
 # Of the robust variance. Scores that cancel in every cluster leave the square of the solver's
@@ -45,38 +42,38 @@ _PERFECT_EXPONENTIAL, _PERFECT_LINEAR = 1e-9, 1e-14
 _LEAST_REAL_T = 1e3
 
 
-def is_perfect_fit(estimate: Estimate, screening: Screening) -> bool:
+def is_perfect_fit(scores: Scores, screening: Screening) -> bool:
     """Whether the residuals are only rounding."""
-    fit = estimate.sandwich
-    size = fit.weighted.total_weight if fit.family == GAMMA else screening.outcome_size
+    fit = scores
+    size = screening.outcome_size
     share = _PERFECT_EXPONENTIAL if fit.family.is_exponential else _PERFECT_LINEAR
     return screening.resid_size <= share * size
 
 
 def without_rounding(
-    estimate: Estimate, vcov: Covariance, ssc: Ssc, screening: Screening
+    scores: Scores, vcov: Covariance, ssc: Ssc, screening: Screening
 ) -> Covariance:
     """The covariance with such rows and columns at zero, and with a warning if there are any."""
     # Under iid, the variance of PPML is the model's and does not depend on the residuals.
-    is_from_model = vcov.spec.kind == "iid" and estimate.sandwich.family == POISSON
-    if is_perfect_fit(estimate, screening) and not is_from_model:
-        squares = estimate.problem.reported(estimate.slopes) ** 2
+    is_from_model = vcov.spec.kind == "iid" and scores.family.has_known_dispersion
+    if is_perfect_fit(scores, screening) and not is_from_model:
+        squares = scores.solution.problem.reported(scores.solution.estimates) ** 2
         is_noise = squares < _LEAST_REAL_T**2 * vcov.matrix.diagonal()
         cause = "The model fits the outcome exactly"
-        return _zeroed(estimate, vcov, is_noise, cause, "Check how the outcome was made.")
+        return _zeroed(scores, vcov, is_noise, cause, "Check how the outcome was made.")
     if vcov.spec.kind in ("iid", "hetero"):
         return vcov
     return _zeroed(
-        estimate,
+        scores,
         vcov,
-        _cancels(estimate, vcov, ssc, screening),
+        _cancels(scores, vcov, ssc, screening),
         "The scores cancel within the clusters",
         "Cluster at a finer level, or use vcov='hetero'.",
     )
 
 
-def _cancels(estimate: Estimate, vcov: Covariance, ssc: Ssc, screening: Screening) -> Mask:
-    fit, variances = estimate.sandwich, vcov.matrix.diagonal()
+def _cancels(scores: Scores, vcov: Covariance, ssc: Ssc, screening: Screening) -> Mask:
+    fit, variances = scores, vcov.matrix.diagonal()
     bread, size = fit.bread, screening.resid_size
     dispersion = size / fit.weighted.total_weight * size / fit.sample.totals.rows
     is_suspect = variances <= _SUSPECT * dispersion * (bread * (fit.gram @ bread)).sum(axis=0)
@@ -85,14 +82,12 @@ def _cancels(estimate: Estimate, vcov: Covariance, ssc: Ssc, screening: Screenin
     return variances <= _CANCELLED * covariance(fit, Spec("hetero"), ssc).matrix.diagonal()
 
 
-def _zeroed(
-    estimate: Estimate, vcov: Covariance, is_zero: Mask, cause: str, remedy: str
-) -> Covariance:
+def _zeroed(scores: Scores, vcov: Covariance, is_zero: Mask, cause: str, remedy: str) -> Covariance:
     if not is_zero.any():
         return vcov
     matrix = vcov.matrix.copy()
     matrix[is_zero], matrix[:, is_zero] = 0, 0
-    names = [estimate.problem.names[at] for at in np.flatnonzero(is_zero)]
+    names = [scores.solution.problem.names[at] for at in np.flatnonzero(is_zero)]
     message = f"{cause}, so the variance of {listed(names)} is zero and gives no test. {remedy}"
     return replace(vcov, matrix=matrix, warnings=(*vcov.warnings, InferenceWarning(message)))
 
@@ -101,7 +96,7 @@ def _zeroed(
 class Evidence:
     """Vectors have one entry for each coefficient shown. Those of sunab() are averages."""
 
-    estimate: Estimate
+    scores: Scores
     vcov: Covariance
     ssc: Ssc
     screening: Screening
@@ -112,24 +107,22 @@ class Evidence:
     @classmethod
     def of(
         cls,
-        estimate: Estimate,
-        regressors: Sequence[Regressor],
-        averaging: Floats | None,
+        scores: Scores,
         vcov: Covariance,
         ssc: Ssc,
         screening: Screening,
     ) -> Evidence:
-        """`regressors` and `averaging` are as `aggregate.reported` gives them."""
+        averaging, problem = scores.averaging, scores.solution.problem
         weights = np.eye(len(vcov.matrix)) if averaging is None else averaging
         variances = ((weights @ np.nan_to_num(vcov.matrix)) * weights).sum(axis=1)
         is_missing = (weights != 0) @ np.isnan(vcov.matrix.diagonal())
         variances[is_missing | (variances <= 0)] = np.nan
-        if is_perfect_fit(estimate, screening):
+        if is_perfect_fit(scores, screening):
             variances[:] = np.nan
-        if estimate.problem.sample.design.intercept and len(variances) > 1:
+        if problem.sample.design.intercept and len(variances) > 1 and weights[0, 0]:
             variances[0] = np.nan
-        names = [regressor.name for regressor in regressors[: len(weights)]]
-        return cls(estimate, vcov, ssc, screening, names, weights, variances)
+        names = list(scores.names)
+        return cls(scores, vcov, ssc, screening, names, weights, variances)
 
     @property
     def chances(self) -> int:
@@ -138,11 +131,11 @@ class Evidence:
 
     @property
     def coefficients(self) -> Floats:
-        return self.weights @ self.estimate.problem.reported(self.estimate.slopes)
+        return self.weights @ self.scores.solution.problem.reported(self.scores.solution.estimates)
 
     def influence(self, positions: np.ndarray | list[int]) -> Floats:
         """Columns × these coefficients: from the partialled columns to ℓ."""
-        return self.estimate.sandwich.bread @ self.weights[positions].T
+        return self.scores.bread @ self.weights[positions].T
 
     def named(self, flagged: np.ndarray, worst: int) -> str:
         """The worst of the flagged coefficients by name, and how many more there are."""
@@ -159,43 +152,43 @@ FEW_EFFECTIVE_ROWS = 10
 
 def check_bias(evidence: Evidence) -> tuple[list[EstimationWarning], dict[str, str]]:
     """The warning, if one is due, and the lines for the summary."""
-    estimate, bias = evidence.estimate, evidence.screening.bias
-    if estimate.removed_bias is not None:
-        bias = evidence.weights @ estimate.removed_bias.values
+    scores, bias = evidence.scores, evidence.screening.bias
+    if scores.solution.is_debiased:
+        bias = evidence.weights @ estimated_bias(scores)
     sizes = np.nan_to_num(np.abs(bias) / np.sqrt(evidence.variances))
     flagged, worst = np.flatnonzero(sizes > LARGE_BIAS), int(sizes.argmax())
     figure = f"{bias[worst]:+.2g}, or {sizes[worst]:.2g} standard errors"
     facts = {}
-    if estimate.is_debiased:
+    if scores.solution.is_debiased:
         facts["Bias removed"] = f"{figure}, for {evidence.names[worst]}" if bias.any() else "none"
     if not len(flagged):
         return [], facts
 
     influence = evidence.influence([worst])
-    [rows] = effective_rows(estimate.sandwich, influence, evidence.screening.diagonal)
-    if not estimate.is_corrected:
+    [rows] = effective_rows(scores, influence, evidence.screening.diagonal)
+    if not scores.solution.is_corrected:
         facts["Estimated bias"] = f"about {figure}, for {evidence.names[worst]}"
     facts["Effective rows"] = f"{rows:,.1f} for each estimated fixed effect"
-    is_beyond_repair = rows < FEW_EFFECTIVE_ROWS and estimate.problem.family == GAMMA
-    if estimate.is_corrected and not is_beyond_repair:
+    is_beyond_repair = rows < FEW_EFFECTIVE_ROWS and scores.family.can_difference
+    if scores.solution.is_corrected and not is_beyond_repair:
         return [], facts
 
     term = evidence.named(flagged, worst)
-    if estimate.is_corrected:
+    if scores.solution.is_corrected:
         finding = f"The bias of {term} was about {figure}, before it was corrected."
     else:
         finding = f"Estimating the fixed effects biases {term} by about {figure}."
-    return [BiasWarning(f"{finding} {_remedy(estimate, rows, is_beyond_repair)}")], facts
+    return [BiasWarning(f"{finding} {_remedy(scores, rows, is_beyond_repair)}")], facts
 
 
-def _remedy(estimate: Estimate, rows: float, is_beyond_repair: bool) -> str:
-    problem = estimate.problem
+def _remedy(scores: Scores, rows: float, is_beyond_repair: bool) -> str:
+    problem = scores.solution.problem
     if not is_beyond_repair:
-        if has_correction(estimate):
+        if has_correction(scores):
             return "Use debias=True."
         return "Use method='within' with debias=True."
     others = []
-    if estimate.method != "within":
+    if problem.scheme.name != "within":
         others.append("method='within'")
     if problem.first_stage is None:
         others.append("fepois")
@@ -251,10 +244,10 @@ def check_vcov(evidence: Evidence) -> list[EstimationWarning]:
 
 
 def _few_groups(evidence: Evidence) -> list[str]:
-    groups = evidence.estimate.effective_groups
+    groups = evidence.scores.effective_groups
     if groups is None or groups >= FEW_EFFECTIVE_GROUPS or evidence.vcov.spec.kind == "CRV3":
         return []
-    return [f"{evidence.estimate.problem.scheme.short[0].name!r} has {groups:.1f} effective groups"]
+    return [f"{evidence.scores.short[0].name!r} has {groups:.1f} effective groups"]
 
 
 def _leverage(evidence: Evidence) -> list[str]:
@@ -279,7 +272,7 @@ def _leverage(evidence: Evidence) -> list[str]:
 
 
 def _larger_clusterings(evidence: Evidence) -> list[_Clustering]:
-    fit = evidence.estimate.sandwich
+    fit = evidence.scores
     counts = {d: fit.sample.levels[d] for d in evidence.screening.by_dimension}
     # Clustering on fewer levels than this would be no remedy.
     counts = {dimension: count for dimension, count in counts.items() if count >= FEW_CLUSTERS}
@@ -318,7 +311,7 @@ def _chance_bound(evidence: Evidence, ratios: Floats, df: Floats, dimensions: in
     if_decisive = max(FALSE_ALARMS_IF_DECISIVE / evidence.chances, FALSE_ALARMS)
     level = np.where(is_decisive, if_decisive, FALSE_ALARMS)
     level /= evidence.chances * dimensions
-    groups = evidence.estimate.effective_groups
+    groups = evidence.scores.effective_groups
     if not evidence.vcov.clusters or groups is None:
         return special.chdtri(df, level) / df
     # A default that is clustered has noise of its own, and leverage shrinks it.
@@ -329,8 +322,8 @@ def _chance_bound(evidence: Evidence, ratios: Floats, df: Floats, dimensions: in
 def _remedy_vcov_check(
     evidence: Evidence, clusterings: list[_Clustering], is_influential: bool
 ) -> str:
-    estimate, vcov = evidence.estimate, evidence.vcov
-    fit, sample = estimate.sandwich, estimate.problem.sample
+    scores, vcov = evidence.scores, evidence.vcov
+    fit, sample = scores, scores.solution.problem.sample
     ways = {way: vcov.clusters[way.name] for way in vcov.spec.clusters}
     if clusterings:
         dimensions = [found.dimension for found in clusterings]
@@ -341,7 +334,7 @@ def _remedy_vcov_check(
         return "Use vcov='HC3'."
 
     has_few = any(found.df < FEW_EFFECTIVE_GROUPS for found in clusterings)
-    kind = "CRV3" if is_influential or has_few or estimate.is_debiased else "CRV1"
+    kind = "CRV3" if is_influential or has_few or scores.solution.is_debiased else "CRV1"
     advice = f"vcov={{{kind!r}: {' + '.join(way.name for way in ways)!r}}}"
     if kind == "CRV3" and not all(can_leave_out(fit, *way) for way in ways.items()):
         return f"Call compute() on the frame, and use {advice}."
@@ -350,7 +343,7 @@ def _remedy_vcov_check(
 
 def _coarsest(evidence: Evidence, dimensions: list[Dimension]) -> list[Dimension]:
     """Those that are nested in no other. They come from the most levels to the fewest."""
-    sample = evidence.estimate.problem.sample
+    sample = evidence.scores.solution.problem.sample
     return [
         dimension
         for at, dimension in enumerate(dimensions)
@@ -358,46 +351,53 @@ def _coarsest(evidence: Evidence, dimensions: list[Dimension]) -> list[Dimension
     ]
 
 
-@dataclass(frozen=True)
-class CheckedCovariance(Covariance):
-    """A covariance whose `warnings` include those of the checks."""
-
-    facts: dict[str, str] = field(default_factory=dict)  # Further lines of the summary, by label.
-    strengths: tuple[Strength, ...] = ()  # One for each endogenous regressor.
-
-
-def checked_covariance(estimate: Estimate, spec: Spec | None, ssc: Ssc) -> CheckedCovariance:
-    """The covariance `spec`, or the estimate's default if the user named none."""
+def checked_covariance(scores: Scores, spec: Spec | None, ssc: Ssc) -> Covariance:
+    """The covariance `spec`, or the default if the user named none, with the checks' warnings."""
     if spec is None or spec.is_default:
-        spec = estimate.default_spec
-    fit = estimate.sandwich
-    if not fit.reporting.size:
-        return CheckedCovariance(**vars(covariance(fit, spec, ssc)))
+        spec = _default_spec(scores)
+    if not scores.reporting.size:
+        return covariance(scores, spec, ssc)
 
-    regressors, averaging = reported(describe_regressors(estimate.problem))
-    screening = screen(fit, spec, averaging, tries_bias=not estimate.is_debiased)
-    vcov = covariance(fit, spec, ssc, known=screening.known)
-    vcov = without_rounding(estimate, vcov, ssc, screening)
-    evidence = Evidence.of(estimate, regressors, averaging, vcov, ssc, screening)
-    strengths = _strengths(estimate, vcov.spec, ssc)
+    vcov = with_warnings(scores, spec, ssc)
+    strengths = _strengths(scores, vcov.spec, ssc)
+    warnings = (*vcov.warnings, *_weak(scores, strengths))
+    return replace(vcov, warnings=warnings, strengths=strengths)
+
+
+def with_warnings(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
+    """The covariance, with the warnings on bias and on errors that are too small."""
+    screening = screen(scores, spec, tries_bias=not scores.solution.is_debiased)
+    vcov = covariance(screening.scores, spec, ssc)
+    vcov = without_rounding(scores, vcov, ssc, screening)
+    evidence = Evidence.of(scores, vcov, ssc, screening)
     bias_warnings, facts = check_bias(evidence)
-    warnings = [*vcov.warnings, *bias_warnings, *check_vcov(evidence), *_weak(estimate, strengths)]
-    vcov = replace(vcov, warnings=tuple(warnings))
-    return CheckedCovariance(**vars(vcov), facts=facts, strengths=strengths)
+    warnings = (*vcov.warnings, *bias_warnings, *check_vcov(evidence))
+    return replace(vcov, warnings=warnings, facts=facts)
 
 
-def _strengths(estimate: Estimate, spec: Spec, ssc: Ssc) -> tuple[Strength, ...]:
-    sample, stage = estimate.problem.sample, estimate.problem.first_stage
+def _default_spec(scores: Scores) -> Spec:
+    """Clusters on the differenced dimension, whose rows share an error.
+
+    Where the bias was worth removing, leverage matters too.
+    """
+    short, is_debiased = scores.short, scores.solution.is_debiased
+    if short and scores.sample.levels[short[0]] > 1:
+        return Spec("CRV3" if is_debiased else "CRV1", short[:1], is_default=True)
+    return Spec("HC3" if is_debiased else "hetero", is_default=True)
+
+
+def _strengths(scores: Scores, spec: Spec, ssc: Ssc) -> tuple[Strength, ...]:
+    stage = scores.solution.problem.first_stage
     if stage is None:
         return ()
-    return tuple(strength(sample, stage, column, spec, ssc) for column in stage.endogenous)
+    return tuple(strength(scores.solution, stage, column, spec, ssc) for column in stage.endogenous)
 
 
-def _weak(estimate: Estimate, strengths: tuple[Strength, ...]) -> list[EstimationWarning]:
-    stage = estimate.problem.first_stage
+def _weak(scores: Scores, strengths: tuple[Strength, ...]) -> list[EstimationWarning]:
+    stage = scores.solution.problem.first_stage
     if stage is None:
         return []
-    names = estimate.problem.sample.design.names(stage.endogenous)
+    names = scores.solution.problem.sample.design.names(stage.endogenous)
     weak = {name: own.f for name, own in zip(names, strengths, strict=True) if not own.f >= WEAK_F}
     if not weak:
         return []
