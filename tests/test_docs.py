@@ -9,7 +9,10 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pandas as pd
 import pytest
+
+import hdfe_iols as hi
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -19,6 +22,8 @@ QUICK = {
     "benchmarks.simulations": ["methods", "--draws", "2", "--processes", "1"],
     "benchmarks.speed": ["solvers", "--rows", "20000", "--repeats", "1"],
 }
+# The warnings that a page shows on purpose. Any other of ours fails its page.
+SHOWN = {"what-to-report.md": "can bias the power in Park's test"}
 
 
 def run_command(line):
@@ -46,9 +51,7 @@ def steady(text):
     return re.sub(r"hold to \S+", "", text).split()
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def run_page(page):
     names, printed = {"__name__": "__main__"}, ""
     for language, code in BLOCK.findall(page.read_text("utf-8")):
         assert language in ("python", "bash", "text", "math")
@@ -61,6 +64,29 @@ def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch):
                 run_command(line)
         elif language == "text":
             assert steady(code) == steady(printed)
+
+
+@pytest.mark.filterwarnings("error::hdfe_iols.EstimationWarning")
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    if page.name in SHOWN:
+        with pytest.warns(hi.EstimationWarning, match=SHOWN[page.name]):
+            run_page(page)
+    else:
+        run_page(page)
+
+
+@pytest.mark.filterwarnings("ignore::hdfe_iols.EstimationWarning")
+def test_the_recipe_for_ppmlhdfe_gives_its_published_figures(shared):
+    data = pd.read_parquet(shared / "data" / "ppmlhdfe_trade_fta.parquet")
+    fit = hi.fepois(
+        "trade ~ fta | isoexp^year + isoimp^year + isoexp^isoimp",
+        data.query("category == 'TOTAL'"),
+        {"CRV1": "isoexp^isoimp"},
+        ssc=hi.ssc(k_adj=False),
+    )
+    assert [fit.coef()["fta"], fit.se()["fta"]] == pytest.approx([0.1924455, 0.0419527], abs=5e-8)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
