@@ -1,32 +1,26 @@
-"""Read text such as "2 * log(dist) - year::-1" as weights on the coefficients.
+"""Inference on several coefficients at once: lincom, nlcom, Wald tests and joint bands.
 
-The text is parsed, and never run.
-
-Linear combinations of the coefficients, with their errors.
-
-Functions of the coefficients, with errors by the delta method.
-
-Wald tests of linear restrictions on the coefficients.
-
-Intervals that cover several coefficients at once (Montiel Olea and Plagborg-Møller's sup-t).
+Text such as "2 * log(dist) - year::-1" is parsed into weights on the coefficients, and never run.
 """
 
 from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Callable, Mapping, Sequence
-from itertools import pairwise
+from collections.abc import Callable, Mapping
+from itertools import pairwise, permutations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from hdfe_iols._errors import InputError, check_choice, check_whole, counted, listed, nearest
+from hdfe_iols._errors import InputError, check_choice, check_whole, counted, listed, nearest, warn
+from hdfe_iols._formula import parse
 from hdfe_iols._inference.spec import critical_value, upper_tail, wald
 from hdfe_iols._report.description import (
     Description,
     combined_covariance,
+    factors_of,
     positions_of,
     proportional_changes,
     tidy,
@@ -34,31 +28,23 @@ from hdfe_iols._report.description import (
 )
 from hdfe_iols._runtime.arrays import Floats
 
-
-def read_sum(text: str, names: list[str]) -> Floats:
-    """(a₁, …, a_k, c) for the expression a'β + c."""
-    code = _with_placeholders(text, names)
-    if "=" in code:
-        raise InputError(f"{text!r} is an equation. Write 'a - b' for 'a = b', or use wald_test.")
-    return _read(code, text, names)
-
-
-def read_equations(text: str, names: list[str]) -> list[Floats]:
-    """The left side less the right, for each equation between commas.
-
-    A lone side equals zero, and "a = b = 0" is two equations.
-    """
-    differences = []
-    for equation in _with_placeholders(text, names).split(","):
-        sides = equation.split("=") if "=" in equation else [equation, "0"]
-        forms = [_read(side, text, names) for side in sides]
-        differences += [left - right for left, right in pairwise(forms)]
-    return differences
+# The steps of numerical derivatives, in standard errors. Each is a quarter of the one before.
+_STEPS = 0.1 / 4.0 ** np.arange(9)
+# The relative change between two steps at which a gradient is final, and above which it is in
+# doubt: a standard error is printed to about three figures.
+_SETTLED, _DOUBTFUL = 1e-6, 1e-3
+# Draws for a joint band are made this many at a time, so that memory does not grow with them.
+_DRAWS_AT_ONCE = 2_000
+# Inside log(), these functions replace the zeros of the outcome with another number.
+_FLOORS = re.compile(r"\b(maximum|fmax|clip|where|mask|replace|min)\(")
 
 
 def _with_placeholders(text: str, names: list[str]) -> str:
-    """With `_β[j]` for the j-th coefficient, whether its name is bare or in backticks."""
+    """The text with `_β[j]` for the j-th coefficient, whose name may be bare or in backticks."""
     bare = [name for name in names if name in text and not _reads_as_arithmetic(name, names)]
+    for factors in map(factors_of, names):
+        if len(factors) > 1 and all(factor in text for factor in factors):
+            bare += [name for name in map(":".join, permutations(factors)) if name in text]
     choices = "|".join(map(re.escape, sorted(bare, key=len, reverse=True))) or "(?!)"
     # The x in log(x), x:z or x2 is no coefficient.
     pattern = rf"`([^`]*)`|(?<![\w.:\[])(?<!\w\()({choices})(?![\w.:(\[])"
@@ -67,16 +53,23 @@ def _with_placeholders(text: str, names: list[str]) -> str:
         [position] = positions_of(found[2] or found[1], names)
         return f"_β[{position}]"
 
-    return " ".join(re.sub(pattern, placeholder, text).split())
+    code = " ".join(re.sub(pattern, placeholder, text).split())
+    if "#" in code:  # Python's parser would take the rest of the text for a comment.
+        raise InputError(
+            f"{text!r} has a '#' outside the name of any coefficient. Write an interaction as "
+            "coef() does, 'x:z' for Stata's x#z, and leave out comments."
+        )
+    return code
 
 
 def _reads_as_arithmetic(name: str, names: list[str]) -> bool:
-    """A column called "2", or "a-b" beside a and b, needs its backticks."""
+    """Whether a name needs backticks, as does a column "2", or "a-b" beside a and b."""
     pieces = [piece.strip() for piece in re.split(r"[-+*/=,]", name)]
     return all((piece in names and piece != name) or piece.isdecimal() for piece in pieces)
 
 
 def _read(code: str, text: str, names: list[str]) -> Floats:
+    """(a₁, …, a_k, c) for the expression a'β + c in `code`. Messages quote the user's `text`."""
     try:
         form = _linear_form(ast.parse(code.strip(), mode="eval").body, text, names)
     except InputError:
@@ -92,7 +85,7 @@ def _read(code: str, text: str, names: list[str]) -> Floats:
 
 
 def _linear_form(node: ast.expr, text: str, names: list[str]) -> Floats:
-    """k weights and then a constant."""
+    """The k weights and the constant of one node of a parsed expression."""
     form = np.zeros(len(names) + 1)
     match node:
         case ast.Constant(int() | float() as number):
@@ -148,62 +141,74 @@ def _unreadable(text: str) -> InputError:
     )
 
 
-Combinations = str | Sequence[str] | Mapping[str, str]
-
-
 def lincom(
-    description: Description, combinations: Combinations, percent: bool, alpha: float
+    description: Description, combinations: Any, percent: bool, alpha: float
 ) -> pd.DataFrame:
     """A row for each θ = a'β + c, whose variance is a'Va.
 
     With `percent` the row shows 100·(exp θ − 1), with the delta method's error and the interval of
     θ transformed. Its test stays that of θ = 0, so the test and the interval agree.
     """
-    if percent and not (description.is_exponential or description.outcome_is_log):
+    if isinstance(combinations, Mapping | pd.Series):
+        labelled = list(combinations.items())
+    else:
+        texts = combinations if isinstance(combinations, list | tuple) else [combinations]
+        labelled = [(text, text) for text in texts]
+    if not labelled or not all(isinstance(text, str) for _, text in labelled):
         raise InputError(
-            f"percent=True needs a model of the log of y, and {description.outcome!r} is fitted by "
-            "a linear one. If that column is already in logs, use "
-            "nlcom(lambda b: 100 * np.expm1(b['x1'] + b['x2']))."
+            "lincom takes text such as 'x1 + 2 * x2', a list of such texts, or a dict from labels "
+            "to them."
         )
-    labels, texts = _labelled(combinations)
-    forms = np.array([read_sum(text, description.names) for text in texts])
-    weights, constants = forms[:, :-1], forms[:, -1]
-    for text, row in zip(texts, weights, strict=True):
-        if not row.any():
+    names, inference = description.names, description.inference
+    forms = np.empty((len(labelled), len(names) + 1))
+    for form, (_, text) in zip(forms, labelled, strict=True):
+        if "=" in (code := _with_placeholders(text, names)):
+            raise InputError(
+                f"{text!r} is an equation. Write 'a - b' for 'a = b', or use wald_test."
+            )
+        form[:] = _read(code, text, names)
+        if not form[:-1].any():
             raise InputError(f"{text!r} gives no weight to any coefficient.")
-    inference = description.inference
-    estimates = weights @ description.coefficients + constants
-    variances = combined_covariance(weights, inference.matrix).diagonal()
+    estimates = forms[:, :-1] @ description.coefficients + forms[:, -1]
+    variances = combined_covariance(forms[:, :-1], inference.matrix).diagonal()
+    labels = [str(label) for label, _ in labelled]
     table = tidy_table(labels, estimates, variances, inference.df, alpha)
     if percent:
+        _check_is_percentage(description)
         changes = 100 * proportional_changes(table)
         table[changes.columns] = changes
     return table
 
 
-def _labelled(combinations: Combinations) -> tuple[list[str], list[str]]:
-    """The label of each row, and its expression."""
-    if isinstance(combinations, Mapping):
-        labels, texts = [str(label) for label in combinations], list(combinations.values())
-    elif isinstance(combinations, list | tuple):
-        labels = texts = list(combinations)
-    else:
-        labels = texts = [combinations]  # type: ignore[list-item]
-    if not texts or not all(isinstance(text, str) for text in texts):
+def _check_is_percentage(description: Description) -> None:
+    """Refuse or warn unless exp(β) − 1 is a proportional change in the outcome."""
+    if description.is_exponential:
+        return
+    if not description.outcome_is_log:
         raise InputError(
-            "lincom takes text such as 'x1 + 2 * x2', a list of such texts, or a dict from labels "
-            "to them."
+            f"percent=True needs a model of the log of y, and {description.outcome!r} is fitted by "
+            "a linear one. Use feiols or fepois on y itself. If that column is already in logs, "
+            "use nlcom(lambda b: 100 * np.expm1(b['x1'] + b['x2']))."
         )
-    return labels, texts
+    code = parse(description.formula).outcome.code or ""
+    # A number, or a condition such as y == 0, that is added inside the log.
+    is_shifted = any(
+        isinstance(side, ast.Compare) or not any(isinstance(n, ast.Name) for n in ast.walk(side))
+        for node in ast.walk(ast.parse(code))
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)
+        for side in (node.left, node.right)
+    )
+    if is_shifted or _FLOORS.search(code):
+        warn(
+            f"{description.outcome!r} shifts the outcome before taking its log, so this is no "
+            "percentage change in the outcome itself, and it depends on the outcome's units. For "
+            "a percentage, fit the outcome in levels with feiols or fepois."
+        )
 
 
-Function = Callable[[pd.Series], Any]
-
-# The cube root of the machine's precision balances a central difference's two errors.
-_RELATIVE_STEP = 6e-6
-
-
-def nlcom(description: Description, function: Function, alpha: float) -> pd.DataFrame:
+def nlcom(
+    description: Description, function: Callable[[pd.Series], Any], alpha: float
+) -> pd.DataFrame:
     """A row for each value of g(β), whose covariance is GVG' with G = ∂g/∂β'."""
     if not callable(function):
         raise InputError(
@@ -213,49 +218,88 @@ def nlcom(description: Description, function: Function, alpha: float) -> pd.Data
     names = pd.Index(description.names, name="Coefficient")
     inference, coefficients = description.inference, description.coefficients
 
-    def values_at(point: Floats) -> pd.Series:
-        return _evaluate(function, pd.Series(point, names, copy=True))
+    def moved_by(step: Floats) -> Floats:
+        try:
+            moved = _evaluate(function, pd.Series(coefficients + step, names))
+            return (moved if moved.index.equals(values.index) else moved[values.index]).to_numpy()
+        except (ValueError, ArithmeticError):  # The step has left the function's domain.
+            return np.full(len(values), np.nan)
 
-    values = values_at(coefficients)
-    # Steps follow the units of each regressor, so that those have no say in the result.
-    scales = np.fmax(np.abs(coefficients), np.sqrt(np.abs(inference.matrix.diagonal())))
-    jacobian = np.empty((len(values), len(names)))
-    for at, scale in enumerate(scales):
-        step = np.zeros(len(names))
-        step[at] = _RELATIVE_STEP * (scale or 1)
-        above, below = values_at(coefficients + step), values_at(coefficients - step)
-        jacobian[:, at] = (above.to_numpy() - below.to_numpy()) / (2 * step[at])
+    with np.errstate(all="ignore"):
+        values = _evaluate(function, pd.Series(coefficients, names, copy=True))
+        jacobian, doubt = _jacobian(moved_by, coefficients, inference.matrix)
+    if len(undefined := values.index[~np.isfinite(values.to_numpy() + doubt)]):
+        raise InputError(
+            f"The value of {listed(undefined)} is not finite at the estimates or right beside "
+            "them, so the delta method does not apply."
+        )
     variances = combined_covariance(jacobian, inference.matrix).diagonal()
+    # A value that is constant but for rounding has no gradient to doubt.
+    varies = variances > (_SETTLED * values.to_numpy()) ** 2
+    if len(rough := values.index[varies & (doubt > _DOUBTFUL)]):
+        warn(
+            f"The value of {listed(rough)} is not smooth at the estimates, so its standard error "
+            "is unreliable. Remove any rounding, single precision or kink from the function."
+        )
     return tidy_table(list(values.index), values.to_numpy(), variances, inference.df, alpha)
 
 
-def _evaluate(function: Function, coefficients: pd.Series) -> pd.Series:
-    """The function's values as finite numbers, each under a label."""
+def _jacobian(
+    moved_by: Callable[[Floats], Floats], coefficients: Floats, matrix: Floats
+) -> tuple[Floats, Floats]:
+    """G (values × k), and each row's relative error, from `moved_by(step)` = g(β + step).
+
+    The steps follow the principal axes of the covariance `matrix`. A step in one coefficient alone
+    can be vast for g if the coefficients are strongly correlated, as those of year and year² are.
+    Central differences are extrapolated to a step of zero, and the step shrinks until they agree.
+    """
+    se = np.sqrt(matrix.diagonal())
+    known = np.ix_(se > 0, se > 0)
+    correlation, axes, lengths = matrix / np.outer(se, se), np.eye(len(se)), np.ones(len(se))
+    eigenvalues, axes[known] = np.linalg.eigh(correlation[known])
+    # Both floors keep a step above the rounding of β, where an axis or an error is nearly zero.
+    lengths[se > 0] = np.sqrt(np.maximum(eigenvalues, 1e-14))
+    scales = np.fmax(se, 1e-6 * np.abs(coefficients))
+    scales[scales == 0] = 1
+    directions = (scales[:, None] * axes * lengths).T
+
+    best = fine = latest = np.full((len(moved_by(0 * scales)), len(se)), np.nan)
+    doubt = np.full(len(best), np.inf)
+    for size in _STEPS:
+        gaps = [moved_by(size * step) - moved_by(-size * step) for step in directions]
+        coarse, fine = fine, np.reshape(gaps, best.shape[::-1]).T / (2 * size)
+        earlier, latest = latest, fine + (fine - coarse) / (4**2 - 1)
+        norm = np.linalg.norm(latest, axis=1)
+        change = np.linalg.norm(latest - earlier, axis=1) / np.where(norm == 0, 1, norm)
+        # A gradient that turns to zero only as the step shrinks has been lost to rounding.
+        is_better = (change < doubt) & (doubt > _SETTLED) & ((norm > 0) | np.isinf(doubt))
+        best, doubt = np.where(is_better[:, None], latest, best), np.where(is_better, change, doubt)
+        if (doubt <= _SETTLED).all():
+            break
+    return (best / lengths) @ axes.T / scales, doubt
+
+
+def _evaluate(function: Callable[[pd.Series], Any], coefficients: pd.Series) -> pd.Series:
+    """The function's values as numbers, each under a label."""
     try:
-        with np.errstate(all="ignore"):
-            result = function(coefficients)
+        result = function(coefficients)
     except KeyError as error:
-        if error.args and isinstance(error.args[0], str):
-            positions_of(error.args[0], list(coefficients.index))
+        if error.args and isinstance(name := error.args[0], str):
+            [at] = positions_of(name, list(coefficients.index))
+            if name != coefficients.index[at]:
+                raise InputError(f"Write {name!r} as {coefficients.index[at]!r}.") from error
         raise
     try:
         if isinstance(result, Mapping | pd.Series):
-            values = pd.Series(result, dtype=float).rename(index=str)
-        elif np.ndim(result) == 0:
-            values = pd.Series([float(result)], ["nlcom"])
-        else:
-            values = pd.Series(result, dtype=float).rename(index="nlcom[{}]".format)
+            return pd.Series(result, dtype=float).rename(index=str)
+        if np.ndim(result) == 0:
+            return pd.Series([float(result)], ["nlcom"])
+        return pd.Series(result, dtype=float).rename(index="nlcom[{}]".format)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"The function gave a {type(result).__name__}. It must give a number, or a dict, "
             "series or list of numbers."
         ) from error
-    if len(undefined := values.index[~np.isfinite(values)]):
-        raise InputError(
-            f"The value of {listed(undefined)} is not finite at the estimates or right beside "
-            "them, so the delta method does not apply."
-        )
-    return values
 
 
 def wald_test(description: Description, R: Any, q: Any, distribution: str | None) -> pd.Series:
@@ -284,34 +328,105 @@ def wald_test(description: Description, R: Any, q: Any, distribution: str | None
 
 
 def _restrictions(names: list[str], R: Any, q: Any) -> tuple[Floats, Floats]:
-    """R (restrictions × k) and q (restrictions), from names, equations or arrays."""
+    """R (restrictions × k) and q (restrictions), from names, equations, arrays or frames."""
     items = [R] if isinstance(R, str) else R
-    is_text = isinstance(items, list | tuple) and all(isinstance(item, str) for item in items)
-    matrix, constants = R, np.zeros(1)
+    is_list = isinstance(items, list | tuple) or np.ndim(items) == 1
+    is_text = is_list and all(isinstance(item, str) for item in items)
     if R is None or (is_text and all(item in names for item in items)):
-        matrix = np.eye(len(names))[positions_of(items, names)]
+        positions = positions_of(items, names)
+        rows = pd.DataFrame(np.eye(len(names))[positions], [names[at] for at in positions])
     elif is_text:
-        forms = np.array([form for item in items for form in read_equations(item, names)])
-        matrix, constants = forms[:, :-1], -forms[:, -1]
-    try:
-        matrix = np.atleast_2d(np.asarray(matrix, float))
-        given = np.asarray(constants if q is None else q, float)
-        target = np.broadcast_to(np.ravel(given), len(matrix))
-    except (ValueError, TypeError) as error:
+        return _equations(list(items), names, q)
+    else:
+        rows = _by_coefficient(R, names)
+    if rows.shape[1] != len(names) or not len(rows):
         raise InputError(
-            "The restrictions cannot be read. Give names of coefficients, equations such as "
-            "'x1 = log(x2)', or a matrix R and a vector q with an entry for each of its rows."
-        ) from error
-    if matrix.ndim != 2 or matrix.shape[1] != len(names) or not len(matrix):
-        raise InputError(
-            f"R has shape {matrix.shape}. It needs at least one row, and a column for each of the "
+            f"R has shape {rows.shape}. It needs at least one row, and a column for each of the "
             f"{counted(len(names), 'coefficient')}."
         )
-    return matrix, target
+    return rows.to_numpy(), _targets(q, rows, names)
 
 
-# Draws are made this many at a time, so that memory does not grow with their number.
-_DRAWS_AT_ONCE = 2_000
+def _equations(texts: list[str], names: list[str], q: Any) -> tuple[Floats, Floats]:
+    """R and q from equations between commas. "a = b = 0" is two, and a lone side equals `q`."""
+    forms, labels, is_whole = [], [], []
+    for text in texts:
+        for code in _with_placeholders(text, names).split(","):
+            sides = code.split("=") if "=" in code else [code, "0"]
+            for left, right in pairwise(_read(side, text, names) for side in sides):
+                if not (left - right)[:-1].any():
+                    raise InputError(f"A part of {text!r} gives no weight to any coefficient.")
+                forms.append(left - right)
+                labels.append(text)
+                is_whole.append("=" in code)
+    weights, constants = np.array(forms)[:, :-1], np.array(forms)[:, -1]
+    target = _targets(q, pd.DataFrame(weights, labels), names)
+    if target[is_whole].any():
+        raise InputError(
+            "An equation has its own right side. Leave out q, or the '=' and its side."
+        )
+    return weights, target - constants
+
+
+def _by_coefficient(R: Any, names: list[str]) -> pd.DataFrame:
+    """R as a frame of numbers. Labelled columns go to their coefficients, and the rest are 0."""
+    if isinstance(R, pd.Series):
+        R = [R]
+    if isinstance(R, list | tuple) and any(isinstance(row, pd.Series) for row in R):
+        rows = [row.to_frame().T if isinstance(row, pd.Series) else row for row in R]
+        return pd.concat([_by_coefficient(row, names) for row in rows], ignore_index=True)
+    values = np.atleast_2d(_numbers(R))
+    index = R.index if isinstance(R, pd.DataFrame) else None
+    labels = list(getattr(R, "column_names", getattr(R, "columns", [])))
+    if not any(isinstance(label, str) for label in labels):
+        if index is not None and len(index) > 1 and set(index) <= set(names):
+            raise InputError("R has the coefficients down its side. They go across: pass R.T.")
+        return pd.DataFrame(values, index)
+    positions = positions_of(labels, names)
+    if len(set(positions)) < len(positions):
+        raise InputError("R has two columns for one coefficient. Give each coefficient one.")
+    return pd.DataFrame(values, index, positions).reindex(columns=range(len(names)), fill_value=0.0)
+
+
+def _targets(q: Any, rows: pd.DataFrame, names: list[str]) -> Floats:
+    """A value of q for each row of R. A labelled q is matched to the rows by its labels."""
+    if isinstance(q, pd.DataFrame):
+        q = q.iloc[:, 0] if q.shape[1] == 1 else q.iloc[0] if len(q) == 1 else q
+    if isinstance(q, Mapping | pd.Series):
+        q = pd.Series(q)
+        # A row that restricts one coefficient alone also goes by that coefficient's name.
+        alone = [names[row.argmax()] if row.sum() == 1 else None for row in rows.to_numpy() != 0]
+        for labels in (list(rows.index), alone):
+            if q.index.is_unique and set(labels) == set(q.index):
+                return _numbers(q.loc[labels])
+        are_both_named = all(isinstance(label, str) for label in [*q.index, *rows.index])
+        if are_both_named or not set(q.index).isdisjoint(names):
+            raise InputError(
+                f"q has the labels {listed(q.index)}, and the restrictions are "
+                f"{listed(rows.index)}. Label both alike, or give q as a list in their order."
+            )
+    target = np.ravel(_numbers(0 if q is None else q))
+    if len(target) not in (1, len(rows)):
+        raise _unreadable_restrictions()
+    return np.broadcast_to(target, len(rows))
+
+
+def _numbers(given: Any) -> Floats:
+    try:
+        values = np.asarray(given, float)
+    except (ValueError, TypeError) as error:
+        raise _unreadable_restrictions() from error
+    if values.ndim > 2 or np.ma.is_masked(given) or not np.isfinite(values).all():
+        raise _unreadable_restrictions()
+    return values
+
+
+def _unreadable_restrictions() -> InputError:
+    return InputError(
+        "The restrictions cannot be read. Give names of coefficients, equations such as "
+        "'x1 = log(x2)', or a matrix R and a vector q with an entry for each of its rows. No "
+        "entry may be missing."
+    )
 
 
 def joint_band(
@@ -319,7 +434,8 @@ def joint_band(
 ) -> pd.DataFrame:
     """β ± c·se for the named coefficients, with one c such that all hold with chance 1 − α.
 
-    A coefficient without a pointwise interval has no joint one, and no say in c.
+    This is the sup-t band of Montiel Olea and Plagborg-Møller. A coefficient without a standard
+    error gets no interval, and does not count towards c.
     """
     reps = check_whole("reps", reps, 100)
     rng = np.random.default_rng(None if seed is None else check_whole("seed", seed, 0))

@@ -1,13 +1,12 @@
-"""The description of a fit with k coefficients. Nothing in it has an entry for each row.
+"""The description of a fit with k coefficients, and the data frames that show its parts.
 
-The names and types of these fields are also the format of a saved fit. A new field therefore needs
-a default, which is what an older file means by leaving it out.
-
-The parts of a description as labelled data frames.
+Nothing in a description has an entry for each row of the data. The names and types of its fields
+are also the format of a saved fit, so a new field needs a default for the files that lack it.
 """
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +18,9 @@ from hdfe_iols._errors import InputError, nearest
 from hdfe_iols._formula import Regressor
 from hdfe_iols._inference.spec import critical_value, two_sided_p
 from hdfe_iols._runtime.arrays import Floats
+
+# A sum of variances and covariances that cancels to this share of its terms has no digit left.
+_ROUNDING = 1e-14
 
 
 @dataclass(frozen=True)
@@ -82,11 +84,11 @@ class Cells:
 
 @dataclass(frozen=True)
 class Description:
-    """All that is said of one fit."""
+    """Everything that summaries, tables and plots need to know of one fit."""
 
     formula: str
     outcome: str  # As the formula spells it.
-    family: str  # "gamma" for iOLS, "poisson" or "gaussian".
+    family: str  # The name of its family, such as "gamma" for iOLS.
     estimator: str  # For display, such as "iOLS-HDFE" or "PPML".
     method: str  # The value of `Fit.method`.
     regressors: tuple[Regressor, ...]  # The k with a coefficient, then those that were dropped.
@@ -144,18 +146,15 @@ class Description:
 
 @dataclass(frozen=True)
 class ComparisonFacts:
-    """What the table of `compare` says that its fits, each of a transform of y, do not know."""
+    """Facts about y for the table of `compare`, whose fits may have seen only a transform of y."""
 
     outcome: str  # y itself.
     zeros: dict[str, float]  # The share of zeros of y in the sample of each column, by its name.
     notes: tuple[str, ...]  # Why a column was left out.
 
 
-# A sum of variances and covariances that cancels to this share of its terms has no digit left.
-_ROUNDING = 1e-14
-
-
 def tidy(description: Description, alpha: float) -> pd.DataFrame:
+    """The `tidy_table` of a fit's coefficients."""
     inference = description.inference
     variances = inference.matrix.diagonal()
     return tidy_table(description.names, description.coefficients, variances, inference.df, alpha)
@@ -186,11 +185,13 @@ def tidy_table(
 def proportional_changes(table: pd.DataFrame) -> pd.DataFrame:
     """exp(β) − 1 for each row of a tidy table, with the delta method's error exp(β)·se.
 
-    The interval is that of β transformed, so it stays above −1.
+    The interval is that of β transformed, so it stays above −1. The tests of β = 0 go into
+    `attrs["tests"]` as (t, p) by name, where `etable` finds them for its stars.
     """
     with np.errstate(over="ignore", invalid="ignore"):
         changes = np.expm1(table.iloc[:, [0, 4, 5]])
         changes.insert(1, "Std. Error", table["Std. Error"] * np.exp(table["Estimate"]))
+    changes.attrs["tests"] = {name: (t, p) for name, t, p in table.iloc[:, 2:4].itertuples()}
     return changes
 
 
@@ -206,11 +207,30 @@ def positions_of(wanted: str | Sequence[str] | None, names: list[str]) -> list[i
     """The positions of the named coefficients, or of every slope if none is named."""
     if wanted is None:
         return [at for at, name in enumerate(names) if name != "Intercept"]
-    wanted = [wanted] if isinstance(wanted, str) else wanted
-    for name in wanted:
-        if name not in names:
+    positions = []
+    for name in [wanted] if isinstance(wanted, str) else wanted:
+        same = [name] if name in names else [n for n in names if is_same_term(n, str(name))]
+        if len(same) != 1:
             raise InputError(f"The fit has no coefficient {name!r}.{nearest(str(name), names)}")
-    return [names.index(name) for name in wanted]
+        positions.append(names.index(same[0]))
+    return positions
+
+
+def factors_of(name: str) -> list[str]:
+    """The factors in the name of an interaction: "t::1:log(x)" has "t::1" and "log(x)"."""
+    factors, start, depth = [], 0, 0
+    # A colon inside brackets, or in a time of day, separates nothing.
+    for mark in re.finditer(r"[(\[\])]|::+|:(?!\d)", name):
+        depth += (mark[0] in "([") - (mark[0] in ")]")
+        if mark[0] == ":" and depth == 0:
+            factors.append(name[start : mark.start()])
+            start = mark.end()
+    return [*factors, name[start:]]
+
+
+def is_same_term(one: str, other: str) -> bool:
+    """Whether two names differ at most in the order of their factors, like x:z and z:x."""
+    return len(one) == len(other) and sorted(factors_of(one)) == sorted(factors_of(other))
 
 
 def combinations_table(
@@ -241,6 +261,7 @@ def combined_covariance(weights: Floats, matrix: Floats) -> Floats:
 
 
 def first_stage_frame(description: Description) -> pd.DataFrame:
+    """The table of `Fit.first_stage`."""
     stages = description.first_stage
     return pd.DataFrame(
         [[s.f_statistic, s.df1, s.df2, s.pvalue, s.partial_r2] for s in stages],
@@ -250,6 +271,7 @@ def first_stage_frame(description: Description) -> pd.DataFrame:
 
 
 def history_frame(description: Description) -> pd.DataFrame:
+    """The table of `Fit.history`."""
     path, names = description.path, description.names
     steps = {
         "phase": path.phases,

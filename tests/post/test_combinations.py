@@ -1,7 +1,10 @@
 """lincom, nlcom, Wald tests in text, and joint bands."""
 
+import math
+
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from numpy.testing import assert_allclose
 from panels import panel
@@ -9,6 +12,10 @@ from scipy import stats
 
 import hdfe_iols as hi
 
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::hdfe_iols.BiasWarning"),
+    pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning"),
+]
 BY_FIRM = {"CRV1": "firm"}
 
 
@@ -157,3 +164,85 @@ def test_combinations_go_into_tables(fit):
     for given, cells in ([rows, None], [cell, ""]), (lambda _: rows, [cell, cell]):
         table = hi.etable([fit, fit], "df", keep="x1", coef_fmt="b (se)", custom_estimates=given)
         assert list(table.loc["coef"].loc["Both"]) == cells
+
+
+@pytest.mark.parametrize("text", ["x1 + x1#x2", "x1 # + x2", "c.x1#c.x2"])
+def test_a_hash_never_cuts_the_text_short(fit, text):
+    for method in (fit.lincom, fit.wald_test):
+        with pytest.raises(hi.InputError, match="'x:z' for Stata's"):
+            method(text)
+
+
+def test_a_hash_may_stand_in_a_name():
+    fit = hi.feols("y ~ x1 + `no#`", panel().assign(**{"no#": lambda d: d.x2}))
+    assert fit.lincom("no# + x1").iloc[0, 0] == pytest.approx(fit.coef().iloc[1:].sum())
+
+
+def test_an_interaction_may_be_named_in_any_order(fit):
+    assert_allclose(fit.lincom("x2:x1 + `x2:x1`"), fit.lincom("2 * x1:x2"))
+    for R in ("x2:x1", ["x2:x1"], "x2:x1 = 0", pd.Series({"x2:x1": 1})):
+        assert_allclose(fit.wald_test(R), fit.wald_test("x1:x2"))
+    with pytest.raises(hi.InputError, match="as 'x1:x2'"):
+        fit.nlcom(lambda b: b["x2:x1"])
+
+
+def test_wald_matches_labels_and_not_positions(fit):
+    expected = fit.wald_test("x1 = 1, x2 = 2")
+    named = pd.DataFrame({"x2": [0, 1], "x1": [1, 0]}, ["a", "b"])
+    values = pd.Series({"x2": 2, "x1": 1})
+    for R, q in [
+        (named, [1, 2]),
+        (named, pd.Series({"b": 2, "a": 1})),
+        (pl.DataFrame({"x2": [0, 1], "x1": [1, 0]}), [1, 2]),
+        ([pd.Series({"x1": 1}), pd.Series({"x2": 1})], values),
+        (pd.Index(["x1", "x2"]), values.to_frame()),
+        ("x1, x2", values.to_dict()),
+        (np.eye(len(fit.coef()))[fit.coef().index.get_indexer(["x1", "x2"])], values),
+        (["x1 - 3", "x2 + 1"], [-2, 3]),
+    ]:
+        assert_allclose(fit.wald_test(R, q), expected)
+
+
+@pytest.mark.parametrize(
+    ("R", "q", "message"),
+    [
+        (pd.DataFrame({"x9": [1]}), None, "no coefficient 'x9'"),
+        (pd.DataFrame(np.eye(2), ["x2", "x1"]), None, "R.T"),
+        (pd.DataFrame({"x1:x2": [1], "x2:x1": [1]}), None, "two columns"),
+        (["x1", "x2"], {"x1": 1}, "Label both alike"),
+        ("x1 = 1", 2, "own right side"),
+        ("x1 = 1,000", None, "no weight"),
+        (["x1", "x2"], np.ma.masked_equal([1, 9], 9), "missing"),
+    ],
+)
+def test_wald_refuses_what_it_could_misread(fit, R, q, message):
+    with pytest.raises(hi.InputError, match=message):
+        fit.wald_test(R, q)
+
+
+def test_nlcom_is_right_when_coefficients_nearly_cancel():
+    data = panel().eval("t = year + 1990")
+    fit = hi.fepois("y ~ t + I(t**2)", data)
+    centred = hi.fepois("y ~ I(t - 1994) + I((t - 1994)**2)", data)
+    row = fit.nlcom(lambda b: np.exp(b @ [1, 1994, 1994**2])).iloc[0]
+    assert row["Std. Error"] == pytest.approx(row["Estimate"] * centred.se().iloc[0], rel=0.01)
+
+
+def test_nlcom_shortens_its_steps_beside_a_pole_and_warns_of_noise(fit):
+    b, se = fit.coef()["x1"], fit.se()["x1"]
+    row = fit.nlcom(lambda c: math.log(c["x1"] - b + se / 500)).iloc[0]
+    assert row["Std. Error"] == pytest.approx(500, rel=1e-5)
+    with pytest.warns(hi.EstimationWarning, match="not smooth"):
+        fit.nlcom(lambda c: np.cbrt(c["x1"] - b))
+
+
+@pytest.mark.parametrize("inner", ["1 + y", "2 * (y + 1e-3)", "y + (y == 0)", "np.maximum(y, 1)"])
+def test_the_log_of_a_shifted_outcome_is_no_percentage(inner):
+    with pytest.warns(hi.EstimationWarning, match="no percentage"):
+        hi.feols(f"log({inner}) ~ x1", panel()).lean().lincom("x1", percent=True)
+
+
+@pytest.mark.parametrize("outcome", ["log((y + w) / 2)", "log(`w 1`)", "{np.log(w)}"])
+def test_the_log_of_a_total_is_a_percentage(outcome):
+    fit = hi.feols(f"{outcome} ~ x1", panel().assign(**{"w 1": lambda d: d.w}))
+    assert fit.lincom("x1", True).iloc[0, 0] == pytest.approx(100 * np.expm1(fit.coef()["x1"]))
