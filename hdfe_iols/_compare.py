@@ -39,7 +39,7 @@ from hdfe_iols._post.contrast import contrast
 from hdfe_iols._public import public
 from hdfe_iols._report.description import ComparisonFacts
 from hdfe_iols._report.file import Content
-from hdfe_iols._report.tables.shown import Shown
+from hdfe_iols._report.models import Shown
 from hdfe_iols._runtime.arrays import Floats, Mask
 from hdfe_iols._runtime.blocks import using_threads
 from hdfe_iols._runtime.progress import progress

@@ -179,3 +179,31 @@ def test_plots_show_the_labels_of_the_data(data):
     [ax] = fit.iplot().axes
     assert ax.get_xlabel() == "Wave" and texts(ax.get_xticklabels())[:2] == ["First", "2002"]
     assert "Wave = First × ever_treated" in texts(fit.coefplot().axes[0].get_yticklabels())
+
+
+@pytest.mark.parametrize(("code", "reference"), [(-1000, "[-1, -1000]"), (99, "[-1, 99]")])
+def test_a_far_reference_is_named_below_the_axis(data, code, reference):
+    data = data.assign(since=np.where(data.ever_treated, data.year - 2006, code))
+    [ax] = hi.feols(f"sales ~ i(since, ref={reference}) | firm + year", data).iplot().axes
+    assert np.ptp(ax.get_xlim()) < 11 and hollow(ax) == [-1]
+    assert str(code) in texts(ax.texts)[-1]
+
+
+def test_the_axis_of_sunab_counts_periods_since_treatment(data):
+    data = data.assign(cohort=np.where(data.ever_treated, 2006, 0), wave=data.year)
+    fits = [hi.feols(f"sales ~ sunab(cohort, {t}) | firm + year", data) for t in ("year", "wave")]
+    assert hi.iplot(fits).axes[0].get_xlabel() == "Periods since treatment"
+    assert fits[0].iplot(labels={"year": "Years on"}).axes[0].get_xlabel() == "Years on"
+    ticks = texts(hi.iplot([fits[0], hi.feols(EVENT, data)]).axes[0].get_xticklabels())
+    assert {"Periods since treatment = 0", "year = 2006"} <= set(ticks)
+
+
+def test_a_plot_gives_no_model_the_labels_of_another(data):
+    def labelled(variable, first):
+        own = data.copy()
+        own.attrs = {"variable_labels": {"year": variable}, "value_labels": {"year": {2001: first}}}
+        return hi.feols(EVENT, own)
+
+    [ax] = hi.iplot({"a": labelled("Wave", "First"), "b": labelled("Birth", "Old")}).axes
+    assert ax.get_xlabel() == "year" and texts(ax.get_xticklabels())[0] == "First / Old"
+    assert texts(ax.texts) == ["year is Wave in a and Birth in b."]

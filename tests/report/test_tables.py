@@ -325,3 +325,45 @@ def test_the_datas_labels_reach_the_summary_and_the_table(data):
     assert "patents: Patents granted" in repr(fit) and "South" in repr(fit)
     assert terms(fit) == ["Region = South"] and "Patents granted" in fit.etable("text")
     assert terms(fit, labels={"region": "Area"}) == ["Area = South"]
+
+
+def test_no_model_gets_the_labels_of_another(data):
+    def labelled(outcome, slope):
+        own = data.copy()
+        own.attrs["variable_labels"] = {"sales": outcome, "cost": slope, "firm": "Firm"}
+        return hi.feols("sales ~ cost | firm", own)
+
+    fits = [labelled("Sales", "Price"), labelled("Wage", "Age")]
+    assert list(hi.etable(fits, "df").columns) == [("Sales", "(1)"), ("Wage", "(2)")]
+    assert {"cost", "Firm FE"} <= rows(fits).keys()
+    assert "cost is Price in (1) and Age in (2)." in hi.etable(fits, "md")
+    assert "Price" not in hi.etable(fits, "md", labels={"cost": "Cost"})
+
+
+def test_proportional_changes_have_the_stars_of_their_coefficients(fit):
+    def stars(model, **options):
+        return [
+            cell.count("*") for cell in hi.etable(model, "df", **options).loc["coef"].iloc[:, 0]
+        ]
+
+    assert stars(fit.effects()) == stars(100 * fit.effects(0.1)) == stars(fit) != [0, 0]
+    assert stars(fit.effects().iloc[::-1]) == stars(fit)[::-1]
+    assert stars(fit, custom_estimates=hi.Fit.effects) == 2 * stars(fit)
+
+
+def test_estimates_without_p_values_are_not_passed_off_as_insignificant(fit):
+    bare = fit.tidy()[["Estimate", "Std. Error"]]
+    assert "*" not in hi.etable(bare, "text")
+    assert "without a p-value" in hi.etable([fit, bare], "md")
+
+
+def test_three_ways_of_clustering_are_a_list(fit):
+    table = rows(fit.with_vcov({"CRV1": "firm + industry + year"}))
+    assert table["Standard errors"] == ["by firm, industry and year"]
+    assert re.fullmatch(r"\d+, 40 and 10", table["Clusters"][0])
+
+
+def test_options_name_an_interaction_in_either_order(data):
+    fits = [hi.feols(f"sales ~ 0 + cost + {term}", data) for term in ("rd:tax", "tax:rd")]
+    assert terms(fits, drop="rd:tax") == ["cost"]
+    assert terms(fits[0], order="tax:rd", labels={"tax:rd": "Both"}) == ["Both", "cost"]

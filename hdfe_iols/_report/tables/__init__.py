@@ -1,5 +1,5 @@
-"""Regression tables: models → a layout of plain text → one of several formats."""
+"""An earlier path of these names."""
 
-from hdfe_iols._report.tables.etable import Table, etable
+from hdfe_iols._report.etable import Table, etable
 
 __all__ = ["Table", "etable"]

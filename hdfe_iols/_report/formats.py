@@ -1,4 +1,4 @@
-"""The formats maketables lacks: terminal text, Markdown and CSV."""
+"""A table as a grid of plain text, and the formats that maketables lacks: text, Markdown, CSV."""
 
 from __future__ import annotations
 
@@ -7,24 +7,66 @@ import io
 import re
 import textwrap
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby, zip_longest
+from typing import NamedTuple
 
-from hdfe_iols._report.tables.layout import Layout, Row, spans
-
-_GAP = 3
-_NARROWEST_NOTE = 60
+_GAP = 3  # Spaces between the columns of a text table.
+_NARROWEST_NOTE = 60  # Characters, so that the notes of a narrow table do not run down the page.
 _MARKDOWN_MARKS = re.compile(r"[\\`*_\[\]|~^$#@]")
 _NUMBER = re.compile(r"[-+]?[\d.]+(e[-+]\d+)?\**")
 _GROUPED = re.compile(r"-?\d{1,3}(,\d{3})+(\.\d+)?")
 
 
-def as_text(layout: Layout, most: int | None = None) -> str:
-    """With `most`, models that do not fit in so many characters continue in a panel below."""
-    heads = [[" ".join(label.split("\n")) for label in head] for head in layout.heads]
-    aligned = [_aligned(list(column)) for column in zip(*_lines(layout.coef), strict=True)][1:]
-    labels = [line[0] for line in _lines(layout.coef)]
-    blocks = [list(zip(labels, *aligned, strict=True)), _lines(layout.fe), _lines(layout.stats)]
-    blocks = [block for block in blocks if block]
+class Row(NamedTuple):
+    label: str
+    cells: list[str]  # One for each model. A cell can have several lines.
+
+
+@dataclass(frozen=True)
+class Grid:
+    """A whole table, before any format has escaped its text."""
+
+    heads: list[list[str]]  # Lines × models. The last line numbers the models.
+    blocks: dict[str, list[Row]]  # Those of "coef", "fe" and "stats" that have rows.
+    notes: str  # One note a line.
+    caption: str | None
+
+    def lines(self, block: str) -> list[tuple[str, ...]]:
+        """A block for formats whose cells hold one line each. A label is never split."""
+        lines: list[tuple[str, ...]] = []
+        for label, cells in self.blocks.get(block, []):
+            columns = [[label.replace("\n", " ")], *(cell.split("\n") for cell in cells)]
+            lines += zip_longest(*columns, fillvalue="")
+        return lines
+
+    def converted(self, text: Callable[[str], str], number: Callable[[str], str]) -> Grid:
+        """The grid with `number` applied to the coefficients' cells, and `text` to all others."""
+        blocks = {
+            name: [
+                Row(text(label), list(map(number if name == "coef" else text, cells)))
+                for label, cells in rows
+            ]
+            for name, rows in self.blocks.items()
+        }
+        heads = [list(map(text, head)) for head in self.heads]
+        return Grid(heads, blocks, self.notes, self.caption)
+
+
+def spans(head: Sequence[str]) -> Iterator[tuple[str, int, int]]:
+    """Each run of equal labels, with its first column and the one after its last."""
+    start = 0
+    for label, run in groupby(head):
+        stop = start + len(list(run))
+        yield label, start, stop
+        start = stop
+
+
+def as_text(grid: Grid, most: int | None = None) -> str:
+    """The table for a terminal. Models beyond `most` characters continue in a panel below."""
+    heads = [[label.replace("\n", " ") for label in head] for head in grid.heads]
+    blocks = [_aligned(grid.lines(n)) if n == "coef" else grid.lines(n) for n in grid.blocks]
     lines = [("", *heads[-1]), *(line for block in blocks for line in block)]
     stub, *widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
 
@@ -43,64 +85,62 @@ def as_text(layout: Layout, most: int | None = None) -> str:
         out += _panel([head[start:stop] for head in heads], panel, stub, own)
         start = stop
     width = max(_NARROWEST_NOTE, len(out[0]))
-    notes = [line for note in layout.notes.split("\n") for line in _wrapped(note, width)]
-    caption = [layout.caption] if layout.caption else []
+    notes = [line for note in grid.notes.split("\n") for line in _wrapped(note, width)]
+    caption = [grid.caption] if grid.caption else []
     return "\n".join([*caption, *out, *notes])
 
 
-def as_markdown(layout: Layout) -> str:
+def as_markdown(grid: Grid) -> str:
     # A pipe table has one line of heads, so the levels share it.
     heads = [
         " ".join(filter(None, (labels[-1], ", ".join(filter(None, labels[:-1])))))
-        for labels in zip(*layout.heads, strict=True)
+        for labels in zip(*grid.heads, strict=True)
     ]
     lines = [["", *map(_markdown, heads)]]
-    for name, rows in layout.blocks.items():
+    for name in grid.blocks:
         lines += [
             [_markdown(label), *(_markdown(cell, name == "coef") for cell in cells)]
-            for label, *cells in _lines(rows)
+            for label, *cells in grid.lines(name)
         ]
     widths = [max(3, *map(_width, column)) for column in zip(*lines, strict=True)]
     # The labels are set flush left, and the models centred.
     rule = [":" + "-" * (widths[0] - 1), *(":" + "-" * (w - 2) + ":" for w in widths[1:])]
-    table = [
-        "| "
-        + " | ".join(_padded(t, w, str.ljust) for t, w in zip(line, widths, strict=True))
-        + " |"
+    padded = [
+        [_padded(text, width, str.ljust) for text, width in zip(line, widths, strict=True)]
         for line in (lines[0], rule, *lines[1:])
     ]
-    caption = f"**{_markdown(layout.caption.strip())}**" if layout.caption else ""
+    table = "\n".join(f"| {' | '.join(line)} |" for line in padded)
+    caption = f"**{_markdown(grid.caption.strip())}**" if grid.caption else ""
     # At the start of a line, these marks would open a list or underline a heading.
     notes = [
         re.sub(r"^(\d*)([-+=]|[.)](?= ))", r"\1\\\2", _markdown(note.strip()))
-        for note in layout.notes.split("\n")
+        for note in grid.notes.split("\n")
     ]
-    return "\n\n".join(filter(None, [caption, "\n".join(table), *notes])) + "\n"
+    return "\n\n".join(filter(None, [caption, table, *notes])) + "\n"
 
 
-def as_csv(layout: Layout) -> str:
-    lines = [[_inert(layout.caption)]] if layout.caption else []
-    lines += [["", *map(_inert, head)] for head in layout.heads]
-    for rows in layout.blocks.values():
-        lines += [[_inert(label), *map(_csv_value, cells)] for label, *cells in _lines(rows)]
-    lines += [[_inert(note)] for note in layout.notes.split("\n") if note]
-    out, size = io.StringIO(), len(layout.heads[-1]) + 1
+def as_csv(grid: Grid) -> str:
+    lines = [[_inert(grid.caption)]] if grid.caption else []
+    lines += [["", *map(_inert, head)] for head in grid.heads]
+    for name in grid.blocks:
+        lines += [[_inert(label), *map(_csv_value, cells)] for label, *cells in grid.lines(name)]
+    lines += [[_inert(note)] for note in grid.notes.split("\n") if note]
+    out, size = io.StringIO(), len(grid.heads[-1]) + 1
     csv.writer(out, lineterminator="\n").writerows(
         line + [""] * (size - len(line)) for line in lines
     )
     return out.getvalue()
 
 
-def _lines(rows: Sequence[Row]) -> list[tuple[str, ...]]:
-    return [line for row in rows for line in row.lines()]
-
-
-def _aligned(cells: list[str]) -> list[str]:
-    """Padded so that, once centred, their decimal points line up."""
-    parts = [re.fullmatch(r"([^.*)\]]*)(.*)", cell) for cell in cells]
-    halves = [(part[1], part[2]) for part in parts if part]
-    left, right = (max(map(len, side)) for side in zip(*halves, strict=True))
-    return [before.rjust(left) + after.ljust(right) for before, after in halves]
+def _aligned(lines: list[tuple[str, ...]]) -> list[tuple[str, ...]]:
+    """The lines with their numbers padded so that, once centred, the decimal points line up."""
+    labels, *columns = zip(*lines, strict=True)
+    padded = []
+    for cells in columns:
+        halves = [re.findall(r"([^.*)\]]*)(.*)", cell)[0] for cell in cells]
+        left, right = (max(map(len, side)) for side in zip(*halves, strict=True))
+        padded.append([before.rjust(left) + after.ljust(right) for before, after in halves])
+    return list(zip(labels, *padded, strict=True))
 
 
 def _widened(widths: list[int], heads: list[list[str]], start: int, stop: int) -> list[int]:
@@ -142,7 +182,7 @@ def _wrapped(note: str, width: int) -> list[str]:
 
 
 def _width(text: str) -> int:
-    """In terminal cells: accents take none, and East Asian letters two."""
+    """The width in a terminal, where accents take no cell and East Asian letters two."""
     return sum(
         0 if unicodedata.combining(c) else 1 + (unicodedata.east_asian_width(c) in "WF")
         for c in text
@@ -168,5 +208,5 @@ def _csv_value(cell: str) -> str:
 
 
 def _inert(text: str) -> str:
-    """With the apostrophe that stops a spreadsheet from running the text as a formula."""
+    """The text behind an apostrophe, if a spreadsheet would otherwise run it as a formula."""
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

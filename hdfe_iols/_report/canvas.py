@@ -1,4 +1,4 @@
-"""Figures, colours and text, the same in every plot."""
+"""The figure, colours, legend and notes of every plot. matplotlib is imported on first use."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 Size = tuple[float, float]
 
-# No page or poster is this large, and no figure is this few pixels wide.
+# A figsize above this is taken to be in pixels by mistake: no page or poster is so large.
 _MOST_INCHES = 100
 _PIXELS_IN_AN_INCH = 100  # matplotlib's default.
 
@@ -36,7 +36,7 @@ def style(series: int) -> dict[str, Any]:
 
 
 def literal(text: object) -> str:
-    """matplotlib would read what lies between two $ as mathematics."""
+    """The text with each $ escaped, which matplotlib would otherwise read as mathematics."""
     return str(text).replace("$", r"\$")
 
 
@@ -76,7 +76,7 @@ def new_axes(figsize: Any, default: Size, ax: Any, heights: Sequence[int] = (1,)
 
 
 def add_legend(ax: Axes, handles: Sequence[Any], names: Sequence[str], is_own: bool) -> None:
-    """Under our own figure, where it hides nothing; inside the caller's axes."""
+    """Put a legend below the figure if that is our own, and otherwise inside the caller's axes."""
     # Labels are set afterwards, because matplotlib skips those that start with "_".
     blanks = [" "] * len(names)
     if is_own:
@@ -94,7 +94,9 @@ def add_legend(ax: Axes, handles: Sequence[Any], names: Sequence[str], is_own: b
 
 
 def add_notes(ax: Axes, notes: Sequence[str]) -> None:
-    """Small print under the axis, which takes its room from the panel."""
+    """Put any notes in small print under the axis."""
+    if not notes:
+        return
     # About seventeen small characters fit in an inch.
     width = int(17 * ax.get_position().width * figure_of(ax).get_figwidth())
     text = "\n".join(textwrap.fill(note, max(width, 20)) for note in notes)
