@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from hdfe_iols._data.memory import MemoryBackend
 from hdfe_iols._errors import (
     EstimationWarning,
     HdfeError,
@@ -25,7 +24,7 @@ from hdfe_iols._inference.checks import checked_covariance
 from hdfe_iols._inference.covariance import parse_spec
 from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.spec import Covariance, Spec, Ssc, Vcov, as_ssc
-from hdfe_iols._post import inference, predict
+from hdfe_iols._post import fitted, inference, predict
 from hdfe_iols._post.combinations import joint_band, lincom, nlcom, wald_test
 from hdfe_iols._post.conclusion import SeriesWithConclusion
 from hdfe_iols._post.describe import averages_table, describe
@@ -281,7 +280,24 @@ class Fit(_Described):
     def resid(self) -> Any:
         """y less its fitted mean, for each row of the data; NaN outside the sample."""
         with self._rows("resid()") as (scores, _):
-            return predict.residuals(scores.solution)
+            return fitted.residuals(scores.solution)
+
+    def scores(self) -> pd.DataFrame:
+        """Each row's influence sᵢ on each coefficient; NaN for rows outside the sample.
+
+        With S these scores summed by cluster, S'S is CRV1 before its small-sample factor. A row
+        with a frequency weight has the sum of its copies' scores.
+        """
+        with self._rows("scores()") as (scores, _):
+            return fitted.scores_frame(scores)
+
+    def model_matrix(self) -> pd.DataFrame:
+        """The regressors as the formula built them; NaN for rows outside the sample.
+
+        There is a column for each estimated coefficient, which after sunab() is one for each cell.
+        """
+        with self._rows("model_matrix()") as (scores, _):
+            return fitted.regressors_frame(scores.solution)
 
     def fixef(self) -> dict[str, pd.Series]:
         """The effects of each dimension by label, on the scale of the index.
@@ -290,7 +306,7 @@ class Fit(_Described):
         differenced) dimension, which holds the constant.
         """
         with self._rows("fixef()") as (scores, _):
-            return predict.effects_by_label(scores.solution)
+            return fitted.effects_by_label(scores.solution)
 
     def lean(self) -> Fit:
         """This fit without its rows: small, and with no record of the data in it.
@@ -352,7 +368,7 @@ class Fit(_Described):
     def sample(self) -> Any:
         """A mask over the input's rows, by position."""
         with self._rows("sample") as (scores, _):
-            return predict.sample_mask(scores.sample)
+            return fitted.sample_mask(scores.sample)
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -388,8 +404,8 @@ class Fit(_Described):
 
     @functools.cached_property
     def _statistics(self) -> dict[str, float]:
-        with self._rows("stats()") as (scores, _):
-            return fit_statistics(scores.solution)
+        with self._rows("stats()") as (scores, vcov):
+            return fit_statistics(scores, vcov.ssc)
 
     @functools.cached_property
     def _full_description(self) -> Description:
@@ -403,7 +419,7 @@ class Fit(_Described):
             note = f"The fit statistics could not be computed. {error}"
         except Exception as error:
             # A summary must outlast a Dask cluster, whose errors have no common base.
-            if isinstance(self._scores.sample.backend, MemoryBackend):
+            if self._scores.sample.in_memory:
                 raise
             note = f"The fit statistics need the rows, which Dask could not give ({error!r})."
         return replace(description, notes=(*description.notes, note))

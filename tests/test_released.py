@@ -1,4 +1,4 @@
-"""A program written for release 0.1.0 keeps working, with the same numbers. Additions are free."""
+"""A program written for a release keeps working, with the same numbers. Additions are free."""
 
 import json
 
@@ -8,6 +8,8 @@ from released import record
 
 INTERFACE = json.loads((record.FOLDER / "interface.json").read_text())
 RESULTS = json.loads((record.FOLDER / "results.json").read_text())
+LATER = json.loads((record.FOLDER / "later.json").read_text())
+NUMBERS = RESULTS["numbers"] | LATER["numbers"]
 
 
 @pytest.fixture(scope="module")
@@ -18,6 +20,11 @@ def interface():
 @pytest.fixture(scope="module")
 def results():
     return record.results()
+
+
+@pytest.fixture(scope="module")
+def numbers(results):
+    return results["numbers"] | record.later()["numbers"]
 
 
 def assert_accepts_the_same_calls(now, then, name):
@@ -55,9 +62,9 @@ def test_commands_keep_their_flags_and_choices(interface):
             assert set(choices) <= set(interface["flags"][command][flag]), flag
 
 
-@pytest.mark.parametrize("name", RESULTS["numbers"])
-def test_numbers_stay_the_same(results, name):
-    now, then = results["numbers"][name], RESULTS["numbers"][name]
+@pytest.mark.parametrize("name", NUMBERS)
+def test_numbers_stay_the_same(numbers, name):
+    now, then = numbers[name], NUMBERS[name]
     assert (now["rows"], now["columns"]) == (then["rows"], then["columns"])
     # Two solvers that both stop at tol=1e-8 agree to about 1e-7, and a t statistic divides that by
     # a standard error.

@@ -70,6 +70,12 @@ class Frame:
     def __len__(self) -> int:
         return len(self._data)
 
+    @property
+    def index(self) -> pd.Index:
+        """The labels of the rows: a pandas frame's own, or else their positions."""
+        is_pandas = isinstance(self._data, pd.DataFrame)
+        return self._data.index if is_pandas else pd.RangeIndex(len(self))
+
     def __contains__(self, name: object) -> bool:
         return name in self._positions
 

@@ -16,14 +16,13 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from hdfe_iols._data.memory import MemoryBackend
 from hdfe_iols._data.sample import Sample
-from hdfe_iols._errors import EstimationWarning, InputError, check_choice, counted
+from hdfe_iols._errors import EstimationWarning, InferenceWarning, InputError, check_choice, counted
 from hdfe_iols._formula import Dimension
-from hdfe_iols._inference.scores import Scores, row_scores
+from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.spec import Covariance, Spec, Ssc, repaired
 from hdfe_iols._runtime.arrays import Floats, Mask
-from hdfe_iols._runtime.blocks import add_rows, in_parallel
+from hdfe_iols._runtime.blocks import add_rows, in_parallel, itself
 from hdfe_iols._runtime.progress import heartbeat
 
 EARTH_RADIUS = 6371.0  # The mean, in km.
@@ -33,6 +32,10 @@ _KM_IN_A_DEGREE = 111.0
 _FLAT_MARGIN = 1.05
 # Pairs that one search may return, at 24 bytes each.
 _PAIRS_AT_ONCE = 1 << 21
+# With G equal towns far apart, 1/G of the pairs are within the cutoff and the errors are those of
+# G clusters. Below this G, the normal interval that Conley errors get covers under 93%.
+_FEW_AREAS = 20
+_ROUNDING = 1e-12
 _KEYS = ("lat", "lon", "cutoff", "distance")
 _REPAIRED = (
     "The Conley covariance is not positive definite, and was repaired: its negative eigenvalues "
@@ -42,7 +45,7 @@ _REPAIRED = (
 
 
 def conley_spec(kind: str, keywords: Mapping[str, Any], columns: Container[str]) -> Spec:
-    """Read `vcov_kwargs`."""
+    """The request for Conley errors, read from `vcov_kwargs`."""
     for key in keywords:
         check_choice("A key of vcov_kwargs", key, _KEYS)
     lat, lon, cutoff = (keywords.get(key) for key in _KEYS[:3])
@@ -68,33 +71,37 @@ def conley(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     lat = _degrees(scores.sample, spec.place[0], "latitude", 90)
     lon = _degrees(scores.sample, spec.place[1], "longitude", 360)
     numbers, places = pd.factorize(lat + 1j * (lon % 360))
-    rows = np.concatenate(
-        scores.weighted.blocks.gather(row_scores, *scores.arguments, scores.bread)
-    )
+    rows = np.concatenate(scores.by_row().gather(itself))
     by_place = np.zeros((len(places), rows.shape[1]))
     add_rows(numbers.astype(np.int64), rows, by_place)
-
-    matrix, pairs = _sum_over_neighbours(places.real, places.imag, by_place, spec)
-    if pairs == len(places) ** 2:
+    shares = np.bincount(numbers) / len(numbers)
+    matrix, linked = _sum_over_neighbours(places.real, places.imag, by_place, shares, spec)
+    if linked > 1 - _ROUNDING:
         raise InputError(
             f"All rows are within cutoff={spec.cutoff:g} km of each other, so they form one "
             "cluster and have no Conley errors. Use a smaller cutoff."
         )
-    description = f"Conley ({spec.cutoff:g} km)"
-    mended = repaired((matrix + matrix.T) / 2, (by_place**2).sum(axis=0))
-    if mended is None:
-        return Covariance(spec, matrix, np.inf, description)
-    return Covariance(spec, mended, np.inf, description, warnings=(EstimationWarning(_REPAIRED),))
+    warnings: list[EstimationWarning] = []
+    if (mended := repaired((matrix + matrix.T) / 2, (by_place**2).sum(axis=0))) is not None:
+        matrix = mended
+        warnings.append(EstimationWarning(_REPAIRED))
+    if linked * _FEW_AREAS > 1:
+        warnings.append(_few_areas(linked, spec.cutoff))
+    return Covariance(spec, matrix, np.inf, f"Conley ({spec.cutoff:g} km)", warnings=(*warnings,))
+
+
+def _few_areas(linked: float, cutoff: float) -> InferenceWarning:
+    return InferenceWarning(
+        f"The Conley errors are likely too small: {linked:.0%} of all pairs of rows are within "
+        f"{cutoff:g} km, so the sample is worth only {1 / linked:.1f} independent areas. Use a "
+        "smaller cutoff, or cluster on separate regions and use bootstrap()."
+    )
 
 
 def _degrees(sample: Sample, coordinate: Dimension, role: str, limit: float) -> Floats:
     """A coordinate of each row, block after block."""
-    backend, name = sample.backend, coordinate.name
-    assert isinstance(backend, MemoryBackend)
-    backend.keys(sample, coordinate)  # It refuses rows of the sample that have no value.
-    positions = np.concatenate(sample.blocks.gather(lambda block: block.positions))
-    [column] = backend.workspace.identifiers([name], backend.inputs.identifier_scope)
-    column = column.take(positions)
+    name = coordinate.name
+    column = sample.backend.row_labels(sample, coordinate).iloc[:, 0]
     try:
         degrees = column.astype(float).to_numpy()
     except (TypeError, ValueError) as error:
@@ -108,9 +115,12 @@ def _degrees(sample: Sample, coordinate: Dimension, role: str, limit: float) -> 
 
 
 def _sum_over_neighbours(
-    lat: Floats, lon: Floats, scores: Floats, spec: Spec
-) -> tuple[Floats, int]:
-    """The matrix, and the number of ordered pairs of places in it."""
+    lat: Floats, lon: Floats, scores: Floats, shares: Floats, spec: Spec
+) -> tuple[Floats, float]:
+    """The matrix, and the share of all pairs of rows that are within the cutoff.
+
+    `scores` and `shares` hold each place's summed score and its share of the rows.
+    """
     from scipy.spatial import KDTree  # It imports slowly.
 
     phi, theta = np.radians(lat), np.radians(lon)
@@ -122,7 +132,7 @@ def _sum_over_neighbours(
     chord = 2 * math.sin(angle / 2) if angle < math.pi else math.inf
     tree = KDTree(points)
 
-    def of_part(members: np.ndarray) -> tuple[Floats, int]:
+    def of_part(members: np.ndarray) -> tuple[Floats, float]:
         pairs = KDTree(points[members]).sparse_distance_matrix(tree, chord, output_type="ndarray")
         own, other = pairs["i"], pairs["j"]
         if is_flat:
@@ -131,18 +141,18 @@ def _sum_over_neighbours(
             own, other = own[is_near], other[is_near]
         near = sparse.coo_array((np.ones(len(own)), (own, other)), (len(members), len(points)))
         heartbeat()
-        return scores[members].T @ (near @ scores), len(own)
+        return scores[members].T @ (near @ scores), float(shares[members] @ (near @ shares))
 
     # The tree's own order keeps each part compact.
     order = tree.indices
     counts = tree.query_ball_point(points[order], chord, return_length=True)
     cuts = np.flatnonzero(np.diff(np.cumsum(counts) // _PAIRS_AT_ONCE)) + 1
     parts = in_parallel(of_part, np.split(order, cuts))
-    return np.sum([matrix for matrix, _ in parts], axis=0), sum(count for _, count in parts)
+    return np.sum([matrix for matrix, _ in parts], axis=0), sum(share for _, share in parts)
 
 
 def _within_flat(lat: Floats, lon: Floats, other_lat: Floats, other_lon: Floats, km: float) -> Mask:
-    """By Pythagoras, with degrees of longitude shrunk at the pair's mean latitude."""
+    """Whether two places are within `km` on a map that is flat at their mean latitude."""
     east = np.abs(lon - other_lon)
     east = np.minimum(east, 360 - east) * np.cos(np.radians((lat + other_lat) / 2))
     return _KM_IN_A_DEGREE * np.hypot(lat - other_lat, east) <= km

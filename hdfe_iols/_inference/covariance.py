@@ -1,10 +1,7 @@
-"""A kind's formula, finished with fixest's factor for K and the degrees of freedom.
+"""The registry of covariances: reading the user's `vcov`, and finishing each kind's formula.
 
-The registry of covariances, and reading the user's `vcov` against it.
-
-K, the number of parameters in the small-sample factors.
-
-The covariance of a statistic that is not one of a fit's coefficients, from its rows' scores.
+A kind is one function of `Scores`, listed in `KINDS`. All kinds share fixest's small-sample factor
+for the number of parameters K, which is applied here.
 """
 
 from __future__ import annotations
@@ -16,8 +13,7 @@ from typing import Any
 import numpy as np
 
 from hdfe_iols._data.block import Block
-from hdfe_iols._data.memory import MemoryBackend
-from hdfe_iols._effects.graph import dummies_rank, nested_dimensions
+from hdfe_iols._effects.effects import Effects
 from hdfe_iols._effects.passes import NONE, RowWeights
 from hdfe_iols._errors import InferenceWarning, InputError, check_choice, listed, not_on_dask
 from hdfe_iols._formula import Dimension
@@ -112,35 +108,36 @@ def _named_spec(vcov: Vcov, columns: Container[str]) -> Spec:
     return Spec(_SYNONYMS.get(vcov, vcov))
 
 
-def count_parameters(fit: Scores, spec: Spec, ssc: Ssc) -> int:
-    """Slopes and effects, less one for each further dimension, less those inside a cluster."""
-    sample, slopes = fit.sample, fit.regressors.shape[1]
+def count_parameters(scores: Scores, spec: Spec, ssc: Ssc) -> int:
+    """K: the slopes and the fixed effects, as `ssc` says to count them.
+
+    Each dimension after the first has one redundant level. By default, a dimension that is nested
+    in a way of clustering does not count.
+    """
+    sample, slopes = scores.sample, scores.regressors.shape[1]
     if not sample.levels or ssc.k_fixef == "none":
         return slopes
+    effects = Effects.of(sample)
     nested: list[Dimension] = []
     for way in spec.clusters if ssc.k_fixef == "nonnested" else ():
-        nested += fit.nested[way] if way in fit.nested else nested_dimensions(sample, way)
+        nested += scores.nested[way] if way in scores.nested else effects.nested(way)
     counted = [dimension for dimension in sample.levels if dimension not in nested]
     plain = slopes + 1 + sum(sample.levels[dimension] - 1 for dimension in counted)
     if len(counted) > 1 and (ssc.k_exact or plain >= sample.nobs):
-        return slopes + dummies_rank(sample, counted)
+        return slopes + effects.rank(counted)
     return plain
 
 
-def covariance(
-    fit: Scores,
-    spec: Spec,
-    ssc: Ssc,
-) -> Covariance:
+def covariance(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     """The covariance of the scores' sum, of the kind `spec`, with the factors `ssc`.
 
-    Tests use t(n − K) unless the kind has degrees of freedom of its own, and PPML the normal.
+    Tests use t(n − K), unless the kind has its own degrees of freedom or the family the normal.
     """
     kind = kind_of(spec)
-    if not isinstance(fit.sample.backend, MemoryBackend):
+    if not scores.sample.in_memory:
         refuse_on_dask(spec)
-    n, k = fit.sample.nobs, count_parameters(fit, spec, ssc)
-    result = replace(kind.formula(fit, spec, ssc), ssc=ssc)
+    n, k = scores.sample.nobs, count_parameters(scores, spec, ssc)
+    result = replace(kind.formula(scores, spec, ssc), ssc=ssc)
     matrix = (result.matrix + result.matrix.T) / 2
     if n <= k and matrix.size:
         warning = InferenceWarning(
@@ -151,32 +148,32 @@ def covariance(
     if ssc.k_adj and kind.k_offset is not None and n > k:
         result = replace(result, k_factor=(n - kind.k_offset) / (n - k))
         matrix *= result.k_factor
-    if fit.family.tests_use_normal:
+    if scores.family.tests_use_normal:
         return replace(result, matrix=matrix, df=np.inf)
     return replace(result, matrix=matrix, df=n - k if np.isinf(result.df) else result.df)
 
 
 def covariance_of_scores(
-    fit: Scores,
-    scores: Blocks[Floats],
+    scores: Scores,
+    terms: Blocks[Floats],
     width: int,
     spec: Spec,
     ssc: Ssc,
     products: Mapping[Dimension | None, OuterProducts] | None = None,
 ) -> Covariance:
-    """Of Σ wᵢsᵢ, where `scores` (rows × width) holds sᵢ for the fit's rows, block by block.
+    """The covariance of another statistic Σ wᵢsᵢ, where `terms` (rows × width) holds each sᵢ.
 
     The clusters, lags and small-sample factors are those that the fit's coefficients would get.
-    "iid" states one variance for y, which says nothing of these scores, so it becomes "hetero".
+    "iid" states one variance for y, which says nothing of these terms, so it becomes "hetero".
     No adjustment is made for leverage, unless `products` holds sums that have one.
     """
     if spec.kind == "iid":
         spec = Spec("hetero")
-    # The scores stand in for the partialled columns T, and the weights for the residual r.
-    blocks = fit.sample.blocks.map(_holding, scores)
+    # The terms stand in for the partialled columns T, and the weights for the residual r.
+    blocks = scores.sample.blocks.map(_holding, terms)
     parts = replace(
-        fit,
-        weighted=replace(fit.weighted, blocks=blocks, weights=blocks.map(_uncentred)),
+        scores,
+        weighted=replace(scores.weighted, blocks=blocks, weights=blocks.map(_uncentred)),
         weighted_resid=blocks.map(_weights),
         fe_coef=np.zeros((0, width)),
         mix=np.eye(width),
@@ -185,9 +182,8 @@ def covariance_of_scores(
     return covariance(parts, spec, ssc)
 
 
-def _holding(block: Block, scores: Floats) -> Block:
-    no_codes = np.empty((len(block), 0), block.codes.dtype)
-    return replace(block, values=np.ascontiguousarray(scores), codes=no_codes)
+def _holding(block: Block, terms: Floats) -> Block:
+    return replace(Effects.without_others(block), values=np.ascontiguousarray(terms))
 
 
 def _uncentred(block: Block) -> RowWeights:

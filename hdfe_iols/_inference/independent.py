@@ -18,20 +18,18 @@ from hdfe_iols._runtime.arrays import Floats
 
 
 def homoskedastic(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
-    """φ·Σ vᵢ ℓᵢℓᵢ', where the variance of rᵢ is φvᵢ.
+    """The covariance if the model's own variance is right: φ·Σ vᵢℓᵢℓᵢ'.
 
-    v is h for Poisson, where φ = 1, and otherwise w times the squared mean of U in a differenced
-    group. Without differencing or instruments, iOLS has the GLM form φ(X'WX)⁻¹.
+    The variance of rᵢ is taken to be φvᵢ. For PPML, v = h and φ = 1. Otherwise φ is estimated, and
+    v is w, times the squared mean of U in the row's group if that is differenced. Without
+    differencing or instruments, iOLS has the usual form of a GLM, φ(X'WX)⁻¹.
     """
     sample, bread = scores.sample, scores.bread
     if scores.family.has_known_dispersion:
         return Covariance(spec, bread.T @ scores.gram @ bread, np.inf, "iid")
+    options = bread, scores.is_differenced, sample.inputs.counts_copies
     meat, squares, size = scores.weighted.blocks.sum(
-        _expected_products,
-        *scores.arguments,
-        bread,
-        scores.is_differenced,
-        sample.inputs.counts_copies,
+        _expected_products, *scores.arguments, *options
     )
     is_glm = (
         scores.family.can_difference and not scores.is_differenced and not sample.design.endogenous

@@ -51,26 +51,26 @@ def regress_on_instruments(
     weighted, residual = projection.weighted, target - slopes
     resid = weighted.blocks.map(_weighted_residual, weighted.weights, projection.fe_coef, residual)
     primary = PrimaryFE.ESTIMATED if solution.problem.sample.levels else PrimaryFE.IGNORED
-    fit = Scores(
+    scores = Scores(
         solution, GAUSSIAN, primary, weighted,
         resid, projection.fe_coef, gram, identity[:, used], identity[:, used],
         identity[stage.excluded],
     )  # fmt: skip
-    return slopes[stage.excluded], covariance(fit, spec, ssc), residual
+    return slopes[stage.excluded], covariance(scores, spec, ssc), residual
 
 
-def overidentification(fit: Scores, stage: FirstStage, spec: Spec, ssc: Ssc) -> float:
+def overidentification(scores: Scores, stage: FirstStage, spec: Spec, ssc: Ssc) -> float:
     """m'V⁻¹m, for the combinations m of the moments Z'r that the estimate cannot move.
 
     It is χ² for any consistent estimate, so no efficient refit is needed; under iid errors in a
     linear model it is Sargan's statistic, and otherwise Hansen's J in the limit.
     """
     used = stage.exogenous + stage.excluded
-    scaled = np.eye(len(fit.gram))[:, used] / np.sqrt(fit.gram.diagonal()[used])
-    slopes = scaled.T @ fit.gram @ fit.regressors
+    scaled = np.eye(len(scores.gram))[:, used] / np.sqrt(scores.gram.diagonal()[used])
+    slopes = scaled.T @ scores.gram @ scores.regressors
     mix = scaled @ linalg.qr(slopes / np.linalg.norm(slopes, axis=0))[0][:, slopes.shape[1] :]
-    moments = fit.weighted.blocks.sum(_summed_scores, *fit.arguments, mix)
-    return wald(moments, covariance(replace(fit, mix=mix), spec, ssc).matrix)
+    moments = scores.weighted.blocks.sum(_summed_scores, *scores.arguments, mix)
+    return wald(moments, covariance(replace(scores, mix=mix), spec, ssc).matrix)
 
 
 def _gram(stage: FirstStage) -> Floats:

@@ -40,7 +40,7 @@ class OuterProducts(NamedTuple):
 
 @dataclass(frozen=True)
 class Scores:
-    """All that a covariance needs of a solved model. "Columns" are those of the design."""
+    """ℓ, r and h for every row of a solved model. "Columns" are those of the design."""
 
     solution: Solution
     family: Family
@@ -74,6 +74,10 @@ class Scores:
             return None
         weighted = self.weighted
         return 1 / weighted.blocks.sum(_squared_shares, weighted.weights, weighted.total_weight)
+
+    def by_row(self) -> Blocks[Floats]:
+        """Rows × coefficients: the scores sᵢ, block by block."""
+        return self.weighted.blocks.map(row_scores, *self.arguments, self.bread)
 
     def shown(self, rows: Floats) -> Floats:
         """From a row for each estimated coefficient to a row for each that the fit shows."""
@@ -117,7 +121,7 @@ class Scores:
 
 
 def scores_at(solution: Solution) -> Scores:
-    """The parts at a solution. Every differenced dimension is removed from the residual."""
+    """The scores at a solution. Every differenced dimension is removed from the residual."""
     problem, states = solution.problem, solution.point.states
     sample, short = problem.sample, problem.scheme.short
     weighted_resid = states.map(attrgetter("score"))
@@ -132,7 +136,7 @@ def scores_at(solution: Solution) -> Scores:
 
 
 def partialled(block: Block, weights: RowWeights, fe_coef: Floats) -> Floats:
-    """T on one block: rows × columns."""
+    """T on one block (rows × columns): the design with the fixed effects partialled out."""
     width = block.values.shape[1]
     return residuals(block, weights, fe_coef[:, :width], width)
 
@@ -147,7 +151,7 @@ def row_scores(
 
 
 def cluster_sums(fit: Scores, cluster: Dimension, mix: Floats) -> Blocks[Floats]:
-    """Clusters × coefficients, in parts."""
+    """Clusters × coefficients: the scores summed in each cluster, in parts that share none."""
     blocks, sample = fit.weighted.blocks, fit.sample
     if sample.primary_fe is not None and cluster.same_as(sample.primary_fe):
         return blocks.map(_group_sums, *fit.arguments, mix)
@@ -160,12 +164,7 @@ def _group_sums(
 ) -> Floats:
     sums = np.zeros((len(block.origins), len(mix)))
     rows = np.ascontiguousarray(partialled(block, weights, fe_coef))
-    _sum_groups(
-        rows,
-        weighted_resid,
-        block.starts,
-        sums,
-    )
+    _sum_groups(rows, weighted_resid, block.starts, sums)
     return sums @ mix
 
 

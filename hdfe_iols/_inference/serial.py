@@ -11,11 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from hdfe_iols._data.memory import MemoryBackend
 from hdfe_iols._data.sample import Sample
 from hdfe_iols._errors import InputError, check_choice, check_whole, counted
 from hdfe_iols._formula import Dimension
-from hdfe_iols._inference.scores import Scores, row_scores
+from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.spec import Covariance, Spec, Ssc, named_dimensions
 from hdfe_iols._runtime.arrays import Floats, Ints
 from hdfe_iols._runtime.blocks import add_rows, itself
@@ -41,7 +40,7 @@ def serial_spec(kind: str, keywords: Mapping[str, Any], columns: Container[str])
 
 
 def newey_west(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
-    """s_t is a row's score, and lags stay within a unit."""
+    """Newey and West's covariance: s_t is a row's score, and lags stay within a unit."""
     sample = scores.sample
     rows, periods, count = _scores_in_time(scores, spec)
     units = np.zeros_like(periods) if spec.panel is None else _keys(sample, spec.panel)
@@ -51,7 +50,7 @@ def newey_west(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
 
 
 def driscoll_kraay(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
-    """s_t is the sum of all scores in a period."""
+    """Driscoll and Kraay's covariance: s_t is the sum of all scores in a period."""
     rows, periods, count = _scores_in_time(scores, spec)
     series = np.zeros((count, rows.shape[1]))
     add_rows(periods, rows, series)
@@ -60,19 +59,22 @@ def driscoll_kraay(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
 
 def _scores_in_time(scores: Scores, spec: Spec) -> tuple[Floats, Ints, int]:
     """The scores (rows × coefficients), the rank of each row's period, and the periods' number."""
-    assert spec.time is not None and isinstance(scores.sample.backend, MemoryBackend)
+    assert spec.time is not None
     periods = scores.sample.backend.time_order(scores.sample, spec.time)
     count = int(periods.max()) + 1
     if count < 2:
         raise InputError(f"{spec.time.name!r} has one period, and {spec.kind} needs several.")
-    rows = scores.weighted.blocks.gather(row_scores, *scores.arguments, scores.bread)
+    rows = scores.by_row().gather(itself)
     return np.concatenate(rows), periods, count
 
 
 def _bartlett(
     spec: Spec, ssc: Ssc, name: str, series: Floats, units: Ints, periods: int
 ) -> Covariance:
-    """`series` is sorted by unit and then by period. The default lag is pyfixest's."""
+    """The weighted sum of the autocovariances of `series`, which is sorted by unit and period.
+
+    The default lag is pyfixest's: the fourth root of the number of periods.
+    """
     assert spec.time is not None
     lag = int(periods**0.25) if spec.lag is None else spec.lag
     meat = series.T @ series

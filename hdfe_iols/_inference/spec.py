@@ -1,8 +1,6 @@
-"""What a user can ask of the covariance.
+"""The terms of inference: what a user asks for, the covariance that results, and its tests.
 
-What every kind of covariance is given, and what it returns.
-
-Tail probabilities, quantiles and Wald statistics. An infinite `df` means the normal limit.
+Throughout, infinite degrees of freedom `df` stand for the normal and χ² limits.
 """
 
 from __future__ import annotations
@@ -70,7 +68,7 @@ def as_ssc(given: Any) -> Ssc:
 class Spec:
     """A kind of covariance with its arguments."""
 
-    kind: str  # A key of the registry in kinds.py.
+    kind: str  # A key of the registry in covariance.py.
     clusters: tuple[Dimension, ...] = ()  # The ways of clustering.
     time: Dimension | None = None  # The period, for Newey-West and Driscoll-Kraay.
     panel: Dimension | None = None  # The unit, for Newey-West.

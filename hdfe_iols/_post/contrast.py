@@ -1,12 +1,8 @@
 """iOLS less PPML, with a standard error from the two estimators' joint scores.
 
 If the mean is right, both estimate the same slopes, so this is a test in the manner of Hausman.
-Neither needs to be efficient; see `_covariance/paired.py`.
-
-The covariance of the difference between two estimates on the same rows, held in memory.
-
-Row i contributes its score under the first estimator less its score under the second. Under CRV2,
-CRV3, HC2 and HC3, each estimator's scores are first adjusted for its own leverage.
+Neither needs to be efficient: a row contributes its score under the first estimator less its score
+under the second. Under CRV2, CRV3, HC2 and HC3, each is first adjusted for its own leverage.
 """
 
 from __future__ import annotations
@@ -27,10 +23,10 @@ from hdfe_iols._inference.checks import LARGE_BIAS
 from hdfe_iols._inference.clustered import intersection
 from hdfe_iols._inference.covariance import covariance_of_scores
 from hdfe_iols._inference.leverage import adjusted_scores
-from hdfe_iols._inference.scores import OuterProducts, Scores, row_scores
+from hdfe_iols._inference.scores import OuterProducts, Scores
 from hdfe_iols._inference.spec import Covariance, Spec, Ssc, upper_tail, wald
 from hdfe_iols._post.conclusion import TableWithConclusion, concluded, stated_p
-from hdfe_iols._post.predict import sample_mask
+from hdfe_iols._post.fitted import sample_mask
 from hdfe_iols._report.description import combined_covariance, positions_of, tidy_table
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import itself
@@ -47,7 +43,10 @@ class _ByCluster(NamedTuple):
 
 
 def covariance_of_difference(first: Scores, second: Scores, spec: Spec, ssc: Ssc) -> Covariance:
-    """Both fits must report the same coefficients. They may hold the rows in different orders."""
+    """The covariance of the difference between two estimates of the same coefficients.
+
+    The fits must have the same rows, in memory, but may hold them in different orders.
+    """
     differences = _by_row(first) - _by_row(second)
     by_position = np.empty((_positions(first).max() + 1, differences.shape[1]))
     by_position[np.sort(_positions(first))] = differences
@@ -75,7 +74,7 @@ def _positions(fit: Scores) -> np.ndarray:
 
 def _by_row(fit: Scores) -> Floats:
     """The scores (rows × coefficients), in the order of the input."""
-    scores = np.concatenate(fit.weighted.blocks.gather(row_scores, *fit.arguments, fit.bread))
+    scores = np.concatenate(fit.by_row().gather(itself))
     return scores[np.argsort(_positions(fit))]
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdfe_iols._effects.graph import is_nested
+from hdfe_iols._effects.effects import Effects
 from hdfe_iols._errors import listed
 from hdfe_iols._estimate.problem import Problem, Solution
 from hdfe_iols._formula import Factor
@@ -121,7 +121,7 @@ def _close_choice(problem: Problem) -> list[str]:
     [short] = problem.scheme.short
     for other in sample.other_fe:
         is_alike = sample.levels[other] >= _LIKE_SIZE * sample.levels[short]
-        if is_alike and not is_nested(sample, short, other):
+        if is_alike and not Effects.of(sample).is_nested(short, other):
             return [
                 f"{short.name!r} ({sample.levels[short]:,} levels) was differenced, but "
                 f"{other.name!r} ({sample.levels[other]:,}) is about as large, and the estimate "

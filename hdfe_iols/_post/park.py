@@ -18,13 +18,14 @@ import numpy as np
 
 from hdfe_iols._data.block import Block
 from hdfe_iols._data.sample import Sample
+from hdfe_iols._effects.effects import Effects
 from hdfe_iols._errors import BiasWarning, ConvergenceError, EstimationWarning, InputError
 from hdfe_iols._estimate.family import Family
 from hdfe_iols._inference.covariance import covariance_of_scores
 from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.spec import Covariance, critical_value, two_sided_p
 from hdfe_iols._post.conclusion import SeriesWithConclusion, concluded
-from hdfe_iols._post.predict import fitted_means
+from hdfe_iols._post.fitted import fitted_means
 from hdfe_iols._report.description import interval_names
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import Blocks
@@ -89,7 +90,7 @@ def park_test(scores: Scores, vcov: Covariance, alpha: float) -> SeriesWithConcl
 
 
 def _rows_per_effect(sample: Sample, family: Family) -> float:
-    """Infinite without fixed effects. Raises where the test has no meaning."""
+    """The rows for each fixed effect. Raises InputError where the test has no meaning."""
     if not family.is_exponential:
         raise InputError("park_test needs a positive mean. Call it on feiols or fepois.")
     if sample.design.endogenous:
@@ -117,7 +118,7 @@ def _variance_of_effects(sample: Sample, family: Family, means: Blocks[Floats]) 
     """
     if not sample.levels:
         return 0.0
-    levels = sum(sample.levels[dimension] for dimension in sample.other_fe)
+    levels = Effects.of(sample).level_count
     copies = sample.inputs.counts_copies
     total, in_groups, (squares, weight) = sample.blocks.sum(
         _sums_by_level, means, levels, family, copies
@@ -133,9 +134,7 @@ def _sums_by_level(
     squares = (h * (block.outcome / means - 1)) ** 2
     if counts_copies:
         squares /= block.weights
-    by_level = np.zeros((2, levels))
-    for codes in block.codes.T:
-        by_level += [np.bincount(codes, squares, levels), np.bincount(codes, h, levels)]
+    by_level = Effects.level_sums(block, np.column_stack([squares, h]), levels).T
     return float(h.sum()), float(np.sum(block.by_group(squares) / block.by_group(h))), by_level
 
 
@@ -177,7 +176,11 @@ def _verdict(power: float, margin: float) -> str:
     if power + margin < _HALFWAY:
         return f"{found}. PPML, which suits a power of 1, should be more precise than iOLS. {both}"
     if power - margin > _HALFWAY:
-        return f"{found}. iOLS, which suits a power of 2, should be more precise than PPML. {both}"
+        return (
+            f"{found}. iOLS, which suits a power of 2, should be more precise than PPML. With "
+            "fixed effects that holds for method='hdfe'; 'within' weights groups by their size, "
+            f"much as PPML does, and gains less. {both}"
+        )
     return (
         f"{found}, give or take {margin:.2f}. That favours neither PPML, which suits a power of 1, "
         f"nor iOLS, which suits 2. {both}"

@@ -1,8 +1,9 @@
-"""The mean of y on new rows, or NaN where the sample does not decide it.
+"""The mean of y on new rows, or NaN where the sample does not determine it.
 
-The fixed effects behind the fitted values, and how much of them the data decides.
-
-What a fit gives for each row. The effects behind it are found on first use.
+A new row can combine levels or regressors in a way that the sample does not identify, as when it
+joins two connected components. To find such rows we draw random indexes that are zero on the whole
+sample. Adding one to the fit changes no fitted value, so a row on which it is not zero has no
+prediction.
 """
 
 from __future__ import annotations
@@ -21,82 +22,54 @@ from hdfe_iols._data.design import Design
 from hdfe_iols._data.dummies import fill
 from hdfe_iols._data.frame import Frame, as_numbers, is_dask, is_missing
 from hdfe_iols._data.rows import ModelInputs
-from hdfe_iols._data.sample import Sample
 from hdfe_iols._data.terms import (
     complete_rows,
     evaluate_again,
     identifier_column,
     refuse_beyond_a_row,
 )
-from hdfe_iols._data.values import Kind, Value, comparable, factorise, in_order, is_present
-from hdfe_iols._effects.effects import demeaner_of
-from hdfe_iols._effects.passes import linear_index, weigh_design
+from hdfe_iols._data.values import Kind, Value, comparable, factorise, is_present
+from hdfe_iols._effects.effects import Effects
 from hdfe_iols._errors import counted, listed, warn
-from hdfe_iols._estimate.algorithms import iols_hdfe
-from hdfe_iols._estimate.family import GAUSSIAN, POISSON, Family
-from hdfe_iols._estimate.problem import Controls, Solution
+from hdfe_iols._estimate.family import GAUSSIAN, Family
+from hdfe_iols._estimate.problem import Solution
 from hdfe_iols._estimate.rank import solve_scaled
 from hdfe_iols._estimate.separation import every_row
-from hdfe_iols._estimate.solve import solve
 from hdfe_iols._formula import Dimension
+from hdfe_iols._post.fitted import Linear, block_index, fitted_index, fitted_means, group_effects
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks, itself
 
 # A new row that the sample does not identify would have to fool this many random indexes at once.
 _PROBES = 2
-# Effects are solved beyond a fit's own tolerance, so that they add nothing to its error.
-_EFFECTS_TOL = 1e-10
 # What a probe keeps on the sample must stay far under what predict() counts as zero.
 _PROBE_TOL = 1e-11
 # A dropped column that does not vary is scaled by this share of its size instead.
 _LEAST_SPREAD = 1e-3
-
-
-@dataclass(frozen=True)
-class Linear:
-    """The index x'coefficients + Σ stacked[level] + groups[group], for unshifted columns x."""
-
-    coefficients: Floats  # One for each column of the design.
-    stacked: Floats  # The effects of every level of the dimensions but the primary one.
-    groups: Blocks[Floats]  # In each block, the effect of each of its groups.
-
-
-def fitted_index(solution: Solution) -> Linear:
-    """η at the estimate. Given the slopes, the effects solve the method's own equations.
-
-    "fd" and "fd-hdfe" have none for the differenced dimensions, so Poisson's are used.
-    """
-    problem, effects = solution.problem, solution.effects
-    sample = problem.sample
-    coefficients = problem.regressors @ solution.estimates + problem.offset
-    if not problem.uses_own_columns:
-        problem = replace(
-            problem, scheme=iols_hdfe(), family=POISSON, blocks=sample.blocks,
-            dimensions=tuple(sample.other_fe), demeaner=demeaner_of(sample),
-        )  # fmt: skip
-    if solution.is_corrected or problem is not solution.problem:
-        effects = solve(problem.given_slopes(coefficients), Controls(tol=_EFFECTS_TOL)).effects
-    family = problem.family if sample.levels else None
-    groups = problem.blocks.map(_group_effects, family, coefficients, effects)
-    return Linear(coefficients, effects, groups)
+# The design is built for this many cells at a time, 8 MB.
+_CHUNK_CELLS = 1 << 20
+# An index that vanishes on the sample is of size 1 on a row that the sample does not identify. It
+# counts as zero up to this, or up to so many times its rounding on the sample.
+_VANISHED = 1e-6
+_ROUNDING_MARGIN = 100
 
 
 def vanishing_indexes(solution: Solution) -> tuple[list[Linear], float]:
     """Random indexes that are zero on the whole sample, and the size of their rounding there.
 
-    A new row has a prediction only if they are zero on it too. Each starts from random effects and
-    random coefficients on the dropped columns, and takes away their regression on the whole model.
+    Each is the residual, from a regression on the whole model, of random effects plus random
+    multiples of the dropped columns.
     """
     sample, kept = solution.problem.sample, solution.problem.checked.regressors
-    width, demeaner = len(sample.design.columns), demeaner_of(sample)
+    width, effects = len(sample.design.columns), Effects.of(sample)
     lost = [at for at in range(sample.design.endogenous.stop) if at not in kept]
-    if not lost and not demeaner.size:
+    if not lost and not effects.size:
         return [], 0.0
     rng = np.random.default_rng(0)
-    fe_coef = np.zeros((demeaner.size, width + _PROBES))
-    fe_coef[:, width : width + _PROBES] = rng.standard_normal((demeaner.size, _PROBES))
-    weighted = weigh_design(sample.blocks, demeaner.size, every_row, bool(sample.levels))
-    projection = demeaner.coefficients(weighted, width, _PROBE_TOL, fe_coef)
+    fe_coef = np.zeros((effects.size, width + _PROBES))
+    fe_coef[:, width : width + _PROBES] = rng.standard_normal((effects.size, _PROBES))
+    weighted = effects.weigh(every_row, bool(sample.levels))
+    projection = effects.coefficients(weighted, width, _PROBE_TOL, fe_coef)
     gram, magnitudes = projection.after.gram, sample.totals.magnitudes.value
     spreads = np.sqrt(projection.before.gram.diagonal()[lost] / weighted.total_weight)
     sizes = np.where(magnitudes[lost] > 0, spreads + _LEAST_SPREAD * magnitudes[lost], 1)
@@ -113,87 +86,23 @@ def vanishing_indexes(solution: Solution) -> tuple[list[Linear], float]:
     return indexes, noise
 
 
-def block_index(block: Block, coefficients: Floats, stacked: Floats, groups: Floats) -> Floats:
-    """A `Linear` index on each row of a block."""
-    own = groups + block.origins @ coefficients
-    return linear_index(block, coefficients, stacked) + block.by_row(own)
-
-
-def effects_by_label(solution: Solution) -> dict[str, pd.Series]:
-    """In each connected component, a dimension's first level is 0 and the largest has the rest."""
-    from hdfe_iols._effects.graph import connected_levels  # Its graph tools import slowly.
-
-    sample, index = solution.problem.sample, solution.once(fitted_index)
-    if sample.primary_fe is None:
-        return {}
-    effects = {sample.primary_fe: np.concatenate(index.groups.gather(itself))}
-    labels = {dimension: sample.backend.labels(sample, dimension) for dimension in sample.levels}
-    orders = {
-        dimension: np.array(in_order(list(frame.itertuples(index=False, name=None))))
-        for dimension, frame in labels.items()
-    }
-    anchors = np.concatenate(sample.blocks.gather(_first_codes))
-    components = connected_levels(sample, positives_only=False)
-    for at, (dimension, stretch) in enumerate(sample.other_fe.items()):
-        order, roots = orders[dimension] + stretch.start, components[at]
-        found, firsts = np.unique(roots[order], return_index=True)
-        shifts = np.zeros(len(roots))
-        shifts[found] = index.stacked[order[firsts]]
-        effects[dimension] = (index.stacked - shifts[roots])[stretch]
-        effects[sample.primary_fe] += shifts[roots[anchors[:, at]]]
-
-    series = {}
-    for dimension in sample.inputs.model.dimensions:
-        frame = labels[dimension].iloc[orders[dimension]]
-        keys = pd.MultiIndex.from_frame(frame) if frame.shape[1] > 1 else pd.Index(frame.iloc[:, 0])
-        series[dimension.name] = pd.Series(
-            effects[dimension][orders[dimension]], keys, name="effect"
-        )
-        series[dimension.name].attrs["normalisation"] = (
-            f"In each connected component, the first level of each dimension is 0, except for "
-            f"{sample.primary_fe.name!r}, which holds the constant."
-        )
-    return series
-
-
-def _group_effects(
-    block: Block, family: Family | None, coefficients: Floats, stacked: Floats
-) -> Floats:
-    """Each group's effect given the rest of the index. `family` is None without fixed effects."""
-    shift = block.origins @ coefficients
-    if family is None:
-        return -shift
-    return family.group_effects(block, linear_index(block, coefficients, stacked)) - shift
-
-
 def _vanishing_effects(
     block: Block, has_groups: bool, coefficients: Floats, stacked: Floats
 ) -> Floats:
     flat = replace(block, outcome=np.zeros(len(block)))
-    return _group_effects(flat, GAUSSIAN if has_groups else None, coefficients, stacked)
+    return group_effects(flat, GAUSSIAN if has_groups else None, coefficients, stacked)
 
 
 def _largest(block: Block, coefficients: Floats, stacked: Floats, groups: Floats) -> float:
     return float(np.abs(block_index(block, coefficients, stacked, groups)).max())
 
 
-def _first_codes(block: Block) -> np.ndarray:
-    return block.codes[block.starts[:-1]]
-
-
-# The design is built for this many cells at a time, 8 MB.
-_CHUNK_CELLS = 1 << 20
-# An index that vanishes on the sample is of size 1 on a row that the sample does not identify. It
-# counts as zero up to this, or up to so many times its rounding on the sample.
-_VANISHED = 1e-6
-_ROUNDING_MARGIN = 100
-
-
 @dataclass(frozen=True)
 class Predictor:
-    """Each array has m columns: the fitted index, then indexes that vanish on the sample.
+    """Computes the index on new rows. It holds no rows, and so can be sent to Dask workers.
 
-    The effects of the largest dimension are passed in, since they may live on other machines.
+    Each array has m columns: the fitted index, then the indexes that vanish on the sample. The
+    effects of the largest dimension are passed in, since they may live on other machines.
     """
 
     inputs: ModelInputs
@@ -204,7 +113,7 @@ class Predictor:
     tolerance: float  # Up to which a vanishing index counts as zero.
 
     def __call__(self, frame: Frame, by_group: Floats) -> Floats:
-        """η. `by_group` (rows × m) has each row's effects in the largest dimension, or NaN."""
+        """η by row, given each row's effects `by_group` (rows × m) in the largest dimension."""
         identifiers = self.identifiers(frame)
         index, is_valid, unseen = self._regressors(frame, identifiers)
         index += by_group
@@ -326,25 +235,6 @@ def _report(is_invalid: Mask, is_unseen: Mask, is_free: Mask, unseen_in: list[st
     warn(message)
 
 
-def fitted_means(solution: Solution, as_link: bool = False) -> Blocks[Floats]:
-    """The fitted mean of each row of each block, or with `as_link` its index."""
-    index, problem = solution.once(fitted_index), solution.problem
-    family = GAUSSIAN if as_link else problem.family
-    return problem.sample.blocks.map(_mean, family, index.coefficients, index.stacked, index.groups)
-
-
-def sample_mask(sample: Sample) -> Any:
-    """For each row of the input, whether it is in the sample."""
-    return sample.backend.by_position(sample, sample.blocks.map(_kept), False)
-
-
-def residuals(solution: Solution) -> Any:
-    """y less its fitted mean, for each row of the input."""
-    sample = solution.problem.sample
-    gaps = sample.blocks.map(_gaps, fitted_means(solution))
-    return sample.backend.by_position(sample, gaps, np.nan)
-
-
 def predict(solution: Solution, newdata: Any, as_link: bool) -> Any:
     """The mean, or the index, for each row of the input or of `newdata`."""
     sample = solution.problem.sample
@@ -404,15 +294,3 @@ def _predict_by_label(
         table if labels is None else look_up(table, match(predictor.identifiers(frame), labels))
     )
     return _predict(family, predictor, frame, by_group)
-
-
-def _kept(block: Block) -> np.ndarray:
-    return np.ones(len(block), bool)
-
-
-def _mean(block: Block, family: Family, *index: Floats) -> Floats:
-    return family.mean(block_index(block, *index))
-
-
-def _gaps(block: Block, means: Floats) -> Floats:
-    return block.outcome - means

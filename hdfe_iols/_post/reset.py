@@ -35,7 +35,7 @@ from hdfe_iols._inference.checks import with_warnings
 from hdfe_iols._inference.scores import scores_at
 from hdfe_iols._inference.spec import Covariance, upper_tail, wald
 from hdfe_iols._post.conclusion import SeriesWithConclusion, concluded, stated_p
-from hdfe_iols._post.predict import fitted_means
+from hdfe_iols._post.fitted import combination, fitted_means
 from hdfe_iols._report.description import interval_names
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import Blocks
@@ -104,7 +104,7 @@ def _check(sample: Sample, degree: int, effects: bool | None, alpha: float) -> N
 
 
 def _refit(solution: Solution, degree: int, with_effects: bool) -> Solution | None:
-    """By the same method on the same rows. None if the model already spans every power."""
+    """The model with the powers added, by the same method. None if it already spans them all."""
     problem, sample = solution.problem, solution.problem.sample
     slopes = problem.regressors @ solution.estimates
     if with_effects:
@@ -112,7 +112,7 @@ def _refit(solution: Solution, degree: int, with_effects: bool) -> Solution | No
             _whole_index, fitted_means(solution), problem.family, problem.offset
         )
     else:
-        index = sample.blocks.map(_combination, slopes)
+        index = sample.blocks.map(combination, slopes)
     mean = sample.blocks.sum(_moment, index, 0.0, 1) / sample.totals.weight
     # Without a constant in the model, centring would add one.
     centre = mean if sample.levels or sample.design.intercept else 0.0
@@ -209,12 +209,8 @@ def _verdict(pvalue: float, alpha: float, sample: Sample, with_effects: bool) ->
     return f"RESET does not reject the form of the mean {level}. It cannot rule out {unseen}."
 
 
-def _combination(block: Block, coefficients: Floats) -> Floats:
-    return block.values @ coefficients + block.by_row(block.origins @ coefficients)
-
-
 def _whole_index(block: Block, means: Floats, family: Family, offset: Floats) -> Floats:
-    return family.link(means) - _combination(block, offset)
+    return family.link(means) - combination(block, offset)
 
 
 def _moment(block: Block, index: Floats, centre: float, order: int) -> float:

@@ -16,24 +16,31 @@ its residuals, so it has no R². An offset belongs to the model that R² and pse
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from hdfe_iols._data.block import Block
 from hdfe_iols._estimate.family import offsets_of
-from hdfe_iols._estimate.problem import Solution
-from hdfe_iols._post.predict import fitted_means
+from hdfe_iols._estimate.rank import solve_scaled
+from hdfe_iols._inference.covariance import count_parameters
+from hdfe_iols._inference.scores import Scores
+from hdfe_iols._inference.spec import Spec, Ssc
+from hdfe_iols._post.fitted import fitted_means
 from hdfe_iols._runtime.arrays import Floats
 
 # Below this share of its mean, the standard deviation of y or μ is rounding.
 _CONSTANT = 1e-12
+# The regressors span a constant if they leave less than this share of it unexplained.
+_SPANNED = 1e-10
 
 
-@np.errstate(over="ignore", invalid="ignore")  # As in `_cross_products`.
-def fit_statistics(solution: Solution) -> dict[str, float]:
-    """Those with a meaning for this estimator, in two or three passes over the rows."""
-    problem, sample = solution.problem, solution.problem.sample
-    means = fitted_means(solution)
+@np.errstate(
+    over="ignore", invalid="ignore"
+)  # An effect that goes to infinity takes means with it.
+def fit_statistics(scores: Scores, ssc: Ssc) -> dict[str, float]:
+    """The statistics that have a meaning for this estimator. `ssc` says how K is counted."""
+    problem, sample, means = scores.solution.problem, scores.sample, fitted_means(scores.solution)
     offset, weight = sample.design.offset, sample.totals.weight
     centre = sample.blocks.sum(_sums, means, offset) / weight
     moments = sample.blocks.sum(_cross_products, means, offset, centre) / weight
@@ -46,18 +53,16 @@ def fit_statistics(solution: Solution) -> dict[str, float]:
         statistics["cor2"] = float(moments[0, 1] / variances[0] * moments[0, 1] / variances[1])
     statistics |= problem.family.statistics(sample, means)
     if not problem.family.is_exponential and problem.first_stage is None:
-        statistics |= _r_squared(solution, mean_square, variances[3] if varies[3] else math.nan)
+        statistics |= _r_squared(scores, ssc, mean_square, variances[3] if varies[3] else math.nan)
     return statistics
 
 
-def _r_squared(solution: Solution, mean_square: float, variance: float) -> dict[str, float]:
-    problem, sample = solution.problem, solution.problem.sample
+def _r_squared(scores: Scores, ssc: Ssc, mean_square: float, variance: float) -> dict[str, float]:
+    solution, problem, sample = scores.solution, scores.solution.problem, scores.sample
     unexplained = float(mean_square / variance)
-    parameters = len(problem.columns)
-    if sample.levels:
-        parameters += 1 + sum(count - 1 for count in sample.levels.values())
+    parameters = count_parameters(scores, Spec("iid"), replace(ssc, k_fixef="full"))
     residual_df = sample.nobs - parameters
-    total_df = sample.nobs - sample.inputs.model.has_constant
+    total_df = sample.nobs - _spans_constant(scores)
     adjusted = 1 - unexplained * total_df / residual_df if residual_df > 0 else math.nan
     statistics = {"r2": 1 - unexplained, "adj_r2": adjusted}
     if sample.levels:
@@ -69,6 +74,20 @@ def _r_squared(solution: Solution, mean_square: float, variance: float) -> dict[
             float(explained / within) if within > _CONSTANT**2 * variance else math.nan
         )
     return statistics
+
+
+def _spans_constant(scores: Scores) -> bool:
+    """Whether the model has a constant, if only as the sum of a full set of dummies."""
+    sample, picked = scores.sample, scores.regressors
+    if sample.inputs.model.has_constant:
+        return True
+    sums = sample.blocks.sum(_column_sums) @ picked
+    explained = sums @ solve_scaled(picked.T @ scores.gram @ picked, sums)
+    return bool(explained > (1 - _SPANNED) * sample.totals.weight)
+
+
+def _column_sums(block: Block) -> Floats:
+    return block.weights @ block.values
 
 
 def _variables(block: Block, means: Floats, offset: int | None) -> Floats:

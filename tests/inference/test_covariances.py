@@ -1,5 +1,7 @@
 """Conley errors, the exact count of parameters, and variances that are only rounding."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -116,3 +118,18 @@ def test_clusters_of_whole_groups_are_summed_alike_by_the_checks_and_without_the
     alone = covariance(scores, vcov.spec, vcov.ssc)
     assert_allclose(vcov.matrix, alone.matrix, rtol=1e-10)
     assert vcov.clusters == alone.clusters
+
+
+@pytest.mark.parametrize(("towns", "spacing", "areas"), [(4, 10.0, "4.0"), (40, 0.03, "1.1")])
+def test_conley_warns_of_few_independent_areas_and_its_remedies_work(towns, spacing, areas):
+    """A few distant towns, and a cutoff that joins nearly all of many."""
+    data = panel(zeros=0).assign(town=lambda d: np.arange(len(d)) % towns, lon=0.0)
+    data["lat"] = spacing * data.town
+    place = {"lat": "lat", "lon": "lon"}
+    with pytest.warns(hi.EstimationWarning) as caught:
+        fit = hi.feols("y ~ x1", data, "conley", vcov_kwargs=place | {"cutoff": 100})
+    assert any(f"only {areas} independent areas" in str(each.message) for each in caught)
+    if towns > 20:
+        with warnings.catch_warnings(action="error"):
+            fit.with_vcov("conley", place | {"cutoff": 1})
+    assert np.isfinite(fit.bootstrap("x1", 99, cluster="town")["Pr(>|t|)"]).all()

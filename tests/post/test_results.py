@@ -128,12 +128,9 @@ def test_several_models_equal_separate_fits(formula, expected):
         assert_same(fit, hi.feiols(fit.fml, data))
 
 
-def test_models_on_the_same_rows_share_a_demeaner():
+def test_models_on_the_same_rows_share_their_set_up():
     first, second = hi.feiols("y ~ csw(x1, x2) | firm + year", panel())
-    assert (
-        first._solved()[0].solution.problem.demeaner
-        is second._solved()[0].solution.problem.demeaner
-    )
+    assert first._solved()[0].sample.shared is second._solved()[0].sample.shared
 
 
 def test_split_fits_each_subsample():

@@ -79,3 +79,20 @@ def test_statistics_equal_fixests(shared):
         data = pd.read_parquet(shared / "data" / f"{case['data']}.parquet")
         got = getattr(hi, case["function"])(case["formula"], data).stats()
         assert got[list(case["stats"])].to_dict() == pytest.approx(case["stats"], rel=1e-6)
+
+
+def test_adjusted_r2_counts_the_rank_of_the_effects_when_asked_to():
+    data = panel()
+    absorbed = hi.feols("y ~ x1 | firm + industry", data, ssc=hi.ssc(k_exact=True))
+    assert absorbed.stats()["adj_r2"] == pytest.approx(
+        hi.feols("y ~ x1 + C(firm)", data).stats()["adj_r2"]
+    )
+
+
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_a_full_set_of_dummies_counts_as_a_constant(weights):
+    hidden, plain = (
+        hi.feols(formula, panel(), weights=weights).stats()
+        for formula in ("y ~ 0 + C(kind) + x1", "y ~ C(kind) + x1")
+    )
+    assert hidden.to_dict() == pytest.approx(plain.to_dict())

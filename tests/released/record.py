@@ -1,7 +1,8 @@
 """Describe the installed package's interface, and run a program that uses it.
 
-tests/test_released.py holds today's package to what this script recorded from release 0.1.0. With
-that release first on the path, `python tests/released/record.py` writes the two files again.
+tests/test_released.py holds today's package to what this script recorded from the releases:
+results.json from commit 206290c, and interface.json and later.json from commit 08e4e7a. With a
+release's root first on the path, `python tests/released/record.py NAME...` writes them again.
 """
 
 import contextlib
@@ -9,6 +10,7 @@ import inspect
 import io
 import json
 import re
+import sys
 import tempfile
 import warnings
 from pathlib import Path
@@ -16,6 +18,8 @@ from pathlib import Path
 import numpy as np
 
 import hdfe_iols as hi
+from benchmarks.designs import DESIGNS
+from benchmarks.graphs import graph
 from hdfe_iols._cli import main
 
 FOLDER = Path(__file__).parent
@@ -59,7 +63,8 @@ def flags(command):
 
 def interface():
     data = hi.datasets.firm_panel(60, 4)
-    comparison = hi.compare("patents ~ treated", data)
+    with warnings.catch_warnings(action="ignore"):
+        comparison = hi.compare("patents ~ treated", data)
     exported = {name: getattr(hi, name) for name in hi.__all__}
     exported |= {f"datasets.{name}": getattr(hi.datasets, name) for name in hi.datasets.__all__}
     return {
@@ -75,6 +80,7 @@ def interface():
             "Fits": members(hi.Fits(comparison)),
             "compare()": members(comparison),
             "ssc()": members(hi.ssc()),
+            "Demeaner": members(hi.Demeaner(data, "firm")),
         },
         "flags": {command: flags(command) for command in ("fit", "demo")},
     }
@@ -128,6 +134,33 @@ def tables():
     }
 
 
+def later_tables():
+    """Graphs that take the iterative routes, and the features that came with the second release."""
+    cases = {name: design(30_000) for name, design in DESIGNS.items()}
+    cases |= {f"graph {seed}": graph(12_000, seed) for seed in (2, 3, 4, 6)}
+    found = {}
+    for name, (data, formula, cluster) in cases.items():
+        for function in (hi.feiols, hi.fepois, hi.feols):
+            fit = function(formula, data, {"CRV1": cluster})
+            found[f"{name}, {function.__name__}"] = fit.tidy().iloc[:3, :2].assign(n=fit.nobs)
+
+    firms = hi.datasets.firm_panel(150, 6)
+    firms = firms.assign(cohort=np.choose(firms.firm % 3, [2003, 2005, 9999]))
+    fit = hi.fepois("patents ~ treated + log(rd) | firm + year", firms, {"CRV1": "firm"})
+    staggered = hi.feiols("patents ~ sunab(cohort, year) | firm + year", firms)
+    return found | {
+        "debias": fit.debias().tidy(),
+        **{kind: fit.with_vcov({kind: "industry"}).tidy() for kind in ("CRV2", "CRV3")},
+        **{kind: fit.with_vcov(kind).tidy() for kind in ("HC2", "HC3")},
+        "lincom": fit.lincom("treated + `log(rd)`", percent=True),
+        "stats": fit.stats(),
+        "reset_test": fit.reset_test().drop("df2"),
+        "park_test": fit.park_test(),
+        "sunab": staggered.tidy(),
+        "aggregate": staggered.aggregate("att"),
+    }
+
+
 def texts():
     """What must not change at all."""
     firms, model = hi.datasets.firm_panel(150, 6), "patents ~ treated + log(rd) | firm + year"
@@ -143,18 +176,26 @@ def texts():
     }
 
 
+def numbers(compute):
+    with warnings.catch_warnings(action="ignore"):
+        frames = {name: t.to_frame() if t.ndim == 1 else t for name, t in compute().items()}
+    return {
+        name: {
+            "rows": [str(label) for label in frame.index],
+            "columns": [str(label) for label in frame.columns],
+            "values": frame.to_numpy(float).tolist(),
+        }
+        for name, frame in frames.items()
+    }
+
+
 def results():
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        numbers = {}
-        for name, table in tables().items():
-            frame = table.to_frame() if table.ndim == 1 else table
-            numbers[name] = {
-                "rows": [str(label) for label in frame.index],
-                "columns": [str(label) for label in frame.columns],
-                "values": frame.to_numpy(float).tolist(),
-            }
-        return {"numbers": numbers, "texts": texts()}
+    with warnings.catch_warnings(action="ignore"):
+        return {"numbers": numbers(tables), "texts": texts()}
+
+
+def later():
+    return {"numbers": numbers(later_tables)}
 
 
 def write(name, sections):
@@ -172,5 +213,5 @@ def write(name, sections):
 
 
 if __name__ == "__main__":
-    write("interface.json", interface())
-    write("results.json", results())
+    for name in sys.argv[1:]:
+        write(f"{name}.json", globals()[name]())
