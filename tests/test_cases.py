@@ -14,6 +14,12 @@ from numpy.testing import assert_allclose
 
 import hdfe_iols as hi
 
+# Small samples draw the measured warnings, which have tests of their own.
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning"),
+    pytest.mark.filterwarnings("ignore::hdfe_iols.BiasWarning"),
+]
+
 FILE = Path(__file__).parents[2] / "shared" / "cases.json"
 OWN = json.loads(Path(__file__).with_name("wooldridge_cases.json").read_text())
 OTHERS = json.loads(FILE.read_text()) if FILE.exists() else [{"name": "absent", "function": ""}]

@@ -13,6 +13,9 @@ from panels import METHODS, assert_same, panel
 
 import hdfe_iols as hi
 
+# Small samples draw the measured warnings, which have tests of their own.
+pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning")
+
 FORMULA = "y ~ x1 + x2 | firm + year"
 FITS = {method: functools.partial(hi.feiols, method=method) for method in METHODS} | {
     "two-phase": functools.partial(hi.feiols, solver="two-phase"),
@@ -157,6 +160,7 @@ def test_booleans_are_numbers():
         ),
     ],
 )
+@pytest.mark.filterwarnings("ignore:No prediction")
 def test_text_regressors_and_frame_libraries(convert):
     data = panel().astype({"kind": object})
     data.loc[::11, "kind"], data.loc[::13, "x1"] = None, np.nan

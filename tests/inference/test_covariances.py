@@ -13,6 +13,9 @@ from benchmarks import designs
 from hdfe_iols._inference import conley
 from hdfe_iols._inference.covariance import covariance
 
+# Small samples draw the measured warnings, which have tests of their own.
+pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning")
+
 PLAIN = hi.ssc(k_adj=False, G_adj=False)
 PLACE = {"lat": "lat", "lon": "lon", "cutoff": 300}
 
@@ -43,6 +46,7 @@ def test_conley_errors_are_a_sum_over_all_pairs(monkeypatch, distance):
     assert "Conley (300 km)" in repr(fit)
 
 
+@pytest.mark.filterwarnings("ignore:vcov.spec. returns")
 def test_conley_errors_at_a_cutoff_of_zero_cluster_by_place():
     fit = hi.feiols("y ~ x1 | firm + year | d1 ~ z1", spatial(), ssc=PLAIN)
     assert_allclose(fit.vcov("conley", PLACE | {"cutoff": 0}), fit.vcov({"CRV1": "lat^lon"}))

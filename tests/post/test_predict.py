@@ -11,6 +11,9 @@ from panels import assert_same, panel
 
 import hdfe_iols as hi
 
+# Small samples draw the measured warnings, which have tests of their own.
+pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning")
+
 
 def winsorised(x):
     return x.clip(upper=x.quantile(0.995))
@@ -25,6 +28,7 @@ def winsorised(x):
         "I(region.isin(year[year > 1]))", "x2 | pd.qcut(x1, 4, labels=False)",
     ],
 )  # fmt: skip
+@pytest.mark.filterwarnings("ignore:No prediction")
 def test_a_term_of_the_whole_sample_is_never_recomputed_on_other_rows(right_side):
     data = panel()
     data["gappy"] = data.x1.mask(data.index == 17)
@@ -45,6 +49,7 @@ def test_an_offset_of_the_whole_sample_is_not_recomputed():
     "term",
     ["halve(x1)", "scale(halve(x1))", "C(pd.cut(x1, [-9, 0, 9]))", "kind.map(scores)", "cr(x1, 3)"],
 )
+@pytest.mark.filterwarnings("ignore:Dropped .*collinear")
 def test_a_term_of_its_own_row_predicts_the_fitted_values(term):
     context = {"halve": lambda x: x / 2, "scores": {"a": 1, "b": 2, "c": 5}, "pd": pd}
     fit = hi.fepois(f"y ~ {term} | firm", panel(), context=context)
@@ -74,6 +79,7 @@ def test_a_function_that_has_changed_is_refused():
         ("i(kind, bin={'ab': ['a', 'b']})", "kind", "d"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Dropped .*collinear")
 def test_a_bad_row_costs_only_itself(term, column, bad):
     fit = hi.fepois(f"y ~ {term} | firm", panel())
     new = panel()[:9].copy()

@@ -8,6 +8,9 @@ from panels import METHODS, assert_same, panel
 
 import hdfe_iols as hi
 
+# Small samples draw the measured warnings, which have tests of their own.
+pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning")
+
 FORMULA = "y ~ x1 + x2 | firm + year"
 
 
@@ -22,6 +25,8 @@ FORMULA = "y ~ x1 + x2 | firm + year"
      {"jackknife": 2}, {"solver": "two-phase"}],
     ids=str,
 )  # fmt: skip
+@pytest.mark.filterwarnings("ignore:Dropped 'industry'")
+@pytest.mark.filterwarnings("ignore:The jackknife was not run")
 def test_predicting_the_training_rows_gives_the_fitted_values(formula, options):
     data = panel(firms=80)
     fit = hi.feiols(formula, data, **options)
@@ -57,6 +62,8 @@ def test_rows_without_an_answer_get_nan_and_a_count():
         assert_array_equal(np.isnan(fit.predict(new)), [0, 1, 1, 1, 1])
 
 
+@pytest.mark.filterwarnings("ignore:Dropped 'industry'")
+@pytest.mark.filterwarnings("ignore:No prediction")
 def test_a_dropped_regressor_that_varies_on_new_rows_has_no_prediction():
     data = panel()
     fit = hi.feiols("y ~ x1 + industry | firm", data)

@@ -9,7 +9,7 @@ from panels import METHODS, panel
 
 import hdfe_iols as hi
 
-pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.EstimationWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning")
 PLAIN = hi.ssc(k_adj=False, G_adj=False)
 MODEL = "y ~ x1 + C(kind) | firm + year"
 FITS = [

@@ -14,6 +14,12 @@ from panels import panel
 import hdfe_iols as hi
 from benchmarks import specification
 
+# Small samples draw the measured warnings, which have tests of their own.
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning"),
+    pytest.mark.filterwarnings("ignore::hdfe_iols.BiasWarning"),
+]
+
 FORMULA = "y ~ x1 + x2 | firm + year"
 NO_FACTORS = hi.ssc(k_adj=False, G_adj=False)
 
@@ -258,6 +264,7 @@ def test_every_kind_of_covariance_gives_a_test(vcov, keywords):
 
 
 @pytest.mark.parametrize("study", specification.STUDIES)
+@pytest.mark.filterwarnings("ignore:.*was differenced")
 def test_each_study_prints_a_full_table(study):
     lines = specification.STUDIES[study](1).splitlines()[2:]
     assert len(lines) > 3

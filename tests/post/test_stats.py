@@ -11,6 +11,9 @@ from panels import METHODS, panel
 
 import hdfe_iols as hi
 
+# Small samples draw the measured warnings, which have tests of their own.
+pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning")
+
 FORMULA, DUMMIES = "y ~ x1 + x2 | firm + year", "C(firm) + C(year)"
 
 
