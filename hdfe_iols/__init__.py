@@ -21,8 +21,9 @@ from hdfe_iols._fits import FitOrFits, Fits, summary
 from hdfe_iols._inference.spec import Ssc, ssc
 from hdfe_iols._load import load
 from hdfe_iols._post.conclusion import SeriesWithConclusion, TableWithConclusion
+from hdfe_iols._report.etable import Table, etable
 from hdfe_iols._report.plots import coefplot, iplot, pathplot
-from hdfe_iols._report.tables import Table, etable
+from hdfe_iols._report.typeset import Latex
 
 __version__ = "0.1.0"
 
@@ -38,6 +39,7 @@ __all__ = [
     "HdfeError",
     "InferenceWarning",
     "InputError",
+    "Latex",
     "NoSolutionError",
     "SeriesWithConclusion",
     "Ssc",

@@ -35,11 +35,11 @@ from hdfe_iols._public import OF_FIT, missing_attribute
 from hdfe_iols._report import description as frames
 from hdfe_iols._report import file
 from hdfe_iols._report.description import Description
+from hdfe_iols._report.etable import etable
+from hdfe_iols._report.models import _Described
 from hdfe_iols._report.plots import coefplot, iplot, pathplot
 from hdfe_iols._report.summary import summarise
-from hdfe_iols._report.tables import etable
-from hdfe_iols._report.tables.ours import _Described
-from hdfe_iols._report.tables.terms import select
+from hdfe_iols._report.terms import select
 from hdfe_iols._runtime.blocks import using_threads
 from hdfe_iols._runtime.progress import progress
 

@@ -15,10 +15,9 @@ from hdfe_iols._fit import Fit
 from hdfe_iols._inference.spec import Ssc, Vcov
 from hdfe_iols._public import OF_FITS, missing_attribute
 from hdfe_iols._report import file
+from hdfe_iols._report.etable import etable
+from hdfe_iols._report.models import Shown, _Showable, gather
 from hdfe_iols._report.plots import coefplot, iplot
-from hdfe_iols._report.tables import etable
-from hdfe_iols._report.tables.models import gather
-from hdfe_iols._report.tables.shown import Shown, _Showable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -66,7 +66,7 @@ def describe(scores: Scores, vcov: Covariance, split: tuple[str, Any] | None) ->
         nobs=sample.nobs,
         zero_share=sample.totals.zeros / sample.nobs,
         outcome_is_transformed=not problem.family.is_exponential and model.outcome.code is not None,
-        outcome_is_log=_is_log(model.outcome),
+        outcome_is_log=_is_log(model.outcome, inputs.columns),
         fixed_effects=tuple(Grouping(d.columns, int(sample.levels[d])) for d in model.dimensions),
         short=tuple(dimension.name for dimension in problem.scheme.short),
         effective_groups=scores.effective_groups,
@@ -152,11 +152,20 @@ def _notes(solution: Solution) -> list[str]:
     return notes
 
 
-def _is_log(outcome: Factor) -> bool:
+def _is_log(outcome: Factor, columns: list[str]) -> bool:
+    """Whether the outcome is log(...), and adds none of the caller's constants as in log(y + c)."""
     if outcome.code is None:
         return False
     call = ast.parse(outcome.code, mode="eval").body
-    return isinstance(call, ast.Call) and ast.unparse(call.func) in ("log", "np.log")
+    constants = {f"_v{at}" for at, name in enumerate(outcome.variables) if name not in columns}
+    is_shifted = any(
+        ast.unparse(side) in constants
+        for node in ast.walk(call)
+        if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Add | ast.Sub)
+        for side in (node.left, node.right)
+    )
+    is_log = isinstance(call, ast.Call) and ast.unparse(call.func) in ("log", "np.log")
+    return is_log and not is_shifted
 
 
 def _inference(vcov: Covariance, matrix: Floats) -> Inference:

@@ -246,3 +246,9 @@ def test_the_log_of_a_shifted_outcome_is_no_percentage(inner):
 def test_the_log_of_a_total_is_a_percentage(outcome):
     fit = hi.feols(f"{outcome} ~ x1", panel().assign(**{"w 1": lambda d: d.w}))
     assert fit.lincom("x1", True).iloc[0, 0] == pytest.approx(100 * np.expm1(fit.coef()["x1"]))
+
+
+def test_a_shift_held_in_a_variable_is_no_percentage():
+    fit = hi.feols("log(y + shift) ~ x1", panel(), context={"shift": 0.5})
+    with pytest.raises(hi.InputError, match="model of the log of y"):
+        fit.lincom("x1", percent=True)

@@ -367,3 +367,19 @@ def test_options_name_an_interaction_in_either_order(data):
     fits = [hi.feols(f"sales ~ 0 + cost + {term}", data) for term in ("rd:tax", "tax:rd")]
     assert terms(fits, drop="rd:tax") == ["cost"]
     assert terms(fits[0], order="tax:rd", labels={"tax:rd": "Both"}) == ["Both", "cost"]
+
+
+def test_latex_goes_in_as_written_and_is_plain_text_elsewhere(fit):
+    beta, firm = hi.Latex(r"$\hat{\beta}_1$"), hi.Latex(r"\textsc{Firm} \& co")
+    options = dict(
+        models={hi.Latex(r"$\delta = 1$", "delta 1"): fit},
+        labels={"treated": beta, "firm": firm, "log(rd)": "$x$"},
+        custom_model_stats={hi.Latex("[$R^2$]"): [beta]},
+        caption=firm,
+        notes=[beta, "5%"],
+    )
+    tex = hi.etable(type="tex", **options)
+    assert tex.count(beta.source) == 3 and tex.isascii()
+    for text in (r"\textsc{Firm} \& co FE", r"$\delta = 1$", r"\$x\$", r"5\%", "{}[$R^2$]"):
+        assert text in tex
+    assert {"β_1", "Firm & co FE", "delta 1"} <= set(html_texts(hi.etable(type="html", **options)))

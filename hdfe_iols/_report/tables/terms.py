@@ -1,5 +1,0 @@
-"""An earlier path of these names."""
-
-from hdfe_iols._report.terms import select
-
-__all__ = ["select"]
