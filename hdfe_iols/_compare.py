@@ -182,10 +182,11 @@ def compare(
     if intensive:
         columns.append(_Column(_INTENSIVE, GAMMA, drops_zeros=True))
     options = read_options(GAMMA, main._solved()[0].sample.backend.columns, vcov, **arguments)
-    return _beside(main, columns, options)
+    return _fit_columns(main, columns, options)
 
 
 def _poisson_has_estimate(fml: str, data: Any, vcov: Vcov | None, given: dict[str, Any]) -> bool:
+    """Whether fepois succeeds with those of the `given` options that it takes."""
     shared = inspect.signature(fepois).parameters.keys() & given.keys()
     with warnings.catch_warnings(action="ignore", category=EstimationWarning):
         try:
@@ -195,7 +196,7 @@ def _poisson_has_estimate(fml: str, data: Any, vcov: Vcov | None, given: dict[st
     return True
 
 
-def _beside(main: Fit, columns: list[_Column], options: Options) -> Comparison:
+def _fit_columns(main: Fit, columns: list[_Column], options: Options) -> Comparison:
     """Fit every column on the frame of `main`, the iOLS fit. One that fails becomes a note."""
     backend = main._solved()[0].sample.backend
     assert isinstance(backend, MemoryBackend)
@@ -240,7 +241,7 @@ def _beside(main: Fit, columns: list[_Column], options: Options) -> Comparison:
 def _fit(
     column: _Column, main: Fit, backend: MemoryBackend, options: Options, positive: Mask
 ) -> Fit:
-    """One column. `positive` marks the rows of the frame with y > 0."""
+    """Fit one column. `positive` marks the rows of the frame with y > 0."""
     inputs = backend.inputs.afresh()
     if column.family.can_difference and not column.drops_zeros:
         return main
@@ -254,7 +255,7 @@ def _fit(
         controls = Controls(tol=options.controls.tol)
         options = replace(options, method="hdfe", short=(), splits=0, controls=controls)
     elif options.method == "auto" and inputs.model.dimensions:
-        # Fewer rows could tip "auto" to another method, and the margins would not compare.
+        # On fewer rows "auto" could choose another method, whose estimate would not compare.
         options = replace(options, method=main.method, short=main._solved()[0].short)
     inputs = replace(
         inputs,
@@ -283,7 +284,7 @@ def _with_outcome(model: Model, wrapper: str) -> Model:
 
 
 def _shifts(given: Any) -> list[str]:
-    """Each as the shortest text that reads back as the same number."""
+    """The distinct shifts, each as the shortest text that reads back as the same number."""
     is_many = isinstance(given, Iterable) and not isinstance(given, str)
     shifts = list(given) if is_many else [given]
     if not all(isinstance(shift, Real) and 0 < float(shift) < math.inf for shift in shifts):

@@ -1,7 +1,4 @@
-"""What every public function does with its keywords before it runs.
-
-What to write here for the names that pyfixest spells otherwise.
-"""
+"""Errors for unknown options and attributes, which tell users of pyfixest what to write here."""
 
 from __future__ import annotations
 

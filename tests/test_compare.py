@@ -8,6 +8,10 @@ import pytest
 
 import hdfe_iols as hi
 
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::hdfe_iols.BiasWarning"),
+    pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning"),
+]
 RIGHT = "treated + log(rd) | firm + year"
 
 

@@ -253,7 +253,7 @@ def _jacobian(
     can be vast for g if the coefficients are strongly correlated, as those of year and year² are.
     Central differences are extrapolated to a step of zero, and the step shrinks until they agree.
     """
-    se = np.sqrt(matrix.diagonal())
+    se = np.nan_to_num(np.sqrt(matrix.diagonal()), posinf=0)
     known = np.ix_(se > 0, se > 0)
     correlation, axes, lengths = matrix / np.outer(se, se), np.eye(len(se)), np.ones(len(se))
     eigenvalues, axes[known] = np.linalg.eigh(correlation[known])

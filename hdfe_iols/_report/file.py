@@ -2,13 +2,11 @@
 
     {"format": "hdfe_iols", "version": 1, "sha256": "...", "content": {...}}
 
-Every later release must read every earlier version, and tests/saved/ keeps a sample of each. Raise
+Every later release must read every earlier version, and the tests keep a sample of each. Raise
 `VERSION` with any change to the records, so that an older release refuses the file by its version.
 
-Records to plain JSON values and back, led by the records' own type hints.
-
-A file never names a class. The hints alone decide what is built, so reading one runs no code of
-its choosing.
+A file never names a class. The records' type hints alone decide what is built from it, so reading
+one runs no code of its choosing.
 """
 
 from __future__ import annotations
@@ -31,6 +29,10 @@ from hdfe_iols._report.description import ComparisonFacts, Description
 from hdfe_iols._report.writing import write_file
 from hdfe_iols._runtime.arrays import Floats
 
+FORMAT = "hdfe_iols"
+VERSION = 1
+FilePath = str | os.PathLike[str]
+
 # JSON has no such numbers, so they are written as {"float": "inf"} and so on.
 _NOT_FINITE = ("nan", "inf", "-inf")
 _SCALAR = str | int | float | bool | None
@@ -43,7 +45,7 @@ class MismatchError(ValueError):
 
 
 def encode(value: Any) -> Any:
-    """Records and dicts become objects, tuples lists, and any unknown scalar its text."""
+    """The value as plain JSON values. A scalar of an unknown type, such as a date, becomes text."""
     if dataclasses.is_dataclass(value):
         return {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
     if isinstance(value, np.ndarray):
@@ -69,16 +71,17 @@ def decode(kind: Any, value: Any, place: str) -> Any:
     if kind is Any:
         return decode(_SCALAR, value, place)
     if isinstance(kind, UnionType) or NoneType in arguments:
-        return _one_of(arguments, value, place)
+        if type(value) in arguments:
+            return value
+        *others, last = (one for one in arguments if one is not NoneType)
+        return decode(float if float in others else last, value, place)
     if origin is dict and isinstance(value, dict):
         return {key: decode(arguments[1], entry, place) for key, entry in value.items()}
     if origin is tuple and isinstance(value, list):
         kinds = [arguments[0]] * len(value) if arguments[-1] is ... else arguments
         if len(kinds) == len(value):
             return tuple(decode(k, entry, place) for k, entry in zip(kinds, value, strict=True))
-    if type(value) is kind:
-        return value
-    if kind is float and type(value) is int:
+    if type(value) is kind or (kind is float and type(value) is int):
         return value
     if kind is float and value in [{"float": text} for text in _NOT_FINITE]:
         return float(value["float"])
@@ -98,15 +101,6 @@ def _record(kind: Any, value: Any, place: str) -> Any:
     return kind(**{n: decode(types[n], entry, f"{place}.{n}") for n, entry in value.items()})
 
 
-def _one_of(kinds: tuple[Any, ...], value: Any, place: str) -> Any:
-    if type(value) in kinds:
-        return value
-    *others, last = (kind for kind in kinds if kind is not NoneType)
-    if float in others:
-        return decode(float, value, place)
-    return decode(last, value, place)
-
-
 def _array(value: Any, place: str) -> Floats:
     if not isinstance(value, dict) or value.keys() != {"shape", "values"}:
         raise MismatchError(f"{place} is not an array")
@@ -115,12 +109,6 @@ def _array(value: Any, place: str) -> Floats:
     if min(shape, default=0) < 0 or math.prod(shape) != len(values):
         raise MismatchError(f"{place} has too many or too few numbers")
     return np.array(values, float).reshape(shape)
-
-
-FORMAT = "hdfe_iols"
-VERSION = 1
-
-FilePath = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)
@@ -133,6 +121,7 @@ class Content:
 
 
 def write(path: FilePath, content: Content) -> None:
+    """Save the content under the current format version."""
     file, encoded = _as_path(path), encode(content)
     document = {
         "format": FORMAT,
@@ -144,6 +133,7 @@ def write(path: FilePath, content: Content) -> None:
 
 
 def read(path: FilePath) -> Content:
+    """The content of a saved file. One that is damaged, foreign or too new is refused."""
     file = _as_path(path)
     document = _document(file)
     version = document.get("version")
@@ -206,7 +196,7 @@ def _check_sizes(content: Content) -> None:
 
 
 def _digest(encoded: Any) -> str:
-    """Of the values and not of the bytes, so that new line ends or indents are no damage."""
+    """A checksum of the values. One of the bytes would take new line ends for damage."""
     return hashlib.sha256(json.dumps(encoded, sort_keys=True).encode()).hexdigest()
 
 

@@ -384,13 +384,14 @@ def _ticks(series: Sequence[_Series], label: Labeller) -> dict[_Place, str]:
     orders: dict[str, list[Any]] = {}
     texts: dict[_Place, dict[str, None]] = {}
     for model in label.models:
-        titles, levels = _axis_titles(model, label), {}
+        titles = _axis_titles(model, label)
+        levels: dict[_Place, Level] = {}
         for event in _events(model):
             levels |= {_Place(titles[event.name], level.value): level for level in _levels(event)}
         # A level that is new goes behind the one that precedes it in this model.
         after = dict.fromkeys(titles.values(), 0)
         orders |= {title: orders.get(title, []) for title in after}
-        for place in sorted(filter(used.__contains__, levels), key=lambda p: levels[p].position):
+        for place in sorted((p for p in levels if p in used), key=lambda p: levels[p].position):
             if place not in texts:
                 orders[place.axis].insert(after[place.axis], place.value)
             after[place.axis] = orders[place.axis].index(place.value) + 1

@@ -1,4 +1,4 @@
-"""A fit described in text and in HTML."""
+"""The summary of a fit, as text and as HTML."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _STATISTICS = {
 
 @dataclass(frozen=True)
 class Summary:
-    """All of its text is already safe to print."""
+    """The parts of a summary, with any control characters from the data spelled out."""
 
     title: str
     facts: dict[str, str]  # The lines above the table, by their heads.
@@ -65,14 +65,14 @@ class Summary:
         )
 
     def _cells(self, digits: int) -> pd.DataFrame:
-        cells = self.table.map(lambda value: number(value, digits))
-        cells["t value"] = self.table["t value"].map(lambda t: number(t, 2))
+        cells = self.table.map(lambda value: _number(value, digits))
+        cells["t value"] = self.table["t value"].map(lambda t: _number(t, 2))
         cells["Pr(>|t|)"] = self.table["Pr(>|t|)"].map(lambda p: f"{p:.{digits}f}")
         return cells.rename_axis(None)
 
 
-def number(value: float, digits: int) -> str:
-    """Fixed point, unless that would show fewer than two significant digits or very many."""
+def _number(value: float, digits: int) -> str:
+    """The value to `digits` decimals, or with an exponent if that shows too few or many figures."""
     size = abs(value)
     is_rounded_on_purpose = digits < 3 and size < 1e9
     if size == 0 or is_rounded_on_purpose or 10.0 ** (1 - digits) <= size < 1e9:
@@ -81,17 +81,18 @@ def number(value: float, digits: int) -> str:
 
 
 def summarise(fit: Description) -> Summary:
-    facts = _model_facts(fit) | _sample_facts(fit) | _inference_facts(fit)
     return Summary(
         one_line(f"{fit.estimator}: {' '.join(fit.formula.splitlines())}"),
-        {head: one_line(fact) for head, fact in facts.items()},
+        {head: one_line(fact) for head, fact in _facts(fit).items()},
         tidy(fit, 0.05).rename(index=one_line),
         [one_line(note) for note in (*fit.warnings, *fit.notes)],
     )
 
 
-def _model_facts(fit: Description) -> dict[str, str]:
-    method = fit.method if fit.family == "gamma" else fit.estimator
+def _facts(fit: Description) -> dict[str, str]:
+    """The lines above the table: the method, then the sample, then inference and convergence."""
+    # An estimator with a single method, such as PPML and its "ppml", is shown by its own name.
+    method = fit.estimator if fit.estimator == fit.method.upper() else fit.method
     if fit.short:
         method += f", differencing {', '.join(fit.short)}"
         method += f" ({fit.effective_groups:,.0f} effective groups)"
@@ -100,11 +101,8 @@ def _model_facts(fit: Description) -> dict[str, str]:
     facts = {"Method": method}
     if fit.jackknife_splits:
         facts["Jackknife"] = counted(fit.jackknife_splits, "split")
-    return facts
 
-
-def _sample_facts(fit: Description) -> dict[str, str]:
-    facts = {"Observations": f"{fit.nobs:,} ({fit.zero_share:.1%} zeros)"}
+    facts["Observations"] = f"{fit.nobs:,} ({fit.zero_share:.1%} zeros)"
     if fit.split is not None:
         facts["Subsample"] = "{} = {}".format(*fit.split)
     if fit.fixed_effects:
@@ -120,11 +118,7 @@ def _sample_facts(fit: Description) -> dict[str, str]:
         facts["Dropped terms"] = ", ".join(f"{t} ({why})" for t, why in fit.dropped_terms.items())
     if fit.variable_labels:
         facts["Variables"] = "; ".join(f"{n}: {label}" for n, label in fit.variable_labels.items())
-    return facts
 
-
-def _inference_facts(fit: Description) -> dict[str, str]:
-    facts = {}
     if fit.first_stage:
         facts["Instruments"] = ", ".join(fit.instruments)
         label = "First-stage F" if len(fit.first_stage) == 1 else "Conditional F"

@@ -10,6 +10,11 @@ from matplotlib import pyplot
 
 import hdfe_iols as hi
 
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::hdfe_iols.BiasWarning"),
+    pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning"),
+    pytest.mark.filterwarnings("ignore:The inplace keyword"),  # From pyfixest.
+]
 matplotlib.use("agg")
 
 EVENT = "patents ~ i(year, ever_treated, ref=2005) + log(rd) | firm + year"

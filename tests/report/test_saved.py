@@ -13,6 +13,10 @@ from panels import panel
 
 import hdfe_iols as hi
 
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::hdfe_iols.BiasWarning"),
+    pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning"),
+]
 FORMULA = "y ~ x1 + x2 | firm + year"
 MODELS = {
     "iOLS": lambda d: hi.feiols("y ~ x1 * kind + industry | firm + year", d, weights="w"),
@@ -34,7 +38,7 @@ def labelled_panel():
     data = panel()
     data["lag"] = np.where(data.firm % 2, data.year - 3, -np.inf)
     data["cohort"] = np.array([3, 5, 99])[data.firm % 3]
-    data["date"] = pd.to_datetime(data.year + 2000, format="%Y")
+    data["date"] = pd.to_datetime((data.year + 2000).astype(str), format="%Y")
     data.attrs["variable_labels"] = {"x1": "Coût", "z3": "Tax", "copies": "Not in any model"}
     return data
 

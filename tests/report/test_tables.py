@@ -15,6 +15,11 @@ import pytest
 
 import hdfe_iols as hi
 
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::hdfe_iols.BiasWarning"),
+    pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning"),
+    pytest.mark.filterwarnings("ignore:The inplace keyword"),  # From pyfixest.
+]
 OUTCOME, TERM, DIMENSION = "a_b%#&<b>", "=coût|x^2~\\y$a$", "[f]+{g}"
 CLUSTER, SPLIT, LABEL = "@c:d", '*Δ--ą"q"', "-<script>1</script>"
 
