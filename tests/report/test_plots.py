@@ -138,6 +138,7 @@ def hollow(ax):
     ]
 
 
+@pytest.mark.filterwarnings("ignore:Dropped")
 def test_iplot_shows_the_reference_in_effect_and_marks_what_was_dropped(data):
     data = data.query("year != 2005 or ever_treated == 0").copy()
     data.loc[(data.year == 2002) & (data.ever_treated == 1), "patents"] = 0

@@ -72,6 +72,7 @@ def saved(data, path):
 
 
 @pytest.mark.parametrize("model", MODELS)
+@pytest.mark.filterwarnings("ignore:Dropped")
 def test_a_loaded_fit_says_all_that_the_original_does(data, path, model):
     fit = MODELS[model](data)
     fit.save(path)
@@ -120,6 +121,7 @@ def test_collections_and_comparisons_come_back_as_such(data, path):
             assert_frame_equal(other.stats(), fits.stats())
 
 
+@pytest.mark.filterwarnings("ignore:Dropped")
 def test_files_of_version_1_still_open():
     folder = Path(__file__).parents[1] / "saved" / "version-1"
     for name, fresh in sample_results().items():

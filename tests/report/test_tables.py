@@ -314,6 +314,7 @@ def test_coefficients_share_a_row_only_if_they_mean_the_same(data):
     assert {"year % 3 = 2 (base: 0)", "year % 3 = 2 (base: 1)"} <= set(terms(fits))
 
 
+@pytest.mark.filterwarnings("ignore:Dropped")
 def test_the_summary_and_the_table_say_what_a_lost_reference_became(data):
     rest = data.query("not (year == 2003 and ever_treated == 1)")
     fit = hi.fepois("patents ~ i(year, ever_treated, ref=2003) | firm + year", rest)
