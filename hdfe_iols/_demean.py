@@ -7,11 +7,10 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from hdfe_iols._data.block import Block
-from hdfe_iols._data.frame import Frame, as_numbers, is_dask
+from hdfe_iols._data.frame import Frame, as_floats, as_numbers, is_dask
 from hdfe_iols._data.layout import arrange_levels
 from hdfe_iols._data.memory import Workspace
 from hdfe_iols._data.rows import refuse_negative_weights
@@ -201,9 +200,7 @@ def _used_rows(coded: dict[Dimension, Coded], weights: Floats | None, name: str 
 
 def _as_floats(v: Any) -> Floats:
     try:
-        if isinstance(v, pd.Series | pd.DataFrame):
-            return v.to_numpy(float, na_value=np.nan)
-        return np.asarray(v, float)
+        return as_floats(v)
     except (TypeError, ValueError) as error:
         raise InputError(
             f"The values must be numbers, or names of columns: {error}. Convert them first."

@@ -49,11 +49,14 @@ class Coder:
         The levels in the sample, in the order of the codes that the columns pick.
     absent
         The regressors of i() whose level lost all its rows before the design was made.
+    warnings
+        About terms that may not mean what the user intended.
     """
 
     def __init__(self, values: Values, levels: Levels, has_constant: bool) -> None:
         self.levels = dict(levels)
         self.absent: list[Regressor] = []
+        self.warnings: list[str] = []
         self._values, self._has_constant, self._count = values, has_constant, 0
         self._categories: dict[Slot, Categories] = {}
         for (factor, at), in_sample in levels.items():
@@ -116,7 +119,9 @@ class Coder:
         if value.kind is Kind.INDICATORS:
             return self._indicators(factor, is_alone)
         if value.kind is Kind.COHORTS:
-            return cell_columns(factor, self._categories[slot], self.levels[slot])
+            columns, warnings = cell_columns(factor, self._categories[slot], self.levels[slot])
+            self.warnings += warnings
+            return columns
         if value.contrasts is None:
             return self._treatment(factor, reduced)
         texts = level_texts(self.levels[slot], self._categories[slot].labels)
@@ -213,7 +218,8 @@ def _full_rank_coding(
     terms: tuple[tuple[int, ...], ...], categorical: tuple[bool, ...], has_constant: bool
 ) -> dict[frozenset[int], list[list[tuple[int, bool]]]]:
     """Which factors of each term lose a level. formulaic decides it on a two-row stand-in."""
-    stand_in = {f"f{at}": ["a", "b"] if flag else [1.0, 2.0] for at, flag in enumerate(categorical)}
+    kinds = {True: pd.Categorical(["a", "b"]), False: [1.0, 2.0]}
+    stand_in = {f"f{at}": kinds[flag] for at, flag in enumerate(categorical)}
     spelled = [":".join(f"f{at}" for at in term) for term in terms]
     formula = Formula(" + ".join([str(int(has_constant)), *spelled]), _ordering="none")
     matrix: Any = model_matrix(formula, pd.DataFrame(stand_in), context={})

@@ -6,6 +6,8 @@ never treated and the period e = −1. The fit reports averages of the cells' co
 
 from __future__ import annotations
 
+import datetime
+import re
 from collections.abc import Sequence
 from numbers import Real
 from typing import Any, NamedTuple
@@ -13,7 +15,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from hdfe_iols._data.dummies import Column, LevelFinder, as_level, level_text
-from hdfe_iols._data.times import time_keys
+from hdfe_iols._data.times import (
+    are_packed_dates,
+    as_written_numbers,
+    count_periods,
+    starts_of,
+    time_keys,
+)
 from hdfe_iols._data.values import Categories, in_order
 from hdfe_iols._errors import InputError, listed
 from hdfe_iols._formula import Factor, Part, Regressor
@@ -30,79 +38,136 @@ class Timing(NamedTuple):
 
     relative: dict[Cell, float]  # Periods since treatment, for the cohorts that are ever treated.
     always_treated: set[Any]  # The cohorts without a period before treatment.
-    doubtful: list[Any]  # Cohorts that count as never treated, yet come before the last period.
+    doubts: list[str]  # Ways in which this reading of the data may be wrong.
 
 
 def timing(factor: Factor, cells: Sequence[Cell]) -> Timing:
-    """A cohort is the period of first treatment. One that is no period is never treated.
+    """Each cell's period relative to its cohort's first period of treatment.
 
-    Periods that are negative, zero and positive are taken to be relative already. Periods that are
-    not numbers, such as dates, are counted in the order of time.
+    A cohort that is not one of the periods is never treated. Periods that are negative, zero and
+    positive are taken to be relative already.
     """
-    cohorts, periods = (list(dict.fromkeys(own)) for own in zip(*cells, strict=True))
-    are_numbers = all(isinstance(period, Real) for period in periods)
-    doubtful = []
-    if are_numbers and 0 in periods and min(periods) < 0 < max(periods):
-        relative = {cell: cell[1] for cell in cells}
-    else:
-        clock = periods
-        if not are_numbers:
-            clock = np.argsort(in_order(time_keys(factor.subject(1), periods))).tolist()
-        finder = LevelFinder(periods, {})
-        found = {cohort: finder.position(cohort) for cohort in cohorts}
-        starts = {cohort: clock[at] for cohort, at in found.items() if at is not None}
-        if not starts:
-            raise InputError(
-                f"In {factor.name!r}, no cohort is one of the periods. A cohort is the period of "
-                f"first treatment, but {factor.subject(0)!r} has {listed(cohorts, 3)} and "
-                f"{factor.subject(1)!r} has {listed(periods, 3)}."
+    periods = list(dict.fromkeys(period for _, period in cells))
+    if _are_numbers(periods) and 0 in periods and min(periods) < 0 < max(periods):
+        relative, doubts = {cell: cell[1] for cell in cells}, []
+        if _look_like_calendar_time(cells):
+            cohort, period = factor.subject(0), factor.subject(1)
+            doubts.append(
+                f"{period!r} is negative, zero and positive, so it is taken to be relative to "
+                "treatment already. Yet it does not shift with the cohort. If it is calendar time, "
+                f"the estimates are wrong: write sunab({cohort}, {period} - {cohort})."
             )
-        now = dict(zip(periods, clock, strict=True))
-        relative = {(c, t): _difference(now[t], starts[c]) for c, t in cells if c in starts}
-        doubtful = [c for c in cohorts if c not in starts and _is_before_the_end(c, periods)]
+    else:
+        relative, doubts = _since_treatment(factor, cells, periods)
     ever_treated = {cohort for (cohort, _), since in relative.items() if since >= 0}
     ever_untreated = {cohort for (cohort, _), since in relative.items() if since < 0}
     relative = {cell: since for cell, since in relative.items() if cell[0] in ever_treated}
-    return Timing(relative, ever_treated - ever_untreated, doubtful)
+    return Timing(relative, ever_treated - ever_untreated, doubts)
 
 
-def _difference(period: float, start: float) -> float:
-    since = round(period - start, _DECIMALS)
-    return int(since) if since == int(since) else since
+def _are_numbers(labels: Sequence[Any]) -> bool:
+    return all(isinstance(label, Real) for label in labels)
 
 
-def _is_before_the_end(cohort: Any, periods: list[Any]) -> bool:
-    """Zero and below are usual codes for "never", and so are no cause for doubt."""
-    if isinstance(cohort, Real) and float(cohort) <= 0:
+def _look_like_calendar_time(cells: Sequence[Cell]) -> bool:
+    """Whether periods around zero lack the marks of relative time.
+
+    In relative time, a later cohort starts and ends earlier, and controls never reach zero.
+    """
+    by_cohort: dict[Any, list[float]] = {}
+    for cohort, period in cells:
+        by_cohort.setdefault(cohort, []).append(period)
+    cohorts = list(by_cohort)
+    if not _are_numbers(cohorts) or {period for _, period in cells}.isdisjoint(cohorts):
         return False
-    if isinstance(cohort, str):
+    ends = np.array([(min(own), max(own)) for own in by_cohort.values()], float).T
+    with np.errstate(invalid="ignore"):  # A cohort can be infinite.
+        shifts = np.ptp(ends + cohorts, axis=1) < np.ptp(ends, axis=1)
+    return bool((ends[1] >= 0).all() and not shifts.any())
+
+
+def _since_treatment(
+    factor: Factor, cells: Sequence[Cell], periods: list[Any]
+) -> tuple[dict[Cell, float], list[str]]:
+    """From calendar periods, the relative period of each cell whose cohort is one of them."""
+    name, cohorts = factor.subject(1), list(dict.fromkeys(cohort for cohort, _ in cells))
+    keys = periods if _are_numbers(periods) else time_keys(name, periods)
+    periods = [periods[at] for at in in_order(keys)]
+    clock, doubts = _clock(name, periods)
+    finder = LevelFinder(periods, {})
+    starts = {c: clock[at] for c in cohorts if (at := finder.position(c)) is not None}
+    if not starts:
+        raise InputError(
+            f"In {factor.name!r}, no cohort is one of the periods. A cohort is the period of "
+            f"first treatment, but {factor.subject(0)!r} has {listed(cohorts, 3)} and "
+            f"{name!r} has {listed(periods, 3)}."
+        )
+    if early := [c for c in cohorts if c not in starts and _may_be_treated(c, periods)]:
+        doubts.append(
+            f"the cohort {listed(map(level_text, early))} is not one of the periods, so it counts "
+            "as never treated. If it was treated before the last period, remove its rows, or set "
+            "its cohort to its first period under treatment."
+        )
+    now, decimals = dict(zip(periods, clock, strict=True)), _decimals(clock)
+    since = {(c, t): round(now[t] - starts[c], decimals) for c, t in cells if c in starts}
+    return {cell: int(own) if own % 1 == 0 else own for cell, own in since.items()}, doubts
+
+
+def _clock(name: str, periods: list[Any]) -> tuple[list[Any], list[str]]:
+    """A number for each of the sorted periods, with any doubt that differences count time."""
+    if _are_numbers(periods):
+        doubt = (
+            f"the periods {name!r} look like dates, such as {periods[-1]}, but are subtracted as "
+            "numbers. Convert them and the cohorts to dates."
+        )
+        return periods, [doubt] if are_packed_dates(periods) else []
+    if (steps := count_periods(periods)) is not None:
+        return steps, []
+    doubt = (
+        f"the periods {name!r} are not evenly spaced in any calendar unit, so each counts as one "
+        "step after the one before. To count otherwise, give periods and cohorts as numbers."
+    )
+    return list(range(len(periods))), [doubt]
+
+
+def _decimals(clock: list[Any]) -> int:
+    """The decimals of a difference that are not rounding; fewer for fractions held in float32."""
+    times = np.array(clock, float)
+    # Halves, quarters and the like are exact in any precision.
+    if (times.astype(np.float32) != times).any() or not (times * 64 % 1).any():
+        return _DECIMALS
+    return int(-np.log10(4 * np.spacing(np.float32(np.abs(times).max()))))
+
+
+def _may_be_treated(cohort: Any, periods: list[Any]) -> bool:
+    """Whether a cohort that is none of the sorted periods may still come before the last.
+
+    Zero, negative numbers and text without a digit are usual codes for "never".
+    """
+    if isinstance(cohort, datetime.timedelta) and isinstance(periods[-1], datetime.timedelta):
+        return datetime.timedelta(0) < cohort < periods[-1]
+    starts, ends = starts_of(cohort), starts_of(periods[-1])
+    if starts and ends:
+        return min(starts) <= max(ends)
+    if not re.search("[1-9]", str(cohort)):
         return False
-    try:
-        return bool(cohort < max(periods))
-    except TypeError:
-        return False
+    # What is left is a number, or a time in an unknown spelling, of which we compare the year.
+    number = as_written_numbers([cohort]) or as_written_numbers(re.findall(r"\d{4}", str(cohort)))
+    span = as_written_numbers([periods[0], periods[-1]]) or [0, max(ends).year if ends else np.inf]
+    return not number or min(span[0], 0) < number[0] <= span[1]
 
 
 def always_treated_rows(factor: Factor, cells: Categories) -> Mask:
-    """Their effects cannot be told from their fixed effects, and they are no controls."""
+    """The rows of cohorts with no period before treatment, which identify no effect."""
     cohorts = timing(factor, cells.levels).always_treated
     return np.array([*(cohort in cohorts for cohort, _ in cells.levels), False])[cells.codes]
 
 
-def timing_warnings(factor: Factor, cells: Categories) -> list[str]:
-    doubtful = timing(factor, cells.levels).doubtful
-    if not doubtful:
-        return []
-    return [
-        f"In {factor.name!r}, the cohort {listed(map(level_text, doubtful))} is not one of the "
-        "periods, so it counts as never treated. If it was treated before the last period, remove "
-        "its rows, or set its cohort to its first period under treatment."
-    ]
-
-
-def cell_columns(factor: Factor, cells: Categories, in_sample: Sequence[Cell]) -> list[Column]:
-    """The dummies of the cells in the sample, by relative period and then by cohort."""
-    relative = timing(factor, cells.levels).relative
+def cell_columns(
+    factor: Factor, cells: Categories, in_sample: Sequence[Cell]
+) -> tuple[list[Column], list[str]]:
+    """The dummies of the sample's cells, by relative period and then cohort, with any warnings."""
+    relative, _, doubts = timing(factor, cells.levels)
     treated = {code: cell for code, cell in enumerate(in_sample) if cell in relative}
     cohorts = list(dict.fromkeys(cohort for cohort, _ in cells.levels))
     cohorts = [cohorts[at] for at in in_order(cohorts)]
@@ -133,7 +198,23 @@ def cell_columns(factor: Factor, cells: Categories, in_sample: Sequence[Cell]) -
         columns.append(Column(Regressor(name, parts, "sunab"), (((factor, 0), code),), ((), ())))
     if not columns:
         raise InputError(f"In {factor.name!r}, the references leave no cell to estimate.")
-    return columns
+    if late := {c: None for e, c, _ in places if c in controls and periods[e] >= 0}:
+        doubts.append(
+            f"the control cohort {listed(by_cohort.texts[c] for c in late)} of ref_c= is treated "
+            "within the sample, so its own effect is subtracted from those of the others. Keep "
+            "only the periods before its treatment."
+        )
+    return columns, [f"In {factor.name!r}, {doubt}" for doubt in doubts]
+
+
+def check_period_names(regressors: Sequence[Regressor]) -> None:
+    """Refuse a regressor with the name that an average of sunab() will have, such as "t::2"."""
+    averages = {r.name.rpartition(":cohort::")[0] for r in regressors if r.function == "sunab"}
+    if shared := [r.name for r in regressors if r.name in averages]:
+        raise InputError(
+            f"{listed(shared)} would name both a relative period of sunab() and another regressor. "
+            "Absorb calendar periods as a fixed effect, or write their dummies with C()."
+        )
 
 
 def _references(

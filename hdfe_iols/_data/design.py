@@ -12,9 +12,9 @@ import numpy as np
 
 from hdfe_iols._data.block import Writer
 from hdfe_iols._data.coding import Coder, Levels, Values
-from hdfe_iols._data.cohorts import timing_warnings
+from hdfe_iols._data.cohorts import check_period_names
 from hdfe_iols._data.dummies import Column, Slot
-from hdfe_iols._data.values import Categories, Kind, comparable
+from hdfe_iols._data.values import Categories, comparable
 from hdfe_iols._errors import InputError, listed
 from hdfe_iols._formula import Factor, Model, Part, Regressor
 from hdfe_iols._runtime.arrays import Floats, Mask
@@ -43,24 +43,38 @@ class Design:
         variables come first, and numbers that are no part of it come after all dummies, so that
         they go rather than a dummy, whose level would become a second reference. The dummy of the
         reference itself, where a term has one, comes last of all.
+
+        Likewise the cells of sunab() are kept before anything that could be a treatment dummy.
         """
         regressors = self.columns[: self.endogenous.stop]
         stating = [column.regressor for column in regressors if any(column.stated)]
         # The year as a number, in a trend, is no main effect of its dummies.
         variables = {(p.variable, p.level is None) for r in stating for p in r.parts}
 
+        cells = next((c for c in regressors if c.regressor.function == "sunab"), None)
+
         def turn(at: int) -> int:
             column, parts = regressors[at], regressors[at].regressor.parts
             if column.is_reference:
                 return 3
+            if cells is not None and self._may_be_treatment(column, cells.picks[0][0][0]):
+                return 2
+            if not stating:
+                return 1
             is_main_effect = all((p.variable, p.level is None) in variables for p in parts)
             if is_main_effect and not any(column.stated):
                 return 0
             return 1 if any(part.level is not None for part in parts) else 2
 
-        if not stating:
-            return list(range(len(regressors)))
         return sorted(self.exogenous, key=turn) + sorted(self.endogenous, key=turn)
+
+    def _may_be_treatment(self, column: Column, sunab: Factor) -> bool:
+        """Whether it holds a number or a binary variable, unlike dummies of units and periods."""
+        return any(
+            pick is None or len(self.levels[factor, at]) <= 2
+            for (factor, at), pick in column.picks
+            if pick is None or factor.subject(at) not in sunab.subjects
+        )
 
     def names(self, positions: Iterable[int]) -> list[str]:
         return [self.columns[at].name for at in positions]
@@ -122,14 +136,11 @@ def build_design(model: Model, values: Values, levels: Levels, offset: Factor | 
             f"Several regressors are called {listed(repeated)}. Rename the column, or drop the "
             "term that repeats another."
         )
+    check_period_names([*(column.regressor for column in regressors), *absent])
     instruments = range(len(regressors), len(columns))
     if offset:
         regressor = Regressor(offset.name, (Part(offset.name),))
         columns.append(Column(regressor, (((offset, 0), None),), ((),)))
-    warnings = []
-    for factor, value in values.items():
-        if value.kind is Kind.COHORTS and isinstance(cells := value.slots[0], Categories):
-            warnings += timing_warnings(factor, cells)
     return Design(
         columns=tuple(columns),
         levels=coder.levels,
@@ -140,5 +151,5 @@ def build_design(model: Model, values: Values, levels: Levels, offset: Factor | 
         offset=instruments.stop if offset else None,
         absent=tuple(regressor for regressor in absent if regressor.name not in counts),
         notes=tuple(value.note for value in values.values() if value.note),
-        warnings=tuple(warnings),
+        warnings=tuple(dict.fromkeys(coder.warnings)),
     )

@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import datetime
 import functools
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -15,7 +16,14 @@ from typing import Any
 
 import numpy as np
 
-from hdfe_iols._data.times import as_written_numbers, check_not_ambiguous, time_of, time_orders
+from hdfe_iols._data.times import (
+    as_written_numbers,
+    check_not_ambiguous,
+    comparable,
+    instant_of,
+    time_of,
+    time_orders,
+)
 from hdfe_iols._data.values import Categories
 from hdfe_iols._errors import InputError, listed
 from hdfe_iols._formula import Factor, Level, Regressor
@@ -23,6 +31,9 @@ from hdfe_iols._runtime.arrays import Floats
 
 # Cross-products take the square of this in memory and its cube in time.
 MAX_COLUMNS = 5_000
+# Beyond this, single precision holds no fractions.
+_SINGLE_FRACTIONS = 2**24
+_WHOLE_NUMBER = re.compile(r"(-?\d+)(\.0)?")
 
 # One array of a factor's value: the factor, and the position among its slots.
 Slot = tuple[Factor, int]
@@ -175,18 +186,42 @@ class LevelFinder:
 
     def __init__(self, levels: Sequence[Any], labels: Mapping[Any, str]) -> None:
         self.levels, self.texts = levels, level_texts(levels, labels)
-        self._by_value = {level: at for at, level in enumerate(levels)}
+        self._by_value = {comparable(level): at for at, level in enumerate(levels)}
 
     def position(self, given: Any) -> int | None:
+        """The place of one level, or None if there is no such level."""
         try:
-            if given in self._by_value:
-                return self._by_value[given]
+            if comparable(given) in self._by_value:
+                return self._by_value[comparable(given)]
         except TypeError:  # A list, say, which can be no level.
             return None
         if str(given) in self._by_text:
             return self._by_text[str(given)]
-        time = time_of(given)
-        return None if time is None else self._by_time.get(time)
+        if isinstance(given, float | np.floating):
+            return self._in_single_precision(given)
+        if (instant := instant_of(given)) and self._by_instant:
+            return self._by_instant.get(instant)
+        found = self._by_time.get(time_of(given), [])
+        if len(found) > 1:
+            raise InputError(
+                f"{given!r} could be {listed(self.texts[at] for at in found)}. Write one of those."
+            )
+        return found[0] if found else None
+
+    def positions(self, given: Sequence[Any]) -> list[int]:
+        """The places of those of `given` that are levels. A range is never written out."""
+        if isinstance(given, range):
+            found = filter(None, map(_WHOLE_NUMBER.fullmatch, self._by_text))
+            given = [number for match in found if (number := int(match[1])) in given]
+        return [at for at in map(self.position, given) if at is not None]
+
+    def _in_single_precision(self, given: Any) -> int | None:
+        """−0.1 finds the level −0.10000000149 of a float32 column, and the other way round."""
+        if abs(given) > _SINGLE_FRACTIONS or float(single := np.float32(given)).is_integer():
+            return None
+        if float(single) != float(given):
+            return self._by_value.get(float(single))
+        return self._by_value.get(float(str(single)))
 
     @functools.cached_property
     def _by_text(self) -> dict[str, int]:
@@ -194,8 +229,17 @@ class LevelFinder:
         return {text: at for texts in spellings for at, text in enumerate(texts)}
 
     @functools.cached_property
-    def _by_time(self) -> dict[Any, int]:
-        return {time_of(own): at for by in (self.texts, self.levels) for at, own in enumerate(by)}
+    def _by_instant(self) -> dict[Any, int]:
+        return {found: at for at, own in enumerate(self.levels) if (found := instant_of(own))}
+
+    @functools.cached_property
+    def _by_time(self) -> dict[Any, list[int]]:
+        """By the local clock, which two levels share in the hour that repeats in autumn."""
+        places: dict[Any, list[int]] = {}
+        for at, (level, text) in enumerate(zip(self.levels, self.texts, strict=True)):
+            for time in {time_of(level), time_of(text)} - {None}:
+                places.setdefault(time, []).append(at)
+        return places
 
 
 def dummies_of(term: str, categories: Categories, in_sample: Sequence[Any]) -> Dummies:
@@ -230,9 +274,12 @@ def dummies_of(term: str, categories: Categories, in_sample: Sequence[Any]) -> D
             raise not_found(f"The reference {_plain(given)!r}")
         left_out.add(position)
     if selection.keep is not None:
-        kept = set(map(finder.position, selection.keep)) - left_out
+        kept = set(finder.positions(selection.keep)) - left_out
         if not any(dummy.level.position in kept for dummy in present):
-            raise not_found(f"keep={listed(map(_plain, selection.keep))}")
+            keep = selection.keep
+            raise not_found(
+                f"keep={keep if isinstance(keep, range) else listed(map(_plain, keep))}"
+            )
         left_out = set(range(len(dummies))) - kept
     return Dummies(
         present,
@@ -257,7 +304,7 @@ def _binned(term: str, categories: Categories) -> dict[Any, list[Any]]:
     finder = LevelFinder(levels, categories.labels)
     bins: dict[int, Any] = {}
     for new, old in categories.selection.bins:
-        positions = [at for at in map(finder.position, old) if at is not None]
+        positions = finder.positions(old)
         if not positions:
             raise InputError(
                 f"The bin {new!r} of {term!r} has none of the sample's levels, which are "

@@ -19,8 +19,12 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
+from hdfe_iols._data.times import comparable
 from hdfe_iols._errors import InputError, counted, nearest
 from hdfe_iols._runtime.arrays import Floats, Mask
+
+# As in the extra "dask" of pyproject.toml.
+_OLDEST_DASK = (2025, 1)
 
 
 class Frame:
@@ -88,6 +92,9 @@ class Frame:
             )
 
     def column(self, name: str) -> pd.Series:
+        return _uniform(self._stored(name))
+
+    def _stored(self, name: str) -> pd.Series:
         self.require(name)
         if name in self._index_levels:
             return as_series(
@@ -148,6 +155,26 @@ def as_series(values: Any, name: str) -> pd.Series:
     return pd.Series(values, name=name, dtype=values.dtype, copy=False)
 
 
+def _uniform(column: pd.Series) -> pd.Series:
+    """A column of Python objects with one form for each time, and None for numpy's missing marks.
+
+    pandas would take a date and its midnight for two labels, and the hour that repeats in autumn
+    for one.
+    """
+    if column.dtype != object or not len(column) or isinstance(column.iloc[0], str):
+        return column
+    values = column.to_numpy()
+    suspects = datetime.datetime | np.datetime64 | np.timedelta64 | np.ma.MaskedArray
+    if not any(issubclass(kind, suspects) for kind in set(map(type, values))):
+        return column
+    items = [None if own is np.ma.masked or pd.isna(own) is True else own for own in values]
+    zones = {str(getattr(own, "tzinfo", None)) for own in items if own is not None}
+    # Times of a single zone stay in it, since they name coefficients.
+    convert = pd.Timestamp if len(zones) == 1 and zones != {"None"} else comparable
+    converted = [None if own is None else convert(own) for own in items]
+    return pd.Series(converted, name=column.name, dtype=object)
+
+
 def _without_views(values: Any) -> Any:
     """Arrow's string_view as ordinary strings, since few of its functions take views."""
     kind = values.dtype.pyarrow_dtype
@@ -179,7 +206,23 @@ def _by_column(attrs: Mapping[Any, Any], key: str) -> dict[str, Any]:
 
 
 def is_dask(data: Any) -> bool:
-    return nw.dependencies.is_dask_dataframe(data)
+    """Whether it is a Dask data frame. One from a Dask that is too old is refused."""
+    if not nw.dependencies.is_dask_dataframe(data):
+        return False
+    check_dask_version()
+    return True
+
+
+def check_dask_version() -> None:
+    """Dask is optional, so installing this package does not upgrade an older one."""
+    import dask
+
+    found = re.match(r"(\d+)\.(\d+)", version := str(vars(dask).get("__version__")))
+    if found and (int(found[1]), int(found[2])) < _OLDEST_DASK:
+        raise InputError(
+            f"Dask {version} is installed, and {_OLDEST_DASK[0]}.{_OLDEST_DASK[1]} or later is "
+            "needed. Upgrade it with pip install 'hdfe_iols[dask]', or call compute() on the data."
+        )
 
 
 def _through_narwhals(data: Any) -> Any:
@@ -239,6 +282,26 @@ def as_numbers(column: pd.Series, role: str = "") -> Floats:
     return np.ascontiguousarray(column.to_numpy(dtype=np.float64, na_value=np.nan))
 
 
+def as_floats(values: Any) -> Floats:
+    """Any array of numbers as float64, with NaN for each masked cell, NaT, NA or None.
+
+    Raises TypeError or ValueError if it holds anything else.
+    """
+    if isinstance(values, list | tuple) and any(map(np.ma.isMaskedArray, values)):
+        values = np.ma.stack(values)
+    array = np.asarray(values)
+    if array.dtype.kind == "c":
+        raise TypeError("they are complex")
+    if array.dtype == np.float64 and not np.ma.isMaskedArray(values):
+        return array
+    is_given = ~(pd.isna(array) | (np.ma.isMaskedArray(values) and np.ma.getmaskarray(values)))
+    if array.dtype == object:
+        is_given &= np.vectorize(lambda own: own is not np.ma.masked, [bool])(array)
+    floats = np.full(array.shape, np.nan)
+    floats[is_given] = array[is_given]
+    return floats
+
+
 def is_missing(column: pd.Series) -> Mask:
     # Arrow keeps NaN apart from null, and isna() sees only the null.
     if pd.api.types.is_float_dtype(column.dtype):
@@ -294,8 +357,8 @@ class WatchedFrame(Frame):
         copies = {name: values for name, values in self._copied.items() if can_pickle(values)}
         return WatchedFrame, (self._frame, copies)
 
-    def column(self, name: str) -> pd.Series:
-        column = self._frame.column(name)
+    def _stored(self, name: str) -> pd.Series:
+        column = super()._stored(name)
         if name not in self._copied:
             return column
         then = as_series(self._copied[name], name)

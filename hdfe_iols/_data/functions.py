@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from dataclasses import replace
+from itertools import islice
 from numbers import Integral
 from typing import Any
 
@@ -14,7 +15,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.transforms.contrasts import TreatmentContrasts
 
 from hdfe_iols._data.dummies import MAX_COLUMNS, LevelFinder
-from hdfe_iols._data.frame import as_numbers
+from hdfe_iols._data.frame import as_floats, as_numbers
 from hdfe_iols._data.values import (
     Categories,
     Coded,
@@ -34,6 +35,8 @@ VALUE_LABELS = "value_labels"
 _BASIS_BYTES = 24
 # A smaller basis is not worth asking the system how much memory is free.
 _SMALL_BASIS_BYTES = 1 << 28
+# A range or an iterator that is longer than this is not written out: it may have no end.
+_MOST_LISTED = 1_000_000
 
 
 def as_value(result: Any, name: str) -> Value:
@@ -46,7 +49,7 @@ def as_value(result: Any, name: str) -> Value:
         parts = {str(k): v for k, v in result.items() if not str(k).startswith("__")}
     elif np.ndim(result) == 2:
         labels = getattr(metadata, "column_names", None) or range(result.shape[1])
-        parts = dict(zip(map(str, labels), np.asarray(result).T, strict=True))
+        parts = dict(zip(map(str, labels), as_floats(result).T, strict=True))
     else:
         return value_of(pd.Series(result, name=name, copy=False))
     slots = tuple(as_numbers(pd.Series(part, name=name)) for part in parts.values())
@@ -117,12 +120,16 @@ def sunab(cohort: Any, period: Any, ref_c: Any = None, ref_p: Any = -1, **unknow
         for row in rows[:-1][is_used]
     ]
     codes = np.append(np.cumsum(is_used) - 1, -1).astype(np.int32)[pairs.codes]
-    selection = Selection((_levels(ref_c), _levels(ref_p)))
+    selection = Selection((_levels("ref_c", ref_c, cohorts), _levels("ref_p", ref_p, periods)))
     return Value(Kind.COHORTS, (Categories(codes, levels, selection=selection),))
 
 
 def _categories(function: str, given: Any, levels: Any = None) -> Categories:
     if not isinstance(given, Value):
+        if levels is not None:
+            levels = _listed_levels("levels", levels)
+            if len(set(levels)) < len(levels):
+                raise InputError("levels= takes each level once, not a condition or a column.")
         labels = getattr(given, "attrs", {}).get(VALUE_LABELS)
         if labels and levels is not None:
             finder = LevelFinder(list(labels), labels)
@@ -148,26 +155,47 @@ def _selected(categories: Categories, ref: Any, keep: Any = None, bins: Any = No
     is_column = isinstance(ref, pd.Series) and len(ref) == len(categories.codes)
     if is_column or isinstance(ref, Value):
         raise InputError(
-            "A column stands in the place of ref=, which takes levels. i() takes two variables; "
-            "for a third, multiply terms, as in i(f, x):C(g)."
+            "A column or a condition stands in the place of ref=, which takes levels. i() takes "
+            "two variables; for a third, multiply terms, as in i(f, x):C(g)."
         )
     selection = Selection(
-        categories.selection.references if ref is None else _levels(ref),
-        None if keep is None else _levels(keep),
-        tuple((new, _levels(old)) for new, old in (bins or {}).items()),
+        categories.selection.references if ref is None else _levels("ref", ref, categories),
+        None if keep is None else _levels("keep", keep, categories),
+        tuple((new, _levels("bin", old, categories)) for new, old in (bins or {}).items()),
     )
     return replace(categories, selection=selection)
 
 
-def _levels(given: Any) -> tuple[Any, ...]:
-    """From one level, or any sequence of them."""
-    if given is None:
-        return ()
+def _levels(option: str, given: Any, variable: Categories) -> Sequence[Any]:
+    """The levels that an option names: one, or any sequence. A range is kept, and can be vast."""
+    if isinstance(given, range):
+        return given
+    levels = () if given is None else _listed_levels(option, given)
+    truths = sum(isinstance(level, bool | np.bool_) for level in levels)
+    # Python takes False and True for 0 and 1, so a condition would name those two levels.
+    if (
+        any(isinstance(level, pd.Series | np.ndarray | Value) for level in levels)
+        or (truths and (truths > 2 or not set(variable.levels) <= {0, 1}))
+        or (len(levels) == len(variable.codes) > 2 and set(levels) <= {0, 1})
+    ):
+        raise InputError(
+            f"{option}= takes levels, not a condition or a column. List them, or give a range such "
+            "as range(2, 1000), which may reach beyond the data in keep= and bin=."
+        )
+    return levels
+
+
+def _listed_levels(option: str, given: Any) -> tuple[Any, ...]:
     if isinstance(given, np.ndarray) and not given.ndim:
         return (given[()],)
-    if isinstance(given, Iterable) and not isinstance(given, str | bytes):
+    if isinstance(given, str | bytes) or not isinstance(given, Iterable):
+        return (given,)
+    if isinstance(given, Sized) and not isinstance(given, range):
         return tuple(given)
-    return (given,)
+    levels = tuple(islice(given, _MOST_LISTED + 1))
+    if len(levels) > _MOST_LISTED:
+        raise InputError(f"{option}= lists over {_MOST_LISTED:,} levels. List those of the data.")
+    return levels
 
 
 def _refuse_options(function: str, unknown: Mapping[str, Any], known: tuple[str, ...]) -> None:

@@ -179,7 +179,8 @@ def _failure(factor: Factor, columns: Mapping[str, pd.Series], error: Exception)
             except InputError as refusal:
                 return TermError(str(refusal))
     advice = " In Python a power is **, not ^." if "^" in factor.name else ""
-    return TermError(f"The term {factor.name!r} cannot be computed: {error}{advice}")
+    cause = "it needs too much memory." if isinstance(error, MemoryError) else str(error)
+    return TermError(f"The term {factor.name!r} cannot be computed: {cause or repr(error)}{advice}")
 
 
 def _operands(factor: Factor, columns: Mapping[str, pd.Series]) -> dict[str, pd.Series]:
@@ -239,7 +240,7 @@ def _labelled(factor: Factor, value: Value, scope: Scope) -> Value:
 # With numpy's ufuncs, the names known to give a row's value from that row alone.
 _BY_ROW = frozenset(
     """
-    I C i factor Treatment Sum Helmert Diff Poly treatment helmert asinh exp10
+    I C i factor Treatment Sum Helmert Diff Poly asinh exp10
     where clip round nan_to_num e pi inf nan float64 int64
     astype between fillna isin isna isnull notna notnull eq ne lt le gt ge pow
     dt year quarter month day dayofweek hour str lower upper strip startswith endswith contains
@@ -277,6 +278,8 @@ def names_beyond_a_row(factor: Factor, scope: Scope, on_new_rows: bool = False) 
                 found.add(name)
             case ast.Call(func=ast.Attribute(attr="isin"), args=[among]) if reads_a_column(among):
                 found.add("isin()")
+            case ast.Attribute(value=ast.Name(id="contr")):
+                continue
             case ast.Attribute(attr=name):
                 found.add(name)
             case ast.Subscript():

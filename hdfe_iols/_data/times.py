@@ -1,16 +1,17 @@
-"""The time that a label names, where its spelling does not sort as time does."""
+"""Dates, periods and their spellings: which time a label names, and how times are counted."""
 
 from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from hdfe_iols._errors import InputError
+from hdfe_iols._runtime.arrays import Ints
 
 _MONTHS = (
     "january", "february", "march", "april", "may", "june", "july", "august", "september",
@@ -44,6 +45,8 @@ _DAY_FIRST = re.compile(_DAY + _MARK + _NUMBER + _MARK + _YEAR + _CLOCK)
 _MONTH_FIRST = re.compile(_NUMBER + _MARK + _DAY + _MARK + _YEAR + _CLOCK)
 # A year, then larger units before smaller ones, as in 1999-00 or 2015-08-31T12:00:00.5.
 _YEAR_FIRST = re.compile(r"\d{4}[-/ ]?[A-Za-z]?\d+([-/ :T]\d+)*")
+_WITH_OFFSET = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:[\d:.]+ ?(Z|[-+]\d\d(:?\d\d)?)")
+_DIGITS_OF_A_DATE = re.compile(r"(\d{4})(\d\d)(\d\d)?")
 
 
 class Time(NamedTuple):
@@ -51,6 +54,25 @@ class Time(NamedTuple):
 
     unit: str  # "d" for a day or an instant, or a key of _PERIODS_IN_A_YEAR.
     fields: tuple[int, ...]  # The year and its period; for "d", the year down to the microsecond.
+
+
+def comparable(label: Any) -> Any:
+    """A time in a form that is equal, and hashes alike, exactly if it is the same time.
+
+    A date becomes its midnight, and a time with a zone is put in UTC: Python takes the two
+    readings of the hour that repeats in autumn for one. Any other label stays as it is.
+    """
+    if isinstance(label, datetime.date | np.datetime64):
+        stamp = pd.Timestamp(label)
+        return stamp if stamp.tzinfo is None else stamp.tz_convert("UTC")
+    return pd.Timedelta(label) if isinstance(label, datetime.timedelta | np.timedelta64) else label
+
+
+def instant_of(label: Any) -> pd.Timestamp | None:
+    """In UTC, a time with a zone or a text such as "2021-10-31 02:00+01:00". Otherwise None."""
+    if isinstance(label, str) and _WITH_OFFSET.fullmatch(label):
+        label = pd.to_datetime(label, errors="coerce")
+    return comparable(label) if getattr(label, "tzinfo", None) else None
 
 
 def time_of(label: Any, day_or_month_first: re.Pattern[str] | None = None) -> Time | None:
@@ -91,19 +113,26 @@ def time_orders(labels: Sequence[Any]) -> list[list[int]]:
     """
     if not all(isinstance(label, str) for label in labels):
         return []
+    if labels and all(map(instant_of, labels)):
+        return [np.argsort(pd.Index(map(instant_of, labels)), kind="stable").tolist()]
     orders = []
     for reading in (_DAY_FIRST, _MONTH_FIRST):
-        times: list[Time] = []
-        for label in labels:
-            time = time_of(label, reading)
-            if time is None or (times and time.unit != times[0].unit):
-                break
-            times.append(time)
-        else:
+        if times := _times_of(labels, reading):
             order = sorted(range(len(times)), key=times.__getitem__)
             if order not in orders:
                 orders.append(order)
     return orders
+
+
+def _times_of(labels: Sequence[Any], reading: re.Pattern[str]) -> list[Time]:
+    """The labels' times, or none unless all are times of one unit."""
+    times: list[Time] = []
+    for label in labels:
+        time = time_of(label, reading)
+        if time is None or (times and time.unit != times[0].unit):
+            return []
+        times.append(time)
+    return times
 
 
 def check_not_ambiguous(name: str, labels: Sequence[Any]) -> None:
@@ -160,3 +189,103 @@ def as_written_numbers(labels: Sequence[Any]) -> list[float] | None:
     except (ValueError, TypeError):
         return None
     return None if np.isnan(numbers).any() else numbers
+
+
+def count_periods(periods: Sequence[Any]) -> list[int] | None:
+    """The steps from the first of these distinct dates, periods or texts to each of them.
+
+    `periods` are in the order of time. A period that is absent counts, so January, February and
+    April give 0, 1 and 3. The step is the usual gap in the first calendar unit in which every gap
+    is a multiple of it. If there is no such unit, the result is None.
+    """
+    for ticks in _calendars(periods):
+        gaps = np.sort(np.diff(ticks))
+        if len(gaps) and gaps[0] > 0 and np.gcd.reduce(gaps) == gaps[(len(gaps) - 1) // 2]:
+            return ((ticks - ticks[0]) // gaps[0]).tolist()
+    return None
+
+
+def _calendars(periods: Sequence[Any]) -> Iterator[Ints]:
+    """The periods as whole numbers, in each unit that they may have been spaced in."""
+    if all(isinstance(period, pd.Period) for period in periods):
+        yield np.array([period.ordinal for period in periods])
+    elif all(isinstance(period, datetime.timedelta) for period in periods):
+        yield pd.TimedeltaIndex(periods).asi8
+    elif all(map(instant_of, periods)):
+        yield pd.DatetimeIndex(map(instant_of, periods)).asi8
+        local = [pd.Timestamp(period).tz_localize(None) for period in periods]
+        yield from _calendars_of_dates(pd.DatetimeIndex(local))
+    elif times := _as_times(periods):
+        if times[0].unit == "d":
+            yield from _calendars_of_dates(pd.DatetimeIndex(map(_start, times)))
+        else:
+            yield _periods_since_year_zero(times, periods)
+    elif (numbers := as_written_numbers(periods)) and all(map(float.is_integer, numbers)):
+        yield np.array(numbers, np.int64)
+    elif all(re.fullmatch(r"\d{4}[-/](\d\d){1,2}", str(period)) for period in periods):
+        yield np.array([int(period[:4]) for period in periods])  # Years such as 1999-00.
+
+
+def _calendars_of_dates(dates: pd.DatetimeIndex) -> Iterator[Ints]:
+    days = dates.to_numpy().astype("datetime64[D]")
+    months = days.astype("datetime64[M]").astype(np.int64)
+    if dates.day.nunique() == 1 or dates.is_month_end.all():
+        yield months
+    if np.is_busday(days).all():  # A weekend is no gap in a series of working days.
+        yield np.busday_count(days[0], days)
+    yield from (dates.asi8, days.astype(np.int64), months, months // 12)
+
+
+def _periods_since_year_zero(times: list[Time], labels: Sequence[Any]) -> Ints:
+    """For half-years, quarters, months or weeks."""
+    years, numbers = np.array([time.fields for time in times]).T
+    in_a_year = _PERIODS_IN_A_YEAR[times[0].unit]
+    # Neither 2015-4 nor 2015s2 says how many periods a year has.
+    is_unclear = times[0].unit == "s" or re.fullmatch(r"\d{4}\W\d|\d\W\d{4}", str(labels[0]))
+    if is_unclear and numbers.max() <= 4:
+        in_a_year = numbers.max()
+    if in_a_year == 53:  # Only some years have a 53rd week.
+        return 52 * years + numbers + np.searchsorted(years[numbers == 53], years)
+    return in_a_year * years + numbers
+
+
+def _as_times(labels: Sequence[Any]) -> list[Time]:
+    """Under the first reading that keeps `labels` in their order. 201508 is August 2015."""
+    for reading in (_DAY_FIRST, _MONTH_FIRST):
+        times = _times_of(list(map(_with_dashes, labels)), reading)
+        if times and times == sorted(times):
+            return times
+    return []
+
+
+def _with_dashes(label: Any) -> Any:
+    digits = _DIGITS_OF_A_DATE.fullmatch(label) if isinstance(label, str) else None
+    return "-".join(filter(None, digits.groups())) if digits else label
+
+
+def are_packed_dates(numbers: Sequence[Any]) -> bool:
+    """Whether sorted numbers look like 201512 and 201601, whose difference counts no periods."""
+    times = _as_times([str(number) for number in numbers if isinstance(number, int)])
+    return len(times) == len(numbers) and numbers[0] // 100 != numbers[-1] // 100
+
+
+def _start(time: Time) -> datetime.datetime:
+    """The first instant of a period; for a week, within a few days."""
+    year, number, *rest = time.fields
+    if time.unit == "d":
+        day, hours, minutes, seconds, microseconds = rest
+        since = datetime.timedelta(day - 1, seconds, microseconds, 0, minutes, hours)
+        return datetime.datetime(year, number, 1) + since
+    if _PERIODS_IN_A_YEAR[time.unit] == 53:
+        return datetime.datetime(year, 1, 1) + datetime.timedelta(weeks=number - 1)
+    return datetime.datetime(year, (number - 1) * 12 // _PERIODS_IN_A_YEAR[time.unit] + 1, 1)
+
+
+def starts_of(label: Any) -> list[datetime.datetime]:
+    """When a date, a period or a text begins on the local clock, under each reading of it."""
+    if isinstance(label, pd.Period):
+        label = label.asfreq("s", "start").strftime("%Y-%m-%d %H:%M:%S")
+    elif isinstance(label, str) and instant_of(label):
+        label = pd.Timestamp(label)
+    times = (time_of(_with_dashes(label), reading) for reading in (_DAY_FIRST, _MONTH_FIRST))
+    return [_start(time) for time in times if time]

@@ -22,6 +22,7 @@ from hdfe_iols._data.frame import (
     holds_numbers,
     refuse_numbers_as_text,
 )
+from hdfe_iols._data.times import comparable as comparable
 from hdfe_iols._errors import InputError
 from hdfe_iols._runtime.arrays import Codes, Floats, Mask
 
@@ -130,11 +131,6 @@ def as_categorical(column: pd.Series) -> pd.Series:
     return pd.Series(values, column.index, name=column.name)
 
 
-def comparable(label: Any) -> Any:
-    """A date as the instant of its midnight, so that it equals that day in a column of times."""
-    return pd.Timestamp(label) if type(label) is datetime.date else label
-
-
 def _entries(column: pd.Series) -> tuple[Codes, Any]:
     """Each row's place among the distinct labels of an Arrow dictionary, used or not."""
     encoded = column.array.__arrow_array__().combine_chunks()
@@ -184,9 +180,9 @@ _FEW_CATEGORIES = 50
 class Selection:
     """Which dummies the formula asks for. Levels are as the user wrote them."""
 
-    references: tuple[Any, ...] = ()  # The levels to measure against.
-    keep: tuple[Any, ...] | None = None  # If given, the only levels that get a dummy.
-    bins: tuple[tuple[Any, tuple[Any, ...]], ...] = ()  # Each new level, with those that it merges.
+    references: Sequence[Any] = ()  # The levels to measure against.
+    keep: Sequence[Any] | None = None  # If given, the only levels that get a dummy.
+    bins: tuple[tuple[Any, Sequence[Any]], ...] = ()  # Each new level, with those that it merges.
 
 
 @dataclass(frozen=True)
@@ -249,6 +245,8 @@ def categories_of(column: pd.Series, levels: Iterable[Any] | None = None) -> Cat
     """In the order of `levels`, or else in the one that the column's type declares."""
     if levels is not None:
         levels = list(levels)
+        if str(column.dtype).lower() in ("float32", "float[pyarrow]"):
+            levels = [float(np.float32(own)) if isinstance(own, float) else own for own in levels]
         codes = pd.Index(levels).get_indexer(column.astype(object)).astype(np.int32)
         if (outside := column[(codes < 0) & column.notna()]).size:
             raise InputError(
@@ -268,6 +266,11 @@ def categories_of(column: pd.Series, levels: Iterable[Any] | None = None) -> Cat
         int(label) if isinstance(label, float) and label.is_integer() else label
         for label in distinct.tolist()
     ]
+    if labels and isinstance(labels[0], datetime.time) and len(set(labels)) < len(labels):
+        raise InputError(
+            f"{column.name!r} holds times of day that differ by less than a microsecond. "
+            "Convert it to whole numbers."
+        )
     order = in_order(labels)
     rank = np.append(np.argsort(order), -1).astype(np.int32)
     return Categories(rank[codes], [labels[at] for at in order])

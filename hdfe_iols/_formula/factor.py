@@ -256,10 +256,10 @@ class _Renamer(ast.NodeTransformer):
         return ast.Constant(show(node.value)) if isinstance(node.value, str) else node
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.AST:
-        self.methods.add(node.attr)
-        if isinstance(node.value, ast.Name) and node.value.id in ("np", "contr"):
-            return node
-        return self.generic_visit(node)
+        owner = node.value.id if isinstance(node.value, ast.Name) else None
+        if owner != "contr":  # contr.diff and contr.sum name contrasts, and read no rows.
+            self.methods.add(node.attr)
+        return node if owner in ("np", "contr") else self.generic_visit(node)
 
     def visit_Call(self, node: ast.Call) -> ast.AST:
         if not isinstance(node.func, ast.Name):

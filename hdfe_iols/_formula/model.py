@@ -34,6 +34,19 @@ from hdfe_iols._formula.factor import (
 MAX_MODELS = 500
 
 _STEPWISE = re.compile(r"(sw0?|csw0?|mvsw)\((.*)\)", re.DOTALL)
+# Stands for a step with no terms, such as the first of sw0().
+_EMPTY = "_empty_step_"
+# An empty step leaves with the operator that joins it, so x * sw0(z) starts with x alone. The
+# rules are in the order of the operators' precedence.
+_WITHOUT_EMPTY = [
+    (re.compile(pattern.replace("E", rf"\s*{_EMPTY}\s*")), replacement)
+    for pattern, replacement in (
+        (r"\(E\)|E(\^|\*\*)\s*\d+", f" {_EMPTY} "),
+        (r":E|E:", " "),
+        (r"[*/]E|E[*/]", " "),
+        (r"[-+]E(?![\s^])|(?<=\()E\+", " "),
+    )
+]
 
 
 @functools.lru_cache(maxsize=256)
@@ -71,7 +84,8 @@ def _choices(hidden: str) -> list[list[str]]:
         stepwise = _STEPWISE.fullmatch(token.token) if token.kind.value == "python" else None
         if stepwise is None:
             continue
-        function, steps = stepwise[1], _steps(stepwise[1], split(stepwise[2], ","))
+        function, terms = stepwise[1], split(stepwise[2], ",")
+        steps = _steps(function, [_EMPTY if term == "1" else term for term in terms])
         before, after = hidden[: token.source_start], hidden[token.source_end + 1 :]
         neighbours = {before.rstrip()[-1:], after.lstrip()[:1]} - {"", "+", "|", "~"}
         if neighbours == {"^"}:
@@ -79,7 +93,7 @@ def _choices(hidden: str) -> list[list[str]]:
         elif neighbours:
             steps = [f"({step})" for step in steps]
         if function in ("sw0", "csw0", "mvsw"):
-            steps.insert(0, "1")
+            steps.insert(0, _EMPTY)
         pieces += [[before[done:]], steps]
         done = token.source_end + 1
     return [*pieces, [hidden[done:]]]
@@ -97,9 +111,11 @@ def _steps(function: str, terms: list[str]) -> list[str]:
 
 
 def _tidy(hidden: str) -> str:
-    """Without the 1s that stand for empty steps."""
+    """The formula of one model as it is shown, without its empty steps."""
+    while rule := next((own for own in _WITHOUT_EMPTY if own[0].search(hidden)), None):
+        hidden = rule[0].sub(rule[1], hidden, count=1)
     parts = []
-    for part in split(hidden, "|"):
+    for part in split(hidden.replace(_EMPTY, "1"), "|"):
         sides = [[term for term in split(side, "+") if term != "1"] for side in split(part, "~")]
         if sides != [[]]:
             parts.append(" ~ ".join(" + ".join(side) or "1" for side in sides))

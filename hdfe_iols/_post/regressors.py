@@ -48,6 +48,9 @@ def describe_regressors(problem: Problem) -> tuple[Regressor, ...]:
                 is_equal = abs(relation[other] / relation[at] - 1) < _EQUAL
                 ties.setdefault(other, {}).setdefault(part, {})[level] = bool(is_equal)
                 is_tied = True
+        if column.regressor.function == "sunab":
+            # A cell that still has rows was not separated itself: its reference was.
+            is_tied = bool(problem.sample.totals.magnitudes.value[at])
         if not (is_tied and column.is_reference):
             # If separation tied it to the other dummies, the zeros were another level's.
             dropped.append(replace(column.regressor, dropped=COLLINEAR if is_tied else reason))
@@ -119,7 +122,7 @@ def loss_warnings(problem: Problem) -> list[str]:
         warnings.append(
             " ".join([f"Dropped {listed(names, 20)}: collinear with {others}.", *moved])
         )
-    return warnings + _lost_cells(regressors)
+    return warnings + _lost_cells(regressors, problem.checked.lost)
 
 
 def _gaps(sample: Sample) -> list[str]:
@@ -172,13 +175,23 @@ def _separating(problem: Problem, regressors: Sequence[Regressor]) -> str:
     return text
 
 
-def _lost_cells(regressors: Sequence[Regressor]) -> list[str]:
-    reasons = {regressor.dropped for regressor in regressors if regressor.function == "sunab"}
+def _lost_cells(regressors: Sequence[Regressor], causes: dict[str, str]) -> list[str]:
+    """What the dropped cells of sunab() mean for its averages. `causes` is by their names."""
+    cells = [r for r in regressors if r.function == "sunab" and r.dropped]
+    stand_ins = [r.name for r in cells if r.dropped == COLLINEAR and causes[r.name] == SEPARATED]
+    reasons = {cell.dropped for cell in cells if cell.name not in stand_ins}
     warnings = []
     if SEPARATED in reasons:
         warnings.append(
             "The averages of sunab() leave out the cells whose outcome is always zero. Their "
             "coefficients would be −∞, so those averages are too high."
+        )
+    if stand_ins:
+        warnings.append(
+            "A reference of sunab() has only zeros: a cohort in its reference period, or the "
+            f"controls in some period. The effects against it would be +∞, and {listed(stand_ins)} "
+            "took its place, so the averages are wrong. Add a reference period with ref_p=, or "
+            "remove that cohort or period."
         )
     if COLLINEAR in reasons:
         warnings.append(

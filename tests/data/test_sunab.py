@@ -96,7 +96,9 @@ def test_other_codings_of_time_and_of_never(term, change):
 
 
 def test_other_references():
-    fit = hi.feols("y ~ sunab(cohort, year, ref_c=2006, ref_p=[-2, -1]) | unit + year", adoption())
+    formula = "y ~ sunab(cohort, year, ref_c=2006, ref_p=[-2, -1]) | unit + year"
+    with pytest.warns(hi.EstimationWarning, match="is treated within the sample"):
+        fit = hi.feols(formula, adoption())
     assert list(fit.coef().index) == [f"year::{e}" for e in (-3, 0, 1, 2, 3, 4)]
     assert list(fit.aggregate("cohort").index) == ["cohort::2003", "cohort::2004"]
 
@@ -119,6 +121,7 @@ def test_cohorts_that_are_always_treated_are_dropped():
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
+@pytest.mark.filterwarnings("ignore:Dropped .*(collinear|separation)")
 def test_a_doubtful_design_warns(data, message):
     with pytest.warns(hi.EstimationWarning, match=message):
         hi.fepois(FORMULA, data)
@@ -146,3 +149,114 @@ def test_a_saved_fit_has_the_same_averages(tmp_path):
         pd.testing.assert_frame_equal(
             hi.load(tmp_path / "fit.json").aggregate(by), fit.aggregate(by)
         )
+
+
+def dated(data, label):
+    """The years 2001, 2002, ... as `label(0)`, `label(1)`, ...; never is `label(400)`."""
+    steps = data[["cohort", "year"]].replace(9999, 2401) - 2001
+    return data.assign(**{name: [label(int(k)) for k in steps[name]] for name in steps})
+
+
+def month(k):
+    return pd.Period("2015-10", "M") + k
+
+
+CALENDARS = {
+    "periods": month,
+    "month ends": lambda k: month(k).end_time.normalize(),
+    "dates": lambda k: month(k).start_time.date(),
+    "quarter starts": lambda k: month(3 * k).start_time,
+    "text": lambda k: str(month(k).start_time.date()),
+    "day first": lambda k: month(k).strftime("15/%m/%Y"),
+    "digits": lambda k: month(k).strftime("%Y%m"),
+    "quarters": lambda k: f"{2015 + k // 4}q{1 + k % 4}",
+    "bare quarters": lambda k: f"{2015 + k // 4}-{1 + k % 4}",
+    "weeks": lambda k: f"{2015 + (k + 49) // 52}w{1 + (k + 49) % 52}",
+    "numbers as text": lambda k: str(1990 + 2 * k),
+    "working days": lambda k: pd.Timestamp("2021-03-03") + pd.offsets.BDay(k),
+    "local days": lambda k: (pd.Timestamp("2021-10-29") + pd.Timedelta(days=k)).tz_localize("CET"),
+    "autumn hours": lambda k: pd.Timestamp("2021-10-31", tz="CET") + pd.Timedelta(hours=k),
+    "durations": lambda k: pd.Timedelta(hours=12 * (k + 1)),
+}
+
+
+@pytest.mark.parametrize("calendar", CALENDARS)
+def test_an_absent_period_still_counts(calendar):
+    data = adoption((2003, 2004, 9999)).query("year != 2006")
+    fit, expected = hi.feols(FORMULA, dated(data, CALENDARS[calendar])), hi.feols(FORMULA, data)
+    assert list(fit.coef().index) == list(expected.coef().index)
+    assert_same(fit, expected)
+
+
+@pytest.mark.parametrize("calendar", CALENDARS)
+def test_a_cohort_whose_period_is_absent_is_no_silent_control(calendar):
+    data = dated(adoption((2003, 2006, 9999)).query("year != 2006"), CALENDARS[calendar])
+    with pytest.warns(hi.EstimationWarning, match="the cohort '[^']*' is not one of the periods"):
+        hi.feols(FORMULA, data)
+
+
+@pytest.mark.parametrize("never", ["never", "0", "9999-12-31", "10000"])
+def test_text_for_never_raises_no_doubt(never):
+    data = dated(adoption(), lambda k: never if k == 400 else CALENDARS["text"](k))
+    assert_same(hi.feols(FORMULA, data), hi.feols(FORMULA, adoption()))
+
+
+@pytest.mark.parametrize(
+    ("label", "message"),
+    [
+        (lambda k: pd.Timestamp("2015-01-01") + pd.Timedelta(days=k * (k + 2)), "evenly spaced"),
+        (lambda k: int(month(k).strftime("%Y%m")), "subtracted as numbers"),
+    ],
+)
+def test_periods_that_cannot_be_counted_warn(label, message):
+    with pytest.warns(hi.EstimationWarning, match=message):
+        hi.feols(FORMULA, dated(adoption((2003, 2005, 9999)), label))
+
+
+def test_periods_in_single_precision():
+    data = dated(adoption(), lambda k: 2001 + k / 10).astype({"year": "float32"})
+    fit = hi.feols("y ~ x + sunab(cohort, year, ref_p=-0.1) | unit + year", data)
+    assert_allclose(fit.coef(), hi.feols(FORMULA, adoption()).coef(), atol=1e-9)
+
+
+def test_calendar_periods_around_zero_warn_and_the_remedy_works():
+    data = dated(adoption(), lambda k: k - 2)
+    with pytest.warns(hi.EstimationWarning) as caught:
+        hi.feols(FORMULA, data)
+    assert any("sunab(cohort, year - cohort)" in str(own.message) for own in caught)
+    fit = hi.feols("y ~ x + sunab(cohort, year - cohort) | unit + year", data)
+    assert_same(fit, hi.feols(FORMULA, adoption()))
+
+
+@pytest.mark.parametrize("term", ["on", "C(on)", "i(on)", "I(2 * on)", "i(cohort, on)"])
+def test_a_treatment_dummy_is_dropped_and_not_a_cell(term):
+    data = adoption().eval("on = year >= cohort")
+    with pytest.warns(hi.EstimationWarning, match="Dropped .*on.*collinear"):
+        fit = hi.feols(FORMULA.replace("x", f"x + {term}"), data)
+    assert_same(fit, hi.feols(FORMULA, data))
+
+
+def test_calendar_dummies_may_not_share_a_name_with_an_average():
+    data = dated(adoption(), lambda k: k + 1)
+    with pytest.raises(hi.InputError, match=r"'year::2'.*with C\(\)"):
+        hi.feols("y ~ x + sunab(cohort, year) + i(year) | unit", data)
+    fit = hi.feols("y ~ x + sunab(cohort, year) + C(year) | unit", data)
+    assert_allclose(fit.coef()["year::2"], hi.feols(FORMULA, data).coef()["year::2"])
+
+
+def test_a_control_cohort_must_not_be_treated_in_the_sample():
+    data, formula = adoption((2003, 2004, 2006)), FORMULA.replace("year)", "year, ref_c=2006)")
+    with pytest.warns(hi.EstimationWarning, match="control cohort '2006' of ref_c= is treated"):
+        hi.feols(formula, data)
+    early = data.query("year < 2006")
+    fit = hi.feols(formula, early)
+    assert_same(fit, hi.feols(FORMULA, early.replace({"cohort": {2006: 0}})))
+
+
+def test_a_reference_period_with_only_zeros_is_blamed_and_the_remedy_works():
+    data = adoption().eval("y = y * (cohort != 2004 or year != 2003)")
+    with pytest.warns(hi.EstimationWarning) as caught:
+        hi.fepois(FORMULA, data)
+    said = " ".join(str(own.message) for own in caught)
+    assert "A reference of sunab() has only zeros" in said and "too high" not in said
+    assert hi.fepois(FORMULA.replace("year)", "year, ref_p=[-2, -1])"), data).dropped == {}

@@ -5,7 +5,6 @@ A whole number is its own key. Text, other values and combinations are hashed.
 
 from __future__ import annotations
 
-import datetime
 from collections.abc import Sequence
 from numbers import Number
 from typing import Any
@@ -14,6 +13,7 @@ import numpy as np
 import pandas as pd
 
 from hdfe_iols._data.frame import Frame
+from hdfe_iols._data.times import comparable
 from hdfe_iols._data.values import factorise
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Ints, Mask
@@ -106,8 +106,7 @@ def _one_key(label: Any) -> int:
         if -(2**63) <= int(number) < 2**64:
             return (int(number) + 2**63) % 2**64 - 2**63
         label = int(number)
-    elif isinstance(label, datetime.date):
-        stamp = pd.Timestamp(label)
-        label = stamp if stamp.tz is None else stamp.tz_convert("UTC")
+    else:
+        label = comparable(label)
     text = label if isinstance(label, str) else f"\0{type(label).__name__} {label}"
     return int(label_keys([text])[0])
