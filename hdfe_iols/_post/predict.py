@@ -210,7 +210,7 @@ def look_up(effects: Floats, positions: Ints) -> Floats:
 
 def _comparable(labels: pd.Index) -> pd.Index:
     values = labels.tolist()
-    if pd.api.types.infer_dtype(values) == "date":
+    if pd.api.types.infer_dtype(values) in ("date", "datetime"):
         values = list(map(comparable, values))
     return pd.Index(values, dtype=object, tupleize_cols=False)
 
