@@ -1,4 +1,4 @@
-"""Removing fixed effects from columns, under any row weights.
+"""The fixed effects: how they are laid out, and how they are removed under any row weights.
 
 One dimension is primary: a block of rows holds whole groups of it, so W, which subtracts its group
 means, is applied exactly inside each pass. With D the dummies of the other dimensions and H the
@@ -6,7 +6,7 @@ weights, the columns V have the fixed-effect coefficients Γ that solve the smal
 
     S Γ = D'W'H W V,    S = D'W'H W D,
 
-and the residuals W(V − DΓ).
+and the residuals T = W(V − DΓ).
 
 In the paper, M₀ removes the dimensions whose effects are estimated. Algorithm 5's M̃₂ removes the
 short dimensions after M₀ has been applied to their dummies, so that M₀M̃₂ removes every dimension.
@@ -18,5 +18,4 @@ A sweep is one round of alternating projections, written for the coefficients: s
 dimensions' effects from each row, project out the primary dimension, and sum what is left by
 level. Adding each level's mean to its effect would be the classical method's next projection.
 That is Richardson's iteration on S; we use conjugate gradients, with one sweep an iteration.
-`solver.py` says what is done where they are slow.
 """

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,8 +12,8 @@ import numpy as np
 from hdfe_iols._data.block import Block
 from hdfe_iols._data.sample import Sample, other_fe_slices
 from hdfe_iols._effects import graph, passes
-from hdfe_iols._effects.factors import ExactFactor, is_cheap
-from hdfe_iols._effects.gradients import IterativeSolver, largest_mean, not_removed
+from hdfe_iols._effects.factors import is_cheap
+from hdfe_iols._effects.gradients import Solver, largest_mean, not_removed
 from hdfe_iols._effects.passes import (
     NONE,
     RowWeights,
@@ -26,11 +27,12 @@ from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks, Largest
 
+# Residuals enter estimates and errors directly, so they are solved well past the fit's tolerance.
+RESIDUAL_TOL = 1e-10
 # A solve tracks its residual by a recurrence, which drifts; each round restarts from the true one.
 _MOST_ROUNDS = 6
-# After so many rounds, what is left is rounding that the floors understate by up to this factor.
-_STRICT_ROUNDS = 4
-_UNDERSTATED = 100
+# What is left after so many rounds is rounding, which the floors can understate by this factor.
+_STRICT_ROUNDS, _UNDERSTATED = 4, 100
 # The relative error of a sum of a few hundred terms.
 _ROUNDING = 1e-13
 
@@ -65,10 +67,12 @@ class BlockDemeaner:
 
     def __init__(self, sizes: tuple[int, ...], rows: int, groups: int) -> None:
         self.size = sum(sizes)
-        # Whether S is factorised exactly.
-        self.is_small = is_cheap(self.size, rows, groups)
-        self._exact = _LastFactor()
-        self._iterative = IterativeSolver(sizes, rows)
+        self._solver = Solver(sizes, rows, is_cheap(self.size, rows, groups))
+
+    @property
+    def is_small(self) -> bool:
+        """Whether the levels are so few that S is factorised, and a solve takes no sweeps."""
+        return self._solver.is_small
 
     def residualise(
         self, weighted: WeightedDesign, columns: int, tol: float, start: Floats | None = None
@@ -84,10 +88,10 @@ class BlockDemeaner:
         tol: float | Floats,
         start: Floats | None = None,
     ) -> Projection:
-        """Γ for the first `columns` of V, until no level's mean residual exceeds `tol` of a spread.
+        """Regress the first `columns` of V on the fixed effects.
 
-        `start` (levels × at least `columns`) is a first Γ. Its further columns are for the weights'
-        extra column, and then for columns of zeros.
+        At the end, no level's mean residual exceeds `tol` times the column's spread. `start`
+        (size × at least `columns`) is a first Γ, whose further columns are those of `sweep`.
         """
         fe_coef = np.zeros((self.size, columns)) if start is None else start
         swept = sweep(weighted, fe_coef, columns)
@@ -96,9 +100,10 @@ class BlockDemeaner:
     def estimate(
         self, weighted: WeightedDesign, columns: int, tol: float, enough: int | None
     ) -> Projection:
-        """As `coefficients` with the extra column, but without a sweep to confirm the result.
+        """A rough `coefficients`, for `columns` and the extra one, in at most `enough` sweeps.
 
-        So T'HT is accurate only beside the columns' own size, and the peak is a guess.
+        The sums after the solve are updated and not recomputed, which saves a sweep. So T'HT is
+        accurate only relative to the columns' original size, and the peak is a guess.
         """
         fe_coef = np.zeros((self.size, columns + 1))
         swept = sweep(weighted, fe_coef, columns)
@@ -110,12 +115,12 @@ class BlockDemeaner:
         return Projection(weighted, fe_coef, swept, after)
 
     def confirm(self, projection: Projection, columns: int, tol: float) -> Projection:
-        """What `coefficients` would give, from an `estimate`."""
+        """Recompute the sums of a rough `estimate`, and finish it to `tol`."""
         after = sweep(projection.weighted, projection.fe_coef, columns)
         return self.refine(replace(projection, after=after), columns, tol)
 
     def refine(self, projection: Projection, columns: int, tol: float | Floats) -> Projection:
-        """The same projection, to a finer `tol`."""
+        """Continue a projection until it meets `tol`, or only rounding is left."""
         weighted, fe_coef = projection.weighted, projection.fe_coef
         before, after = projection.before, projection.after
         spreads = column_spreads(weighted, before)
@@ -137,25 +142,16 @@ class BlockDemeaner:
         floors: Floats,
         enough: int | None = None,
     ) -> tuple[Floats, Floats]:
-        """x and b − Sx for each column b of `rhs` (levels × columns), by conjugate gradients.
+        """x and b − Sx for each column b of `rhs` (size × columns).
 
-        Each column's `largest_mean` comes within its entry of `goals`. A column at its goal goes
-        on, for free, while others need the sweeps; at its entry of `floors` it stops. All stop
-        after `enough` sweeps, if that is given.
+        The `largest_mean` of each column of b − Sx comes within its entry of `goals`, and may go on
+        down to its entry of `floors`. The solve stops early after `enough` sweeps, if given.
         """
         if rhs.shape != (self.size, len(goals)) or len(floors) != len(goals):
             raise ValueError(f"rhs has shape {rhs.shape}, not ({self.size}, {len(goals)}).")
         if not rhs.size:
             return np.zeros(rhs.shape), rhs
-        if self.is_small:
-            return self._factorised(weighted).solve(rhs), np.zeros(rhs.shape)
-        return self._iterative.solve(weighted, rhs, goals, floors, enough)
-
-    def _factorised(self, weighted: WeightedDesign) -> ExactFactor:
-        factor = self._exact.factor
-        if factor is None or factor.level_weight is not weighted.level_weight:
-            factor = self._exact.factor = ExactFactor(weighted)
-        return factor
+        return self._solver.solve(weighted, rhs, goals, floors, enough)
 
 
 def column_spreads(weighted: WeightedDesign, sums: Sweep) -> Floats:
@@ -173,10 +169,6 @@ def rounding_floors(sums: Sweep, fe_coef: Floats) -> Floats:
     """The mean residual that rounding alone can leave in each column."""
     size = sums.removed.value + largest_mean(fe_coef, np.ones(len(fe_coef)))
     return _ROUNDING * size + 1e-300
-
-
-# Residuals enter estimates and errors directly, so they are solved well past the fit's tolerance.
-RESIDUAL_TOL = 1e-10
 
 
 def own_weights(block: Block, is_centred: bool, extra: Floats = NONE) -> RowWeights:
@@ -211,16 +203,15 @@ class Effects(BlockDemeaner):
     ) -> None:
         super().__init__(tuple(levels.values())[1:], rows, groups)
         self.blocks, self.levels, self.others = blocks, dict(levels), other_fe_slices(levels)
-        self._rows, self._groups = rows, groups
-        self._sample: Sample
+        self._rows, self._groups, self._parts = rows, groups, list(self.others.values())
+        self._keys: Callable[[Dimension], Blocks[Ints]] | None = None
 
     @classmethod
     def of(cls, sample: Sample) -> Effects:
         """Those of a sample. This is cheap: models on the same rows share the solver's set-up."""
         effects = cls(sample.blocks, sample.levels, sample.totals.rows, sample.totals.groups)
-        effects._sample = sample
-        effects._iterative = sample.shared.get(IterativeSolver, lambda: effects._iterative)
-        effects._exact = sample.shared.get(_LastFactor, _LastFactor)
+        effects._keys = partial(sample.backend.keys, sample)
+        effects._solver = sample.shared.get(Solver, lambda: effects._solver)
         return effects
 
     @property
@@ -307,13 +298,25 @@ class Effects(BlockDemeaner):
         """The number of parameters that these dimensions have, less the redundant ones."""
         if len(dimensions) < 2:
             return sum(self.levels[dimension] for dimension in dimensions)
-        return graph.dummies_rank(self._sample, list(dimensions))
+        columns = [self.place(d).column for d in dimensions if d != self.primary]
+        return graph.rank(self.blocks, columns, self.primary in dimensions)
 
     def is_nested(
         self, dimension: Dimension, cluster: Dimension, keys: Blocks[Ints] | None = None
     ) -> bool:
         """Whether each level of `dimension` lies within one cluster, whose `keys` may be given."""
-        return graph.is_nested(self._sample, dimension, cluster, keys)
+        # Names and counts of levels answer most cases without a pass over the rows.
+        if set(cluster.columns) <= set(dimension.columns):
+            return True
+        is_primary = self.primary is not None and cluster.same_as(self.primary)
+        if is_primary and self.levels[dimension] < self._groups:
+            return False
+        if keys is None:
+            assert self._keys is not None, "Only the effects of a sample can look up clusters."
+            keys = self._keys(cluster)
+        if dimension == self.primary:
+            return all(self.blocks.gather(graph.splits_no_group, keys))
+        return graph.splits_no_level(self.blocks, keys, self.place(dimension).column, self.size)
 
     def nested(self, cluster: Dimension, keys: Blocks[Ints] | None = None) -> list[Dimension]:
         """The dimensions that are nested in the clusters."""
@@ -321,11 +324,11 @@ class Effects(BlockDemeaner):
 
     def components(self) -> Codes:
         """(level_count) The first level of each level's connected component."""
-        return graph.whole_components(self._sample)
+        return graph.components(self.blocks, self._parts)
 
     def crossings(self) -> graph.Crossings:
         """The rows with y = 0 that link different components of the rows with y > 0."""
-        return graph.find_crossings(self._sample)
+        return graph.crossings(self.blocks, self._parts)
 
     def normalised(
         self, groups: Floats, stacked: Floats, orders: Mapping[Dimension, Ints]
@@ -340,7 +343,7 @@ class Effects(BlockDemeaner):
             return {}
         effects = {self.primary: groups.copy()}
         first_rows = np.concatenate(self.blocks.gather(_first_codes))
-        components = graph.connected_levels(self._sample, positives_only=False)
+        components = graph.pair_components(self.blocks, self._parts, positives_only=False)
         for column, (dimension, part) in enumerate(self.others.items()):
             order, roots = orders[dimension] + part.start, components[column]
             found, firsts = np.unique(roots[order], return_index=True)
@@ -356,15 +359,6 @@ class Place(NamedTuple):
 
     column: int
     first: int
-
-
-class _LastFactor:
-    """The exact factor for the weights that were last used."""
-
-    factor: ExactFactor | None = None
-
-    def __reduce__(self) -> tuple[type, tuple[()]]:
-        return _LastFactor, ()
 
 
 demeaner_of = Effects.of

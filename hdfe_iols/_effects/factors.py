@@ -1,15 +1,12 @@
-"""The groups that visit a few levels: all that work on those levels alone needs of the rows.
-
-S written out and factorised, which solves in one step where the levels are few.
+"""S written out and factorised exactly: dense if the levels are few, and otherwise sparse.
 
 For group g let a be its sums of h by level, b its shares of the means' weight by level, and
 m = Σh. Then S = D'HD − Σ_g (a b' + b a' − m b b'), the symmetric part of D'HD − Σ_g (2a − mb) b'.
 
-An exact factor of S's block for a few levels, with the effects of all others held fixed.
-
-A large graph nearly always has a few small sets of levels that its rows barely identify. Sweeps
-over all rows would go on for their sake alone, while their own block of S is small and sparse.
-Its entries are those of `exact.py`, summed over the groups that visit one of these levels.
+The sparse factor may cover only some levels, with all other effects held fixed. A large graph
+nearly always has a few small sets of levels that its rows barely identify, and Newton's method
+takes extra steps in those alone. Such work needs only the groups that visit those levels, which
+`find_visits` finds and `excerpt` copies out.
 """
 
 from __future__ import annotations
@@ -27,16 +24,17 @@ from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints
 from hdfe_iols._runtime.blocks import Blocks
 from hdfe_iols._runtime.jit import kernel
 from hdfe_iols._runtime.lanes import Length, aligned_zeros, length
+from hdfe_iols._runtime.limits import available_bytes
 
-# Work on a few levels is limited in proportion to the rows, but under the first number the calls
-# from Python cost more than the work. The second keeps it within the memory of a Dask driver.
+# Limits on work grow with the rows, counted within these bounds. With fewer rows, calls from Python
+# cost more than the work; with more, the work would not fit the memory of a Dask driver.
 _FEWEST_ROWS, _MOST_ROWS = 50_000, 10_000_000
 # Beyond this share of the rows, copying the groups out saves nothing.
 _WORTH_COPYING = 0.25
 
 
 class BlockVisits(NamedTuple):
-    """One block's visiting `groups`, their rows, and the pairs of the levels that share a group."""
+    """One block's visiting groups, with their numbers of rows and of pairs of visited levels."""
 
     groups: Indices
     rows: int
@@ -61,7 +59,7 @@ class Visits(NamedTuple):
 
     def are_few_among(self, rows: int) -> bool:
         """Whether they are worth copying out of a sample of so many rows."""
-        return self.rows <= _WORTH_COPYING * rows_for_limits(rows)
+        return self.rows <= _WORTH_COPYING * _rows_for_limits(rows)
 
 
 class Excerpt(NamedTuple):
@@ -82,12 +80,12 @@ class Excerpt(NamedTuple):
     rows: dict[int, Ints]
 
 
-def rows_for_limits(rows: int) -> int:
+def _rows_for_limits(rows: int) -> int:
     return min(max(rows, _FEWEST_ROWS), _MOST_ROWS)
 
 
 def find_visits(blocks: Blocks[Block], levels: Ints, size: int) -> Visits:
-    """One pass over the codes. `levels` are among the `size` stacked levels, in rising order."""
+    """Find the groups that visit `levels`, some of the `size` stacked levels in rising order."""
     places = np.full(size, -1, np.int32)
     places[levels] = np.arange(len(levels))
     by_block = blocks.map(_block_visits, places, len(levels))
@@ -95,7 +93,7 @@ def find_visits(blocks: Blocks[Block], levels: Ints, size: int) -> Visits:
 
 
 def excerpt(blocks: Blocks[Block], visits: Visits) -> Excerpt:
-    """The visiting groups, of which there must be some."""
+    """Copy the visiting groups, of which there must be some, into one block."""
     numbers, rows, magnitudes, pieces = zip(*blocks.gather(_copied, visits.by_block), strict=True)
     sizes, origins, codes, outcome, weights, values = map(np.concatenate, zip(*pieces, strict=True))
     is_reached = np.zeros(len(visits.places), bool)
@@ -137,7 +135,7 @@ def _copied(block: Block, visits: BlockVisits) -> tuple[int, Ints, Floats, list[
 def _find_groups(
     codes: Indices, width: int, starts: Indices, places: Codes, last_seen: Codes, groups: Indices
 ) -> tuple[int, int, int]:
-    """Returns the numbers of groups, rows and pairs. `codes` are flattened, `width` to a row."""
+    """List the visiting groups, and count them, their rows and pairs. `codes` are flattened."""
     found = rows = pairs = 0
     for g in range(len(starts) - 1):
         visited = 0
@@ -154,8 +152,8 @@ def _find_groups(
     return found, rows, pairs
 
 
-# Multiplications that BLAS does in about the time of five sweeps: so many for each row, and so
-# many more for the calls from Python.
+# In the time of five sweeps, BLAS does about so many multiplications for each row, and so many more
+# in the time that the sweeps' calls from Python take.
 _WORK_FOR_EACH_ROW = 200
 _WORK_FOR_CALLS = 1e7
 # The groups of a block are taken this many cells (groups × levels) at a time. Fewer would fit
@@ -234,12 +232,15 @@ def _fill(
                     matrix[level, level_of(codes, dimensions, i, k)] += 2 * own
 
 
-# In the time of a sweep, so many entries are summed, or multiplications done, for each row.
+# In the time that a sweep spends on a row, so many entries of S are summed, or so many
+# multiplications of its sparse factor are done.
 _ENTRIES_FOR_A_ROW, _WORK_FOR_A_ROW = 0.1, 10
 # Unless told otherwise, each of those two may take the time of so many sweeps.
 _SWEEPS = 5
-# So many entries take about a gigabyte while they are summed.
-_MOST_ENTRIES = 25_000_000
+# The bytes that an entry takes at the peak, while S is summed or while SuperLU enlarges L and U.
+_ENTRY_BYTES = 48
+# S may have so many entries, a gigabyte's worth. Under the second number, memory is not checked.
+_MOST_ENTRIES, _FEW_ENTRIES = 25_000_000, 100_000
 
 
 @dataclass(frozen=True)
@@ -270,11 +271,12 @@ class LocalFactor:
 def local_factor(
     weighted: WeightedDesign, visits: Visits, rows: int, sweeps: float = _SWEEPS
 ) -> LocalFactor | None:
-    """None if the levels are linked so closely that it would outlast `sweeps` of `rows` rows."""
-    from scipy.sparse.linalg import splu  # It imports slowly.
+    """Factorise the block of S for the visited levels.
 
-    swept = sweeps * rows_for_limits(rows)
-    if visits.pairs > min(_ENTRIES_FOR_A_ROW * swept, _MOST_ENTRIES):
+    Returns None if that would take longer than `sweeps` sweeps of `rows` rows, or too much memory.
+    """
+    swept = sweeps * _rows_for_limits(rows)
+    if visits.pairs > min(_ENTRIES_FOR_A_ROW * swept, _MOST_ENTRIES) or not _fits(visits.pairs):
         return None
     levels = np.flatnonzero(visits.places >= 0)
     arguments = weighted.weights, visits.by_block, visits.places, len(levels)
@@ -283,30 +285,42 @@ def local_factor(
     half = sparse.csc_array((np.concatenate(values), tuple(np.concatenate(ends, axis=1))), shape)
     diagonal = np.maximum(sum(diagonals), 0) + FACTOR_RIDGE * weighted.level_weight[levels]
     matrix = half + half.T + sparse.diags_array(diagonal, format="csc")
-    if _factor_work(matrix) > _WORK_FOR_A_ROW * swept:
-        return None
-    # The matrix is positive definite, so its pivots stay on the diagonal.
-    options = {"SymmetricMode": True, "Equil": False}
-    try:
-        lu = splu(matrix, "MMD_AT_PLUS_A", 0, relax=1, panel_size=1, options=options)
-    except RuntimeError:  # Rounding has cancelled a pivot.
-        return None
-    return LocalFactor(levels, matrix, lu)
+    lu = sparse_factor(matrix, _WORK_FOR_A_ROW * swept)
+    return None if lu is None else LocalFactor(levels, matrix, lu)
 
 
-def _factor_work(matrix: sparse.csc_array) -> float:
-    """The multiplications of a factor in Cuthill and McKee's order, which keeps it in a band."""
-    from scipy.sparse.csgraph import reverse_cuthill_mckee  # It imports slowly.
+def sparse_factor(matrix: sparse.csc_array, most_work: float) -> Any:
+    """scipy's factor of a positive definite matrix, or None if it would cost too much.
+
+    Its size and its multiplications are judged beforehand, from the band that would hold it in
+    Cuthill and McKee's order. The order that is used, minimum degree, nearly always needs less.
+    """
+    from scipy.sparse.csgraph import reverse_cuthill_mckee  # These import slowly.
+    from scipy.sparse.linalg import splu
 
     places = np.argsort(reverse_cuthill_mckee(matrix, symmetric_mode=True))
     widths = places - np.minimum.reduceat(places[matrix.indices], matrix.indptr[:-1])
-    return float(np.square(widths, dtype=float).sum())
+    if np.square(widths, dtype=float).sum() > most_work or not _fits(widths.sum()):
+        return None
+    options = {"SymmetricMode": True, "Equil": False}  # The pivots can stay on the diagonal.
+    try:
+        # SuperLU reserves many times the address space that it uses, and under `ulimit -v` may take
+        # all. This array, which is never touched, keeps half of it back for the rest of the fit.
+        _held = np.empty(0 if matrix.nnz < _FEW_ENTRIES else available_bytes() // 2, np.uint8)
+        return splu(matrix, "MMD_AT_PLUS_A", 0, relax=1, panel_size=1, options=options)
+    except (RuntimeError, MemoryError):  # Rounding cancelled a pivot, or the band was no bound.
+        return None
+
+
+def _fits(entries: int) -> bool:
+    """Whether so many entries leave half of the free memory to the rest of the fit."""
+    return entries < _FEW_ENTRIES or _ENTRY_BYTES * entries < available_bytes() / 2
 
 
 def _block_entries(
     block: Block, weights: RowWeights, visits: BlockVisits, places: Codes, count: int
 ) -> tuple[Codes, Floats, Floats]:
-    """The two places and the value of each entry off the diagonal, once; and the diagonal."""
+    """A block's share of S: one triangle's places (2 × entries) and values, and the diagonal."""
     groups, _, entries = visits
     ends, values, diagonal = np.empty((2, entries), np.int32), np.empty(entries), np.zeros(count)
     seen_at, visited = np.full((2, count), -1, np.int32)

@@ -1,14 +1,13 @@
-"""Preconditioned conjugate gradients on S x = b, for several right-hand sides at once.
+"""Solves S x = b for several right-hand sides at once, by preconditioned conjugate gradients.
 
 The names are the textbook's: the residual r, its preconditioned value z, the direction p, the
 product q = Sp, and the step lengths α and β, of which each column has its own.
 
-Solving S x = b by sweeps, and bringing in a factor where they prove slow.
-
-Sweeps can be slow in two ways. If most levels converge slowly, the graph is poorly connected, and
-`preconditioner.py` is the remedy. If only a few levels are left, `local.py` solves for those.
-Where neither helps, S is factorised whole, once the sweeps have cost as much as that would.
-No clock is read, so that a fit gives the same digits on every run.
+`Solver` chooses the route. With few levels it factorises S and does not iterate. Otherwise it
+starts by dividing each level's residual by its weight. If that proves slow, the graph of levels is
+poorly connected, and it builds the factors of `preconditioner.py`. If those are slow too, it
+factorises all of S as a sparse matrix, once the sweeps have cost as much as that would. It counts
+sweeps and reads no clock, so that a fit gives the same digits on every run.
 """
 
 from __future__ import annotations
@@ -19,14 +18,14 @@ from typing import Any
 
 import numpy as np
 
-from hdfe_iols._effects.cells import has_few_cells, in_cells
-from hdfe_iols._effects.factors import LocalFactor, find_visits, local_factor
+from hdfe_iols._effects.factors import ExactFactor, LocalFactor, find_visits, local_factor
 from hdfe_iols._effects.passes import RIDGE, WeightedDesign, times_schur
 from hdfe_iols._effects.preconditioner import Preconditioner, relative_cost
 from hdfe_iols._errors import ConvergenceError
-from hdfe_iols._runtime.arrays import Floats, Mask
+from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.jit import kernel
 from hdfe_iols._runtime.lanes import (
+    FOUR,
     LANES,
     add_to,
     aligned_zeros,
@@ -35,7 +34,7 @@ from hdfe_iols._runtime.lanes import (
     load,
     padded,
     store,
-    zero,
+    zeros,
 )
 from hdfe_iols._runtime.progress import heartbeat
 
@@ -43,8 +42,8 @@ from hdfe_iols._runtime.progress import heartbeat
 class ConjugateGradients:
     """One solve in progress. `rhs` is levels × columns; `goals` and `floors` have one a column.
 
-    A column is done when its `largest_mean` is within its goal. It goes on for free while it
-    shares lanes with one that is not, down to its floor, under which there is only rounding.
+    A column is done when its `largest_mean` is within its goal. While it shares a vector with one
+    that is not, iterating on it costs nothing, so it goes on down to its floor: the rounding error.
     """
 
     def __init__(
@@ -65,13 +64,6 @@ class ConjugateGradients:
         """The worst column's `largest_mean`, as a multiple of its goal."""
         return float((self.means / self._goals).max(initial=0))
 
-    def level_excess(self, sampled: int | None = None) -> Floats:
-        """The `excess` of each level, or of about `sampled` evenly spaced ones."""
-        stride = max(len(self._r) // sampled, 1) if sampled else 1
-        excess, goals = np.empty(len(self._r) // stride), self._goals[self._live]
-        _level_excess(self._r, self._inverse_weight, 1 / goals, stride, excess)
-        return excess
-
     def restart(self) -> None:
         """Forget the directions so far, as a change of preconditioner requires."""
         self._rz[:] = 0
@@ -82,12 +74,15 @@ class ConjugateGradients:
         live, weighted, r, p = self._live, self._weighted, self._r, self._p
         moves = np.zeros(r.shape[1])
         moves[: len(live)] = self.means[live] > self._floors[live]
-        z, scale = (r, self._inverse_weight) if precondition is None else (precondition(r), None)
-        scale = np.ones(len(r)) if scale is None else scale
-        rz = _dots(r, z, scale) * moves
+        if precondition is None:
+            z, scale = r, self._inverse_weight
+        else:
+            z, scale = precondition(r), np.ones(len(r))
+        rz, pq, largest = np.zeros((3, r.shape[1]))
+        _dots(r, z, scale, rz)
+        rz *= moves
         _next_direction(z, scale, moves, _ratio(rz, self._rz), p)
         q = weighted.blocks.sum(times_schur, weighted.weights, p)
-        pq, largest = np.zeros_like(rz), np.zeros_like(rz)
         _add_ridge(p, weighted.level_weight, q, pq)
         _advance(_ratio(rz, pq), p, q, self._inverse_weight, self._x, r, largest)
         self.means[live], self._rz = largest[: len(live)], rz
@@ -99,7 +94,7 @@ class ConjugateGradients:
         return self._solution, self._residual
 
     def _narrow(self) -> None:
-        """Set aside the columns that are done, if that saves lanes."""
+        """Set aside the columns that are done, if the others then fit in fewer vectors."""
         kept = np.flatnonzero(self.means[self._live] > self._goals[self._live])
         if padded(len(kept)) < self._r.shape[1]:
             self.result()
@@ -116,12 +111,6 @@ def largest_mean(sums: Floats, level_weight: Floats) -> Floats:
     return largest[: sums.shape[1]]
 
 
-def _dots(left: Floats, right: Floats, scale: Floats) -> Floats:
-    dots = np.zeros(left.shape[1])
-    _add_dots(left, right, scale, dots)
-    return dots
-
-
 def _ratio(top: Floats, bottom: Floats) -> Floats:
     return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
 
@@ -129,31 +118,21 @@ def _ratio(top: Floats, bottom: Floats) -> Floats:
 @kernel("largest")
 def _largest_mean(sums: Floats, level_weight: Floats, largest: Floats) -> None:
     for lane in range(0, len(largest), LANES):
-        peak = zero()
+        peak = zeros(FOUR)
         for level in range(len(sums)):
-            mean = load(sums, level * len(largest) + lane) * (1.0 / level_weight[level])
+            mean = load(sums, level * len(largest) + lane, FOUR) * (1.0 / level_weight[level])
             peak = larger_size(peak, mean)
         store(largest, lane, peak)
 
 
-@kernel("excess")
-def _level_excess(
-    r: Floats, inverse_weight: Floats, inverse_goals: Floats, stride: int, excess: Floats
-) -> None:
-    for at in range(len(excess)):
-        level, largest = np.uint64(at * stride), 0.0
-        for k in range(len(inverse_goals)):
-            largest = max(largest, abs(r[level, k]) * inverse_goals[k])
-        excess[at] = largest * inverse_weight[level]
-
-
 @kernel("dots")
-def _add_dots(left: Floats, right: Floats, scale: Floats, dots: Floats) -> None:
+def _dots(left: Floats, right: Floats, scale: Floats, dots: Floats) -> None:
+    """Each column's Σ left·scale·right."""
     for lane in range(0, len(dots), LANES):
-        total = zero()
+        total = zeros(FOUR)
         for level in range(len(left)):
             at = level * len(dots) + lane
-            total += load(left, at) * (load(right, at) * scale[level])
+            total += load(left, at, FOUR) * (load(right, at, FOUR) * scale[level])
         store(dots, lane, total)
 
 
@@ -163,20 +142,20 @@ def _next_direction(z: Floats, scale: Floats, moves: Floats, beta: Floats, p: Fl
     for lane in range(0, len(beta), LANES):
         for level in range(len(p)):
             at = level * len(beta) + lane
-            own = load(z, at) * scale[level] * load(moves, lane)
-            store(p, at, own + load(p, at) * load(beta, lane))
+            own = load(z, at, FOUR) * scale[level] * load(moves, lane, FOUR)
+            store(p, at, own + load(p, at, FOUR) * load(beta, lane, FOUR))
 
 
 @kernel("q", "pq")
 def _add_ridge(p: Floats, level_weight: Floats, q: Floats, pq: Floats) -> None:
     """From q = Sp to q = (S + ridge)p, and p'q."""
     for lane in range(0, len(pq), LANES):
-        total = zero()
+        total = zeros(FOUR)
         for level in range(len(p)):
             at = level * len(pq) + lane
-            ridged = load(q, at) + load(p, at) * (RIDGE * level_weight[level])
+            ridged = load(q, at, FOUR) + load(p, at, FOUR) * (RIDGE * level_weight[level])
             store(q, at, ridged)
-            total += ridged * load(p, at)
+            total += ridged * load(p, at, FOUR)
         store(pq, lane, total)
 
 
@@ -192,11 +171,11 @@ def _advance(
 ) -> None:
     """x ← x + αp and r ← r − αq, with the new residual's `largest_mean`."""
     for lane in range(0, len(alpha), LANES):
-        length, peak = load(alpha, lane), zero()
+        length, peak = load(alpha, lane, FOUR), zeros(FOUR)
         for level in range(len(p)):
             at = level * len(alpha) + lane
-            add_to(x, at, load(p, at) * length)
-            left = load(r, at) - load(q, at) * length
+            add_to(x, at, load(p, at, FOUR) * length)
+            left = load(r, at, FOUR) - load(q, at, FOUR) * length
             store(r, at, left)
             mean = left * inverse_weight[level]
             peak = larger_size(peak, mean)
@@ -205,37 +184,36 @@ def _advance(
 
 # Where the estimate is well defined, a solve has needed under two hundred.
 _MOST_SWEEPS = 10_000
-# Before the first preconditioner is made, a solve runs for the time of so many sweeps with it: the
-# dearer it is, the surer we must be of the need. An old one is judged after the second number.
-# Tuned for speed only.
-_TRIAL_SWEEPS, _RETRIAL_SWEEPS = 5, 4
-# With a preconditioner made for its weights, a solve gains a digit in about so many sweeps.
+# The next four affect only speed. The first preconditioner is considered once a solve has taken the
+# time of so many preconditioned sweeps.
+_TRIAL_SWEEPS = 5
+# One that was built under other weights is judged after so many sweeps.
+_RETRIAL_SWEEPS = 4
+# With a preconditioner built for its weights, a solve gains a digit in about so many sweeps.
 _SWEEPS_FOR_A_DIGIT = 6
-# One is made only if at least so many sweeps are still to come, since it costs about as much.
+# Building one costs about so many sweeps, so at least as many must still be to come.
 _SWEEPS_TO_REPAY = 15
-# The share of the levels that counts as a few, judged from a sample of about so many. Tuned for
-# speed only, as are the next two.
-_FEW = 0.03
-_SAMPLED = 500
-# A level within this share of its goal is solved for with those beyond it, which would push it out.
-_NEAR_GOAL = 0.3
-# A local solve costs about so many sweeps.
-_LOCAL_SWEEPS = 6
-# A factor of all S is considered when a solve has run for one of these numbers of sweeps.
+# A sparse factor of all S is considered when a solve has run for one of these numbers of sweeps.
 _LAST_RESORTS = frozenset(100 * 2**doublings for doublings in range(7))
 
 
-class IterativeSolver:
-    """Keeps its preconditioner for later solves on the same `rows`, under any weights."""
+class Solver:
+    """Solves with S on one set of rows, under any weights, and keeps its factors for later solves.
 
-    def __init__(self, sizes: tuple[int, ...], rows: int) -> None:
-        self._sizes, self._rows, self._sweep_cost = sizes, rows, relative_cost(sizes, rows)
+    `sizes` has the number of levels of each dimension but the primary one. If `is_small`, it
+    factorises S and does not iterate.
+    """
+
+    def __init__(self, sizes: tuple[int, ...], rows: int, is_small: bool) -> None:
+        self._sizes, self._rows, self.is_small = sizes, rows, is_small
+        self._sweep_cost = relative_cost(sizes, rows)
+        self._exact: ExactFactor | None = None
         self._preconditioner: Preconditioner | LocalFactor | None = None
-        self._made_for: Floats | None = None  # Its levels' weights.
-        self._has_few_cells: bool | None = None
+        self._made_for: Floats | None = None  # The levels' weights when it was built.
 
-    def __getstate__(self) -> dict[str, Any]:
-        return self.__dict__ | {"_preconditioner": None, "_made_for": None}
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Factors are left out of a pickle: they are large, and scipy's cannot be pickled."""
+        return Solver, (self._sizes, self._rows, self.is_small)
 
     def solve(
         self,
@@ -245,98 +223,57 @@ class IterativeSolver:
         floors: Floats,
         enough: int | None,
     ) -> tuple[Floats, Floats]:
-        """As `BlockDemeaner.solve`."""
-        if self._has_few_cells is None:
-            self._has_few_cells = has_few_cells(weighted, self._rows)
-        if self._has_few_cells and (largest_mean(rhs, weighted.level_weight) > goals).any():
-            weighted = in_cells(weighted)
-        solver = ConjugateGradients(weighted, rhs, goals, floors)
-        local, excesses = _LocalSolves(weighted, self._rows), [solver.excess]
+        """x and b − Sx, as described in `Effects.solve`."""
+        if self.is_small:
+            exact = self._exact
+            if exact is None or exact.level_weight is not weighted.level_weight:
+                exact = self._exact = ExactFactor(weighted)
+            return exact.solve(rhs), np.zeros(rhs.shape)
+        gradients = ConjugateGradients(weighted, rhs, goals, floors)
+        excesses = [gradients.excess]  # The best so far, after each sweep.
         for done in range(_MOST_SWEEPS):
             if not excesses[-1] > 1 or done == enough:
-                return solver.result()
-            if (factor := local.factor_if_due(solver, excesses)) is not None:
-                solver.restart()
-                solver.iterate(factor)
-                solver.restart()
-            else:
-                if (better := self._better_preconditioner(weighted, excesses)) is not None:
-                    self._preconditioner, self._made_for = better, weighted.level_weight
-                    solver.restart()
-                solver.iterate(self._preconditioner)
-            excesses.append(min(solver.excess, excesses[-1]))
+                return gradients.result()
+            if (better := self._better_preconditioner(weighted, excesses)) is not None:
+                self._preconditioner, self._made_for = better, weighted.level_weight
+                gradients.restart()
+            gradients.iterate(self._preconditioner)
+            excesses.append(min(gradients.excess, excesses[-1]))
             heartbeat()
-        raise not_removed(solver.means.max())
+        raise not_removed(gradients.means.max())
 
     def _better_preconditioner(
         self, weighted: WeightedDesign, excesses: list[float]
     ) -> Preconditioner | LocalFactor | None:
+        """A new preconditioner if one is due, or None to go on as before."""
         sweeps, is_due = len(excesses) - 1, self._needs_preconditioner(weighted, excesses)
         if isinstance(self._preconditioner, LocalFactor):
-            return self._whole_factor(weighted, math.inf) if is_due else None
+            if not is_due:
+                return None
+            self._preconditioner = None  # Frees its memory. Its cost in time was accepted before.
+            return self._whole_factor(weighted, math.inf) or Preconditioner(weighted, self._sizes)
         if sweeps in _LAST_RESORTS and (whole := self._whole_factor(weighted, 2 * sweeps)):
             return whole
         return Preconditioner(weighted, self._sizes) if is_due else None
 
     def _whole_factor(self, weighted: WeightedDesign, sweeps: float) -> LocalFactor | None:
+        """A sparse factor of S, unless it would take longer than `sweeps` or too much memory."""
         size = len(weighted.level_weight)
         visits = find_visits(weighted.blocks, np.arange(size), size)
         return local_factor(weighted, visits, self._rows, sweeps)
 
     def _needs_preconditioner(self, weighted: WeightedDesign, excesses: list[float]) -> bool:
-        """Whether the later half of the sweeps so far was slower than a new one would be.
-
-        `excesses` has the best so far after each sweep.
-        """
+        """Whether the later half of the sweeps so far was slower than a new one would make them."""
         known, sweeps = self._preconditioner, len(excesses) - 1
         trial = round(_TRIAL_SWEEPS * self._sweep_cost) if known is None else _RETRIAL_SWEEPS
         if sweeps < trial or self._made_for is weighted.level_weight:
             return False
-        pace = _pace(excesses, sweeps - sweeps // 2)
+        middle = sweeps // 2
+        digits_a_sweep = math.log10(excesses[middle] / excesses[-1]) / (sweeps - middle)
         # The first one makes each sweep dearer. A later one must halve their number to be worth it.
         handicap = self._sweep_cost if known is None else 2
-        is_far = math.log10(excesses[-1]) > _SWEEPS_TO_REPAY * pace
-        return is_far and pace * _SWEEPS_FOR_A_DIGIT * handicap < 1
-
-
-class _LocalSolves:
-    """Those of one solve. Each takes in the levels of the last, and waits twice as long."""
-
-    def __init__(self, weighted: WeightedDesign, rows: int) -> None:
-        self._weighted, self._rows = weighted, rows
-        self._chosen: Mask = np.zeros(len(weighted.level_weight), bool)
-        # Twice a few allows for the error of the sample.
-        self._most_levels = 2 * _FEW * len(self._chosen)
-        self._not_before = self._wait = 2
-
-    def factor_if_due(
-        self, solver: ConjugateGradients, excesses: list[float]
-    ) -> LocalFactor | None:
-        """The factor for the levels that are left, if they are few and sweeps would cost more."""
-        sweeps = len(excesses) - 1
-        if sweeps < self._not_before:
-            return None
-        if math.log10(excesses[-1]) < _LOCAL_SWEEPS * _pace(excesses, 2):
-            return None
-        sampled = solver.level_excess(_SAMPLED)
-        if np.count_nonzero(sampled > _NEAR_GOAL) > _FEW * len(sampled):
-            return None
-        wanted = self._chosen | (solver.level_excess() > _NEAR_GOAL)
-        levels = np.flatnonzero(wanted)
-        if len(levels) > self._most_levels:
-            return None
-        self._not_before, self._wait = sweeps + 1 + self._wait, 2 * self._wait
-        visits = find_visits(self._weighted.blocks, levels, len(wanted))
-        if (factor := local_factor(self._weighted, visits, self._rows)) is None:
-            self._most_levels = len(levels) / 2
-        else:
-            self._chosen = wanted
-        return factor
-
-
-def _pace(excesses: list[float], sweeps: int) -> float:
-    """The digits gained by each of the last `sweeps`."""
-    return math.log10(excesses[-1 - sweeps] / excesses[-1]) / sweeps
+        is_far = math.log10(excesses[-1]) > _SWEEPS_TO_REPAY * digits_a_sweep
+        return is_far and digits_a_sweep * _SWEEPS_FOR_A_DIGIT * handicap < 1
 
 
 def not_removed(residual: float) -> ConvergenceError:

@@ -1,53 +1,51 @@
-"""Connected components of the graph that rows make between the levels of two dimensions.
+"""What follows from which levels share rows: connected components, nesting and the rank of D.
 
-Every pair of dimensions has such a graph. The pairs with the primary dimension come first; there a
-group is known by the level of its first counted row, so that all nodes are stacked levels.
+`Effects` is the way in. Here `parts` has the slice of the stacked levels that each dimension other
+than the primary one takes.
 
-Take the components that the positive rows make. Adding 1 to one dimension's effects in a component
-and subtracting it from the other's changes no positive row. It does change the rows with y = 0
-that cross from that component to another: by +1 if they leave it, and by −1 if they enter it.
-
-Whether each level of a fixed effect lies within one cluster.
-
-The rank of the dummies of several dimensions, exactly, for any number of them.
-
-It is the number of levels less the dimension of the solutions of Dλ = 0. A row in which all
-effects but one are known gives that one. Where no row does, one more effect is set free. In the
-end every effect is a combination of a few free ones, and the remaining rows constrain those:
-
-    rank = levels − free effects + the rank of the constraints.
-
-The arithmetic is modulo a large prime, so no rounding decides it.
+Every pair of dimensions has a graph, in which each row links its two levels. The pairs with the
+primary dimension come first; there a group is known by the level of its first row, so that all
+nodes are stacked levels.
 """
 
 from __future__ import annotations
 
+import sys
 from dataclasses import dataclass
 from itertools import combinations
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from hdfe_iols._data.block import Block, ones
-from hdfe_iols._data.memory import MemoryBackend
 from hdfe_iols._data.sample import Sample
+from hdfe_iols._effects.factors import sparse_factor
 from hdfe_iols._errors import InputError, not_on_dask
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints
-from hdfe_iols._runtime.blocks import Blocks
+from hdfe_iols._runtime.blocks import Blocks, Largest, LocalBlocks
 from hdfe_iols._runtime.jit import helper, kernel
 from hdfe_iols._runtime.progress import heartbeat
 from hdfe_iols._runtime.union_find import join, root
 
-# The primary dimension, where a pair names its two dimensions by their columns in a block's codes.
+# A pair names its dimensions by their columns in a block's codes, and the primary one by this.
 _PRIMARY = -1
-# The components' indexes are collinear; three refinements undo the ridge that this calls for.
-_RIDGE = 1e-10
+# The components' indexes are collinear, so their regression has a ridge, which refinements undo.
+_RIDGE, _REFINEMENTS = 1e-10, 3
+# That regression is iterative if its factor would take more multiplications: some seconds' worth.
+_MOST_WORK = 1e10
+# The iterations stop just above rounding.
+_TOL = 1e-14
 
 
 @dataclass(frozen=True)
 class Crossings:
     """The rows with y = 0 that cross between components of the positive rows.
+
+    A component's index adds 1 to one dimension's effects in it and subtracts 1 from the other's.
+    That changes no positive row, but a row with y = 0 changes by +1 if it leaves the component and
+    by −1 if it enters it. Such rows may therefore be separated.
 
     Attributes
     ----------
@@ -64,42 +62,40 @@ class Crossings:
     effects: Floats | None
 
 
-def connected_levels(sample: Sample, positives_only: bool) -> Codes:
-    """(pairs × levels) The first level of each stacked level's component."""
-    sizes = list(sample.levels.values())[1:]
-    if not sizes:
+def pair_components(blocks: Blocks[Block], parts: list[slice], positives_only: bool) -> Codes:
+    """(pairs × levels) The first level of each stacked level's component, in each pair's graph."""
+    if not parts:
         return np.empty((0, 0), np.int32)
-    pairs = _pairs(sample)
-    # A connected graph takes one join less than it has nodes. The primary's groups are none.
+    pairs, sizes = _pairs(parts), [part.stop - part.start for part in parts]
+    # A connected graph takes one join less than it has nodes. The primary dimension has no nodes.
     joins = np.append(sizes, 0)[pairs].sum(axis=1) - 1
-    found = sample.blocks.sum(_block_components, pairs, joins, sum(sizes), positives_only)
+    found = blocks.sum(_block_components, pairs, joins, sum(sizes), positives_only)
     return (found + found).parents  # Merging also points every level at its root.
 
 
-def whole_components(sample: Sample) -> Codes:
+def components(blocks: Blocks[Block], parts: list[slice]) -> Codes:
     """(levels) The first level of each one's component, in the graph of all rows and dimensions."""
-    by_pair = connected_levels(sample, positives_only=False)
+    by_pair = pair_components(blocks, parts, positives_only=False)
     first, *others = (_Components(own[None]) for own in by_pair)
     return sum(others, first).parents[0]
 
 
-def find_crossings(sample: Sample) -> Crossings:
-    """Two passes, and no solve."""
-    pairs, roots = _pairs(sample), connected_levels(sample, positives_only=True)
-    stretches = list(sample.other_fe.values())
-    if not any(np.ptp(own[stretches[j]]) for (_, j), own in zip(pairs, roots, strict=True)):
+def crossings(blocks: Blocks[Block], parts: list[slice]) -> Crossings:
+    """Find the crossing rows, in two passes."""
+    pairs, roots = _pairs(parts), pair_components(blocks, parts, positives_only=True)
+    if not any(np.ptp(own[parts[j]]) for (_, j), own in zip(pairs, roots, strict=True)):
         return no_crossings()  # Every graph is connected.
-    numbers, rows, ends = zip(*sample.blocks.gather(_block_crossings, pairs, roots), strict=True)
-    components = np.concatenate(ends)
-    if not len(components):
+    numbers, rows, ends = zip(*blocks.gather(_block_crossings, pairs, roots), strict=True)
+    linked = np.concatenate(ends)
+    if not len(linked):
         return no_crossings()
-    crossing, pair = np.nonzero(components[..., 0] != components[..., 1])
-    keys = components[crossing, pair] + (pair * roots.shape[1])[:, None]
+    crossing, pair = np.nonzero(linked[..., 0] != linked[..., 1])
+    keys = linked[crossing, pair] + (pair * roots.shape[1])[:, None]
     used, columns = np.unique(keys.ravel(), return_inverse=True)
     entries = np.tile([-1.0, 1.0], len(crossing)), (np.repeat(crossing, 2), columns)
-    incidence = sparse.csr_array(entries, (len(components), len(used)))
+    incidence = sparse.csr_array(entries, (len(linked), len(used)))
     by_block = dict(zip(numbers, rows, strict=True))
-    return Crossings(by_block, incidence, _random_effects(sample, pairs, roots))
+    return Crossings(by_block, incidence, _random_effects(parts, pairs, roots))
 
 
 def no_crossings() -> Crossings:
@@ -108,34 +104,39 @@ def no_crossings() -> Crossings:
 
 def not_spanned(indexes: Floats, incidence: sparse.csr_array) -> Floats:
     """The residuals of the columns of `indexes` on those of `incidence`."""
-    from scipy.sparse.linalg import splu  # It imports slowly.
+    from scipy.sparse.linalg import lsmr  # It imports slowly.
 
-    if incidence.shape[1] and indexes.size:
-        normal = incidence.T @ incidence + _RIDGE * sparse.eye_array(incidence.shape[1])
-        factor = splu(normal.tocsc(), permc_spec="MMD_AT_PLUS_A", diag_pivot_thresh=0)
-        for _ in range(3):
-            indexes = indexes - incidence @ factor.solve(incidence.T @ indexes)
+    if not incidence.shape[1] or not indexes.size:
+        return indexes
+    normal = incidence.T @ incidence + _RIDGE * sparse.eye_array(incidence.shape[1])
+    factor = sparse_factor(normal.tocsc(), _MOST_WORK)
+    if factor is None:
+        # A graph with so large a factor is well connected, so iterations converge quickly.
+        fits = [lsmr(incidence, own, atol=_TOL, btol=_TOL)[0] for own in indexes.T]
+        return indexes - incidence @ np.column_stack(fits)
+    for _ in range(_REFINEMENTS):
+        indexes = indexes - incidence @ factor.solve(incidence.T @ indexes)
     return indexes
 
 
-def _pairs(sample: Sample) -> Ints:
-    columns = range(len(sample.other_fe))
+def _pairs(parts: list[slice]) -> Ints:
+    columns = range(len(parts))
     pairs = [*((_PRIMARY, j) for j in columns), *combinations(columns, 2)]
     return np.array(pairs, np.int64).reshape(-1, 2)
 
 
-def _random_effects(sample: Sample, pairs: Ints, roots: Codes) -> Floats:
+def _random_effects(parts: list[slice], pairs: Ints, roots: Codes) -> Floats:
     draws = np.random.default_rng(0).standard_normal(roots.shape)
-    effects, stretches = np.zeros(roots.shape[1]), list(sample.other_fe.values())
+    effects = np.zeros(roots.shape[1])
     for (first, second), draw, own in zip(pairs, draws, roots, strict=True):
-        effects[stretches[second]] += draw[own[stretches[second]]]
+        effects[parts[second]] += draw[own[parts[second]]]
         if first != _PRIMARY:
-            effects[stretches[first]] -= draw[own[stretches[first]]]
+            effects[parts[first]] -= draw[own[parts[first]]]
     return effects
 
 
 class _Components:
-    """Those of two sets of rows add up to those of all the rows."""
+    """The components that some rows make. The sum of two gives those that all their rows make."""
 
     def __init__(self, parents: Codes) -> None:
         self.parents = parents
@@ -165,7 +166,7 @@ def _block_crossings(block: Block, pairs: Ints, roots: Codes) -> tuple[int, Ints
 
 @helper
 def _anchor(starts: Indices, counts: Floats, group: int) -> np.uint64:
-    """The group's first row that counts. Pruning has left every group one."""
+    """The group's first row where `counts` is positive. Groups without one have been dropped."""
     i = np.uint64(starts[group])
     while not counts[i] > 0:
         i += np.uint64(1)
@@ -229,61 +230,28 @@ def _keep_crossing(
 _FIRST_ROWS = 4096
 
 
-def nested_dimensions(
-    sample: Sample, cluster: Dimension, keys: Blocks[Ints] | None = None
-) -> list[Dimension]:
-    """The sample's dimensions that are nested in the clusters, whose `keys` may be at hand."""
-    return [d for d in sample.levels if is_nested(sample, d, cluster, keys)]
-
-
-def is_nested(
-    sample: Sample, dimension: Dimension, cluster: Dimension, keys: Blocks[Ints] | None = None
-) -> bool:
-    """Names and counts of levels answer most cases without a pass over the rows."""
-    if set(cluster.columns) <= set(dimension.columns):
-        return True
-    is_primary = sample.primary_fe is not None and cluster.same_as(sample.primary_fe)
-    if is_primary and sample.levels[dimension] < sample.totals.groups:
-        return False
-    if keys is None:
-        keys = sample.backend.keys(sample, cluster)
-    if dimension == sample.primary_fe:
-        return all(sample.blocks.gather(_is_constant_in_groups, keys))
-    at, stop = list(sample.other_fe).index(dimension), sample.other_fe[dimension].stop
-    return sample.blocks.sum(_key_ranges, keys, at, stop).is_narrow
-
-
-def _is_constant_in_groups(block: Block, keys: Ints) -> bool:
+def splits_no_group(block: Block, keys: Ints) -> bool:
+    """Whether the clusters' `keys` are constant within each of the block's groups."""
     return bool((keys == block.by_row(keys[block.starts[:-1]])).all())
 
 
-class _Ranges:
-    """The least and greatest key in each level, unless some level is known to be split."""
-
-    def __init__(self, low: Ints, high: Ints, is_split: bool = False) -> None:
-        self.low, self.high, self.is_split = low, high, is_split
-
-    def __add__(self, other: _Ranges) -> _Ranges:
-        if self.is_split or other.is_split:
-            return self if self.is_split else other
-        return _Ranges(np.minimum(self.low, other.low), np.maximum(self.high, other.high))
-
-    @property
-    def is_narrow(self) -> bool:
-        return bool((self.high <= self.low).all())
+def splits_no_level(blocks: Blocks[Block], keys: Blocks[Ints], column: int, size: int) -> bool:
+    """Whether `keys` are constant within each level of a column of the codes, all below `size`."""
+    highest, not_lowest = blocks.sum(_key_ranges, keys, column, size).value
+    return bool((highest <= ~not_lowest).all())
 
 
-def _key_ranges(block: Block, keys: Ints, at: int, size: int) -> _Ranges:
-    codes, first_keys = block.codes[:_FIRST_ROWS, at], keys[:_FIRST_ROWS]
+def _key_ranges(block: Block, keys: Ints, column: int, size: int) -> Largest:
+    """(2 × size) Each level's largest key and largest ~key. Unlike −key, that cannot overflow."""
+    codes, limits = block.codes[:, column], np.iinfo(np.int64)
     last_key = np.empty(size, np.int64)
-    last_key[codes] = first_keys
-    if (last_key[codes] != first_keys).any():
-        return _Ranges(np.zeros(1, np.int64), np.ones(1, np.int64), is_split=True)
-    limits = np.iinfo(np.int64)
-    ranges = _Ranges(np.full(size, limits.max), np.full(size, limits.min))
-    np.minimum.at(ranges.low, block.codes[:, at], keys)
-    np.maximum.at(ranges.high, block.codes[:, at], keys)
-    return ranges
+    last_key[codes[:_FIRST_ROWS]] = keys[:_FIRST_ROWS]
+    if (last_key[codes[:_FIRST_ROWS]] != keys[:_FIRST_ROWS]).any():
+        return Largest(np.full((2, 1), limits.max))  # One split level decides the answer.
+    ranges = np.full((2, size), limits.min)
+    np.maximum.at(ranges[0], codes, keys)
+    np.maximum.at(ranges[1], codes, ~keys)
+    return Largest(ranges)
 
 
 # Products of two residues fit an int64. A random combination vanishes by chance once in so many.
@@ -294,53 +262,56 @@ _MOST_FREE = 4_000
 _MOST_GATHERED = 2e7
 
 
-def dummies_rank(sample: Sample, dimensions: list[Dimension]) -> int:
-    """For two or more of the sample's dimensions."""
+def rank(blocks: Blocks[Block], columns: list[int], has_primary: bool) -> int:
+    """The exact rank of the dummies of two or more dimensions, given by their columns of the codes.
+
+    It is the number of levels less the dimension of the solutions of Dλ = 0. A row in which all
+    effects but one are known gives that one. Where no row does, one more effect is set free. In the
+    end every effect is a combination of a few free ones, and the remaining rows constrain those:
+
+        rank = levels − free effects + the rank of the constraints.
+
+    The arithmetic is modulo a large prime, so no rounding decides it.
+    """
     from scipy.sparse.csgraph import connected_components  # It imports slowly.
 
-    codes = _codes(sample, dimensions)
+    codes = _gathered_codes(blocks, columns, has_primary)
     levels = int(codes.max()) + 1
     others = codes[:, 1:].ravel()
-    firsts = np.repeat(codes[:, 0], len(dimensions) - 1)
+    firsts = np.repeat(codes[:, 0], codes.shape[1] - 1)
     graph = sparse.coo_array((np.ones(len(others), bool), (firsts, others)), (levels, levels))
-    count, components = connected_components(graph, directed=False)
-    if len(dimensions) == 2:
+    count, labels = connected_components(graph, directed=False)
+    if codes.shape[1] == 2:
         return levels - int(count)
 
     # Number the levels and sort the rows component by component.
-    codes = np.argsort(np.argsort(components, kind="stable"))[codes]
+    codes = np.argsort(np.argsort(labels, kind="stable"))[codes]
     codes = codes[np.argsort(codes[:, 0], kind="stable")]
-    firsts = np.append(0, np.cumsum(np.bincount(components)))
+    firsts = np.append(0, np.cumsum(np.bincount(labels)))
     parts = np.split(codes, np.searchsorted(codes[:, 0], firsts[1:-1]))
     rng = np.random.default_rng(0)
     return sum(_rank(part - first, rng) for part, first in zip(parts, firsts, strict=False))
 
 
-def _codes(sample: Sample, dimensions: list[Dimension]) -> Ints:
+def _gathered_codes(blocks: Blocks[Block], columns: list[int], has_primary: bool) -> Ints:
     """Rows × dimensions, with the levels of all of them numbered from 0 in one sequence."""
-    if not isinstance(sample.backend, MemoryBackend) and sample.totals.rows > _MOST_GATHERED:
+    if not isinstance(blocks, LocalBlocks) and blocks.sum(len) > _MOST_GATHERED:
         raise not_on_dask("The exact count of effects, with so many rows,", "Use k_exact=False.")
-    blocks = sample.blocks.gather(_block_codes)
-    sizes = np.concatenate([sizes for sizes, _ in blocks])
-    stacked = np.concatenate([codes for _, codes in blocks]).astype(np.int64)
-    columns, first = [], 0
-    for dimension in dimensions:
-        if dimension == sample.primary_fe:
-            own = np.repeat(np.arange(len(sizes)), sizes)
-        else:
-            at = list(sample.other_fe).index(dimension)
-            own = stacked[:, at] - sample.other_fe[dimension].start
-        columns.append(own + first)
-        first += sample.levels[dimension]
-    return np.column_stack(columns)
+    pieces = zip(*blocks.gather(_block_codes, columns), strict=True)
+    sizes, codes = (np.concatenate(own).astype(np.int64) for own in pieces)
+    if has_primary:
+        codes = np.column_stack([np.repeat(np.arange(len(sizes)), sizes), codes])
+    codes -= codes.min(axis=0)
+    counts = codes.max(axis=0) + 1
+    return codes + (np.cumsum(counts) - counts)
 
 
-def _block_codes(block: Block) -> tuple[np.ndarray, np.ndarray]:
-    return np.diff(block.starts), block.codes
+def _block_codes(block: Block, columns: list[int]) -> tuple[Indices, Indices]:
+    return np.diff(block.starts), block.codes.take(columns, axis=1)
 
 
 def _rank(codes: Ints, rng: np.random.Generator) -> int:
-    """For one connected component."""
+    """The rank of the dummies of one connected component."""
     counts = np.bincount(codes.ravel())
     levels, starts = len(counts), np.append(0, np.cumsum(counts))
     rows_by_level = np.argsort(codes.ravel(), kind="stable") // codes.shape[1]
@@ -352,16 +323,16 @@ def _rank(codes: Ints, rng: np.random.Generator) -> int:
             "The fixed effects are too loosely linked for their exact rank to be found in "
             "reasonable time. Use ssc(k_exact=False), or ssc(k_fixef='none')."
         )
-    # Random sums of the rows' constraints are independent until they span them all. The
-    # dimensions' own redundancies keep that short of the number of free effects.
-    basis, pivots, rank = np.zeros((len(free), len(free)), np.int64), np.zeros_like(free), 0
+    # Add random sums of the rows' constraints to a basis until one adds nothing. That happens
+    # before the basis is full, since each dimension after the first has a redundant effect.
+    basis, pivots, found = np.zeros((len(free), len(free)), np.int64), np.zeros_like(free), 0
     while True:
         sums = np.zeros(levels, np.int64)
         _random_constraint(codes, rng.integers(_PRIME, size=len(codes)), order, sources, sums)
-        basis[rank] = sums[free] % _PRIME
-        if not _extends_basis(basis, pivots, rank):
-            return levels - len(free) + rank
-        rank += 1
+        basis[found] = sums[free] % _PRIME
+        if not _extends_basis(basis, pivots, found):
+            return levels - len(free) + found
+        found += 1
         heartbeat()
 
 
@@ -414,14 +385,45 @@ def _random_constraint(codes: Ints, weights: Ints, order: Ints, sources: Ints, s
 
 
 @kernel("basis", "pivots")
-def _extends_basis(basis: Ints, pivots: Ints, rank: int) -> bool:
-    """Eliminate the rows before it from row `rank`, and say whether anything is left."""
-    for row in range(rank):
-        pivot, factor = basis[row, pivots[row]], basis[rank, pivots[row]]
+def _extends_basis(basis: Ints, pivots: Ints, last: int) -> bool:
+    """Eliminate the rows before it from row `last`, and say whether anything is left."""
+    for row in range(last):
+        pivot, factor = basis[row, pivots[row]], basis[last, pivots[row]]
         for k in range(basis.shape[1]):
-            basis[rank, k] = (basis[rank, k] * pivot - basis[row, k] * factor) % _PRIME
+            basis[last, k] = (basis[last, k] * pivot - basis[row, k] * factor) % _PRIME
     for k in range(basis.shape[1]):
-        if basis[rank, k]:
-            pivots[rank] = k
+        if basis[last, k]:
+            pivots[last] = k
             return True
     return False
+
+
+# The next functions serve callers that do not yet use `Effects`.
+
+
+def _effects(sample: Sample) -> Any:
+    return sys.modules["hdfe_iols._effects.effects"].Effects.of(sample)
+
+
+def connected_levels(sample: Sample, positives_only: bool) -> Codes:
+    return pair_components(sample.blocks, list(sample.other_fe.values()), positives_only)
+
+
+def whole_components(sample: Sample) -> Codes:
+    return _effects(sample).components()
+
+
+def find_crossings(sample: Sample) -> Crossings:
+    return _effects(sample).crossings()
+
+
+def nested_dimensions(sample: Sample, *arguments: Any, **options: Any) -> list[Dimension]:
+    return _effects(sample).nested(*arguments, **options)
+
+
+def is_nested(sample: Sample, *arguments: Any, **options: Any) -> bool:
+    return _effects(sample).is_nested(*arguments, **options)
+
+
+def dummies_rank(sample: Sample, dimensions: list[Dimension]) -> int:
+    return _effects(sample).rank(dimensions)

@@ -1,12 +1,12 @@
-"""A design under given row weights, which is all that the demeaner knows of a model.
+"""The passes over one block's rows: products with V and D, and the sweep.
 
-Products of one block's columns V and dummies D with a vector, without forming D.
-
-The pass that residualises all columns at once and sums what the solvers need of them.
+D is never formed: a block's codes give each row's places in the stacked vector of effects. The
+notation is that of this package's `__init__.py`.
 """
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from itertools import pairwise
@@ -28,8 +28,8 @@ from hdfe_iols._runtime.lanes import (
     lanes_for,
     larger_size,
     length,
+    load,
     load_first,
-    load_run,
     padded,
     store,
     zeros,
@@ -37,12 +37,14 @@ from hdfe_iols._runtime.lanes import (
 
 # Kernels are compiled for one type, so an absent vector is an empty one.
 NONE = np.empty(0)
-# S is singular. This share of each level's weight on its diagonal is above rounding, and below any
-# curvature that matters; outer iterations remove its effect.
+# S is singular, so this share of each level's weight is added to its diagonal. It is above rounding
+# and below any curvature that matters, and the outer iterations remove its effect.
 RIDGE = 1e-12
-# The same for a factor that only preconditions. It bounds how far the inverse of a singular matrix
-# can magnify rounding, and is below any link that matters at the solver's tolerance.
+# The ridge of a factor that only preconditions. It bounds how far the inverse can magnify rounding,
+# and is below any link between levels that matters at the solver's tolerance.
 FACTOR_RIDGE = 1e-10
+# Kernels take about this many rows at a time, so that they stay in the first cache between columns.
+_RUN = 256
 
 
 class RowWeights(NamedTuple):
@@ -86,7 +88,7 @@ class WeightedDesign:
 def weigh_design(
     blocks: Blocks[Block], levels: int, weigh: Callable[..., RowWeights], *arguments: Any
 ) -> WeightedDesign:
-    """The design under `weigh(block, *arguments)`. A level without weight is given the total."""
+    """Weight the rows by `weigh(block, *arguments)`. A level without weight is given the total."""
     weights = blocks.map(weigh, *arguments)
     by_level, total = blocks.sum(_weight_sums, weights, levels)
     return WeightedDesign(blocks, weights, np.where(by_level > 0, by_level, total), total)
@@ -109,28 +111,18 @@ def scatter(block: Block, rows: Floats, size: int) -> Floats:
     if len(rows) != len(block):
         raise ValueError(f"There are {len(rows)} values for a block of {len(block)} rows.")
     totals = np.zeros((size, *rows.shape[1:]))
-    add = _add_by_level if rows.ndim == 1 else _add_rows_by_level
-    add(block.codes, np.ascontiguousarray(rows, np.float64), totals)
+    values, columns = np.ascontiguousarray(rows, np.float64), math.prod(rows.shape[1:])
+    _scatter(block.codes, values.ravel(), columns, totals.ravel())
     return totals
 
 
 @kernel("totals")
-def _add_by_level(codes: Indices, weights: Floats, totals: Floats) -> None:
-    for i in range(len(codes)):
-        for j in range(codes.shape[1]):
-            totals[codes[i, j]] += weights[i]
-
-
-@kernel("totals")
-def _add_rows_by_level(codes: Indices, rows: Floats, totals: Floats) -> None:
-    for i in range(len(codes)):
-        for j in range(codes.shape[1]):
-            for k in range(rows.shape[1]):
-                totals[codes[i, j], k] += rows[i, k]
-
-
-# Rows are summed this many at a time, so that they stay in the first cache between columns.
-_RUN = 256
+def _scatter(codes: Indices, rows: Floats, columns: int, totals: Floats) -> None:
+    for k in range(columns):
+        for i in range(len(codes)):
+            value = rows[np.uint64(i * columns + k)]
+            for j in range(codes.shape[1]):
+                totals[np.uint64(codes[i, j] * columns + k)] += value
 
 
 def linear_index(block: Block, coefficients: Floats, effects: Floats) -> Floats:
@@ -146,7 +138,7 @@ def linear_index(block: Block, coefficients: Floats, effects: Floats) -> Floats:
 def cross_products(
     block: Block, curvature: Floats, score: Floats, levels: int
 ) -> tuple[Floats, Floats]:
-    """For the vectors h and r: V'r (width), and D'r, D'h, D'|r| and zeros (levels × 4)."""
+    """With h = `curvature` and r = `score`: V'r (width), and [D'r, D'h, D'|r|, 0] (levels × 4)."""
     width, dimensions = block.values.shape[1], length(block.codes.shape[1])
     by_column, by_level = np.zeros(padded(width)), aligned_zeros(levels, 4)
     _cross_products(
@@ -158,7 +150,7 @@ def cross_products(
 
 @helper
 def level_of(codes: Indices, dimensions: Length, row: int, dimension: int) -> int:
-    """An entry of the flattened codes. Unsigned offsets spare numba's check for negative ones."""
+    """A row's code in the flattened codes. Unsigned offsets avoid numba's check for negatives."""
     return codes[np.uint64(row) * np.uint64(len(dimensions)) + np.uint64(dimension)]
 
 
@@ -181,7 +173,7 @@ def _linear_index(
                 total += effects[level_of(codes, dimensions, i, j)]
             eta[i] = total
         for lane in range(0, width, len(lanes)):
-            own = load_run(coefficients, lane, lanes)
+            own = load(coefficients, lane, lanes)
             for i in rows:
                 row = load_first(values, np.int64(i) * width + lane, width - lane, lanes)
                 eta[i] += lane_sum(row * own)
@@ -213,10 +205,6 @@ def _cross_products(
                 add_to(by_level, level_of(codes, dimensions, i, j) * 4, terms)
 
 
-# Groups are taken this many rows at a time, so that their residuals stay in the first cache.
-_RUN_SWEEP = 256
-
-
 class Sweep(NamedTuple):
     """Sums of the residuals T = W(V − DΓ).
 
@@ -237,7 +225,11 @@ class Sweep(NamedTuple):
 
 
 def sweep(weighted: WeightedDesign, fe_coef: Floats, columns: int) -> Sweep:
-    """One pass at Γ = `fe_coef`. Past `columns` and the weights' extra column, V is 0."""
+    """The sums of the residuals at Γ = `fe_coef`, in one pass.
+
+    V consists of the blocks' first `columns`, then the weights' extra column if they have one, and
+    then as many columns of zeros as `fe_coef` calls for.
+    """
     own = slice(fe_coef.shape[1])
     sums = weighted.blocks.sum(_block_sweep, weighted.weights, in_lanes(fe_coef), columns)
     peak, removed = Largest(sums.peak.value[own]), Largest(sums.removed.value[own])
@@ -245,22 +237,22 @@ def sweep(weighted: WeightedDesign, fe_coef: Floats, columns: int) -> Sweep:
 
 
 def residuals(block: Block, weights: RowWeights, fe_coef: Floats, columns: int) -> Floats:
-    """T itself for one block, with a column for each of `fe_coef`."""
+    """(rows × columns of `fe_coef`) One block's residuals T, for the same V as in `sweep`."""
     wide, nothing = in_lanes(fe_coef), np.zeros((0, 0))
     result = np.empty((len(block), fe_coef.shape[1]))
-    # A part at a time, since whole lanes can take twice the memory of the result.
+    # Padding to whole lanes can double the memory, so only a part of the rows is padded at a time.
     for first, last in pairwise(block_bounds(np.diff(block.starts), 0)):
         starts = block.starts[first : last + 1]
         own = result[starts[0] : starts[-1]]
         rows = own if wide.shape[1] == own.shape[1] else np.empty((len(own), wide.shape[1]))
         _run_sweep(block, starts, weights, wide, columns, len(own), rows, nothing, nothing)
         if rows is not own:
-            _copy_first_columns(rows, own)
+            own[:] = rows[:, : own.shape[1]]
     return result
 
 
 def times_schur(block: Block, weights: RowWeights, wide: Floats) -> Floats:
-    """This block's share of S·wide. Most passes are this one, so it does no more."""
+    """This block's share of S·wide, where `wide` (levels × columns) is padded to whole lanes."""
     lanes = lanes_for(wide.shape[1])
     levels, scratch = aligned_zeros(*wide.shape), aligned_zeros(block.longest, len(lanes))
     _times_schur(
@@ -273,9 +265,9 @@ def times_schur(block: Block, weights: RowWeights, wide: Floats) -> Floats:
 def _block_sweep(block: Block, weights: RowWeights, wide: Floats, columns: int) -> Sweep:
     width = wide.shape[1]
     levels, gram = aligned_zeros(*wide.shape), np.zeros((width, width))
-    scratch = aligned_zeros(_RUN_SWEEP + block.longest, width)
+    scratch = aligned_zeros(_RUN + block.longest, width)
     peak, removed = _run_sweep(
-        block, block.starts, weights, wide, columns, _RUN_SWEEP, scratch, levels, gram
+        block, block.starts, weights, wide, columns, _RUN, scratch, levels, gram
     )
     return Sweep(levels, gram, Largest(peak), Largest(removed))
 
@@ -291,7 +283,7 @@ def _run_sweep(
     levels: Floats,
     gram: Floats,
 ) -> tuple[Floats, Floats]:
-    """Sweep the groups `starts`, and return the peak and the largest mean."""
+    """Run `_sweep` on the groups that `starts` marks off, and return `peak` and `removed`."""
     width, has_extra = wide.shape[1], len(weights.extra) > 0
     # The kernel does not check shapes.
     if columns > min(block.values.shape[1], width - has_extra):
@@ -307,15 +299,6 @@ def _run_sweep(
     return extremes[0], extremes[1]
 
 
-@kernel("narrow")
-def _copy_first_columns(rows: Floats, narrow: Floats) -> None:
-    """numpy takes several times as long over such short rows."""
-    for first in range(0, len(rows), _RUN_SWEEP):
-        for k in range(narrow.shape[1]):
-            for i in range(np.uint64(first), np.uint64(min(first + _RUN_SWEEP, len(rows)))):
-                narrow[i, k] = rows[i, k]
-
-
 @kernel("rows", "levels")
 def _times_schur(
     codes: Indices,
@@ -328,7 +311,10 @@ def _times_schur(
     rows: Floats,
     levels: Floats,
 ) -> None:
-    """For t = D·wide in each group: W'HWt = h·(t − mean) − w·Σh(t − mean) / Σw."""
+    """Add D'W'HWt to `levels`, for t = D·wide. `rows` is workspace for one group.
+
+    In each group, W'HWt = h·(t − mean) − w·Σh(t − mean) / Σw, where w are the mean's weights.
+    """
     width, is_centred = wide.shape[1], len(mean_weights) > 0
     w, h = mean_weights if is_centred else sum_weights, sum_weights
     for lane in range(0, width, len(lanes)):
@@ -336,9 +322,9 @@ def _times_schur(
             first, last = np.uint64(starts[g]), np.uint64(starts[g + 1])
             wt, ht, w_sum, h_sum = zeros(lanes), zeros(lanes), 0.0, 0.0
             for i in range(first, last):
-                t = load_run(wide, level_of(codes, dimensions, i, 0) * width + lane, lanes)
+                t = load(wide, level_of(codes, dimensions, i, 0) * width + lane, lanes)
                 for j in range(1, len(dimensions)):
-                    t += load_run(wide, level_of(codes, dimensions, i, j) * width + lane, lanes)
+                    t += load(wide, level_of(codes, dimensions, i, j) * width + lane, lanes)
                 store(rows, np.int64(i - first) * len(lanes), t)
                 wt += t * w[i]
                 ht += t * h[i]
@@ -348,7 +334,7 @@ def _times_schur(
             mean = wt * share
             leftover = (ht - mean * h_sum) * share
             for i in range(first, last):
-                t = load_run(rows, np.int64(i - first) * len(lanes), lanes)
+                t = load(rows, np.int64(i - first) * len(lanes), lanes)
                 t = (t - mean) * h[i] - leftover * w[i]
                 for j in range(len(dimensions)):
                     add_to(levels, level_of(codes, dimensions, i, j) * width + lane, t)
@@ -386,8 +372,8 @@ def _sweep(
         while end < len(starts) - 1 and starts[end] - starts[group] < run:
             end += 1
         for lane in range(0, width, len(lanes)):
-            peak, removed = load_run(extremes, lane, lanes), load_run(extremes, width + lane, lanes)
-            extra_lane, live = load_run(extremes, 2 * width + lane, lanes), columns - lane
+            peak, removed = load(extremes, lane, lanes), load(extremes, width + lane, lanes)
+            extra_lane, live = load(extremes, 2 * width + lane, lanes), columns - lane
             for g in range(group, end):
                 # 1. t = V − DΓ, and its sums over the group.
                 first, last = np.uint64(starts[g]), np.uint64(starts[g + 1])
@@ -399,7 +385,7 @@ def _sweep(
                     if has_extra:
                         t += extra_lane * extra[i]
                     for j in range(len(dimensions)):
-                        t -= load_run(wide, level_of(codes, dimensions, i, j) * width + lane, lanes)
+                        t -= load(wide, level_of(codes, dimensions, i, j) * width + lane, lanes)
                     store(rows, np.int64(i - base) * width + lane, t)
                     wt += t * w[i]
                     ht += t * h[i]
@@ -412,7 +398,7 @@ def _sweep(
                 removed = larger_size(removed, mean)
                 for i in range(first, last):
                     at = np.int64(i - base) * width + lane
-                    t = load_run(rows, at, lanes) - mean
+                    t = load(rows, at, lanes) - mean
                     store(rows, at, t)
                     peak = larger_size(peak, t)
                     if has_levels:
@@ -439,7 +425,7 @@ def _add_gram(rows: Floats, weights: Floats, lanes: Length, gram: Floats) -> Non
         for lane in range(a - a % len(lanes), width, len(lanes)):
             first, second, third, fourth = zeros(lanes), zeros(lanes), zeros(lanes), zeros(lanes)
             for i in range(len(weights)):
-                t = load_run(rows, i * width + lane, lanes) * weights[i]
+                t = load(rows, i * width + lane, lanes) * weights[i]
                 first += t * rows[i, a0]
                 second += t * rows[i, a1]
                 third += t * rows[i, a2]

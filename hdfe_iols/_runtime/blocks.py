@@ -1,9 +1,8 @@
-"""A sequence of per-block values, and the passes that can run over it.
+"""Passes over blocks of rows, and the threads that run them.
 
-The numerics touch rows only through this interface. A pass is a pure, module-level function of one
+The numerics touch rows only through `Blocks`. A pass is a pure, module-level function of one
 block's value and further arguments; an argument that is itself `Blocks` is matched block by block.
-
-One pool of threads for the process, and BLAS held to one thread while it works.
+`LocalBlocks` runs passes on the process's one pool of threads, and `_data/dask/` on Dask workers.
 """
 
 from __future__ import annotations
@@ -14,8 +13,8 @@ import threading
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any, Generic, TypeVar
 
@@ -29,16 +28,16 @@ from hdfe_iols._runtime.limits import available_cores
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
+Value = TypeVar("Value", covariant=True)
+KeyedRows = tuple[Ints, Floats]
 
 _threads: ContextVar[int] = ContextVar("threads", default=1)
-
-
 # The pool starts a thread only when one is asked for, so this is just a ceiling.
 _MOST_THREADS = 256
 
 
 class _Shared:
-    """What concurrent fits share. `users` counts them: the last to end gives BLAS its threads."""
+    """The pool and the limit on BLAS that running fits share. `users` counts those fits."""
 
     def __init__(self) -> None:
         self.pool = ThreadPoolExecutor(_MOST_THREADS, thread_name_prefix="hdfe_iols")
@@ -85,7 +84,10 @@ def thread_count() -> int:
 
 
 def in_parallel(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
-    """`function` of each item, in order. The caller works too, so it sees Ctrl-C between items."""
+    """Apply `function` to each item on several threads, and return the results in order.
+
+    The calling thread works too, so that it sees Ctrl-C between items.
+    """
     helpers = min(_threads.get(), len(items)) - 1
     if helpers < 1:
         return [function(item) for item in items]
@@ -103,7 +105,20 @@ def in_parallel(function: Callable[[Item], Outcome], items: Sequence[Item]) -> l
         finally:
             waiting.clear()
 
-    futures = [_shared.pool.submit(work) for _ in range(helpers)]
+    def assist(future: Future[None]) -> None:
+        if future.set_running_or_notify_cancel():
+            try:
+                work()
+                future.set_result(None)
+            except BaseException as error:
+                future.set_exception(error)
+
+    # The pool refuses a task once the main thread has ended, or if no thread can be started. In the
+    # second case it may run the task all the same, so each task reports to a future of ours.
+    futures: list[Future[None]] = [Future() for _ in range(helpers)]
+    with suppress(RuntimeError):
+        for future in futures:
+            _shared.pool.submit(assist, future)
     work()
     for future in futures:
         if not future.cancel():
@@ -111,11 +126,9 @@ def in_parallel(function: Callable[[Item], Outcome], items: Sequence[Item]) -> l
     return results
 
 
-Value = TypeVar("Value", covariant=True)
-KeyedRows = tuple[Ints, Floats]
-
-
 class Blocks(ABC, Generic[Value]):
+    """One value for each block. Each method calls `function(value, *arguments)` on all of them."""
+
     @abstractmethod
     def map(self, function: Callable[..., Outcome], *arguments: Any) -> Blocks[Outcome]:
         """The results, kept where the blocks are."""
@@ -190,7 +203,7 @@ class LocalBlocks(Blocks[Value]):
         return LocalBlocks([(np.flatnonzero(seen), sums[seen])])
 
     def _batches(self, per_thread: int) -> list[range]:
-        """Few blocks at a time, so that their results need not all be held."""
+        """Split the blocks into batches, so that not all their results are held at once."""
         size = per_thread * thread_count()
         return [range(len(self))[first : first + size] for first in range(0, len(self), size)]
 
@@ -206,6 +219,7 @@ class LocalBlocks(Blocks[Value]):
 
 @kernel("sums")
 def add_rows(keys: Ints, rows: Floats, sums: Floats) -> None:
+    """Add each of `rows` to the row of `sums` that its key names."""
     for i in range(len(keys)):
         for j in range(rows.shape[1]):
             sums[keys[i], j] += rows[i, j]

@@ -1,81 +1,134 @@
-"""Serial, cached numba kernels that release the GIL and are compiled on first use.
+"""Compiles the numba kernels on first use, and keeps them on disk for later sessions.
 
-The compiled kernels on disk, keyed on everything that went into them.
+Kernels are serial and release the GIL; `blocks.py` runs them on threads.
 
-numba's own cache looks only at the file that defines a kernel. Yet the machine code also holds
-the helpers, the lane operations and the constants that the kernel takes from other files, so an
-upgrade of one of those would leave old code running beside new. This cache keeps numba's folders
-and files, and adds the fuller key and a checksum.
+numba's cache watches only the file that defines a kernel, yet the machine code also holds helpers
+and constants from other files. Each kernel is therefore cached under a name that includes a digest
+of everything that went into it, so an edit recompiles exactly the kernels that it affects.
 """
 
 from __future__ import annotations
 
-import contextlib
 import functools
 import hashlib
 import inspect
-import pickle
 import sys
+import threading
 from collections.abc import Callable, Iterator
-from types import CodeType, ModuleType
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
 
-import llvmlite
+import llvmlite.binding as llvm
 import numba
 import numpy as np
-from numba.core import caching, config, event, serialize
+from numba.core import config, event
 
 from hdfe_iols._errors import HdfeError
 
-# numba's settings that change the machine code. It keys its cache on the processor itself.
-_COMPILER_SETTINGS = ("BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DISABLE_INTEL_SVML")
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+# Fused multiply-add only: reordering sums would tie results to the compiler.
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+_HELPER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
+# numba's settings that change the machine code.
+_COMPILER_SETTINGS = (
+    "BOUNDSCHECK", "OPT", "LOOP_VECTORIZE", "SLP_VECTORIZE", "DISABLE_INTEL_SVML", "ENABLE_AVX",
+    "CPU_NAME", "CPU_FEATURES",
+)  # fmt: skip
 # The kinds of global value that numba copies into the machine code.
 _CONSTANTS = (int, float, complex, str, bytes, tuple, type(None), np.generic, np.dtype, np.ndarray)
+_COMPILING = threading.Lock()
 
 
-class KernelCache(caching.FunctionCache):
-    """Takes the place of a numba dispatcher's cache. `options` are those of the compilation."""
-
-    def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
-        super().__init__(function)
-        versions = numba.__version__, llvmlite.__version__, np.__version__
-        settings = [repr(getattr(config, name, None)) for name in _COMPILER_SETTINGS]
-        program = self._impl.locator.get_source_stamp() if getattr(sys, "frozen", False) else None
-        key = versions, settings, options, program, ingredients(function)
-        stamp = _digest(repr(key).encode())
-        self._cache_file = _CheckedFiles(self.cache_path, self._impl.filename_base, stamp)
-
-    def save_overload(self, sig: Any, data: Any) -> None:
-        with contextlib.suppress(OSError):  # The disk is full, or the folder has gone.
-            super().save_overload(sig, data)
+def helper(function: Function) -> Function:
+    """Decorate a function that only kernels call."""
+    ingredients(function)  # Reads the source files now, as they were imported.
+    return cast(Function, numba.njit(**_HELPER_OPTIONS)(function))
 
 
-class _CheckedFiles(caching.IndexDataCacheFile):
-    """Files that are damaged or cannot be read cost a compilation and no more."""
+def kernel(*written: str) -> Callable[[Function], Function]:
+    """Compile a function for the types of its first call. It may write only the arrays named.
 
-    def __init__(self, folder: str, name: str, stamp: str) -> None:
-        super().__init__(folder, name, stamp)
-        self.stamp = stamp
+    An argument that is a tuple stands for its length, which the compiler then knows, so that it
+    can unroll the loops over it. Each length is compiled when it is first met.
+    """
 
-    def load(self, key: Any) -> Any:
-        with contextlib.suppress(Exception):  # A damaged pickle can raise an error of any type.
-            entry = super().load(key)
-            if entry is not None and entry[0] == self._checksum(key, entry[1]):
-                return pickle.loads(entry[1])
-        return None
+    def decorate(function: Function) -> Function:
+        ingredients(function)  # Reads the source files now, as they were imported.
+        compiled: dict[tuple[int, ...], Any] = {}
 
-    def save(self, key: Any, data: Any) -> None:
-        code = serialize.dumps(data)
-        entry = self._checksum(key, code), code
+        @functools.wraps(function)
+        def call(*arguments: Any) -> Any:
+            lengths = tuple([len(argument) for argument in arguments if type(argument) is tuple])
+            if lengths not in compiled:
+                # Otherwise every thread of a pass would compile its own copy.
+                with _COMPILING:
+                    if lengths not in compiled:
+                        compiled[lengths] = _compile(function, written, arguments)
+            return compiled[lengths](*arguments)
+
+        return cast(Function, call)
+
+    return decorate
+
+
+def _compile(function: Any, written: tuple[str, ...], arguments: tuple[Any, ...]) -> Any:
+    if getattr(config, "DISABLE_JIT", False):
+        raise HdfeError(
+            "NUMBA_DISABLE_JIT is set, and hdfe_iols cannot run without numba's compiler: its "
+            "kernels use vector instructions that Python lacks. Unset NUMBA_DISABLE_JIT (or "
+            "disable_jit in .numba_config.yaml) and start Python again."
+        )
+    signature = []
+    for name, argument in zip(inspect.signature(function).parameters, arguments, strict=True):
+        kind: Any = numba.typeof(argument)
+        if isinstance(kind, numba.types.Array) and name not in written:
+            # Frames and Dask hand out read-only or unaligned arrays; one signature serves all.
+            kind = numba.types.Array(kind.dtype, kind.ndim, kind.layout, True, aligned=False)
+        signature.append(kind)
+    with event.install_listener("numba:compile", _Notice()):
         try:
-            super().save(key, entry)
-        except Exception:  # The list of entries is damaged.
-            self.flush()
-            super().save(key, entry)
+            dispatcher = _through_cache(function, tuple(signature))
+        except (RuntimeError, OSError):  # No folder can hold the cache, or the disk is full.
+            dispatcher = numba.njit(**_OPTIONS)(function)
+            dispatcher.compile(tuple(signature))
+    dispatcher.disable_compile()
+    return dispatcher
 
-    def _checksum(self, key: Any, code: bytes) -> str:
-        """Covers the key too: a process killed between two writes leaves old code in place."""
-        return _digest(repr((self.stamp, key)).encode() + code)
+
+def _through_cache(function: Any, signature: tuple[Any, ...]) -> Any:
+    """Load the kernel from numba's cache, or else compile it and store it there.
+
+    numba names its files after the function. Our name has three parts: which kernel this is, the
+    version of its sources, and the variant for this signature and processor. numba does not notice
+    damaged machine code, so we keep a checksum beside its files and delete any that fail it.
+    """
+    identity = _digest((function.__module__, function.__name__, sys.implementation.cache_tag))[:8]
+    version = _digest((_HELPER_OPTIONS, ingredients(function), numba.__version__, np.__version__))
+    settings = [getattr(config, name, None) for name in _COMPILER_SETTINGS]
+    variant = _digest((signature, settings, llvm.llvm_version_info, llvm.get_host_cpu_name()))[:8]
+    renamed = FunctionType(
+        function.__code__, function.__globals__, None, function.__defaults__, function.__closure__
+    )
+    renamed.__qualname__ = name = f"{function.__name__}_{identity}_{version}_{variant}"
+    dispatcher: Any = numba.njit(cache=True, **_OPTIONS)(renamed)
+
+    folder = Path(dispatcher.stats.cache_path)
+    checksum = folder / f"{name}.sum"
+    if not checksum.exists() or checksum.read_bytes() != _checksum(folder, name):
+        for path in folder.glob(f"*_{identity}_*"):
+            if name in path.name or version not in path.name:  # Damaged, or out of date.
+                path.unlink(missing_ok=True)
+    dispatcher.compile(signature)
+    if dispatcher.stats.cache_misses:
+        checksum.write_bytes(_checksum(folder, name))
+    return dispatcher
+
+
+def _checksum(folder: Path, name: str) -> bytes:
+    contents = b"".join(path.read_bytes() for path in sorted(folder.glob(f"*{name}*.nb[ic]")))
+    return hashlib.sha256(contents).digest()
 
 
 def ingredients(function: Callable[..., Any]) -> list[tuple[str, str]]:
@@ -95,7 +148,7 @@ def ingredients(function: Callable[..., Any]) -> list[tuple[str, str]]:
 
 
 def _values_named_by(function: Any) -> Iterator[tuple[str, Any]]:
-    """Its defaults, the globals that it names, and the attributes that it names of any module."""
+    """The function's defaults, and the globals and attributes of modules that it refers to."""
     for position, default in enumerate(function.__defaults__ or ()):
         yield f"{function.__name__}.{position}", default
     names = _names_in(function.__code__)
@@ -140,7 +193,7 @@ def _constant_digest(value: Any) -> str:
 
 @functools.cache
 def _source_digest(module_name: str) -> str:
-    """Read once, when a kernel is defined: the file may change under a running session."""
+    """The digest of a module's file. It is kept, since the file may change during a session."""
     module: Any = sys.modules.get(module_name)
     try:
         return _digest(module.__loader__.get_data(module.__file__))
@@ -148,67 +201,9 @@ def _source_digest(module_name: str) -> str:
         return ""
 
 
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()
-
-
-Function = TypeVar("Function", bound=Callable[..., Any])
-
-# Fused multiply-add only: reordering sums would tie results to the compiler.
-_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
-_HELPER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
-
-
-def helper(function: Function) -> Function:
-    """A function that only kernels call."""
-    ingredients(function)  # Notes the source files as they are at import.
-    return cast(Function, numba.njit(**_HELPER_OPTIONS)(function))
-
-
-def kernel(*written: str) -> Callable[[Function], Function]:
-    """Compile for the types of the first call. Only the arrays named may be written.
-
-    An argument that is a tuple stands for its length, which the compiler then knows, so that it
-    can unroll the loops over it. Each length is compiled when it is first met.
-    """
-
-    def decorate(function: Function) -> Function:
-        ingredients(function)  # Notes the source files as they are at import.
-        compiled: dict[tuple[int, ...], Any] = {}
-
-        @functools.wraps(function)
-        def call(*arguments: Any) -> Any:
-            lengths = tuple([len(argument) for argument in arguments if type(argument) is tuple])
-            if lengths not in compiled:
-                compiled[lengths] = _compile(function, written, arguments)
-            return compiled[lengths](*arguments)
-
-        return cast(Function, call)
-
-    return decorate
-
-
-def _compile(function: Any, written: tuple[str, ...], arguments: tuple[Any, ...]) -> Any:
-    if getattr(config, "DISABLE_JIT", False):
-        raise HdfeError(
-            "NUMBA_DISABLE_JIT is set, and hdfe_iols cannot run without numba's compiler: its "
-            "kernels use vector instructions that Python lacks. Unset NUMBA_DISABLE_JIT (or "
-            "disable_jit in .numba_config.yaml) and start Python again."
-        )
-    signature = []
-    for name, argument in zip(inspect.signature(function).parameters, arguments, strict=True):
-        kind: Any = numba.typeof(argument)
-        if isinstance(kind, numba.types.Array) and name not in written:
-            # Frames and Dask hand out read-only or unaligned arrays; one signature serves all.
-            kind = numba.types.Array(kind.dtype, kind.ndim, kind.layout, True, aligned=False)
-        signature.append(kind)
-    dispatcher: Any = numba.njit(**_OPTIONS)(function)
-    with contextlib.suppress(RuntimeError, OSError):  # No folder can hold the cache.
-        dispatcher._cache = KernelCache(function, _HELPER_OPTIONS)
-    with event.install_listener("numba:compile", _Notice()):
-        dispatcher.compile(tuple(signature))
-    dispatcher.disable_compile()
-    return dispatcher
+def _digest(value: Any) -> str:
+    content = value if isinstance(value, bytes) else repr(value).encode()
+    return hashlib.sha256(content).hexdigest()[:16]
 
 
 class _Notice(event.Listener):

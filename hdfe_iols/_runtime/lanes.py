@@ -1,41 +1,44 @@
-"""Four or eight float64 lanes as one numba value, with +, − and × by lanes or by a number.
+"""Vector arithmetic for kernels: four or eight float64 "lanes" as one value, and a fast exp().
 
 A pass handles a few columns of each row. Loops that short defeat the automatic vectoriser, so
-kernels spell the vectors out; LLVM maps them to whatever registers the processor has. Offsets are
-into the flattened, C-ordered array, and are not checked.
-
-`zero` and `load` give four lanes. The kernels that pass over rows are compiled for four and for
-eight: they take a tuple `lanes` of that length, and call `zeros`, `load_run` and `load_first`.
+kernels spell the vectors out, and LLVM maps them to whatever registers the processor has. Lanes
+take +, − and ×, with other lanes or with a number. Offsets are into the flattened, C-ordered array,
+and are not checked. The number of lanes is given as the length of a tuple: `FOUR`, or the result of
+`lanes_for`. Kernels call the intrinsics below without their first argument, numba's typing context.
 """
 
 from __future__ import annotations
 
+import math
 import operator
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
-from numba.core.typing.templates import AbstractTemplate, infer_global, signature
-from numba.extending import intrinsic, lower_builtin, models, register_model
+from numba import extending, types
+from numba.extending import lower_builtin, models, register_model, type_callable
 
 from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._runtime.jit import kernel
 
-# One 256-bit register, which serves a model with up to three regressors; and one cache line.
-LANES = 4
-_WIDE = 8
+# Four lanes fill a 256-bit register, and serve up to three regressors. Eight fill a cache line.
+LANES, _WIDE = 4, 8
+FOUR = (0,) * LANES
 _INDEX = ir.IntType(64)
+# Untyped, since callers leave out the first argument of what it decorates.
+intrinsic: Callable[[Any], Any] = extending.intrinsic
 
 Length = tuple[int, ...]
 
 
 def length(count: int) -> Length:
-    """A count as `jit.kernel` makes it known to the compiler."""
+    """A tuple of this length, which is how a kernel is given a count at compile time."""
     return (0,) * count
 
 
 def lanes_for(columns: int) -> Length:
-    """The lanes in which a pass over rows takes so many columns."""
+    """Four lanes if they hold so many columns, or else eight."""
     return length(LANES if columns <= LANES else _WIDE)
 
 
@@ -45,7 +48,7 @@ def padded(columns: int) -> int:
 
 
 def aligned_zeros(rows: int, width: int) -> Floats:
-    """Each run of lanes lies in one cache line, which halves the misses of scattered reads."""
+    """A matrix of zeros that starts on a cache line, which halves scattered reads' misses."""
     spare = np.zeros(rows * width + _WIDE)
     first = -spare.__array_interface__["data"][0] // spare.itemsize % _WIDE
     return spare[first : first + rows * width].reshape(rows, width)
@@ -89,38 +92,24 @@ def _address(context: Any, builder: Any, kind: Any, array: Any, offset: Any, cou
     return builder.bitcast(builder.gep(data, [offset]), _vector_type(count).as_pointer())
 
 
-def _emit_zeros(context: Any, builder: Any, call: Any, values: Any) -> Any:
-    return ir.Constant(_vector_type(call.return_type.count), None)
-
-
 def _emit_load(context: Any, builder: Any, call: Any, values: Any) -> Any:
     address = _address(context, builder, call.args[0], values[0], values[1], call.return_type.count)
     return builder.load(address, align=8)
 
 
 @intrinsic
-def _zero(_: Any) -> Any:
-    return _Lanes(LANES)(), _emit_zeros
+def zeros(_: Any, lanes: Any) -> Any:
+    return _Lanes(len(lanes))(lanes), lambda *_: ir.Constant(_vector_type(len(lanes)), None)
 
 
 @intrinsic
-def _zeros(_: Any, lanes: Any) -> Any:
-    return _Lanes(len(lanes))(lanes), _emit_zeros
-
-
-@intrinsic
-def _load(_: Any, array: Any, offset: Any) -> Any:
-    return _Lanes(LANES)(array, types.int64), _emit_load
-
-
-@intrinsic
-def _load_run(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
+def load(_: Any, array: Any, offset: Any, lanes: Any) -> Any:
     return _Lanes(len(lanes))(array, types.int64, lanes), _emit_load
 
 
 @intrinsic
-def _load_first(_: Any, array: Any, offset: Any, count: Any, lanes: Any) -> Any:
-    """`count` values, then zeros. Never reads past the end of the array, which is not empty."""
+def load_first(_: Any, array: Any, offset: Any, count: Any, lanes: Any) -> Any:
+    """Load `count` values, then zeros, without reading past the end of the non-empty array."""
     size = len(lanes)
 
     def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
@@ -147,7 +136,7 @@ def _load_first(_: Any, array: Any, offset: Any, count: Any, lanes: Any) -> Any:
 
 
 @intrinsic
-def _four(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
+def four(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
     """Four numbers as lanes."""
 
     def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
@@ -157,7 +146,7 @@ def _four(_: Any, first: Any, second: Any, third: Any, fourth: Any) -> Any:
 
 
 @intrinsic
-def _store(_: Any, array: Any, offset: Any, value: Any) -> Any:
+def store(_: Any, array: Any, offset: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
         address = _address(context, builder, call.args[0], values[0], values[1], value.count)
         builder.store(values[2], address, align=8)
@@ -167,7 +156,7 @@ def _store(_: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
-def _add_to(_: Any, array: Any, offset: Any, value: Any) -> Any:
+def add_to(_: Any, array: Any, offset: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
         address = _address(context, builder, call.args[0], values[0], values[1], value.count)
         builder.store(builder.fadd(builder.load(address, align=8), values[2]), address, align=8)
@@ -177,7 +166,7 @@ def _add_to(_: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
-def _larger_size(_: Any, peak: Any, value: Any) -> Any:
+def larger_size(_: Any, peak: Any, value: Any) -> Any:
     """The larger of `peak` and |value| in each lane; NaN where `value` is."""
 
     def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
@@ -191,7 +180,7 @@ def _larger_size(_: Any, peak: Any, value: Any) -> Any:
 
 
 @intrinsic
-def _lane_sum(_: Any, value: Any) -> Any:
+def lane_sum(_: Any, value: Any) -> Any:
     def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
         total, distance = values[0], value.count
         while distance := distance // 2:
@@ -204,13 +193,12 @@ def _lane_sum(_: Any, value: Any) -> Any:
 
 
 def _define(operation: Any, instruction: str) -> None:
-    @infer_global(operation)
-    class _Typing(AbstractTemplate):
-        def generic(self, arguments: Any, keywords: Any) -> Any:
-            left, right = arguments
-            if isinstance(left, _Lanes) and right in (left, types.float64):
-                return signature(left, left, right)
-            return None
+    """Teach numba an arithmetic operation on lanes, given LLVM's instruction for it."""
+
+    def result_type(left: Any, right: Any) -> Any:
+        return left if isinstance(left, _Lanes) and right in (left, types.float64) else None
+
+    type_callable(operation)(lambda context: result_type)
 
     def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
         left, right = values
@@ -228,14 +216,32 @@ for _operation in (operator.sub, operator.isub):
     _define(_operation, "fsub")
 _define(operator.mul, "fmul")
 
-# Kernels call these without the typing context that their definitions take.
-zero: Any = _zero
-zeros: Any = _zeros
-load: Any = _load
-load_run: Any = _load_run
-load_first: Any = _load_first
-four: Any = _four
-store: Any = _store
-add_to: Any = _add_to
-larger_size: Any = _larger_size
-lane_sum: Any = _lane_sum
+
+# Results stay normal floats between these exponents; lower ones give 0.
+_LOWEST, _HIGHEST = -708.0, 709.0
+# log 2 as a short part, whose multiples are exact, and the rest.
+_LOG2_SHORT, _LOG2_REST = 0.6931471803691238, 1.9082149292705877e-10
+# Adding this rounds to a whole number k, and leaves the exponent bits of 2^k lowest in the sum.
+_ROUNDER = 1.5 * 2.0**52 + 1023
+# The Taylor series' terms, highest first. The first one left out is under 5e-18 for |r| ≤ ½ log 2.
+_SERIES = np.array([1 / math.factorial(power) for power in range(13, -1, -1)])
+
+
+@kernel("values")
+def exponentiate(values: Floats) -> None:
+    """Replace each x by exp(min(x, 709)), to two units in the last place.
+
+    It computes 2^k·exp(r), where x = k·log 2 + r, in a loop that the compiler vectorises. On
+    processors without AVX-512, numpy's exp takes several times as long.
+    """
+    for i in range(len(values)):
+        given = values[i]
+        x = _HIGHEST if given > _HIGHEST else given
+        rounded = x * (1 / math.log(2)) + _ROUNDER
+        k = rounded - _ROUNDER
+        r = x - k * _LOG2_SHORT - k * _LOG2_REST
+        series = 0.0
+        for term in range(len(_SERIES)):
+            series = series * r + _SERIES[term]
+        power = np.int64(np.float64(rounded).view(np.int64) << 52).view(np.float64)
+        values[i] = 0.0 if given < _LOWEST else series * power

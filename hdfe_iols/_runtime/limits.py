@@ -32,7 +32,7 @@ _OPENMP_AT_IMPORT = os.environ.get("OMP_NUM_THREADS", "")
 
 
 def available_cores() -> int:
-    """The least that the affinity mask, a CPU quota, a scheduler or OMP_NUM_THREADS allows."""
+    """The cores allowed by the affinity mask, a CPU quota, a scheduler and OMP_NUM_THREADS."""
     if hasattr(os, "sched_getaffinity"):
         cores = len(os.sched_getaffinity(0))
     else:
@@ -43,7 +43,7 @@ def available_cores() -> int:
 
 
 def available_bytes() -> int:
-    """The least that the machine, a control group, Slurm or `ulimit -v` leaves to be taken."""
+    """The memory still free under the limits of the machine, control groups, Slurm and ulimit."""
     import psutil
 
     process = psutil.Process()
@@ -69,7 +69,7 @@ def _openmp_threads() -> str:
 
 
 def _slurm_bytes() -> int | None:
-    """Slurm states memory in MiB, and need not enforce it through a control group."""
+    """The memory that Slurm granted, which it need not enforce through a control group."""
     mebibytes = _positive(os.environ.get("SLURM_MEM_PER_NODE", ""))
     for_each_core = _positive(os.environ.get("SLURM_MEM_PER_CPU", ""))
     if mebibytes is None and for_each_core is not None:
@@ -80,7 +80,7 @@ def _slurm_bytes() -> int | None:
 
 @functools.cache  # Every fit asks, and a small one takes only milliseconds.
 def _cpu_quota() -> int | None:
-    """In cores, rounded up: the processor time allowed in a period, over the period."""
+    """The control groups' CPU quota in cores: the time allowed in a period, over the period."""
     quotas = []
     for folder in _control_groups("cpu"):
         allowed, _, period = _read(folder / "cpu.max").partition(" ")
@@ -123,6 +123,6 @@ def _read(path: Path) -> str:
 
 
 def _positive(text: str) -> int | None:
-    """None for anything else, such as "max", "-1" or "", all of which mean no limit."""
+    """The positive integer in `text`, or None for "max", "-1" or "", which all mean no limit."""
     digits = text.strip()
     return int(digits) if digits.isdecimal() and int(digits) > 0 else None

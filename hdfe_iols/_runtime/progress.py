@@ -39,9 +39,9 @@ _current: ContextVar[_Bar | None] = ContextVar("progress", default=None)
 
 @contextmanager
 def progress(label: str, total: int | None, enabled: bool) -> Iterator[Callable[[], None]]:
-    """Yields a function to call after each unit of work.
+    """Show a bar, and yield the function to call after each unit of work.
 
-    Inside another bar, this one takes its place only if that has no total.
+    Only one bar shows at a time: an inner one with a total replaces an outer one without.
     """
     outer = _current.get()
     if outer is not None and (outer.total is not None or total is None):
@@ -61,7 +61,7 @@ def progress(label: str, total: int | None, enabled: bool) -> Iterator[Callable[
 
 
 def heartbeat() -> None:
-    """Work is going on. A bar without a total counts it; any other only keeps its clock."""
+    """Report a step of inner work. A bar without a total counts it; others update their clock."""
     if (bar := _current.get()) is not None:
         bar.advance(int(bar.total is None))
 

@@ -10,15 +10,16 @@ import hdfe_iols as hi
 from hdfe_iols import _demean
 from hdfe_iols._effects import effects as demeaner
 from hdfe_iols._effects import gradients as solver
+from hdfe_iols._effects import passes
 from hdfe_iols._runtime import lanes
-from hdfe_iols._runtime.exponential import exponentiate
 from hdfe_iols._runtime.jit import kernel
 from hdfe_iols._runtime.lanes import (
     add_to,
+    exponentiate,
     lane_sum,
     larger_size,
+    load,
     load_first,
-    load_run,
     store,
     zeros,
 )
@@ -92,8 +93,8 @@ def test_a_second_call_reuses_the_set_up(data, monkeypatch):
         raise AssertionError("set up again")
 
     monkeypatch.setattr(_demean, "arrange_levels", fail)
-    monkeypatch.setattr(_demean, "weigh_design", fail)
-    monkeypatch.setattr(demeaner, "ExactFactor", fail)
+    monkeypatch.setattr(passes, "_weight_sums", fail)
+    monkeypatch.setattr(solver, "ExactFactor", fail)
     assert_array_equal(own.m2("x"), first)
 
 
@@ -133,7 +134,7 @@ def test_it_raises_when_it_does_not_converge(data, monkeypatch):
 
 @kernel("out")
 def _lane_arithmetic(a, b, count, size, out):
-    left, right = load_run(a, 0, size), load_first(b, len(b) - count, count, size)
+    left, right = load(a, 0, size), load_first(b, len(b) - count, count, size)
     store(out, 0, left * right + left * 2.0 - right)
     store(out, len(a), larger_size(left, right))
     add_to(out, len(a), left - zeros(size))

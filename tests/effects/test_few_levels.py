@@ -1,19 +1,21 @@
-"""Work on part of a large graph: cells, the factor of a few levels, local steps and suspects."""
+"""Work on part of a large graph: the factor of a few levels, local steps and suspects."""
 
 import itertools
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from panels import assert_same
+from scipy import sparse
+from scipy.sparse import linalg
 
 import hdfe_iols as hi
 from benchmarks.designs import DESIGNS
 from benchmarks.graphs import graph
 from hdfe_iols._data.block import Block, group_starts
-from hdfe_iols._effects import cells
+from hdfe_iols._effects import factors, gradients
+from hdfe_iols._effects import graph as links
 from hdfe_iols._effects.factors import find_visits, local_factor
 from hdfe_iols._effects.passes import NONE, RowWeights, times_schur, weigh_design
 from hdfe_iols._estimate import search as local
@@ -53,12 +55,6 @@ def schur(weighted):
     return weighted.blocks.sum(times_schur, weighted.weights, in_lanes(np.eye(LEVELS)))
 
 
-def test_cells_have_the_same_schur_complement(weighted):
-    merged = cells.in_cells(weighted)
-    assert merged.blocks.sum(len) < weighted.blocks.sum(len) / 2
-    assert_allclose(schur(merged), schur(weighted), atol=1e-12)
-
-
 def test_the_local_factor_solves_its_block(weighted):
     levels = np.array([0, 1, 3, 7, 12, 13, 20])
     factor = local_factor(weighted, find_visits(weighted.blocks, levels, LEVELS), 500)
@@ -72,12 +68,45 @@ def test_levels_with_too_many_links_get_no_factor(weighted):
     assert local_factor(weighted, visits._replace(pairs=10**9), 500) is None
 
 
-def test_groups_that_never_move_keep_their_rows(weighted):
-    def stayers(block):
-        return replace(block, codes=block.by_row(block.codes[block.starts[:-1]]))
+def random_incidence(edges, nodes):
+    ends = np.random.default_rng(0).integers(nodes, size=2 * edges)
+    entries = np.tile([-1.0, 1.0], edges), (np.repeat(np.arange(edges), 2), ends)
+    return sparse.csr_array(entries, (edges, nodes))
 
-    still = replace(weighted, blocks=weighted.blocks.map(stayers))
-    assert_allclose(schur(cells.in_cells(still)), schur(still), atol=1e-12)
+
+def test_a_factor_too_large_for_the_memory_is_never_begun(monkeypatch):
+    """The matrix fits in 20 MB many times over, but a random graph's factor fills in."""
+    incidence = random_incidence(12_000, 3_000)
+    matrix = (incidence.T @ incidence + sparse.eye_array(3_000)).tocsc()
+    monkeypatch.setattr(factors, "available_bytes", lambda: 20_000_000)
+    monkeypatch.setattr(linalg, "splu", lambda *_, **__: pytest.fail("It was begun."))
+    assert factors.sparse_factor(matrix, np.inf) is None
+
+
+def test_a_fit_goes_on_by_sweeps_where_a_factor_runs_out_of_memory(monkeypatch):
+    data, formula, _ = DESIGNS["workers"](60_000)
+    expected, attempts = hi.fepois(formula, data), []
+
+    def exhausted(*_, **__):
+        attempts.append(1)
+        raise MemoryError
+
+    monkeypatch.setattr(gradients, "_LAST_RESORTS", {2})
+    monkeypatch.setattr(factors, "_ENTRIES_FOR_A_ROW", np.inf)
+    monkeypatch.setattr(factors, "_WORK_FOR_A_ROW", np.inf)
+    assert_same(hi.fepois(formula, data), expected, 1e-7)
+    monkeypatch.setattr(linalg, "splu", exhausted)
+    assert_same(hi.fepois(formula, data), expected, 1e-7)
+    assert attempts
+
+
+@pytest.mark.parametrize("most_work", [0, np.inf])
+def test_the_components_indexes_are_removed_with_or_without_a_factor(most_work, monkeypatch):
+    incidence, indexes = random_incidence(400, 150), np.random.default_rng(1).normal(size=(400, 2))
+    dense = incidence.toarray()
+    expected = indexes - dense @ np.linalg.lstsq(dense, indexes, rcond=None)[0]
+    monkeypatch.setattr(links, "_MOST_WORK", most_work)
+    assert_allclose(links.not_spanned(indexes, incidence), expected, atol=1e-10)
 
 
 @pytest.mark.parametrize("estimator", [hi.feiols, hi.fepois])

@@ -10,8 +10,8 @@ import hdfe_iols as hi
 from benchmarks.designs import DESIGNS
 from benchmarks.graphs import KINDS, graph
 from hdfe_iols._effects import effects as demeaner
-from hdfe_iols._effects.cholesky import Edges, approximate_cholesky, merged
 from hdfe_iols._effects.gradients import ConjugateGradients
+from hdfe_iols._effects.preconditioner import Edges, approximate_cholesky, merged
 from hdfe_iols._runtime.lanes import in_lanes
 
 ROWS = 200_000

@@ -1,5 +1,6 @@
 """A kernel is reused only while all that it was compiled from is unchanged."""
 
+import errno
 import importlib
 import os
 import subprocess
@@ -13,7 +14,6 @@ from panels import panel
 
 import hdfe_iols as hi
 from hdfe_iols._runtime import jit, lanes
-from hdfe_iols._runtime import jit as kernel_cache
 
 SOURCES = {
     "toy_settings": "import numpy as np\nSHIFT = 1\nSTEPS = np.array([10, 20])\n",
@@ -61,7 +61,7 @@ def import_afresh():
     """The kernel as a new session would find it."""
     for name in SOURCES:
         sys.modules.pop(name, None)
-    kernel_cache._source_digest.cache_clear()
+    jit._source_digest.cache_clear()
     return importlib.import_module("toy").run
 
 
@@ -105,12 +105,12 @@ def test_a_change_of_the_compilers_options_recompiles(folder, monkeypatch):
 
 def test_kernels_that_use_lanes_are_keyed_on_them():
     def uses_lanes(values):
-        return lanes.lane_sum(lanes.load(values, 0))
+        return lanes.lane_sum(lanes.load(values, 0, lanes.FOUR))
 
-    assert lanes.__name__ in dict(kernel_cache.ingredients(uses_lanes))
+    assert lanes.__name__ in dict(jit.ingredients(uses_lanes))
 
 
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+@pytest.mark.parametrize("suffix", ["nbi", "nbc", "sum"])
 @pytest.mark.parametrize("damage", ["emptied", "cut", "overwritten"])
 def test_a_damaged_cache_is_replaced(folder, suffix, damage):
     import_afresh()(3)
@@ -126,6 +126,31 @@ def test_a_damaged_cache_is_replaced(folder, suffix, damage):
     path.write_bytes(damaged[damage])
     assert result_and_whether_compiled(import_afresh()) == (AT_THREE, True)
     assert result_and_whether_compiled(import_afresh()) == (AT_THREE, False)
+
+
+def test_an_edit_elsewhere_recompiles_nothing(folder):
+    import_afresh()(3)
+    edit(folder, "toy_settings", "SHIFT = 1", "UNUSED = 2\nSHIFT = 1")
+    assert result_and_whether_compiled(import_afresh()) == (AT_THREE, False)
+
+
+def test_outdated_files_are_removed(folder):
+    import_afresh()(3)
+    before = set(folder.glob("__pycache__/*"))
+    edit(folder, "toy_inner", "100", "200")
+    import_afresh()(3)
+    after = set(folder.glob("__pycache__/*"))
+    assert len(after) == len(before) > 0 and not after & before
+
+
+def test_a_full_disk_costs_only_a_compilation(folder, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patched:
+        patched.setattr(os, "replace", full)
+        assert import_afresh()(3) == AT_THREE
+    assert result_and_whether_compiled(import_afresh()) == (AT_THREE, True)
 
 
 def run_python(program, folder, **variables):

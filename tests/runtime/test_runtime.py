@@ -7,6 +7,7 @@ import pickle
 import signal
 import subprocess
 import sys
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -14,7 +15,7 @@ from numpy.testing import assert_array_equal
 from panels import panel
 
 import hdfe_iols as hi
-from hdfe_iols._runtime import progress
+from hdfe_iols._runtime import blocks, progress
 
 FORMULA = "y ~ x1 + log(w) | firm + year"
 
@@ -27,6 +28,32 @@ def test_fits_from_several_threads():
     with ThreadPoolExecutor(4) as pool:
         for seed, fit in enumerate(pool.map(fit_one, range(4))):
             assert_array_equal(fit.tidy(), fit_one(seed).tidy())
+
+
+def test_passes_run_after_the_main_thread_has_ended():
+    program = """if True:
+        import threading
+        from hdfe_iols._runtime.blocks import in_parallel, using_threads
+        def late():
+            threading.main_thread().join()
+            with using_threads(3):
+                print(in_parallel(abs, [-1, -2, -3]))
+        threading.Thread(target=late).start()
+    """
+    done = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
+    assert done.stdout == "[1, 2, 3]\n", done.stderr
+
+
+def test_each_item_is_done_once_where_no_thread_can_be_started(monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(blocks, "_shared", blocks._Shared())
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    done = []
+    with blocks.using_threads(3):
+        blocks.in_parallel(done.append, range(5))
+    assert done == [0, 1, 2, 3, 4]
 
 
 @pytest.mark.filterwarnings("ignore:.*multi-threaded")
