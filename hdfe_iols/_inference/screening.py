@@ -1,356 +1,399 @@
-"""The figures that decide the warnings, from the pass that the covariance needs anyway.
+"""Cheap estimates that decide the warnings, from the pass that the covariance needs anyway.
 
 They are the bias, what leverage would add to each variance, and the variances under clustering on
-each dimension. All are of first order, with a diagonal in place of D'HD (see `pulls.py`).
+each dimension. A diagonal stands in for D'HD throughout, as `_effects/pulls.py` explains.
 
-Leverage adds Σ_g s_g·ℓ_g'(h∘u) for the effects, where u is the cluster's pull on them, and
-Σ_g s_g²·p_g for the regressors, where p_g is the cluster's share of Σhℓ².
-
-Figures for single coefficients, found only once the screening has raised a doubt about them.
-
-`influence` is columns × coefficients, and takes the partialled columns T to those coefficients' ℓ.
+A cluster has the score s = ℓ'r. Its leave-out score is about s̃ = (s + ℓ'(h∘u))/(1 − p), where u is
+its leave-out pull on the effects and p is its share of Σhℓ². Then Σss̃ is about the variance under
+CRV2 or HC2, and Σs̃² about that under CRV3 or HC3. They can raise a doubt, but are not fit to quote.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from operator import itemgetter
 from typing import NamedTuple
 
 import numpy as np
 
 from hdfe_iols._data.block import Block
-from hdfe_iols._effects.graph import nested_dimensions
+from hdfe_iols._effects import pulls
+from hdfe_iols._effects.effects import Effects
 from hdfe_iols._effects.inverse import Rows
 from hdfe_iols._effects.passes import RowWeights
+from hdfe_iols._effects.pulls import LEAST_REMAINDER, Clusters, Diagonal
 from hdfe_iols._estimate.family import Family, PrimaryFE
 from hdfe_iols._formula import Dimension
-from hdfe_iols._inference import sums
-from hdfe_iols._inference.bias import (
-    Diagonal,
-    RowUnits,
-    group_diagonal,
-    group_pulls,
-    has_bias,
-    row_units,
-    rows_of,
-    sum_over_dimensions,
-    units_are_groups,
-)
-from hdfe_iols._inference.scores import OuterProducts, Scores, partialled
+from hdfe_iols._inference import bias
+from hdfe_iols._inference.scores import OuterProducts, Scores, partialled, row_scores
 from hdfe_iols._inference.spec import Spec
-from hdfe_iols._inference.sums import cluster_totals, group_keys, groups_suffice
-from hdfe_iols._runtime.arrays import Floats, Ints
-from hdfe_iols._runtime.blocks import KeyedRows
+from hdfe_iols._runtime.arrays import Floats, Indices, Ints
+from hdfe_iols._runtime.blocks import Blocks, KeyedRows
+from hdfe_iols._runtime.jit import kernel
+from hdfe_iols._runtime.lanes import Length, add_to, lanes_for, load_first, padded, zeros
 
-# A row's leverage is summed over the dimensions, which can overstate it; no row counts for more.
+# A row's leverage is summed over the dimensions, which can overstate it, so it is capped at this.
 _MOST_LEVERAGE = 0.9
+# Up to this many columns, forming ℓ for every row costs next to nothing. It is also formed without
+# fixed effects, where the columns are correlated with the intercept.
+_FEW_COLUMNS = 16
 
 
 class Screening(NamedTuple):
-    """Vectors have an entry for each coefficient shown, and no small-sample factor."""
+    """The estimates, with an entry for each coefficient shown and no small-sample factor."""
 
-    scores: Scores  # Holding the sums of the covariance itself.
-    bias: Floats
-    leverage: Floats  # What it adds to the variance under HC1, or CRV1 summed over the ways.
-    by_dimension: dict[Dimension, Floats]  # The variance under clustering on it, for the default.
+    scores: Scores  # The fit's, now holding the sums that its covariance needs.
+    bias: Floats  # Zero once the fit is debiased.
+    leverage: Floats  # 2 × shown: Σss̃ − Σs² and Σs̃² − Σs², summed over the ways of clustering.
+    by_dimension: dict[Dimension, Floats]  # The variances under each clustering that was tried.
     resid_size: float  # Σ|r|.
-    outcome_size: float  # Of the terms that cancel in Σr.
-    diagonal: Diagonal | None  # If units are groups and there are other dimensions.
+    outcome_size: float  # The size of the terms that cancel in Σr.
 
 
-class _Variances(NamedTuple):
-    """Sums over clusters or rows."""
+class _Influence(NamedTuple):
+    """How a pass gets from the columns that it sums, C = T·rotation, to ℓ.
 
-    products: OuterProducts  # Σ ss', for the coefficients as estimated.
-    variance: Floats  # Σ s², for the coefficients shown.
-    leverage: Floats  # What leverage adds to it.
+    A cluster's ΣhC² times `shares` stands in for its share p. That is exact if C = ℓ, or if the
+    columns are uncorrelated.
+    """
 
-
-@dataclass(frozen=True)
-class _Influence:
-    """From the partialled columns T to ℓ."""
-
-    bread: Floats  # Columns × coefficients.
+    fe_coef: Floats  # Levels × columns: the effects that give the partialled columns T.
+    rotation: Floats | None  # None if C = T, which spares a product for every row.
+    bread: Floats  # Columns × coefficients: ℓ = C·bread.
     averaging: Floats | None  # Shown × coefficients, if those shown are averages.
     totals: Floats  # By coefficient shown: Σhℓ².
-    # Columns × shown: a cluster's ΣhT² times this stands in for its share of Σhℓ². It is exact
-    # for uncorrelated columns, and spares a product with the bread for every row.
-    shares: Floats
+    shares: Floats  # Columns × shown.
+
+    def columns(self, block: Block, weights: RowWeights) -> Floats:
+        columns = partialled(block, weights, self.fe_coef)
+        return columns if self.rotation is None else columns @ self.rotation
 
     def shown(self, by_coefficient: Floats) -> Floats:
         return by_coefficient if self.averaging is None else by_coefficient @ self.averaging.T
 
 
-@dataclass(frozen=True)
-class _Plan:
+class _Plan(NamedTuple):
     """What the pass over the blocks is to sum."""
 
-    influence: _Influence
-    fe_coef: Floats
-    per_level: Floats  # 1 / Σh.
-    diagonal: Diagonal | None
-    row_units: RowUnits | None  # If there is a bias, and units are rows.
     family: Family
-    has_group_bias: bool  # There is a bias, and units are groups.
+    per_level: Floats  # 1/Σh.
+    diagonal: Diagonal
+    copies: bool  # The weights count copies of a row.
     estimates_groups: bool
-    counts_copies: bool
-    clusters_are_groups: bool
-    keeps_groups: bool  # Their sums are to be added up by cluster.
-    clusters_are_rows: bool
-    tries_dimensions: bool
+    group_bias: bool  # The bias is wanted, and units are groups.
+    row_bias: tuple[Floats, int] | None  # Or units are rows: the arguments of `bias.row_pulls`.
+    by_row: bool  # Rows are the clusters.
+    by_group: bool  # Groups are clusters.
+    keeps_groups: bool  # Groups lie within clusters, by which their sums are added up afterwards.
+    by_level: bool  # Each dimension is tried as a clustering.
+
+
+# Σss' for the coefficients as estimated; then Σs², Σss̃ and Σs̃² (3 × shown).
+_Variances = tuple[OuterProducts, Floats]
 
 
 class _Sums(NamedTuple):
-    """Of the pass. What the plan leaves out is 0."""
+    """The result of the pass. What the plan leaves out is zero."""
 
     resid_size: float
     outcome_size: float
-    bias: Floats  # By column: ΣTh(u + s·v/2).
-    by_group: _Variances
+    bias: Floats  # By column: ΣC(hu + h′v/2).
     by_row: _Variances
-    by_level: Floats  # Levels × columns: ΣrT.
+    by_group: _Variances
+    by_level: Floats  # Levels × columns: ΣrC.
 
 
-def screen(fit: Scores, spec: Spec, tries_bias: bool) -> Screening:
-    """The figures for each coefficient that the fit shows."""
-    sample, weighted = fit.sample, fit.weighted
-    influence, rows = _influence(fit, fit.averaging), rows_of(fit, always_centred=True)
+def screen(fit: Scores, spec: Spec) -> Screening:
+    """Screen a fit under the covariance `spec`. Other clusterings are tried if it is a default."""
+    sample, weighted, primary = fit.sample, fit.weighted, fit.sample.primary_fe
+    influence, rows = _influence(fit, spec), bias.rows_of(fit, always_centred=True)
     ways = spec.clusters if spec.kind == "CRV1" else ()
-    in_blocks = [way for way in ways if sample.primary_fe and way.same_as(sample.primary_fe)]
-    keys = {way: sample.backend.keys(sample, way) for way in ways if way not in in_blocks}
-    nested = {way: nested_dimensions(sample, way, own) for way, own in keys.items()}
-    of_groups = [way for way, own in keys.items() if groups_suffice(fit, own, nested[way])]
-    tries_bias, by_groups = tries_bias and has_bias(fit), units_are_groups(fit)
-    diagonal = None
-    if by_groups and fit.estimated_fe and (tries_bias or ways):
-        diagonal = group_diagonal(rows, weighted.level_weight, is_sparse=False)
-    plan = _Plan(
-        influence=influence,
-        fe_coef=fit.fe_coef,
-        per_level=1 / weighted.level_weight,
-        diagonal=diagonal,
-        row_units=row_units(fit) if tries_bias and not by_groups else None,
-        family=fit.family,
-        has_group_bias=tries_bias and by_groups,
-        estimates_groups=fit.primary is PrimaryFE.ESTIMATED,
-        counts_copies=sample.inputs.counts_copies,
-        clusters_are_groups=bool(in_blocks),
-        keeps_groups=bool(of_groups),
-        clusters_are_rows=spec.kind == "hetero",
-        tries_dimensions=spec.is_default and bool(sample.levels),
-    )
-    by_block = weighted.blocks.map(_block_sums, weighted.weights, rows, plan)
+    as_groups = [way for way in ways if primary and way.same_as(primary)]
+    keys = {way: sample.backend.keys(sample, way) for way in ways if way not in as_groups}
+    nested = {way: Effects.of(sample).nested(way, own) for way, own in keys.items()}
+    of_groups = [way for way, own in keys.items() if _groups_suffice(fit, own, nested[way])]
+    plan = _plan(fit, spec, rows, bool(as_groups), bool(of_groups))
+    by_block = weighted.blocks.map(_block_sums, weighted.weights, rows, influence, plan)
     total = by_block.sum(itemgetter(0))
 
-    found: dict[Dimension | None, _Variances] = dict.fromkeys(in_blocks, total.by_group)
-    if plan.clusters_are_rows:
+    found: dict[Dimension | None, _Variances] = dict.fromkeys(as_groups, total.by_group)
+    if plan.by_row:
         found[None] = total.by_row
-    per_level = plan.per_level if diagonal is None else diagonal.inverse
     for way, own in keys.items():
         if way in of_groups:
             parts = weighted.blocks.sum_by_key(_keyed_groups, own, by_block)
         else:
-            parts = cluster_totals(fit, own, nested[way], per_level)
-        found[way] = parts.sum(_part_variances, influence)
-    none = np.zeros(len(influence.totals))
+            parts = _cluster_sums(fit, rows, own, nested[way], plan.diagonal, influence)
+        found[way] = parts.map(itemgetter(1)).sum(_cluster_variances, influence)
+    variances = sum((own for _, own in found.values()), np.zeros((3, len(influence.totals))))
+
+    by_dimension = {}
+    if plan.by_level and primary:
+        by_level = fit.by_dimension(influence.shown(total.by_level @ influence.bread) ** 2)
+        by_dimension = {primary: total.by_group[1][0]}
+        by_dimension |= {dimension: own.sum(axis=0) for dimension, own in by_level.items()}
     return Screening(
-        scores=replace(
-            fit, products={way: own.products for way, own in found.items()}, nested=nested
-        ),
-        bias=-influence.shown(total.bias @ influence.bread),
-        leverage=sum((own.leverage for own in found.values()), none),
-        by_dimension=_by_dimension(fit, spec, total, influence) if plan.tries_dimensions else {},
-        resid_size=total.resid_size,
-        outcome_size=total.outcome_size,
-        diagonal=diagonal,
+        replace(fit, products={way: own for way, (own, _) in found.items()}, nested=nested),
+        -influence.shown(total.bias @ influence.bread),
+        variances[1:] - variances[0],
+        {d: own for d, own in by_dimension.items() if d not in spec.clusters},
+        total.resid_size,
+        total.outcome_size,
     )
 
 
-def _influence(fit: Scores, averaging: Floats | None) -> _Influence:
-    bread = fit.bread
-    shown = bread if averaging is None else bread @ averaging.T
-    totals = np.einsum("jk,jk->k", shown, fit.gram @ shown)
-    squares = (shown / np.abs(shown).max(axis=0)) ** 2
-    return _Influence(bread, averaging, totals, squares / (fit.gram.diagonal() @ squares))
-
-
-def _by_dimension(
-    fit: Scores, spec: Spec, total: _Sums, influence: _Influence
-) -> dict[Dimension, Floats]:
-    sample = fit.sample
-    assert sample.primary_fe is not None
-    variances = {sample.primary_fe: total.by_group.variance}
-    scores = influence.shown(total.by_level @ influence.bread)
-    for dimension, own in fit.by_dimension(scores).items():
-        variances[dimension] = _column_products(own, own)
-    return {d: v for d, v in variances.items() if d not in spec.clusters}
-
-
-def _block_sums(block: Block, weights: RowWeights, rows: Rows, plan: _Plan) -> tuple[_Sums, Floats]:
-    """The block's sums, and those of each group if the plan keeps them."""
-    h, r = rows.curvature, rows.resid
-    width = len(plan.influence.bread)
-    nothing = _Variances(OuterProducts(np.zeros(()), 0), np.zeros(()), np.zeros(()))
-    sizes = float(np.abs(r).sum()), plan.family.score_size(block, h)
-    total = _Sums(*sizes, np.zeros(width), nothing, nothing, np.zeros((0, width)))
-    needs_pulls = plan.clusters_are_groups or plan.keeps_groups
-    needs_groups = needs_pulls or plan.tries_dimensions
-    kept: Floats = np.empty(0)
-    if not (needs_groups or plan.clusters_are_rows or plan.has_group_bias or plan.row_units):
-        return total, kept
-    columns = partialled(block, weights, plan.fe_coef)
-
-    u = v = np.zeros(len(block))
-    if plan.diagonal is not None:
-        u, v = group_pulls(rows, plan.diagonal)
-    elif needs_pulls and len(plan.per_level):
-        u, _ = group_pulls(rows, Diagonal(plan.per_level, plan.per_level))
-    if plan.has_group_bias:
-        total = total._replace(
-            bias=(h * (u + plan.family.curvature_growth(block, h, r) / 2 * v)) @ columns
-        )
-    elif plan.row_units is not None:
-        total = total._replace(bias=(h * plan.row_units.pulls(block, rows)) @ columns)
-
-    if needs_groups:
-        by_group = sums.by_group(block.starts, columns, r, h, u)
-        if plan.keeps_groups:
-            kept = by_group.reshape(len(by_group), -1)
-        if plan.clusters_are_groups or plan.tries_dimensions:
-            total = total._replace(by_group=_cluster_variances(by_group, plan.influence))
-    if plan.clusters_are_rows:
-        total = total._replace(by_row=_row_variances(block, rows, columns, plan))
-    if plan.tries_dimensions:
-        total = total._replace(by_level=sums.by_level(rows.codes, columns, r, len(plan.per_level)))
-    return total, kept
-
-
-def _keyed_groups(block: Block, keys: Ints, of_block: tuple[_Sums, Floats]) -> KeyedRows:
-    return group_keys(block, keys), of_block[1]
-
-
-def _cluster_variances(by_cluster: Floats, influence: _Influence) -> _Variances:
-    """From each cluster's ΣrT, ΣhuT and ΣhT²: clusters × 3 × columns."""
-    scores = by_cluster[:, 0] @ influence.bread
-    shown = influence.shown(scores)
-    added = influence.shown(by_cluster[:, 1] @ influence.bread)
-    added += shown * (by_cluster[:, 2] @ influence.shares)
-    products = OuterProducts(scores.T @ scores, len(scores))
-    return _Variances(products, _column_products(shown, shown), _column_products(shown, added))
-
-
-def _row_variances(block: Block, rows: Rows, columns: Floats, plan: _Plan) -> _Variances:
-    """A row with leverage p counts 1/(1 − p) times, which is HC2."""
-    h, r, influence = rows.curvature, rows.resid, plan.influence
-    per_resid = sum_over_dimensions(rows.codes, plan.per_level)
-    if plan.estimates_groups:
-        per_resid += block.by_row(1 / block.by_group(h))
-    if plan.counts_copies:
-        h, r = h / block.weights, r / np.sqrt(block.weights)
-    leverage = np.minimum(h * per_resid, _MOST_LEVERAGE)
-    scores = columns @ influence.bread
-    variance, added = sums.row_variances(
-        influence.shown(scores), r, h, leverage / (1 - leverage), 1 / influence.totals
-    )
-    scores *= r[:, None]
-    return _Variances(OuterProducts(scores.T @ scores, len(scores)), variance, added)
-
-
-def _part_variances(part: KeyedRows, influence: _Influence) -> _Variances:
-    return _cluster_variances(part[1].reshape(len(part[1]), 3, -1), influence)
-
-
-def _column_products(left: Floats, right: Floats) -> Floats:
-    return np.einsum("ik,ik->k", left, right)
-
-
-def effective_rows(fit: Scores, influence: Floats, diagonal: Diagonal | None) -> Floats:
-    """Σhℓ² / Σhℓ²v, where v is the variance of a row's estimated effects.
-
-    With n rows of unit variance in each level of one dimension, it is n.
-    """
-    weighted, rows = fit.weighted, rows_of(fit, always_centred=True)
-    copies = fit.sample.inputs.counts_copies
-    if units_are_groups(fit):
-        diagonal = diagonal or group_diagonal(rows, weighted.level_weight, is_sparse=False)
-        variances = rows.map(_group_variances, diagonal)
-    else:
-        squares = weighted.blocks.sum(_level_squares, rows, len(weighted.level_weight), copies)
-        variances = weighted.blocks.map(
-            _row_variances_follow_up, rows, squares / weighted.level_weight**2, copies
-        )
-    total, with_variance = weighted.blocks.sum(
-        _weighted_squares, weighted.weights, fit.fe_coef, influence, variances
-    )
-    return np.divide(total, with_variance, out=np.full(len(total), np.inf), where=with_variance > 0)
-
-
-def chance_df(fit: Scores, influence: Floats) -> dict[Dimension, Floats]:
+def chance_df(fit: Scores, bread: Floats) -> dict[Dimension, Floats]:
     """For each dimension, the degrees of freedom ν of the variances clustered on it.
 
-    If rows are independent, such a variance over the robust one is about χ²(ν)/ν. With q
-    a level's Σs², the cross-products that clustering adds have variance 2(Σq² − Σs⁴).
+    If rows are independent, such a variance over the robust one is about χ²(ν)/ν. With q a level's
+    Σs², the cross-products that clustering adds have the variance 2(Σq² − Σs⁴). The coefficients
+    are those with ℓ = T·bread. This takes a pass of its own.
     """
     total, fourth, by_group, by_level = fit.weighted.blocks.sum(
-        _score_moments, *fit.arguments, influence, len(fit.weighted.level_weight)
+        _score_moments, *fit.arguments, bread, len(fit.weighted.level_weight)
     )
     assert fit.sample.primary_fe is not None
     squares = {fit.sample.primary_fe: by_group}
-    for dimension, own in fit.by_dimension(by_level).items():
-        squares[dimension] = (own**2).sum(axis=0)
+    squares |= {d: own.sum(axis=0) for d, own in fit.by_dimension(by_level**2).items()}
     return {
         dimension: np.divide(total**2, own - fourth, out=np.ones(len(total)), where=own > fourth)
         for dimension, own in squares.items()
     }
 
 
-def _group_variances(rows: Rows, diagonal: Diagonal) -> Floats:
-    return group_pulls(rows, diagonal)[1]
+def _influence(fit: Scores, spec: Spec) -> _Influence:
+    bread, gram, rotation = fit.bread, fit.gram, None
+    if spec.kind == "CRV1" and (len(gram) <= _FEW_COLUMNS or not fit.sample.levels):
+        rotation, bread, gram = bread, np.eye(bread.shape[1]), bread.T @ gram @ bread
+    shown = fit.shown(bread.T).T
+    squares = (shown / np.abs(shown).max(axis=0)) ** 2
+    totals, shares = _column_products(shown, gram @ shown), squares / (gram.diagonal() @ squares)
+    return _Influence(fit.fe_coef, rotation, bread, fit.averaging, totals, shares)
 
 
-def _squared_resid(block: Block, rows: Rows, counts_copies: bool) -> Floats:
-    return rows.resid**2 / block.weights if counts_copies else rows.resid**2
+def _plan(fit: Scores, spec: Spec, rows: Blocks[Rows], by_group: bool, keeps: bool) -> _Plan:
+    sample, per_level, has_groups = (
+        fit.sample,
+        bias.inverse_weights(fit),
+        bias.units_are_groups(fit),
+    )
+    wants_bias = bias.has_bias(fit) and not fit.solution.is_debiased
+    diagonal, row_bias = Diagonal(per_level, per_level, np.zeros(len(per_level))), None
+    if has_groups and fit.estimated_fe and (wants_bias or spec.kind == "CRV1"):
+        diagonal = pulls.group_diagonal(rows, per_level, is_sparse=False)
+    if wants_bias and not has_groups:
+        row_bias = bias.inverse_weights(fit, with_factor=True), sample.totals.groups
+    return _Plan(
+        family=fit.family,
+        per_level=per_level,
+        diagonal=diagonal,
+        copies=sample.inputs.counts_copies,
+        estimates_groups=fit.primary is PrimaryFE.ESTIMATED,
+        group_bias=wants_bias and has_groups,
+        row_bias=row_bias,
+        by_row=spec.kind == "hetero",
+        by_group=by_group,
+        keeps_groups=keeps,
+        by_level=spec.is_default and bool(sample.levels),
+    )
 
 
-def _level_squares(block: Block, rows: Rows, levels: int, counts_copies: bool) -> Floats:
-    squares = _squared_resid(block, rows, counts_copies)
-    total = np.zeros(levels)
-    for codes in rows.codes.T:
-        total += np.bincount(codes, squares, levels)
-    return total
+def _block_sums(
+    block: Block, weights: RowWeights, rows: Rows, influence: _Influence, plan: _Plan
+) -> tuple[_Sums, Floats]:
+    """The block's sums, and those of each of its groups if the plan keeps them."""
+    h, r, kept = rows.curvature, rows.resid, np.empty(0)
+    sizes = float(np.abs(r).sum()), plan.family.score_size(block, h)
+    nothing = OuterProducts(np.zeros(()), 0), np.zeros(())
+    total = _Sums(*sizes, np.zeros(len(influence.bread)), nothing, nothing, np.zeros(()))
+    needs_groups = plan.by_group or plan.keeps_groups or plan.by_level
+    if not (needs_groups or plan.group_bias or plan.row_bias or plan.by_row):
+        return total, kept
+    columns = influence.columns(block, weights)
+
+    u = v = left_out = np.zeros(len(block))
+    if plan.group_bias or plan.by_group or plan.keeps_groups:
+        u, v, left_out = pulls.group_pulls(rows, plan.diagonal)
+    if plan.group_bias:
+        shifts = u + plan.family.curvature_growth(block, h, r) / 2 * v
+        total = total._replace(bias=(h * shifts) @ columns)
+    elif plan.row_bias:
+        shifts = bias.row_pulls(block, rows, *plan.row_bias, plan.copies)
+        total = total._replace(bias=(h * shifts) @ columns)
+    if needs_groups:
+        groups = np.arange(len(block.origins), dtype=np.uint32)
+        sums = _run_sums(block.starts, groups, len(groups), columns, rows, left_out)
+        kept = sums if plan.keeps_groups else kept
+        if plan.by_level or plan.by_group:
+            total = total._replace(by_group=_cluster_variances(sums, influence))
+    if plan.by_row:
+        total = total._replace(by_row=_row_variances(block, rows, columns, influence, plan))
+    if plan.by_level:
+        columns *= r[:, None]
+        total = total._replace(by_level=Effects.level_sums(block, columns, len(plan.per_level)))
+    return total, kept
 
 
-def _row_variances_follow_up(
-    block: Block, rows: Rows, by_level: Floats, counts_copies: bool
+def _cluster_variances(sums: Floats, influence: _Influence) -> _Variances:
+    """The variances from each cluster's sums, as `_run_sums` lays them out."""
+    width = len(influence.bread)
+    by_resid, by_pull, squares = (part[:, :width] for part in np.hsplit(sums, 3))
+    scores = by_resid @ influence.bread
+    plain = influence.shown(scores)
+    adjusted = plain + influence.shown(by_pull @ influence.bread)
+    adjusted /= np.maximum(1 - squares @ influence.shares, LEAST_REMAINDER)
+    pairs = (plain, plain), (plain, adjusted), (adjusted, adjusted)
+    variances = np.array([_column_products(*pair) for pair in pairs])
+    return OuterProducts(scores.T @ scores, len(scores)), variances
+
+
+def _row_variances(
+    block: Block, rows: Rows, columns: Floats, influence: _Influence, plan: _Plan
+) -> _Variances:
+    """The variances where each row is a cluster, whose leverage on the effects is h·Σ(1/Σh)."""
+    h, r = rows.curvature, rows.resid
+    per_weight = Effects.level_values(block, plan.per_level)
+    if plan.estimates_groups:
+        per_weight += block.by_row(1 / block.by_group(h))
+    if plan.copies:
+        h, r = h / block.weights, r / np.sqrt(block.weights)
+    remainder = 1 - np.minimum(h * per_weight, _MOST_LEVERAGE)
+    scores, variances = columns @ influence.bread, np.zeros((3, len(influence.totals)))
+    _add_row_variances(influence.shown(scores), r, h, remainder, 1 / influence.totals, *variances)
+    scores *= r[:, None]
+    return OuterProducts(scores.T @ scores, len(scores)), variances
+
+
+def _groups_suffice(fit: Scores, keys: Blocks[Ints], nested: list[Dimension]) -> bool:
+    """Whether the clusters hold whole groups, two of which seldom meet in a level.
+
+    A cluster's sums are then those of its groups, each with its own pull, which saves a pass.
+    """
+    sample = fit.sample
+    if sample.primary_fe not in nested or any(d in nested for d in fit.estimated_fe):
+        return False
+    clusters = sample.blocks.sum(_count_clusters, keys) if fit.estimated_fe else 0
+    return all(clusters * sample.levels[d] > sample.totals.rows for d in fit.estimated_fe)
+
+
+def _count_clusters(block: Block, keys: Ints) -> int:
+    return len(pulls.numbered(keys[block.starts[:-1]]).keys)
+
+
+def _keyed_groups(block: Block, keys: Ints, of_block: tuple[_Sums, Floats]) -> KeyedRows:
+    return keys[block.starts[:-1]], of_block[1]
+
+
+def _cluster_sums(
+    fit: Scores,
+    rows: Blocks[Rows],
+    keys: Blocks[Ints],
+    nested: list[Dimension],
+    diagonal: Diagonal,
+    influence: _Influence,
+) -> Blocks[KeyedRows]:
+    """The sums of `_run_sums` for any clusters, from a pass of their own."""
+    effects, clusters = (
+        Effects.of(fit.sample).restricted(fit.estimated_fe),
+        keys.map(pulls.numbered),
+    )
+    # A cluster does not pull on a level that it holds whole, since those residuals sum to zero.
+    crossed = [dimension for dimension in effects.others if dimension not in nested]
+    left_out = pulls.cluster_pulls(effects, rows, clusters, crossed, diagonal)
+    holds_groups, weighted = effects.primary in nested, fit.weighted
+    pulls_groups = fit.primary is PrimaryFE.ESTIMATED and not holds_groups
+    arguments = weighted.weights, influence, rows, clusters, left_out, holds_groups, pulls_groups
+    return weighted.blocks.sum_by_key(_keyed_sums, *arguments)
+
+
+def _keyed_sums(
+    block: Block,
+    weights: RowWeights,
+    influence: _Influence,
+    rows: Rows,
+    clusters: Clusters,
+    u: Floats,
+    holds_groups: bool,
+    pulls_groups: bool,
+) -> KeyedRows:
+    if holds_groups:
+        u = u - block.by_row(block.by_group(rows.centring * u) / block.by_group(rows.centring))
+    elif pulls_groups:
+        u = u + pulls.pulls_on_groups(block, rows, clusters)
+    starts, columns = np.arange(len(u) + 1, dtype=np.uint32), influence.columns(block, weights)
+    return clusters.keys, _run_sums(starts, clusters.numbers, len(clusters.keys), columns, rows, u)
+
+
+def _run_sums(
+    starts: Indices, numbers: Indices, count: int, columns: Floats, rows: Rows, u: Floats
 ) -> Floats:
-    by_group = block.by_group(_squared_resid(block, rows, counts_copies))
-    by_group /= block.by_group(rows.curvature) ** 2
-    return sum_over_dimensions(rows.codes, by_level) + block.by_row(by_group)
+    """For each of `count` clusters, ΣrC, ΣhuC and ΣhC² side by side, each padded to whole lanes.
+
+    The run of rows from starts[g] up to starts[g + 1] belongs to the cluster numbers[g].
+    """
+    totals, lanes = np.zeros((count, 3 * padded(columns.shape[1]))), lanes_for(columns.shape[1])
+    _add_runs(starts, numbers, columns, lanes, rows.resid, rows.curvature, u, totals)
+    return totals
 
 
-def _weighted_squares(
-    block: Block, weights: RowWeights, fe_coef: Floats, influence: Floats, variances: Floats
-) -> tuple[Floats, Floats]:
-    squares = (partialled(block, weights, fe_coef) @ influence) ** 2
-    return weights.sum_weights @ squares, (weights.sum_weights * variances) @ squares
+def _column_products(left: Floats, right: Floats) -> Floats:
+    return np.einsum("ik,ik->k", left, right)
 
 
 def _score_moments(
-    block: Block,
-    weights: RowWeights,
-    weighted_resid: Floats,
-    fe_coef: Floats,
-    influence: Floats,
-    levels: int,
+    block: Block, weights: RowWeights, resid: Floats, fe_coef: Floats, bread: Floats, levels: int
 ) -> tuple[Floats, Floats, Floats, Floats]:
     """Σs² and Σs⁴; Σq² over the block's groups; and q for each level of the other dimensions."""
-    squares = partialled(block, weights, fe_coef) @ influence
-    squares *= weighted_resid[:, None]
-    squares *= squares
-    ones = np.ones(len(block))
-    groups = block.by_row(np.arange(len(block.origins), dtype=np.uint32))[:, None]
-    by_group = sums.by_level(groups, squares, ones, len(block.origins))
-    by_level = sums.by_level(block.codes, squares, ones, levels)
-    fourth = np.einsum("ik,ik->k", squares, squares)
-    return by_group.sum(axis=0), fourth, (by_group**2).sum(axis=0), by_level
+    squares = row_scores(block, weights, resid, fe_coef, bread) ** 2
+    by_group, by_level = block.by_group(squares), Effects.level_sums(block, squares, levels)
+    fourth = _column_products(squares, squares)
+    return by_group.sum(axis=0), fourth, _column_products(by_group, by_group), by_level
+
+
+@kernel("totals")
+def _add_runs(
+    starts: Indices,
+    numbers: Indices,
+    columns: Floats,
+    lanes: Length,
+    r: Floats,
+    h: Floats,
+    u: Floats,
+    totals: Floats,
+) -> None:
+    width, wide = columns.shape[1], totals.shape[1] // 3
+    for g in range(len(numbers)):
+        first = 3 * wide * np.int64(numbers[g])
+        for lane in range(0, width, len(lanes)):
+            by_resid, by_pull, squares = zeros(lanes), zeros(lanes), zeros(lanes)
+            for i in range(np.uint64(starts[g]), np.uint64(starts[g + 1])):
+                row = load_first(columns, np.int64(i) * width + lane, width - lane, lanes)
+                by_resid += row * r[i]
+                by_pull += row * (h[i] * u[i])
+                squares += row * (row * h[i])
+            add_to(totals, first + lane, by_resid)
+            add_to(totals, first + wide + lane, by_pull)
+            add_to(totals, first + 2 * wide + lane, squares)
+
+
+@kernel("plain", "mixed", "adjusted")
+def _add_row_variances(
+    influence: Floats,
+    r: Floats,
+    h: Floats,
+    remainder: Floats,
+    per_total: Floats,
+    plain: Floats,
+    mixed: Floats,
+    adjusted: Floats,
+) -> None:
+    """Add s², ss̃ and s̃² for each column ℓ of `influence`, with s̃ = s/(remainder·(1 − p))."""
+    for i in range(len(r)):
+        resid, curvature, rest = r[i], h[i], remainder[i]
+        for k in range(len(plain)):
+            value = influence[i, k]
+            factor = 1 / (rest * max(1 - curvature * value * value * per_total[k], LEAST_REMAINDER))
+            square = (resid * value) * (resid * value)
+            plain[k] += square
+            mixed[k] += square * factor
+            adjusted[k] += square * factor * factor
