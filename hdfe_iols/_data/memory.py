@@ -24,8 +24,7 @@ from hdfe_iols._data.dummies import (
 )
 from hdfe_iols._data.frame import Frame, WatchedFrame
 from hdfe_iols._data.layout import Layout, arrange_levels
-from hdfe_iols._data.prune import Status, prune, row_status
-from hdfe_iols._data.rows import ModelInputs, Rows, read_rows
+from hdfe_iols._data.rows import ModelInputs, Rows, Status, prune, read_rows, row_status
 from hdfe_iols._data.sample import (
     Sample,
     Shared,

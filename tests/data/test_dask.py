@@ -21,8 +21,15 @@ from verdict import draw
 import hdfe_iols as hi
 from benchmarks.designs import DESIGNS
 from benchmarks.graphs import graph as random_graph
-from hdfe_iols._data.dask import graph, parked, rows, shuffle
+from hdfe_iols._data.dask import backend, graph
 
+# The data is small and untidy on purpose; these tests compare Dask with memory.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::hdfe_iols.InferenceWarning",
+    "ignore:Dropped ",
+    "ignore:No prediction",
+    "ignore:The multi-way clustered",
+)
 FORMULA = "y ~ x1 + x2 | firm + year"
 
 
@@ -142,7 +149,7 @@ def test_rows_parked_on_disk_give_the_same_results(client, monkeypatch):
 @pytest.mark.skipif(os.name != "posix", reason="counts file descriptors")
 def test_parked_values_hold_no_files_open(tmp_path):
     before = psutil.Process().num_fds()
-    held = [parked.Parked(np.arange(5.0) + at, str(tmp_path)) for at in range(300)]
+    held = [graph.Parked(np.arange(5.0) + at, str(tmp_path)) for at in range(300)]
     views = [each.open() for each in held]
     assert psutil.Process().num_fds() <= before + 10
     del held
@@ -152,7 +159,7 @@ def test_parked_values_hold_no_files_open(tmp_path):
 @pytest.mark.parametrize("rows", [0, 3])
 def test_a_parked_value_can_move_and_leaves_no_file(tmp_path, rows):
     value = {"bytes": np.ones(rows, bool), "table": np.arange(2.0 * rows).reshape(rows, 2)}
-    moved = pickle.loads(pickle.dumps(parked.Parked(value, str(tmp_path))))
+    moved = pickle.loads(pickle.dumps(graph.Parked(value, str(tmp_path))))
     np.testing.assert_equal(moved.open(), value)
     del moved
     assert not list(tmp_path.iterdir())
@@ -282,8 +289,8 @@ def test_pruning_may_change_the_largest_dimension():
 
 
 def test_many_buckets_take_two_hops(monkeypatch):
-    monkeypatch.setattr(rows, "BUCKET_ROWS", 20)
-    monkeypatch.setattr(shuffle, "MOST_PIECES", 10)
+    monkeypatch.setattr(backend, "BUCKET_ROWS", 20)
+    monkeypatch.setattr(graph, "MOST_PIECES", 10)
     data = messy()
     fit, expected = both(FORMULA, data, {"CRV1": "region"}, lazy=cut(data, *range(0, 300, 30)))
     assert_allclose(fit.predict().compute(), expected.predict())

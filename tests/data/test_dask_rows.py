@@ -10,6 +10,10 @@ from panels import panel
 
 import hdfe_iols as hi
 
+# The data is small and untidy on purpose; these tests compare Dask with memory.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::hdfe_iols.InferenceWarning", "ignore:No prediction"
+)
 FORMULA = "y ~ x1 + x2 | firm + year"
 
 

@@ -9,6 +9,8 @@ from panels import assert_same, panel
 
 import hdfe_iols as hi
 
+# These small panels often have few clusters or high leverage, which is beside the point here.
+pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning")
 FORMULA = "y ~ x1 + x2 | firm + year"
 
 
@@ -211,6 +213,7 @@ def test_arrow_string_views_are_strings():
         assert_allclose(fit.predict(given), fit.predict())
 
 
+@pytest.mark.filterwarnings("ignore:Dropped .*collinear")
 def test_gaps_that_cost_many_rows_or_the_controls_are_warned_of():
     data = panel()
     with pytest.warns(hi.EstimationWarning, match=rf"of {len(data)} rows .* mostly in 'x2'\."):

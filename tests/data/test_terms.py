@@ -14,6 +14,8 @@ from panels import assert_same
 
 import hdfe_iols as hi
 
+# These small panels often have few clusters or high leverage, which is beside the point here.
+pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning")
 EVENT = "i(year, treated, ref=2003)"
 
 
@@ -125,6 +127,7 @@ def test_every_named_coefficient_is_that_of_its_hand_built_dummy(seed):
     assert_allclose(fit.predict(data[:7]), fit.predict()[:7], atol=1e-7)
 
 
+@pytest.mark.filterwarnings("ignore:Dropped .*collinear")
 def test_a_reference_costs_a_collinear_number_and_not_a_dummy(data):
     data["after"] = data.treated * (data.year > 2003)
     fit = hi.feols(f"y ~ after + {EVENT} + year:treated | firm + year", data)
@@ -173,6 +176,7 @@ def test_several_references_in_an_interaction_are_pooled(data):
     assert_same(fit, hi.feols("y ~ i(year, treated, ref=[2001, 2003]) | firm + year", data))
 
 
+@pytest.mark.filterwarnings("ignore:Dropped .*(collinear|separation)")
 def test_each_dropped_event_time_has_its_true_reason(data):
     data.loc[(data.year == 2002) & (data.treated == 1) | (data.year == 2004), "y"] = 0
     fit = hi.fepois("y ~ i(year, treated) | firm + year", data)
@@ -237,7 +241,7 @@ def test_i_names_what_it_multiplies(data, term, names):
     ("regressors", "message"),
     [
         ("i(g, i(treated, x))", r"i\(\) cannot hold i\(\)"),
-        ("i(year, treated, x)", "A column stands in the place of ref="),
+        ("i(year, treated, x)", "stands in the place of ref="),
         ("i(year, 2003)", "write ref=2003"),
         ("i(year, reff=2003)", "no option 'reff'. Did you mean 'ref'"),
         ("i(year, ref2=1)", "second variable"),

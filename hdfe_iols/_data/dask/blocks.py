@@ -1,4 +1,4 @@
-"""Blocks on Dask workers.
+"""The passes of `Blocks`, run on Dask workers.
 
 Only the rows are stored. A mapped value is a recipe that each pass works out again, block by block
 in the cache: that costs less than spilling it, and makes a pass one task for each bucket.
@@ -14,13 +14,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdfe_iols._data.dask.graph import Parts, Scheduler, fold
-from hdfe_iols._data.dask.keys import bucket_of
-from hdfe_iols._data.dask.shuffle import DESTINATION, Columns, joined, shuffle
+from hdfe_iols._data.dask.graph import Columns, Parts, Scheduler, addressed, fold, joined, shuffle
 from hdfe_iols._runtime.blocks import Blocks, KeyedRows, Outcome, Value, add, add_rows
 
-# Sums by key are dealt into parts of about 32 MB.
-_CELLS_IN_A_PART = 1 << 22
+# Sums by key are split into parts of about this size, which one task can hold.
+_BYTES_IN_A_PART = 1 << 25
 
 
 class Bucket:
@@ -30,7 +28,7 @@ class Bucket:
         self.items = items
 
     def __sizeof__(self) -> int:
-        """Workers spill by this figure."""
+        """Dask reads this to decide when to spill to disk."""
         return _bytes(self.items)
 
 
@@ -76,8 +74,13 @@ class DaskBlocks(Blocks[Value]):
 
     def sum_by_key(self, function: Callable[..., KeyedRows], *arguments: Any) -> Blocks[KeyedRows]:
         [sums] = self.scheduler.keep(self.map(function, *arguments).by_bucket(_keyed_sums))
-        count = self.scheduler.total(sums.map(_cells)) // _CELLS_IN_A_PART + 1
-        return stored(self.scheduler, shuffle(sums.map(_addressed, count), count).map(_as_bucket))
+        count = self.scheduler.total(sums.map(_bytes)) // _BYTES_IN_A_PART + 1
+        parts = shuffle(sums.map(addressed, "keys", count), count)
+        return stored(self.scheduler, parts.map(_as_bucket))
+
+    def as_columns(self) -> Parts:
+        """For each bucket, the `Columns` of its blocks as one."""
+        return self.by_bucket(lambda pieces: joined(*pieces))
 
     def by_bucket(self, collect: Callable[[Iterator[Value]], Any]) -> Parts:
         """For each bucket, what `collect` makes of its blocks' values."""
@@ -86,7 +89,7 @@ class DaskBlocks(Blocks[Value]):
 
 
 def stored(scheduler: Scheduler, buckets: Parts) -> DaskBlocks[Any]:
-    """`buckets` hold `Bucket`s. Unless already kept, they are computed anew for each pass."""
+    """The blocks in these `Bucket`s. Unless already kept, they are computed for each pass."""
     leaf = _Recipe()
     return DaskBlocks(scheduler, leaf, {leaf: buckets})
 
@@ -119,23 +122,13 @@ def _merged(columns: Columns) -> Columns:
     return {"keys": keys, "sums": sums}
 
 
-def _cells(columns: Columns) -> int:
-    return 0 if columns is None else columns["sums"].size
-
-
-def _addressed(columns: Columns, count: int) -> Columns:
-    if columns is None:
-        return None
-    return columns | {DESTINATION: bucket_of(columns["keys"], count)}
-
-
 def _as_bucket(columns: Columns) -> Bucket:
     merged = _merged(columns)
     return Bucket([] if merged is None else [(merged["keys"], merged["sums"])])
 
 
 def _bytes(value: Any) -> int:
-    """Of the arrays inside a value, at any depth."""
+    """The size of the arrays inside a value, at any depth."""
     if is_dataclass(value):
         value = [getattr(value, field.name) for field in fields(value)]
     if isinstance(value, dict):

@@ -1,31 +1,50 @@
-"""Lists of Dask tasks, and running them on a cluster or on the local scheduler."""
+"""Builds and runs Dask tasks, one for each partition or bucket, and moves rows between them."""
 
 from __future__ import annotations
 
+import contextlib
 import copy
 import functools
 import hashlib
 import itertools
 import math
+import os
+import pickle
+import tempfile
 import uuid
 import warnings
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
+from operator import getitem
 from typing import Any
 
+import cloudpickle
 import dask.config
+import numpy as np
+import pandas as pd
+import pyarrow as pa
 from dask.base import get_scheduler
 from dask.task_spec import Task, TaskRef
 
-from hdfe_iols._data.dask.parked import park, with_opened
+from hdfe_iols._runtime.arrays import Ints
 from hdfe_iols._runtime.blocks import add, thread_count
 
 # Results that one task adds up: few enough to hold at once, enough to keep the tree shallow.
 _FAN_IN = 8
 # Workers start to spill at 60% of their limit, and need some of that for themselves.
 _SHARE_IN_MEMORY = 0.35
+# Each piece of a shuffle is a task. Beyond so many, rows travel in two hops, which takes far fewer.
+MOST_PIECES = 4096
+# Each array of a parked value starts on a cache line.
+_ALIGNMENT = 64
+# An arbitrary shift that keeps 0 from hashing to 0.
+_SHIFT = 0x1F3D5B79A2C4E681
+
+# Arrays of one length, or None where there are no rows.
+Columns = dict[Any, np.ndarray] | None
+DESTINATION = "destination"
 
 _suffixes: ContextVar[Iterator[str] | None] = ContextVar("task names", default=None)
 
@@ -61,7 +80,7 @@ class Parts:
         return Parts(graph, items, self.sources or (self,))
 
     def reduced(self, combine: Callable[[Any, Any], Any] = add, most: int = 1) -> Parts:
-        """Neighbours combined in a tree, whose shape does not depend on the workers."""
+        """Combine neighbours until at most `most` are left, in the same order on any cluster."""
         graph, items = dict(self.graph), self.items
         while len(items) > most:
             runs = [items[at : at + _FAN_IN] for at in range(0, len(items), _FAN_IN)]
@@ -70,11 +89,11 @@ class Parts:
 
 
 def given(values: Iterable[Any]) -> Parts:
-    """Values that are at hand."""
+    """Parts whose values are already computed."""
     return Parts({}, list(values))
 
 
-@contextmanager
+@contextlib.contextmanager
 def named_after(name: str) -> Iterator[None]:
     """Tasks made inside get the same keys each time, as Dask expects of an expression's graph."""
     texts = (f"{name} {number}".encode() for number in itertools.count())
@@ -112,7 +131,7 @@ class Scheduler:
         self._client = owner if hasattr(owner, "gather") else None
 
     def keep(self, *wanted: Parts) -> list[Parts]:
-        """Computed once. A cluster keeps their recipes too, to replace what a lost worker held."""
+        """Compute and hold the parts. A cluster keeps their tasks, to redo a lost worker's."""
         graph = {key: task for parts in wanted for key, task in parts.graph.items()}
         keys = [[item.key for item in parts.items] for parts in wanted]
         options: dict[str, Any] = {}
@@ -126,7 +145,7 @@ class Scheduler:
             return [given(items) for items in self._get(graph, keys, **options)]
 
     def placed(self, parts: Parts, size: float) -> Parts:
-        """Parked, if values of so many bytes in all would crowd the workers."""
+        """The parts, parked on disk if their `size` in bytes would crowd the workers."""
         if self._client is None:
             return parts
         workers = self._client.scheduler_info()["workers"].values()
@@ -143,3 +162,127 @@ class Scheduler:
     def total(self, parts: Parts, combine: Callable[[Any, Any], Any] = add) -> Any:
         """The values combined into one, mostly on the workers."""
         return fold(combine, *self.fetch(parts.reduced(combine, most=_FAN_IN)))
+
+
+def scrambled(keys: Ints) -> np.ndarray:
+    """A one-to-one mix of the bits, as unsigned integers."""
+    return pd.util.hash_array(keys + _SHIFT, categorize=False)
+
+
+def addressed(columns: Columns, key: Any, count: int) -> Columns:
+    """The rows with a DESTINATION among `count` buckets, the same for equal values of `key`."""
+    if columns is None:
+        return None
+    buckets = scrambled(columns[key]) % np.uint64(count)
+    return columns | {DESTINATION: buckets.astype(np.min_scalar_type(count))}
+
+
+def taken(columns: Columns, rows: np.ndarray) -> Columns:
+    """Only the rows at these positions."""
+    if columns is None or not len(rows):
+        return None
+    return {name: column.take(rows, axis=0) for name, column in columns.items()}
+
+
+def shuffle(parts: Parts, count: int) -> Parts:
+    """Send each row of the `Columns` in `parts` to its DESTINATION among `count` new parts.
+
+    Unlike in Dask's own shuffle, rows arrive in the order in which they left. So a block that is
+    rebuilt after a worker's death is the same block.
+    """
+    graph = dict(parts.graph)
+    if len(parts) * count <= MOST_PIECES:
+        return parts.followed_by(graph, _exchange(graph, parts.items, range(count)))
+    run, stride = math.isqrt(len(parts)), math.isqrt(count)
+    coarse = range(0, count, stride)
+    halfway = [
+        _exchange(graph, parts.items[first : first + run], coarse)
+        for first in range(0, len(parts), run)
+    ]
+    items = []
+    for first, senders in zip(coarse, zip(*halfway, strict=True), strict=True):
+        items += _exchange(graph, senders, range(first, min(first + stride, count)))
+    return parts.followed_by(graph, items)
+
+
+def joined(*pieces: Columns) -> Columns:
+    """The rows of the pieces, one after another."""
+    present = [piece for piece in pieces if piece is not None]
+    if not present:
+        return None
+    return {name: np.concatenate([piece[name] for piece in present]) for name in present[0]}
+
+
+def _exchange(graph: dict[Any, Any], senders: Iterable[Any], starts: range) -> list[Any]:
+    """One hop, to a part for each of `starts`. It takes the destinations up to the next start."""
+    cut = tasks(graph, _split, ((sender, starts) for sender in senders))
+    pieces = tasks(graph, getitem, ((one, at) for at in range(len(starts)) for one in cut))
+    arrivals = (pieces[first : first + len(cut)] for first in range(0, len(pieces), len(cut)))
+    return tasks(graph, joined, arrivals)
+
+
+def _split(columns: Columns, starts: range) -> list[Columns]:
+    if columns is None:
+        return [None] * len(starts)
+    # The narrowest type makes the stable sort a radix sort.
+    places = (columns[DESTINATION] - starts.start) // starts.step
+    places = places.astype(np.min_scalar_type(len(starts)))
+    ends = np.cumsum(np.bincount(places, minlength=len(starts)))
+    by_place = np.split(np.argsort(places, kind="stable"), ends[:-1])
+    return [taken(columns, rows) for rows in by_place]
+
+
+class Parked:
+    """A value on a worker's disk, which is mapped into memory for one task at a time.
+
+    Dask writes a spilled value again after every use, so each pass would rewrite the whole sample.
+    A parked value is written once. Its file is removed with this object, and is open only while it
+    is written or mapped, since a worker may hold more of these than it is allowed open files.
+    """
+
+    def __init__(self, value: Any, folder: str) -> None:
+        self._folder = folder
+        buffers: list[pickle.PickleBuffer] = []
+        self._outline = cloudpickle.dumps(value, 5, buffers.append)
+        descriptor, self._path = tempfile.mkstemp(prefix="hdfe-iols-", dir=folder)
+        weakref.finalize(self, _remove, self._path)
+        self._spans = []
+        with open(descriptor, "wb") as file:
+            for buffer in buffers:
+                first = file.tell()
+                self._spans.append(slice(first, first + file.write(buffer.raw())))
+                file.write(bytes(-file.tell() % _ALIGNMENT))
+            file.write(b"\0")  # An empty file cannot be mapped.
+
+    def open(self) -> Any:
+        """The value, with read-only arrays that view the file."""
+        # Unlike Python's own map, Arrow's outlives its file descriptor.
+        with pa.memory_map(self._path) as file:
+            whole = memoryview(file.read_buffer())
+        return pickle.loads(self._outline, buffers=[whole[span] for span in self._spans])
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """If Dask moves or spills it after all, the contents go, and are parked again."""
+        return park, (self.open(), self._folder)
+
+
+def park(value: Any, folder: str = "") -> Parked:
+    """Write a value to this worker's folder or, outside a task, to `folder` if it exists."""
+    from distributed import get_worker
+
+    try:
+        folder = get_worker().local_directory
+    except ValueError:
+        if not os.path.isdir(folder):  # The value came from another machine.
+            folder = tempfile.gettempdir()
+    return Parked(value, folder)
+
+
+def with_opened(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` with the value of each parked argument."""
+    return function(*(each.open() if isinstance(each, Parked) else each for each in arguments))
+
+
+def _remove(path: str) -> None:
+    with contextlib.suppress(OSError):  # Dask may have removed the folder already.
+        os.remove(path)

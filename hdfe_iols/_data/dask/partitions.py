@@ -1,37 +1,44 @@
-"""Reading the caller's partitions: their sizes, their rows as numbers, and their labels."""
+"""Reads the caller's partitions: their sizes, their rows as numbers, and their labels as keys.
+
+A key is a 64-bit integer that is equal where labels are, in any partition and under any dtype. A
+whole number is its own key. Text, other values and combinations are hashed.
+"""
 
 from __future__ import annotations
 
 import traceback
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from numbers import Number
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from dask.task_spec import TaskRef
 
-from hdfe_iols._data.dask.graph import Parts
-from hdfe_iols._data.dask.keys import bucket_of, label_keys, row_keys, scrambled
-from hdfe_iols._data.dask.shuffle import DESTINATION, Columns
-from hdfe_iols._data.design import levels_present
-from hdfe_iols._data.dummies import MAX_COLUMNS, Slot, too_many_columns
+from hdfe_iols._data.dask.graph import Columns, Parts, addressed, scrambled, taken
+from hdfe_iols._data.design import levels_present, slots_of
+from hdfe_iols._data.dummies import MAX_COLUMNS, too_many_columns
 from hdfe_iols._data.frame import Frame
 from hdfe_iols._data.rows import ModelInputs, Rows, read_rows
 from hdfe_iols._data.sample import count_drops
 from hdfe_iols._data.terms import columns_of
-from hdfe_iols._data.values import Categories, Value, in_order
+from hdfe_iols._data.times import comparable
+from hdfe_iols._data.values import Categories, Value, factorise, in_order
 from hdfe_iols._errors import InputError
 from hdfe_iols._formula import Dimension, Factor
-from hdfe_iols._runtime.arrays import Ints
+from hdfe_iols._runtime.arrays import Ints, Mask
 
-OUTCOME, WEIGHTS, ROW = "outcome", "weights", "row"
+# The names in `Columns`, beside dimensions and slots.
+OUTCOME, WEIGHTS, ROW, VALUES = "outcome", "weights", "row", "values"
 # A row is known by its partition, in the high bits, and its position there.
 ROW_BITS = 32
 # Hashes kept by a sketch. Its count is then within about 1/√4096, or 1.6%.
 _SKETCH = 4096
 # Rows sampled for a fingerprint: a change of order moves nearly all of them.
 _FINGERPRINT_ROWS = 1000
+# The key of a missing value: an arbitrary number.
+_MISSING = 0x5A17C3E9B2D4F608
 
 
 def projected(data: Any, columns: Iterable[str]) -> Any:
@@ -46,6 +53,85 @@ def partitions(data: Any, columns: Iterable[str]) -> Parts:
     # Full optimisation would merge partitions, differently for each choice of columns.
     frame = projected(data, columns).simplify()
     return Parts(dict(frame.__dask_graph__()), [TaskRef(key) for key in frame.__dask_keys__()])
+
+
+def row_keys(frame: Frame, dimension: Dimension) -> tuple[Ints, Mask]:
+    """Each row's key, and whether it has one."""
+    keys, present = zip(
+        *(_column_keys(frame.column(name)) for name in sorted(dimension.columns)), strict=True
+    )
+    return combined(*keys), np.logical_and.reduce(present)
+
+
+def content_keys(frame: Frame, names: Sequence[str]) -> tuple[Ints, Mask]:
+    """Keys that are equal where rows agree in all these columns, gaps included."""
+    keys = np.zeros(len(frame), np.int64)
+    for name in names:
+        column, is_present = _column_keys(frame.column(name))
+        keys = combined(keys, np.where(is_present, column, _MISSING))
+    return keys, np.ones(len(frame), bool)
+
+
+def combined(first: Ints, *others: Ints) -> Ints:
+    """One key for each combination of keys, whose order matters."""
+    for keys in others:
+        first = scrambled(first).view(np.int64) + keys
+    return first
+
+
+def label_keys(labels: Sequence[Any]) -> Ints:
+    """The key of each label."""
+    kind = pd.api.types.infer_dtype(labels)
+    if kind == "string":
+        return pd.util.hash_array(np.array(labels, object), categorize=False).view(np.int64)
+    if kind in ("integer", "floating", "boolean") and np.asarray(labels).dtype != object:
+        numbers = np.asarray(labels)
+        if kind == "floating" or numbers.dtype.kind != "f":
+            return _number_keys(numbers)
+    return np.array([_one_key(label) for label in labels], np.int64)
+
+
+def places_in(known: Ints, keys: Ints) -> np.ndarray:
+    """The position of each key among the distinct `known`, or −1."""
+    return pd.Index(known).get_indexer(keys).astype(np.int32)
+
+
+def _column_keys(column: pd.Series) -> tuple[Ints, Mask]:
+    if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
+        values = column.to_numpy()
+        return _number_keys(values), values == values
+    codes, labels = factorise(column)
+    if pd.api.types.is_integer_dtype(labels.dtype):
+        keys = _number_keys(labels.to_numpy())
+    else:
+        keys = label_keys(labels.tolist())
+    return np.append(keys, 0)[codes], codes >= 0
+
+
+def _number_keys(values: np.ndarray) -> Ints:
+    """The keys of numbers, the same for 2 and 2.0."""
+    if values.dtype.kind != "f":
+        return values.astype(np.int64, copy=False)
+    values = values.astype(np.float64)
+    is_whole = (np.abs(values) < 2.0**63) & (values == np.rint(values))
+    keys = np.where(is_whole, values, 0).astype(np.int64)
+    keys[~is_whole] = scrambled(values[~is_whole].view(np.int64)).view(np.int64)
+    return keys
+
+
+def _one_key(label: Any) -> int:
+    """The key of a label among others of mixed types. It agrees with that in a whole column."""
+    number: Any = label
+    if isinstance(label, Number | np.bool_):
+        if not (abs(number) < np.inf and number == int(number)):
+            return int(_number_keys(np.array([float(number)]))[0])
+        if -(2**63) <= int(number) < 2**64:
+            return (int(number) + 2**63) % 2**64 - 2**63
+        label = int(number)
+    else:
+        label = comparable(label)
+    text = label if isinstance(label, str) else f"\0{type(label).__name__} {label}"
+    return int(label_keys([text])[0])
 
 
 class Sketch:
@@ -74,13 +160,6 @@ def survey(partition: pd.DataFrame, dimensions: Sequence[Dimension]) -> tuple[An
     return len(partition), *(Sketch(scrambled(key[is_present])) for key, is_present in keys)
 
 
-class Refusal(NamedTuple):
-    """An `InputError` met on a worker, as text, since a traceback cannot be pickled."""
-
-    message: str
-    trace: str
-
-
 class WorkerTraceback(Exception):
     """The cause of an error that a worker met. Its text is the traceback there."""
 
@@ -94,7 +173,8 @@ class Found:
     keys: dict[Dimension, Ints] = field(default_factory=dict)  # Of the other dimensions; sorted.
     fingerprints: tuple[int, ...] = ()  # One for each partition.
     rows: int = 0  # The usable ones.
-    refusal: Refusal | None = None  # The first partition's, of those that have one.
+    # The message and the traceback of the first `InputError`, since a traceback cannot be pickled.
+    refusal: tuple[str, str] | None = None
     gaps: dict[str, int] = field(default_factory=dict)  # Missing values, by column.
 
     def __add__(self, other: Found) -> Found:
@@ -119,14 +199,7 @@ class Found:
     def raise_refusal(self) -> None:
         """Raise here what a worker found wrong with the data, if anything."""
         if self.refusal is not None:
-            raise InputError(self.refusal.message) from WorkerTraceback(self.refusal.trace)
-
-
-class Scan(NamedTuple):
-    """The result of reading one partition."""
-
-    found: Found  # For the driver.
-    columns: Columns  # For the buckets.
+            raise InputError(self.refusal[0]) from WorkerTraceback(self.refusal[1])
 
 
 def scan(
@@ -135,8 +208,11 @@ def scan(
     inputs: ModelInputs,
     primary_fe: Dimension | None,
     buckets: int,
-) -> Scan:
-    """The usable rows as numbers, with keys for dimensions, clusters and categories."""
+) -> tuple[Found, Columns]:
+    """Read one partition: a summary for the driver, and the usable rows for the buckets.
+
+    The rows are numbers, with keys for dimensions, clusters and categories.
+    """
     frame = Frame(partition)
     try:
         keys = {d: row_keys(frame, d) for d in inputs.model.dimensions + inputs.labels}
@@ -150,9 +226,9 @@ def scan(
     except InputError as error:
         # Returned, since a worker would log the traceback of anything raised.
         message = f"{error} (Seen in partition {number}; counts are its own.)"
-        return Scan(Found(refusal=_refusal(message, error)), None)
+        return Found(refusal=_refusal(message, error)), None
     if not rows.usable.any():
-        return Scan(found, None)
+        return found, None
 
     columns: dict[Any, Any] = {OUTCOME: rows.outcome, ROW: row_numbers(number, len(frame))}
     if rows.weights is not None:
@@ -163,22 +239,16 @@ def scan(
             columns[slot] = label_keys(values.levels)[values.codes]
         else:
             columns[slot] = values
-    if not rows.usable.all():
-        columns = {name: column[rows.usable] for name, column in columns.items()}
-    if primary_fe is not None:
-        columns[DESTINATION] = bucket_of(columns[primary_fe], buckets)
-    others = {d: np.sort(pd.unique(columns[d])) for d in inputs.model.dimensions if d != primary_fe}
-    return Scan(replace(found, keys=others, rows=len(columns[ROW])), columns)
+    kept = columns if rows.usable.all() else taken(columns, np.flatnonzero(rows.usable))
+    assert kept is not None
+    others = {d: np.sort(pd.unique(kept[d])) for d in inputs.model.dimensions if d != primary_fe}
+    found = replace(found, keys=others, rows=len(kept[ROW]))
+    return found, kept if primary_fe is None else addressed(kept, primary_fe, buckets)
 
 
 def row_numbers(partition: int, rows: int) -> Ints:
     """Numbers that tell these rows from those of every other partition."""
     return np.arange(rows) + (partition << ROW_BITS)
-
-
-def slots_of(values: dict[Factor, Value]) -> dict[Slot, Any]:
-    """Each factor's numbers or categories, by slot."""
-    return {(f, at): slot for f, value in values.items() for at, slot in enumerate(value.slots)}
 
 
 def fingerprinted(inputs: ModelInputs) -> list[str]:
@@ -188,7 +258,7 @@ def fingerprinted(inputs: ModelInputs) -> list[str]:
 
 
 def fingerprint(frame: Frame, inputs: ModelInputs) -> int:
-    """Of some thousand rows, to tell whether a partition comes back in the same order."""
+    """A hash of some thousand rows, which tells whether a partition is in the same order."""
     rows = slice(None, None, len(frame) // _FINGERPRINT_ROWS + 1)
     some = pd.DataFrame({name: frame.column(name)[rows] for name in fingerprinted(inputs)})
     keys, is_present = row_keys(Frame(some), Dimension(tuple(some.columns)))
@@ -220,12 +290,12 @@ def merged_labels(left: pd.DataFrame, right: pd.DataFrame) -> pd.DataFrame:
     return pd.concat([left, right[~right.index.isin(left.index)]])
 
 
-def _refusal(message: str, error: InputError) -> Refusal:
-    return Refusal(message, "".join(traceback.format_exception(error)))
+def _refusal(message: str, error: InputError) -> tuple[str, str]:
+    return message, "".join(traceback.format_exception(error))
 
 
 def _outline(rows: Rows) -> dict[Factor, Value]:
-    """The values without their rows."""
+    """The factors' values with their levels, but without their rows."""
     outline, present = {}, levels_present(rows.values, rows.usable)
     for factor, value in rows.values.items():
         slots: list[Any] = []
@@ -255,7 +325,7 @@ def _united(left: dict[Factor, Value], right: dict[Factor, Value]) -> dict[Facto
 
 
 def _all_levels(one: Any, other: Any) -> Any:
-    """Sorted, unless a partition declares another order."""
+    """The levels of both slots, sorted unless a partition declares another order."""
     if not isinstance(one, Categories):
         return one
     levels = list(dict.fromkeys(one.levels + other.levels))

@@ -1,38 +1,65 @@
-"""Moving values between the rows of a Dask frame and the buckets that hold their groups."""
+"""Moves values between the rows of a Dask frame and the buckets that hold their groups.
+
+Results by row are lazy series. Dask joins a series of separate origin to a frame by the index, and
+where the index repeats, as when each file numbers its rows from 0, that gives rows each other's
+values. So the series must be an expression derived from the frame. The public `map_partitions`
+makes one, but cannot fetch values from the workers that hold the fit; hence the subclasses below.
+
+Dask's optimiser is then free to merge the frame's partitions, to select some, or to move a filter
+past the series. A row must therefore find its value by its content, never by its position.
+"""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+import uuid
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
+from dask.dataframe.dask_expr._expr import Blockwise, Expr
+from dask.task_spec import Task, TaskRef
 
 from hdfe_iols._data.dask.blocks import Bucket, DaskBlocks, stored
-from hdfe_iols._data.dask.graph import Parts, given
-from hdfe_iols._data.dask.keys import bucket_of, content_keys, places_in, row_keys
-from hdfe_iols._data.dask.lazy import aligned_series
+from hdfe_iols._data.dask.graph import (
+    DESTINATION,
+    Columns,
+    Parts,
+    addressed,
+    given,
+    named_after,
+    shuffle,
+    taken,
+)
 from hdfe_iols._data.dask.partitions import (
     ROW,
     ROW_BITS,
+    VALUES,
+    content_keys,
     fingerprinted,
     partitions,
+    places_in,
     projected,
+    row_keys,
     row_numbers,
     same_rows,
 )
-from hdfe_iols._data.dask.shuffle import DESTINATION, Columns, joined, shuffle
 from hdfe_iols._data.frame import Frame
 from hdfe_iols._data.rows import ModelInputs
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
-from hdfe_iols._runtime.blocks import Blocks
+from hdfe_iols._runtime.blocks import Blocks, itself
 
-KEYS, HAS_KEY, VALUES = "keys", "has key", "values"
-# Each row's key, and whether it has one.
+KEYS, HAS_KEY, GROUP = "keys", "has key", "group"
+# Gives each row's key, and whether it has one.
 KeysOf = Callable[[Frame], tuple[Ints, Mask]]
+# Gives a partition's results from its rows and the values that they looked up.
+Finish = Callable[[Frame, np.ndarray], np.ndarray]
+# Gives one series for each of a frame's partitions.
+Lookup = Callable[[Parts], Parts]
 
 
 @dataclass(frozen=True)
@@ -44,91 +71,72 @@ class Placement:
     fingerprints: tuple[int, ...]  # One for each partition.
     primary_fe: Dimension | None  # Its keys chose the buckets. If None, each partition is one.
     buckets: int  # How many there are.
+    rows: DaskBlocks[Ints]  # The `row_numbers` of each block's rows.
 
-    def reread(self, columns: Sequence[str]) -> Parts:
+    def fetch_keys(self, dimension: Dimension) -> Blocks[tuple[Ints, Mask]]:
+        """The keys of a column that the fit did not read, and which rows have one."""
+        parts = self._reread(dimension.columns)
+        keyed = parts.map(_numbered_keys, given(range(len(parts))), _keys_in(dimension))
+        if self.primary_fe is not None:
+            keyed = keyed.map(_with_groups, parts, self.primary_fe)
+            keyed = shuffle(keyed.map(addressed, GROUP, self.buckets), self.buckets)
+        [kept] = self.rows.scheduler.keep(self.rows.by_bucket(list).map(_keys_of_blocks, keyed))
+        return stored(self.rows.scheduler, kept)
+
+    def by_position(self, values: Blocks[np.ndarray], absent: Any) -> Any:
+        """`values` as a lazy series on the fitted frame, with `absent` for dropped rows.
+
+        Rows that agree in every column of the model have the same fate and the same fitted value,
+        so it does not matter which one's value they find.
+        """
+        columns = self.inputs.columns
+        keys_of = functools.partial(content_keys, names=columns)
+        parts, at_home = self._reread(columns), self.rows.map(_addressed_home, values).as_columns()
+        if self.primary_fe is not None:
+            at_home = shuffle(at_home, len(parts))
+        keyed = parts.map(_by_content, at_home, keys_of).map(addressed, KEYS, self.buckets)
+        known = shuffle(keyed, self.buckets)
+        lookup = functools.partial(_look_up, known, keys_of, np.array(absent), lambda _, own: own)
+        return _aligned_series(self.data, columns, lookup, type(absent))
+
+    def _reread(self, columns: Sequence[str]) -> Parts:
         """These columns of each partition, whose rows must be where the fit found them."""
         parts = partitions(self.data, [*fingerprinted(self.inputs), *columns])
         return parts.map(same_rows, self.inputs, given(self.fingerprints))
 
 
-def fetch_keys(
-    placement: Placement, rows: DaskBlocks[Ints], dimension: Dimension
-) -> Blocks[tuple[Ints, Mask]]:
-    """The keys of a column that the fit did not read, and which rows have one."""
-    parts = placement.reread(dimension.columns)
-    keyed = parts.map(_numbered_keys, given(range(len(parts))), _keys_in(dimension))
-    if placement.primary_fe is not None:
-        addressed = keyed.map(_to_groups, parts, _keys_in(placement.primary_fe), placement.buckets)
-        keyed = shuffle(addressed, placement.buckets)
-    [kept] = rows.scheduler.keep(rows.by_bucket(list).map(_keys_of_blocks, keyed))
-    return stored(rows.scheduler, kept)
-
-
-def by_position(placement: Placement, rows: DaskBlocks[Ints], values: Any, absent: Any) -> Any:
-    """`values` as a lazy series on the fitted frame, with `absent` for the rows that were dropped.
-
-    A row finds its value by its content (see `lazy`). Rows that agree in every column of the model
-    have the same fate and the same fitted value, so it does not matter which one's they find.
-    """
-    columns = placement.inputs.columns
-    keys_of = functools.partial(content_keys, names=columns)
-    parts = placement.reread(columns)
-    at_home = rows.map(_addressed_home, values).by_bucket(_all_joined)
-    if placement.primary_fe is not None:
-        at_home = shuffle(at_home, len(parts))
-    known = shuffle(parts.map(_by_content, at_home, keys_of, placement.buckets), placement.buckets)
-    lookup = functools.partial(_look_up, known, keys_of, np.array(absent), _values_alone)
-    return aligned_series(projected(placement.data, columns), lookup, type(absent))
-
-
 def map_rows(data: Any, columns: Sequence[str], function: Callable[[Frame], Floats]) -> Any:
     """A lazy series of a function of each partition."""
-    lookup = functools.partial(_map_partitions, function)
-    return aligned_series(projected(data, columns), lookup, float)
+
+    def applied(partition: pd.DataFrame) -> pd.Series:
+        return pd.Series(function(Frame(partition)), partition.index)
+
+    return _aligned_series(data, columns, lambda parts: parts.map(applied), float)
 
 
 def map_with_groups(
-    placement: Placement,
-    fe_coef: DaskBlocks[tuple[Ints, Floats]],
-    width: int,
-    data: Any,
-    columns: Sequence[str],
-    function: Callable[[Frame, Floats], Floats],
+    known: Parts, groups: Dimension, width: int, data: Any, columns: Sequence[str], finish: Finish
 ) -> Any:
-    """The same, where `function` also takes the effects of each row's group (rows × width).
+    """A lazy series of a function of each partition and of its groups' effects (rows × width).
 
-    `fe_coef` holds each block's group keys and their effects. A new group has NaN.
+    `known` holds the KEYS and the VALUES of each bucket's groups. A new group has NaN.
     """
-    assert placement.primary_fe is not None
-    known = fe_coef.map(_keys_and_values).by_bucket(_all_joined)
-    keys_of, unseen = _keys_in(placement.primary_fe), np.full(width, np.nan)
-    lookup = functools.partial(_look_up, known, keys_of, unseen, function)
-    return aligned_series(projected(data, columns), lookup, float)
+    lookup = functools.partial(_look_up, known, _keys_in(groups), np.full(width, np.nan), finish)
+    return _aligned_series(data, columns, lookup, float)
 
 
 def _look_up(
-    known: Parts,
-    keys_of: KeysOf,
-    absent: np.ndarray,
-    finish: Callable[[Frame, np.ndarray], np.ndarray],
-    parts: Parts,
+    known: Parts, keys_of: KeysOf, absent: np.ndarray, finish: Finish, parts: Parts
 ) -> Parts:
     """Each row sends its key to the bucket of `known` that would hold it, and gets the value."""
     keyed = parts.map(_numbered_keys, given(range(len(parts))), keys_of)
-    asked = shuffle(keyed.map(_to_buckets, len(known)), len(known))
+    asked = shuffle(keyed.map(_questions, len(known)), len(known))
     answers = shuffle(asked.map(_answered, known), len(parts))
     return parts.map(_finished, answers, absent, finish)
 
 
-def _map_partitions(function: Callable[[Frame], Floats], parts: Parts) -> Parts:
-    return parts.map(_applied, function)
-
-
 def _keys_in(dimension: Dimension) -> KeysOf:
     return functools.partial(row_keys, dimension=dimension)
-
-
-# The functions below are the tasks, each on one partition or one bucket.
 
 
 def _numbered_keys(partition: pd.DataFrame, number: int, keys_of: KeysOf) -> Columns:
@@ -136,14 +144,12 @@ def _numbered_keys(partition: pd.DataFrame, number: int, keys_of: KeysOf) -> Col
     return {ROW: row_numbers(number, len(partition)), KEYS: keys, HAS_KEY: has_key}
 
 
-def _to_groups(keyed: Any, partition: pd.DataFrame, groups_of: KeysOf, buckets: int) -> Columns:
-    groups, _ = groups_of(Frame(partition))
-    return keyed | {DESTINATION: bucket_of(groups, buckets)}
+def _with_groups(keyed: Any, partition: pd.DataFrame, groups: Dimension) -> Columns:
+    return keyed | {GROUP: row_keys(Frame(partition), groups)[0]}
 
 
-def _to_buckets(keyed: Any, buckets: int) -> Columns:
-    rows, keys = keyed[ROW][keyed[HAS_KEY]], keyed[KEYS][keyed[HAS_KEY]]
-    return {ROW: rows, KEYS: keys, DESTINATION: bucket_of(keys, buckets)}
+def _questions(keyed: Any, buckets: int) -> Columns:
+    return addressed(taken(keyed, np.flatnonzero(keyed[HAS_KEY])), KEYS, buckets)
 
 
 def _keys_of_blocks(rows_by_block: list[Ints], arrived: Any) -> Bucket:
@@ -152,6 +158,7 @@ def _keys_of_blocks(rows_by_block: list[Ints], arrived: Any) -> Bucket:
 
 
 def _addressed_home(rows: Ints, values: np.ndarray) -> Columns:
+    """Values whose DESTINATION is the partition that their row came from."""
     return {ROW: rows, VALUES: values, DESTINATION: (rows >> ROW_BITS).astype(np.int32)}
 
 
@@ -159,21 +166,10 @@ def _positions(rows: Ints) -> Ints:
     return rows % (1 << ROW_BITS)
 
 
-def _keys_and_values(pair: tuple[Ints, Floats]) -> Columns:
-    return {KEYS: pair[0], VALUES: pair[1]}
-
-
-def _all_joined(pieces: Iterator[Columns]) -> Columns:
-    return joined(*pieces)
-
-
-def _by_content(
-    partition: pd.DataFrame, arrived: Columns, keys_of: KeysOf, buckets: int
-) -> Columns:
+def _by_content(partition: pd.DataFrame, arrived: Columns, keys_of: KeysOf) -> Columns:
     if arrived is None:
         return None
-    keys = keys_of(Frame(partition))[0][_positions(arrived[ROW])]
-    return {KEYS: keys, VALUES: arrived[VALUES], DESTINATION: bucket_of(keys, buckets)}
+    return {KEYS: keys_of(Frame(partition))[0][_positions(arrived[ROW])], VALUES: arrived[VALUES]}
 
 
 def _answered(asked: Columns, known: Columns) -> Columns:
@@ -186,10 +182,7 @@ def _answered(asked: Columns, known: Columns) -> Columns:
 
 
 def _finished(
-    partition: pd.DataFrame,
-    answers: Columns,
-    absent: np.ndarray,
-    finish: Callable[[Frame, np.ndarray], np.ndarray],
+    partition: pd.DataFrame, answers: Columns, absent: np.ndarray, finish: Finish
 ) -> pd.Series:
     values = np.full((len(partition), *absent.shape), absent)
     if answers is not None:
@@ -197,9 +190,54 @@ def _finished(
     return pd.Series(finish(Frame(partition), values), partition.index)
 
 
-def _values_alone(_: Frame, values: np.ndarray) -> np.ndarray:
-    return values
+def _aligned_series(data: Any, columns: Sequence[str], lookup: Lookup, kind: type) -> Any:
+    """The series, of type `kind`, that `lookup` makes of these columns of each partition."""
+    return dd.Series(_Aligned(projected(data, columns).expr, _Opaque(lookup), kind))
 
 
-def _applied(partition: pd.DataFrame, function: Callable[[Frame], Floats]) -> pd.Series:
-    return pd.Series(function(Frame(partition)), partition.index)
+class _Opaque:
+    """Keeps Dask from hashing a lookup, which holds the fit's tasks and effects."""
+
+    def __init__(self, lookup: Lookup) -> None:
+        self.lookup, self.token = lookup, uuid.uuid4().hex
+
+    def __dask_tokenize__(self) -> str:
+        return self.token
+
+
+class _Series(Expr):
+    """What the two forms below share: the index and the partitions of `frame`."""
+
+    _parameters = ["frame", "opaque", "kind"]  # noqa: RUF012
+
+    @functools.cached_property
+    def _meta(self) -> pd.Series:
+        return pd.Series(index=self.frame._meta.index, dtype=self.kind)
+
+    @property
+    def _projection_columns(self) -> list[Any]:
+        return list(self.frame.columns)
+
+    def _divisions(self) -> tuple[Any, ...]:
+        return self.frame.divisions
+
+
+class _Aligned(_Series, Blockwise):
+    """The series as the optimiser sees it: a function of each partition."""
+
+    def _lower(self) -> _LookedUp:
+        return _LookedUp(*self.operands)
+
+
+class _LookedUp(_Series):
+    """The series as it is computed, once the optimiser has settled the partitions."""
+
+    def _layer(self) -> dict[Any, Any]:
+        partitions = [TaskRef((self.frame._name, at)) for at in range(self.npartitions)]
+        with named_after(self._name):
+            series = self.opaque.lookup(Parts({}, partitions))
+        keys = [(self._name, at) for at in range(self.npartitions)]
+        outputs = {
+            key: Task(key, itself, item) for key, item in zip(keys, series.items, strict=True)
+        }
+        return series.graph | outputs
