@@ -1,24 +1,38 @@
-"""The centred dummies D of some dimensions, stored by cell: a level within a group.
+"""The design D of the estimated effects, centred within groups, and the inverse of J = D'HD.
 
-Symmetric matrices over the levels, with a dense block for each connected set of them.
-
-Two levels are connected if some group has both. D'HD is such a matrix: for one dimension of a
-three-way gravity model it has one block of years × years for each exporter.
+Two levels are linked if some group has both. J has a block for each connected set of levels: for
+one dimension of a three-way gravity model, a block of years × years for each exporter.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import sparse
 
+from hdfe_iols._data.block import Block
+from hdfe_iols._effects.elimination import NULL_EIGENVALUE as NULL_EIGENVALUE
+from hdfe_iols._effects.elimination import Pattern as Pattern
+from hdfe_iols._effects.elimination import (
+    add_outer_products,
+    invert,
+    linked_sets,
+    multiply_rows,
+    pattern_of,
+)
+from hdfe_iols._effects.passes import NONE, RowWeights
 from hdfe_iols._runtime.arrays import Floats, Indices, Ints
 from hdfe_iols._runtime.blocks import Blocks
-from hdfe_iols._runtime.jit import helper, kernel
-from hdfe_iols._runtime.progress import heartbeat
+from hdfe_iols._runtime.jit import kernel
+
+# A dense block of this size is inverted in about a third of a second.
+MOST_LEVELS = 2_000
+# A quarter of a gigabyte for one matrix, and a gigabyte for the copies that a pass holds at once.
+_MOST_ENTRIES, _MOST_ENTRIES_IN_A_PASS, _BLOCKS_AT_ONCE = 1 << 25, 1 << 27, 16
+# Multiplications for one product with every group or cluster: about two seconds.
+MOST_WORK = 2e9
 
 
 class Rows(NamedTuple):
@@ -30,73 +44,82 @@ class Rows(NamedTuple):
     resid: Floats  # r, by row.
     centring: Floats  # The weights of the group means, by row; empty if none is taken.
 
+    @staticmethod
+    def of(block: Block, weights: RowWeights, resid: Floats) -> Rows:
+        return Rows(block.starts, block.codes, weights.sum_weights, resid, weights.mean_weights)
+
 
 class Dummies(NamedTuple):
-    """Dᵢ has a 1 at each of row i's levels, less its group's `shares`.
+    """D, whose row i is that of `uncentred` less its group's `shares`.
 
-    Dummies that are not centred make each row a group, with shares of zero.
+    A cell is a level within a group. Without centring, each row is a group, with shares of zero.
     """
 
     rows: Rows
+    size: int  # The columns of D.
     cell_starts: Ints  # Groups + 1: the first cell of each.
     levels: Indices  # By cell.
     shares: Floats  # By cell: its part of the group's centring weight.
     row_cells: Ints  # Rows × dimensions: the cells that each row lies in.
     row_groups: Indices  # By row.
 
+    def uncentred(self, members: Ints | slice = slice(None)) -> sparse.csr_array:
+        """These rows of the design, before centring."""
+        codes = self.rows.codes[members]
+        rows = np.ones(codes.size), codes.ravel(), np.arange(len(codes) + 1) * codes.shape[1]
+        return sparse.csr_array(rows, (len(codes), self.size))
+
+    def by_group(self, by_cell: Any) -> sparse.csr_array:
+        """Groups × levels, with a value at each cell."""
+        shape = len(self.cell_starts) - 1, self.size
+        return sparse.csr_array((by_cell, self.levels, self.cell_starts), shape)
+
+    def combine(self, weights: sparse.csr_array) -> sparse.csr_array:
+        """weights·D, for a matrix with a column for each row."""
+        groups = indicators(self.row_groups, len(self.cell_starts) - 1)
+        return weights @ self.uncentred() - weights @ groups @ self.by_group(self.shares)
+
     def by_cell(self, values: Floats) -> Floats:
         """Sums of a vector over the rows of each cell."""
         repeated = np.repeat(values, self.row_cells.shape[1])
         return np.bincount(self.row_cells.ravel(), repeated, len(self.levels)).astype(float)
 
-    def by_level(self, by_cell: Floats, levels: int) -> Floats:
-        """Sums of a vector over the cells of each level."""
-        return np.bincount(self.levels, by_cell, levels).astype(float)
-
-    def group_curvature(self) -> Floats:
-        """By cell: Σh over the cell's whole group."""
-        totals = np.add.reduceat(self.rows.curvature, self.rows.starts[:-1].astype(np.intp))
-        return np.repeat(totals, np.diff(self.cell_starts))
-
     def group_means(self, by_cell: Floats) -> Floats:
-        """By row: the group's Σ share × value."""
-        means = np.add.reduceat(self.shares * by_cell, self.cell_starts[:-1])
-        return np.repeat(means, np.diff(self.rows.starts))
+        """For each row, its group's Σ share × value."""
+        return np.add.reduceat(self.shares * by_cell, self.cell_starts[:-1]).take(self.row_groups)
 
     def times(self, by_cell: Floats) -> Floats:
         """Dᵢδ for each row, where δ is given at the cells of the row's group."""
         return sum(by_cell.take(cells) for cells in self.row_cells.T) - self.group_means(by_cell)
 
 
-def dummies_of(rows: Rows, dimensions: list[int], levels: int) -> Dummies:
-    """For these columns of the codes. `levels` is the length of the stacked effects."""
-    count = len(rows.codes)
-    rows = rows._replace(codes=np.ascontiguousarray(rows.codes[:, dimensions]))
+def indicators(labels: Any, count: int) -> sparse.csr_array:
+    """len(labels) × count, with a 1 in each row, at its label."""
+    rows = np.ones(len(labels)), labels, np.arange(len(labels) + 1)
+    return sparse.csr_array(rows, (len(labels), count))
+
+
+def dummies_of(rows: Rows, dimensions: list[int] | None, levels: int) -> Dummies:
+    """D for these columns of the codes, or for all. `levels` is the length of the effects."""
+    if dimensions is not None:
+        rows = rows._replace(codes=np.ascontiguousarray(rows.codes[:, dimensions]))
     if not len(rows.centring):
-        rows = rows._replace(starts=np.arange(count + 1, dtype=np.uint32))
+        rows = rows._replace(starts=np.arange(len(rows.codes) + 1, dtype=np.uint32))
     cell_starts = np.zeros(len(rows.starts), np.int64)
     cell_levels, shares = np.empty(rows.codes.size, np.uint32), np.zeros(rows.codes.size)
     row_cells = np.empty(rows.codes.shape, np.int64)
-    _find_cells(
-        rows.starts, rows.codes, rows.centring, np.full(levels, -1), cell_starts, cell_levels,
-        shares, row_cells,
-    )  # fmt: skip
+    cells = np.full(levels, -1), cell_starts, cell_levels, shares, row_cells
+    _find_cells(rows.starts, rows.codes, rows.centring, *cells)
     used = slice(cell_starts[-1])
     groups = np.repeat(np.arange(len(rows.starts) - 1, dtype=np.uint32), np.diff(rows.starts))
-    return Dummies(rows, cell_starts, cell_levels[used], shares[used], row_cells, groups)
+    return Dummies(rows, levels, cell_starts, cell_levels[used], shares[used], row_cells, groups)
 
 
 @kernel("last_cell", "cell_starts", "levels", "shares", "row_cells")
 def _find_cells(
-    starts: Indices,
-    codes: Indices,
-    centring: Floats,
-    last_cell: Ints,
-    cell_starts: Ints,
-    levels: Indices,
-    shares: Floats,
-    row_cells: Ints,
-) -> None:
+    starts: Indices, codes: Indices, centring: Floats,
+    last_cell: Ints, cell_starts: Ints, levels: Indices, shares: Floats, row_cells: Ints,
+) -> None:  # fmt: skip
     end = 0
     for g in range(len(starts) - 1):
         first, total = end, 0.0
@@ -116,228 +139,108 @@ def _find_cells(
         cell_starts[g + 1] = end
 
 
-# A block of this size is inverted in about a third of a second.
-MOST_LEVELS = 2_000
-# A quarter of a gigabyte for one matrix, and a gigabyte for the copies that a pass holds at once.
-_MOST_ENTRIES = 1 << 25
-_MOST_ENTRIES_IN_A_PASS = 1 << 27
-_BLOCKS_AT_ONCE = 16
-# Multiplications for one product with every group or cluster: about two seconds.
-MOST_WORK = 2e9
-# Of a level's own weight. The dummies' redundancies leave eigenvalues that rounding puts below it.
-NULL_EIGENVALUE = 1e-11
-# Up to this size, one call for all blocks of a size is faster than a factorisation of each.
-_SMALL_BLOCK = 12
+class LevelMatrix(NamedTuple):
+    """A symmetric matrix M over the levels."""
 
-
-class Layout(NamedTuple):
-    """Entry (k, l) is at row_starts[k] + places[l]. Blocks are stored from small to large."""
-
-    components: Ints  # By level: the number of its block, or −1 if no row has the level.
-    row_starts: Ints  # By level.
-    places: Indices  # By level: its position in its block.
-    sizes: Ints  # By block.
-    work: float  # Σ over groups of (levels in the group)².
-    parts: int  # The number of blocks of rows.
-
-    @property
-    def entries(self) -> int:
-        return int(self.sizes @ self.sizes)
-
-    @property
-    def is_affordable(self) -> bool:
-        """Whether the blocks can be formed and inverted in seconds."""
-        return (
-            self.sizes.max() <= MOST_LEVELS
-            and self.work <= MOST_WORK
-            and self.entries <= _MOST_ENTRIES
-            and self.entries * min(self.parts, _BLOCKS_AT_ONCE) <= _MOST_ENTRIES_IN_A_PASS
-        )
-
-    def stacks(self, values: Floats) -> Iterator[Floats]:
-        """For each size, a view of the blocks of that size: blocks × size × size."""
-        first = 0
-        for size, count in zip(*np.unique(self.sizes, return_counts=True), strict=True):
-            yield values[first : first + count * size * size].reshape(count, size, size)
-            first += count * size * size
-
-
-class BlockDiagonal(NamedTuple):
-    """A symmetric matrix over the levels."""
-
-    layout: Layout
-    values: Floats  # The blocks' entries, row after row.
-
-    @staticmethod
-    def empty() -> BlockDiagonal:
-        """The matrix over no levels."""
-        none = np.zeros(0, np.int64)
-        return BlockDiagonal(Layout(none, none, np.zeros(0, np.uint32), none, 0, 0), np.zeros(0))
+    pattern: Pattern
+    values: Floats
+    factor: Floats = NONE  # If M is J⁺: the sparse rows of J's factor.
 
     def times(self, dummies: Dummies, by_cell: Floats) -> Floats:
-        """For each group, the product with its own vector, at the group's cells."""
-        out = np.zeros(len(by_cell))
-        _multiply(dummies.cell_starts, *_addresses(self.layout, dummies), self.values, by_cell, out)
-        return out
+        """For each group, M times the group's own vector, at the group's cells."""
+        return self._times_rows(dummies.by_group(by_cell))
 
     def quadratic_forms(self, dummies: Dummies) -> Floats:
-        """Dᵢ M Dᵢ' for each row."""
-        layout, codes = self.layout, dummies.rows.codes.T
-        uncentred = sum(
-            self.values.take(layout.row_starts.take(left) + layout.places.take(right))
-            for left in codes
-            for right in codes
-        )
-        with_shares = self.times(dummies, dummies.shares)
+        """DᵢMDᵢ' for each row."""
+        design, with_shares = dummies.uncentred(), self.times(dummies, dummies.shares)
+        uncentred = np.add.reduceat(design.data * self._times_rows(design), design.indptr[:-1])
         return uncentred - 2 * dummies.times(with_shares) - dummies.group_means(with_shares)
 
-    def around(self, middle: Floats) -> BlockDiagonal:
-        """M·middle·M, for the values of another matrix with this layout."""
-        stacks = zip(self.layout.stacks(self.values), self.layout.stacks(middle), strict=True)
-        products = [(outer @ inner @ outer).ravel() for outer, inner in stacks]
-        return BlockDiagonal(self.layout, np.concatenate(products))
+    def around(self, middle: Floats) -> LevelMatrix:
+        """M·middle·M, for values from `outer_products`. No level may be eliminated."""
+        product = middle.copy()
+        stacks = zip(self.pattern.stacks(self.values), self.pattern.stacks(product), strict=True)
+        for (_, outer), (_, upper) in stacks:
+            upper[:] = outer @ (upper + np.triu(upper, 1).mT) @ outer
+        return LevelMatrix(self.pattern, product)
+
+    def dot(self, columns: Floats) -> Floats:
+        """M·columns (levels × any). No level may be eliminated."""
+        product = np.zeros(columns.shape)
+        for levels, stack in self.pattern.stacks(self.values):
+            product[levels] = stack @ columns[levels]
+        return product
+
+    def _times_rows(self, matrix: sparse.csr_array) -> Floats:
+        rows, places, order = _sorted_entries(self.pattern, matrix)
+        product, unsorted = np.zeros((2, len(order)))
+        multiply_rows(*self.pattern[:4], self.values, rows, places, matrix.data[order], product)
+        unsorted[order] = product
+        return unsorted
 
 
-def find_layout(dummies: Blocks[Dummies], levels: int) -> Layout:
-    """The connected sets of levels, from one pass."""
-    forest, work, parts = dummies.sum(_block_forest, levels)
-    used = np.flatnonzero(forest.roots >= 0)
-    _, labels, sizes = np.unique(forest.roots[used], return_inverse=True, return_counts=True)
-    by_size = np.argsort(sizes, kind="stable")
-    labels, sizes = np.argsort(by_size)[labels], sizes[by_size]
-    order = np.argsort(labels, kind="stable")
-    used, labels = used[order], labels[order]
-    components, row_starts = np.full(levels, -1), np.zeros(levels, np.int64)
-    places = np.zeros(levels, np.uint32)
-    components[used] = labels
-    places[used] = np.arange(len(used)) - (np.cumsum(sizes) - sizes)[labels]
-    row_starts[used] = np.cumsum(sizes[labels]) - sizes[labels]
-    return Layout(components, row_starts, places, sizes, work, parts)
+def find_layout(dummies: Blocks[Dummies], levels: int) -> Pattern:
+    """The pattern with a dense block for each connected set of levels, from one pass."""
+    sets, work, parts = dummies.sum(_block_sets)
+    pattern = pattern_of(sets.roots[:levels])
+    most_entries = min(_MOST_ENTRIES, _MOST_ENTRIES_IN_A_PASS / min(parts, _BLOCKS_AT_ONCE))
+    is_small = pattern.sizes.max(initial=0) <= MOST_LEVELS and pattern.starts[-1] <= most_entries
+    return pattern._replace(is_affordable=is_small and work <= MOST_WORK)
 
 
-def inverse_curvature(dummies: Blocks[Dummies], layout: Layout) -> BlockDiagonal:
-    """A generalised inverse of D'HD."""
-    values, weights = dummies.sum(_block_curvature, layout)
-    used = np.flatnonzero(layout.components >= 0)
-    weights = weights[used[np.argsort(layout.row_starts[used])]]
-    scales = np.divide(1, np.sqrt(weights), out=np.zeros(len(used)), where=weights > 0)
-    first = 0
-    for stack in layout.stacks(values):
-        count, size, _ = stack.shape
-        scale = scales[first : first + count * size].reshape(count, size, 1)
-        first += count * size
-        both = scale * scale.mT
-        stack[:] = _generalised_inverses((stack + stack.mT) / 2 * both) * both
-    return BlockDiagonal(layout, values)
+def inverse_curvature(dummies: Blocks[Dummies], pattern: Pattern) -> LevelMatrix:
+    """A generalised inverse of D'HD, at the entries of the pattern."""
+    values, weights = dummies.sum(_block_curvature, pattern)
+    return LevelMatrix(pattern, values, invert(pattern, values, weights))
 
 
-def outer_products(dummies: Dummies, layout: Layout, left: Floats, right: Floats) -> Floats:
-    """The values of Σ over groups of left·right', for two vectors given by cell."""
-    values = np.zeros(layout.entries)
-    _add_outer(dummies.cell_starts, *_addresses(layout, dummies), left, right, values)
+def outer_products(dummies: Dummies, pattern: Pattern, left: Floats, right: Floats) -> Floats:
+    """The symmetric part of Σ left·right' over the groups, for two vectors given by cell."""
+    values = np.zeros(pattern.starts[-1])
+    rows, places, order = _sorted_entries(pattern, dummies.by_group(left))
+    add_outer_products(*pattern[:4], rows, places, left[order] / 2, right[order], values)
     return values
 
 
-def _addresses(layout: Layout, dummies: Dummies) -> tuple[Ints, Indices]:
-    return layout.row_starts.take(dummies.levels), layout.places.take(dummies.levels)
+def _sorted_entries(pattern: Pattern, matrix: sparse.csr_array) -> tuple[Ints, Indices, Ints]:
+    """As `Pattern.sorted_rows`, with the position that each entry came from."""
+    numbered = np.arange(matrix.nnz), matrix.indices, matrix.indptr
+    return pattern.sorted_rows(sparse.csr_array(numbered, matrix.shape))
 
 
-def _block_curvature(dummies: Dummies, layout: Layout) -> tuple[Floats, Floats]:
-    """A matrix whose symmetric part is D'HD, and the size of the terms in each diagonal entry.
+def _block_curvature(dummies: Dummies, pattern: Pattern) -> tuple[Floats, Floats]:
+    """D'HD, and for each level the size of the terms in its diagonal entry.
 
     With a and b a group's Σh and shares by level, and m its Σh, centring subtracts
     ab' + ba' − m·bb', which is the symmetric part of (2a − mb)b'.
     """
-    h, codes, shares = dummies.rows.curvature, dummies.rows.codes.T, dummies.shares
-    by_cell, spread = dummies.by_cell(h), dummies.group_curvature() * shares
-    values = outer_products(dummies, layout, spread - 2 * by_cell, shares)
-    for left in codes:
-        for right in codes:
-            np.add.at(values, layout.row_starts.take(left) + layout.places.take(right), h)
-    return values, dummies.by_level(by_cell + spread * shares, len(layout.places))
-
-
-def _generalised_inverses(stack: Floats) -> Floats:
-    """Of positive semi-definite matrices whose diagonals are at most of order 1."""
-    if stack.shape[1] <= _SMALL_BLOCK:
-        eigenvalues, axes = np.linalg.eigh(stack)
-        eigenvalues[eigenvalues <= NULL_EIGENVALUE] = np.inf
-        return (axes / eigenvalues[:, None, :]) @ axes.mT
-    inverses = np.zeros_like(stack)
-    for matrix, inverse in zip(stack, inverses, strict=True):
-        if matrix.diagonal().max() > NULL_EIGENVALUE:
-            factor, pivots, rank, _ = linalg.lapack.dpstrf(matrix, tol=NULL_EIGENVALUE)
-            upper = np.triu(linalg.lapack.dpotri(factor[:rank, :rank])[0])
-            kept = pivots[:rank] - 1
-            inverse[np.ix_(kept, kept)] = upper + np.triu(upper, 1).T
-            heartbeat()
-    return inverses
+    h, shares = dummies.rows.curvature, dummies.shares
+    by_cell = dummies.by_cell(h)
+    spread = np.repeat(np.bincount(dummies.row_groups, h), np.diff(dummies.cell_starts)) * shares
+    values = outer_products(dummies, pattern, spread - 2 * by_cell, shares)
+    rows, places, entries = pattern.sorted_rows(dummies.uncentred())
+    halves = entries * np.repeat(h / 2, np.diff(rows))
+    add_outer_products(*pattern[:4], rows, places, halves, entries, values)
+    return values, np.bincount(dummies.levels, by_cell + spread * shares, dummies.size)
 
 
 @dataclass(frozen=True)
-class _Forest:
-    """The least level of each level's set, or −1 if no row has it. Adding joins the sets."""
+class _ConnectedSets:
+    """The result of `linked_sets` for some rows. Adding gives that for the rows of both."""
 
     roots: Ints
 
-    def __add__(self, other: _Forest) -> _Forest:
-        used = np.flatnonzero(other.roots >= 0)
-        pairs = np.column_stack([used, other.roots[used]]).astype(np.uint32).ravel()
-        roots = self.roots.copy()
-        _join(np.arange(0, len(pairs) + 1, 2), pairs, roots)
-        return _Forest(roots)
+    def __add__(self, other: _ConnectedSets) -> _ConnectedSets:
+        size, roots = len(self.roots), np.r_[self.roots, other.roots]
+        used = np.flatnonzero(roots >= 0)
+        pairs = indicators(used % size, size) + indicators(roots[used], size)
+        return _ConnectedSets(linked_sets(pairs))
 
 
-def _block_forest(dummies: Dummies, levels: int) -> tuple[_Forest, float, int]:
-    roots = np.full(levels, -1)
-    _join(dummies.cell_starts, dummies.levels, roots)
+def _block_sets(dummies: Dummies) -> tuple[_ConnectedSets, float, int]:
+    """The connected sets, the multiplications of a product with every group, and a count of 1."""
     counts = np.diff(dummies.cell_starts).astype(float)
-    return _Forest(roots), float(counts @ counts), 1
+    return _ConnectedSets(linked_sets(dummies.by_group(dummies.shares))), float(counts @ counts), 1
 
 
-@helper
-def _root(parents: Ints, level: int) -> int:
-    if parents[level] < 0:
-        parents[level] = level
-    while parents[level] != level:
-        parents[level] = parents[parents[level]]
-        level = parents[level]
-    return level
-
-
-@kernel("parents")
-def _join(starts: Ints, levels: Indices, parents: Ints) -> None:
-    """Join the levels of each run, and then point every level at its root."""
-    for run in range(len(starts) - 1):
-        root = _root(parents, np.int64(levels[starts[run]]))  # type: ignore[arg-type]
-        for at in range(starts[run] + 1, starts[run + 1]):
-            other = _root(parents, np.int64(levels[at]))  # type: ignore[arg-type]
-            parents[max(root, other)] = min(root, other)
-            root = min(root, other)
-    for level in range(len(parents)):
-        if parents[level] >= 0:
-            parents[level] = parents[parents[level]]
-
-
-@kernel("values")
-def _add_outer(
-    starts: Ints, row_starts: Ints, places: Indices, left: Floats, right: Floats, values: Floats
-) -> None:
-    for g in range(len(starts) - 1):
-        first, last = np.uint64(starts[g]), np.uint64(starts[g + 1])
-        for a in range(first, last):
-            row, factor = np.uint64(row_starts[a]), left[a]
-            for b in range(first, last):
-                values[row + places[b]] += factor * right[b]
-
-
-@kernel("out")
-def _multiply(
-    starts: Ints, row_starts: Ints, places: Indices, values: Floats, vector: Floats, out: Floats
-) -> None:
-    for g in range(len(starts) - 1):
-        first, last = np.uint64(starts[g]), np.uint64(starts[g + 1])
-        for a in range(first, last):
-            row, factor = np.uint64(row_starts[a]), vector[a]
-            for b in range(first, last):
-                out[b] += values[row + places[b]] * factor
+Layout, BlockDiagonal = Pattern, LevelMatrix  # The names that the bias still imports.

@@ -15,29 +15,33 @@ too many to move, ℓ'e_g is replaced by the score of CRV3, in t and in the draw
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from operator import attrgetter, itemgetter
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
-from hdfe_iols._data.block import Block
-from hdfe_iols._effects.passes import RowWeights
-from hdfe_iols._errors import not_on_dask
+from hdfe_iols._effects.cluster_solver import Clusters
+from hdfe_iols._effects.inverse import (
+    Dummies,
+    Rows,
+    dummies_of,
+    find_layout,
+    indicators,
+    inverse_curvature,
+)
 from hdfe_iols._formula import Dimension
 from hdfe_iols._inference.leave_out import (
     MOST_CELLS,
     MOST_WORK,
-    Basis,
-    can_gather,
-    choose_basis,
-    cluster_systems,
-    whole_jacobian,
+    ClusterScores,
+    block_clusters,
+    cluster_scores,
+    influence_gram,
 )
-from hdfe_iols._inference.leverage import adjusted_scores
-from hdfe_iols._inference.scores import Scores
-from hdfe_iols._inference.sums import group_keys
+from hdfe_iols._inference.scores import Scores, partialled
 from hdfe_iols._runtime.arrays import Floats, Ints
-from hdfe_iols._runtime.blocks import Blocks, KeyedRows
+from hdfe_iols._runtime.blocks import KeyedRows, itself
 from hdfe_iols._runtime.progress import heartbeat
 
 WEIGHTS = {
@@ -46,6 +50,8 @@ WEIGHTS = {
 }
 # Two signs give 2^G distinct draws, too few below this.
 _CLUSTERS_FOR_SIGNS = 12
+# A matrix with this share of its entries is faster to multiply as a dense one.
+_DENSE = 0.1
 # Weights are drawn this many at a time.
 _BATCH_CELLS = 1 << 20
 # If no t up to this is rejected, the interval has no end. Halving 30 times finds one to 1e-9.
@@ -83,45 +89,57 @@ class Terms(NamedTuple):
 
     score: Floats  # By cluster: ℓ'e_g.
     share: Floats  # By cluster: ℓ'J_g m, which sums to 1.
-    equations: Floats  # Clusters × parameters: e_g.
-    moved: Floats  # Clusters × parameters: J_g m.
-    response: Floats  # Clusters × parameters: ℓ'J_g J⁻¹.
+    # For each set of parameters, three matrices of clusters × parameters: e_g, J_g m, ℓ'J_g J⁻¹.
+    effects: list[tuple[Any, Any, Any]]
 
 
 def cluster_terms(
     fit: Scores, cluster: Dimension, positions: list[int], reps: int
 ) -> Iterator[Terms]:
-    """For each coefficient, in an order of clusters that neither rows nor labels decide."""
+    """The terms of each coefficient, in an order of clusters that neither rows nor labels decide.
+
+    For a linear combination, put its weights into `fit.reporting`.
+    """
     blocks, keys = fit.weighted.blocks, fit.sample.backend.keys(fit.sample, cluster)
-    clusters = blocks.sum_by_key(_no_values, keys).sum(lambda part: len(part[0]))
-    size = fit.regressors.shape[1] + len(fit.fe_coef) + 1
-    work = size * (size**2 + 8.0 * reps * clusters + 4.0 * size * fit.sample.totals.rows)
-    holds_effects = work * len(positions) > MOST_WORK or clusters * size > MOST_CELLS
-    basis = choose_basis(fit, holds_effects, eliminates_groups=False)
-    jacobian, slopes = whole_jacobian(fit, basis), fit.regressors.shape[1]
-    inverse = np.linalg.solve(jacobian.T, np.eye(basis.size, slopes)).T
-    adjusted = None
-    if holds_effects and fit.estimated_fe and clusters > 1:
-        steps = np.linalg.solve(fit.regressors.T @ basis.regressors, _steps(fit, cluster, keys).T)
-        adjusted = (jacobian[:, :slopes] @ steps).T
-    for report in (fit.reporting @ basis.regressors)[positions]:
-        influence, move = report @ inverse, np.zeros(basis.size)
+    parts, slopes, levels = block_clusters(fit, keys), fit.regressors.shape[1], len(fit.fe_coef)
+    count = parts.sum_by_key(lambda _, own: (own, np.empty((len(own), 0))), keys)
+    clusters, size = count.sum(lambda part: len(part[0])), slopes + levels + 1
+    cells = parts.sum(lambda part, own: len(part.cut_groups(own)[0]), keys)
+    work = size**3 + 8.0 * reps * (clusters * size + min(clusters**2, cells))
+    is_large = work * len(positions) > MOST_WORK or max(clusters * size, 3 * cells) > MOST_CELLS
+    dummies = steps = None
+    if is_large and (levels or cells) and clusters > 1:
+        of_slopes = replace(fit, reporting=fit.regressors.T)
+        steps = ClusterScores.joined(cluster_scores(of_slopes, cluster, clusters)[0]).adjusted
+    elif levels and clusters > 1:
+        dummies = blocks.map(Rows.of, *fit.arguments[:2]).map(dummies_of, None, levels)
+        inverse = inverse_curvature(dummies, find_layout(dummies, levels))
+    for report in (fit.reporting @ fit.regressors)[positions]:
         # The least costly way to move the coefficient by 1, with the others free to follow.
-        move[:slopes] = inverse[:, :slopes] @ influence[:slopes]
-        move /= report @ move[:slopes]
-        parts = blocks.sum_by_key(_cluster_vectors, keys, *fit.arguments, basis, influence, move)
-        vectors = np.concatenate(parts.gather(itemgetter(1)))
-        if adjusted is not None:
-            by_key = np.argsort(np.concatenate(parts.gather(itemgetter(0))))
-            vectors[by_key, : basis.size] = adjusted
-        vectors = vectors[np.argsort(vectors[:, : basis.size] @ influence)]
-        equations, moved, pulls = np.hsplit(vectors, 3)
-        response = np.linalg.solve(jacobian.T, pulls.T).T
-        yield Terms(equations @ influence, moved @ influence, equations, moved, response)
+        move = influence_gram(fit) @ report
+        move = fit.regressors @ move / (report @ move)
+        index = blocks.map(partialled, fit.weighted.weights, fit.fe_coef).map(np.matmul, move)
+        vectors = parts.map(_row_vectors, index, report)
+        summed = parts.sum_by_key(_cluster_sums, keys, vectors, dummies).gather(itself)
+        distinct, sums = map(np.concatenate, zip(*summed, strict=True))
+        equations, moved, response = np.hsplit(sums[np.argsort(distinct)], 3)
+        if steps is not None:
+            equations[:, :slopes], equations[:, slopes:] = steps, 0
+        if dummies is not None:
+            response[:, -levels:] = inverse.dot(response[:, -levels:].T).T
+        score, share = equations[:, :slopes] @ report, moved[:, :slopes] @ report
+        order = np.argsort(score)
+        effects = [(equations[order], moved[order], response[order])]
+        if cells and steps is None:
+            by_block = parts.gather(_group_sums, keys, vectors, np.sort(distinct))
+            effects.append(
+                _compact(*(sparse.hstack(m, "csr")[order] for m in zip(*by_block, strict=True)))
+            )
+        yield Terms(score[order], share[order], effects)
 
 
 def draw(terms: Terms, reps: int, weights: str, seed: int) -> Draws:
-    """`weights` is a key of `WEIGHTS`, or "auto"."""
+    """Draw the weights `reps` times. `weights` is a key of `WEIGHTS`, or "auto"."""
     clusters, unit = len(terms.score), float(np.linalg.norm(terms.score))
     if weights == "auto":
         weights = "rademacher" if clusters >= _CLUSTERS_FOR_SIGNS else "webb"
@@ -131,8 +149,10 @@ def draw(terms: Terms, reps: int, weights: str, seed: int) -> Draws:
         choices = rng.integers(len(WEIGHTS[weights]), size=(min(step, reps - first), clusters))
         omega = WEIGHTS[weights][choices]
         # Each cluster's score in a draw is p + t·q.
-        p = (omega * terms.score - omega @ terms.equations @ terms.response.T) / (unit or 1)
-        q = omega * terms.share - omega @ terms.moved @ terms.response.T
+        p, q = omega * terms.score, omega * terms.share
+        for equations, moved, response in terms.effects:
+            p, q = p - omega @ equations @ response.T, q - omega @ moved @ response.T
+        p /= unit or 1
         products = [np.einsum("ij,ij->i", *pair) for pair in ((p, p), (p, q), (q, q))]
         batches.append([omega @ terms.score / (unit or 1), omega @ terms.share, *products])
         heartbeat()
@@ -145,38 +165,41 @@ def draw(terms: Terms, reps: int, weights: str, seed: int) -> Draws:
     return Draws(unit, pvalue)
 
 
-def _steps(fit: Scores, cluster: Dimension, keys: Blocks[Ints]) -> Floats:
-    """Clusters × slopes, in the order of their keys: the scores of CRV3."""
-    primary_fe = fit.sample.primary_fe
-    if not (primary_fe is not None and cluster.same_as(primary_fe)) and not can_gather(fit):
-        raise not_on_dask(
-            f"The bootstrap by {cluster.name!r}, with so many rows and fixed effects,",
-            "Cluster on the largest fixed effect, or call compute() on the frame.",
-        )
-    scores = adjusted_scores(fit, cluster)
-    distinct = scores.keys
-    if distinct is None:
-        distinct = np.concatenate(fit.weighted.blocks.gather(group_keys, keys))
-    return np.concatenate(scores.parts.gather(attrgetter("adjusted")))[np.argsort(distinct)]
+def _row_vectors(part: Clusters, moved_index: Floats, report: Floats) -> Floats:
+    """3 × rows: r, hAm and hℓ, whose sums give a cluster's e_g, J_g m and ℓ'J_g."""
+    h = part.curvature
+    return np.array([part.resid, h * moved_index, h * (report @ part.right[: len(report)])])
 
 
-def _no_values(block: Block, keys: Ints) -> KeyedRows:
-    return keys, np.empty((len(keys), 0))
-
-
-def _cluster_vectors(
-    block: Block,
-    keys: Ints,
-    weights: RowWeights,
-    weighted_resid: Floats,
-    fe_coef: Floats,
-    basis: Basis,
-    influence: Floats,
-    move: Floats,
+def _cluster_sums(
+    part: Clusters, keys: Ints, vectors: Floats, dummies: Dummies | None
 ) -> KeyedRows:
-    distinct, vectors = [], []
-    for own, systems in cluster_systems(block, keys, weights, weighted_resid, fe_coef, basis):
-        jacobians = systems[..., :-1]
-        distinct.append(own)
-        vectors.append(np.hstack([systems[..., -1], jacobians @ move, influence @ jacobians]))
-    return np.concatenate(distinct), np.concatenate(vectors)
+    """The three sums side by side, each for the regressors and then for the levels."""
+    distinct, at = np.unique(keys, return_inverse=True)
+    sums = []
+    for vector, columns in zip(vectors, (part.right, part.right, part.left), strict=True):
+        weights = indicators(at, len(distinct)).T.multiply(vector).tocsr()
+        sums.append(weights @ columns.T)
+        if dummies is not None:
+            sums.append(dummies.combine(weights).toarray())
+    return distinct, np.hstack(sums)
+
+
+def _group_sums(part: Clusters, keys: Ints, vectors: Floats, distinct: Ints) -> list[Any]:
+    """The three matrices, clusters × groups, for the groups' own effects. Their J is diagonal."""
+    firsts, by_cell = part.cut_groups(keys)
+    sums = by_cell @ vectors.T
+    sums[:, 2] *= part.per_group[firsts]
+    places = distinct.searchsorted(keys[firsts]), part.starts.searchsorted(firsts, "right") - 1
+    return [sparse.csr_array((own, places), (len(distinct), len(part.keys))) for own in sums.T]
+
+
+def _compact(equations: Any, moved: Any, response: Any) -> tuple[Any, Any, Any]:
+    """Three sparse matrices with the same products, in the form that is cheapest to draw with."""
+    clusters, groups = response.shape
+    if clusters**2 <= response.nnz:
+        equations, moved = (equations @ response.T).toarray(), (moved @ response.T).toarray()
+        return equations, moved, sparse.eye_array(clusters)
+    if response.nnz >= _DENSE * clusters * groups:
+        return equations.toarray(), moved.toarray(), response.toarray()
+    return equations, moved, response

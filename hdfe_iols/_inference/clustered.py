@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from hdfe_iols._errors import EstimationWarning, InferenceWarning, InputError
+from hdfe_iols._errors import EstimationWarning, InferenceWarning, InputError, joined
 from hdfe_iols._formula import Dimension
-from hdfe_iols._inference.leave_out import APPROXIMATE, leave_out
+from hdfe_iols._inference.leave_out import leave_out
 from hdfe_iols._inference.scores import OuterProducts, Scores, cluster_sums
 from hdfe_iols._inference.spec import Covariance, Spec, Ssc, repaired
 from hdfe_iols._runtime.arrays import Floats
@@ -31,6 +31,7 @@ class _OneWay(NamedTuple):
     matrix: Floats  # Coefficients × coefficients; NaN where a coefficient has no error.
     clusters: int
     notes: tuple[str, ...] = ()
+    warnings: tuple[EstimationWarning, ...] = ()
 
 
 def crv1(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
@@ -44,7 +45,11 @@ def crv2(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
 
 
 def crv3(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
-    """Σ s̃_g s̃_g', where s̃_g is one Newton step toward the estimate without cluster g."""
+    """Σ s̃_g s̃_g', where s̃_g is one Newton step toward the estimate without cluster g.
+
+    With several ways, each coefficient gets the largest of its one-way and combined variances
+    (MacKinnon, Nielsen and Webb, 2024). The combined matrix gives the correlations.
+    """
     return _multiway(scores, spec, ssc, _adjusted)
 
 
@@ -66,7 +71,7 @@ def _adjusted(scores: Scores, spec: Spec, cluster: Dimension) -> _OneWay:
         return plain
     left_out = leave_out(scores, cluster, plain.clusters)
     matrix = left_out.crv2 if spec.kind == "CRV2" else left_out.crv3
-    return _OneWay(matrix, plain.clusters, () if left_out.is_exact else (APPROXIMATE,))
+    return _OneWay(matrix, plain.clusters, left_out.notes, left_out.warnings)
 
 
 def _multiway(
@@ -91,21 +96,26 @@ def _multiway(
         for way, part in zip(ways, parts, strict=False)
         if np.isnan(part.matrix).any()
     ]
+    warnings += [warning for part in parts for warning in part.warnings][:1]
     if len(ways) > 1:
-        mended = repaired(total, np.max(variances[: len(ways)], axis=0))
+        largest = np.max(variances[: len(ways)], axis=0)
+        wanted, mended = np.maximum(total.diagonal(), largest), repaired(total, largest)
         if mended is not None:
             total = mended
             warnings.append(EstimationWarning(_REPAIRED))
+        if spec.kind == "CRV3":  # Scaling rows and columns keeps it positive semi-definite.
+            scale = np.sqrt(wanted / np.where(wanted > 0, total.diagonal(), 1))
+            total = total * np.outer(scale, scale)
     if fewest < FEW_CLUSTERS:
         warnings.append(_few_clusters(min(counts, key=counts.__getitem__), fewest))
-    listing = " and ".join(f"{name} ({count:,})" for name, count in counts.items())
+    listing = joined(f"{name} ({count:,})" for name, count in counts.items())
     notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
     description = f"clustered ({spec.kind}) by {listing}"
     return Covariance(spec, total, fewest - 1, description, counts, tuple(warnings), notes)
 
 
 def intersection(ways: tuple[Dimension, ...]) -> Dimension:
-    """The clusters that these ways have in common: their combinations."""
+    """The clustering whose clusters are the combinations of those of `ways`."""
     return Dimension(tuple(dict.fromkeys(name for way in ways for name in way.columns)))
 
 

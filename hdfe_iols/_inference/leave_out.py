@@ -1,271 +1,360 @@
-"""Σ s s̃' and Σ s̃ s̃', where s̃ is one Newton step toward the estimate without a cluster.
+"""The scores of CRV2, CRV3, HC2 and HC3: s_g = ℓ_g'r_g and s̃_g = ℓ_g'r̃_g.
 
-`incidental/leverage.py` finds s̃ from each cluster's rows. On Dask, a cluster can be spread over
-the workers. If the parameters are few, its share of the Jacobian is summed there instead, and
-s̃ is the slope part of (J − J_g)⁻¹e_g, with e_g its summed equations.
+With P_g = A_g J⁺ B_g', the adjusted residual is r̃_g = (I − H_g P_g)⁺ r_g. Then s̃_g is one Newton
+step toward the estimate without cluster g, with every estimated effect free to move.
 
-Each cluster's share [J_g | e_g] of the Jacobian and of the summed equations.
-
-J covers the slopes, the stacked effects and, with differencing, the constant. When a cluster that
-is to be left out cuts through a group whose own effect is estimated, that effect is eliminated
-exactly: one more row for each cell.
+Where J is too large to invert, J⁺ is approximated. The clusters whose adjustment matters most are
+then solved in full, and a sample of the others measures the error that is left.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from hdfe_iols._data.block import Block
-from hdfe_iols._data.memory import MemoryBackend
-from hdfe_iols._effects.inverse import Rows, dummies_of
+from hdfe_iols._effects.cluster_solver import Clusters, ClusterSolver, gathered_solver, regrouped
+from hdfe_iols._effects.effects import Effects
+from hdfe_iols._effects.inverse import (
+    Dummies,
+    Rows,
+    dummies_of,
+    find_layout,
+    indicators,
+    inverse_curvature,
+)
 from hdfe_iols._effects.passes import RowWeights
-from hdfe_iols._errors import not_on_dask
+from hdfe_iols._errors import InferenceWarning, not_on_dask
 from hdfe_iols._estimate.family import PrimaryFE
 from hdfe_iols._formula import Dimension
-from hdfe_iols._inference.leverage import ClusterScores, adjusted_scores
 from hdfe_iols._inference.scores import Scores, partialled
 from hdfe_iols._inference.spec import repaired
-from hdfe_iols._runtime.arrays import Floats, Ints
-from hdfe_iols._runtime.blocks import Blocks, KeyedRows
-from hdfe_iols._runtime.progress import heartbeat
+from hdfe_iols._runtime.arrays import Floats, Ints, Mask
+from hdfe_iols._runtime.blocks import Blocks, KeyedRows, LocalBlocks, itself
 
-# About ten seconds of arithmetic, and a quarter of a gigabyte.
-MOST_WORK = 2e11
-MOST_CELLS = 3e7
-# Rows are made dense this many numbers at a time.
-_BATCH_CELLS = 1 << 21
+# About ten seconds of dense arithmetic, and a quarter of a gigabyte.
+MOST_WORK, MOST_CELLS = 2e11, 3e7
+# Numbers that a Dask client may be asked to hold: about a gigabyte, with their copies.
+MOST_GATHERED = 4e7
 # The effects make J singular, in directions that hold no slope.
-RIDGE = 1e-11
+_RIDGE = 1e-11
 # Of a group's weight. If no more is left outside a cluster, the group is inside it.
 _INSIDE = 1e-12
+# A coefficient can rest on one cluster only if the regressors have about this leverage there.
+_SUSPECT_LEVERAGE = 0.02
+# It does if a push of order 1 leaves this much unexplained. An approximation blurs that, so there a
+# response of this size also makes the cluster a candidate, for a full solve to decide.
+_UNEXPLAINED, _LARGE_RESPONSE = 1e-5, 5.0
+# A round of full solves takes so many leading clusters, and as many sampled ones.
+_LEADING, MOST_ROUNDS = 6, 20
+# Relative errors of a standard error: those that end the rounds, and that are warned of.
+_SMALL_ERROR, LARGE_ERROR = 0.02, 0.05
+# A full solve leaves the cluster this share of its weight, so that no level is left without any.
+# The solve's own relative error enters the scores squared.
+_LEFT_IN, _SOLVE_TOL = 1e-6, 1e-5
+# Any cluster may be sampled: its adjustment counts as at least this share of its score.
+_LEAST_ADJUSTMENT = 0.05
 
 
-@dataclass(frozen=True)
-class Basis:
-    """Parameters scaled so that J has a diagonal of order 1."""
+class ClusterScores(NamedTuple):
+    """The scores of some clusters, for the coefficients of `Scores.reporting`."""
 
-    regressors: Floats  # Columns × slopes: A, whitened.
-    instruments: Floats  # Columns × slopes: B, whitened.
-    levels: Floats  # The scale of each level's dummy; empty if the effects are held.
-    constant: Floats  # The scale of the constant; empty without differencing.
-    eliminates_groups: bool  # The groups' own effects move too when a cluster is left out.
+    keys: Ints  # By cluster. A row's key is its position in the input, or 0 on Dask.
+    plain: Floats  # Clusters × coefficients: s.
+    adjusted: Floats  # Clusters × coefficients: s̃, the estimate less that without the cluster.
+    # Clusters × coefficients: whether the coefficient has no estimate without the cluster. Its s̃
+    # is then finite, but has a meaning only within combinations that do have an estimate.
+    rests_on: Mask
 
-    @property
-    def size(self) -> int:
-        return self.regressors.shape[1] + len(self.levels) + len(self.constant)
-
-
-def choose_basis(fit: Scores, holds_effects: bool, eliminates_groups: bool) -> Basis:
-    """With `holds_effects`, the stacked effects are left out of J."""
-    return Basis(
-        _whitened(fit.regressors, fit.gram),
-        _whitened(fit.instruments, fit.gram),
-        fit.weighted.level_weight[: 0 if holds_effects else None] ** -0.5,
-        np.full(int(fit.primary is PrimaryFE.DIFFERENCED), fit.weighted.total_weight**-0.5),
-        eliminates_groups and fit.primary is PrimaryFE.ESTIMATED,
-    )
-
-
-def whole_jacobian(fit: Scores, basis: Basis) -> Floats:
-    """J, with a ridge."""
-    return fit.weighted.blocks.sum(_jacobian, *fit.arguments, basis) + RIDGE * np.eye(basis.size)
-
-
-def _whitened(picked: Floats, gram: Floats) -> Floats:
-    own = picked.T @ gram @ picked
-    scale = np.sqrt(own.diagonal())
-    sizes, axes = np.linalg.eigh(own / scale / scale[:, None])
-    return (picked / scale) @ (axes / np.sqrt(np.maximum(sizes, 1e-16)))
-
-
-class _Rows:
-    """A block's rows of A and B, made dense only a batch at a time."""
-
-    def __init__(self, block: Block, weights: RowWeights, fe_coef: Floats, basis: Basis) -> None:
-        self.block, self.basis = block, basis
-        self.columns = partialled(block, weights, fe_coef)
-        self.groups = block.by_row(np.arange(len(block.origins)))
-        self.shares = None
-        if len(basis.levels) and len(weights.mean_weights):
-            h = weights.sum_weights  # The residuals play no part in the shares.
-            rows = Rows(block.starts, block.codes, h, h, weights.mean_weights)
-            cells = dummies_of(rows, list(range(block.codes.shape[1])), len(fe_coef))
-            shape = (len(block.origins), len(fe_coef))
-            self.shares = sparse.csr_array((cells.shares, cells.levels, cells.cell_starts), shape)
-
-    def take(self, rows: Ints) -> tuple[Floats, Floats]:
-        basis, flat = self.basis, rows.ravel()
-        dummies = np.zeros((len(flat), len(basis.levels)))
-        if len(basis.levels):
-            np.put_along_axis(dummies, self.block.codes[flat].astype(np.intp), 1, axis=1)
-        if self.shares is not None:
-            dummies -= self.shares[self.groups[flat]].toarray()
-        rest = [dummies * basis.levels, np.tile(basis.constant, (len(flat), 1))]
-        a, b = (
-            np.hstack([self.columns[flat] @ picked, *rest]).reshape(*rows.shape, -1)
-            for picked in (basis.regressors, basis.instruments)
-        )
-        return a, b
-
-
-def _jacobian(
-    block: Block, weights: RowWeights, weighted_resid: Floats, fe_coef: Floats, basis: Basis
-) -> Floats:
-    rows, total = _Rows(block, weights, fe_coef, basis), np.zeros((basis.size, basis.size))
-    for batch in np.array_split(np.arange(len(block)), len(block) * basis.size // _BATCH_CELLS + 1):
-        a, b = rows.take(batch)
-        total += b.T @ (a * weights.sum_weights[batch, None])
-    return total
-
-
-def cluster_systems(
-    block: Block,
-    keys: Ints,
-    weights: RowWeights,
-    weighted_resid: Floats,
-    fe_coef: Floats,
-    basis: Basis,
-) -> Iterator[tuple[Ints, Floats]]:
-    """Batches of clusters, each with this block's share of [J_g | e_g]."""
-    rows, h = _Rows(block, weights, fe_coef, basis), weights.sum_weights
-    group_weight = block.by_group(h)
-    order = np.argsort(keys, kind="stable")
-    distinct, firsts, counts = np.unique(keys[order], return_index=True, return_counts=True)
-    for count in np.unique(counts):
-        same = np.flatnonzero(counts == count)
-        step = max(_BATCH_CELLS // (basis.size * max(count, basis.size)), 1)
-        for batch in np.split(same, range(step, len(same), step)):
-            members = order[firsts[batch, None] + np.arange(count)]
-            a, b = rows.take(members)
-            right = np.concatenate([a * h[members, None], weighted_resid[members, None]], axis=2)
-            systems = b.transpose(0, 2, 1) @ right
-            if basis.eliminates_groups:
-                systems += _cut_groups(rows.groups[members], h[members], group_weight, b, right)
-            heartbeat()
-            yield distinct[batch], systems
-
-
-def _cut_groups(groups: Ints, h: Floats, group_weight: Floats, b: Floats, right: Floats) -> Floats:
-    """Σ over a cluster's cells of (Σhb)(Σ[ha | r])' / (the weight left in the cell's group)."""
-    is_first = np.diff(groups, axis=1, prepend=-1) != 0
-    firsts = np.flatnonzero(is_first)
-    whole = group_weight[groups.ravel()[firsts]]
-    left = whole - np.add.reduceat(h.ravel(), firsts)
-    weight = np.divide(1, left, out=np.zeros_like(left), where=left > _INSIDE * whole)
-    cell_b, cell_right = np.zeros_like(b), np.zeros_like(right)
-    cell_b[is_first] = np.add.reduceat((b * h[..., None]).reshape(h.size, -1), firsts)
-    cell_right[is_first] = np.add.reduceat(right.reshape(h.size, -1), firsts) * weight[:, None]
-    return cell_b.transpose(0, 2, 1) @ cell_right
-
-
-APPROXIMATE = (
-    "The leverage in the standard errors is approximate: too many levels are linked to invert the "
-    "Jacobian, so each dimension of fixed effects is adjusted for in turn."
-)
-# Numbers that a Dask client may be asked to hold: about a gigabyte, with their copies.
-_MOST_GATHERED = 4e7
-# The response to a push of order 1 is 1/RIDGE if a slope is not identified, and else modest.
-_UNIDENTIFIED = 1e-4 / RIDGE
+    @staticmethod
+    def joined(parts: Blocks[ClusterScores]) -> ClusterScores:
+        """Those of all parts, in this process and in the order of their keys."""
+        fields = [np.concatenate(field) for field in zip(*parts.gather(itself), strict=True)]
+        order = np.argsort(fields[0], kind="stable")
+        return ClusterScores(*(field[order] for field in fields))
 
 
 class LeaveOut(NamedTuple):
-    """Coefficients × coefficients, with NaN for a coefficient that rests on one cluster."""
+    """The covariances with no small-sample factor; NaN if a coefficient rests on one cluster."""
 
     crv2: Floats
     crv3: Floats
-    is_exact: bool
+    notes: tuple[str, ...]
+    warnings: tuple[InferenceWarning, ...]
+
+    @property
+    def is_exact(self) -> bool:
+        return not self.notes
+
+
+APPROXIMATE = "The leverage in the standard errors is approximate."
+
+
+class _Report(NamedTuple):
+    """How the slopes give the coefficients."""
+
+    matrix: Floats  # Coefficients × slopes.
+    standardised: Floats  # The same, with each coefficient's ℓ scaled to Σhℓ² = 1.
+    mix: Floats  # By slope: a fixed mix of those ℓ, with a part in each direction of full leverage.
+    push: Floats  # By slope: Σhℓ times that mix.
+
+
+def cluster_scores(
+    fit: Scores, cluster: Dimension | None, clusters: int | None = None
+) -> tuple[Blocks[ClusterScores], float | None]:
+    """s and s̃ of every cluster, or of every row if `cluster` is None, in parts.
+
+    The second result is None if s̃ is exact, and otherwise an estimated bound on the relative error
+    of a CRV3 standard error. For linear combinations, put their weights into `fit.reporting`. On
+    Dask, the number of `clusters` lets a model with few parameters leave its rows on the workers.
+    """
+    matrix, levels = fit.reporting @ fit.regressors, len(fit.weighted.level_weight)
+    scale = np.sqrt(np.einsum("jk,jk->j", matrix, matrix @ influence_gram(fit)))
+    standardised = matrix / np.where(scale > 0, scale, 1)[:, None]
+    mix = np.random.default_rng(0).uniform(1, 2, len(matrix)) @ standardised
+    report = _Report(matrix, standardised, mix, influence_gram(fit) @ mix)
+    route = _route(fit, cluster, clusters)
+    if route is None:
+        by = "HC2 or HC3" if cluster is None else f"Leaving out each cluster of {cluster.name!r}"
+        remedy = "Use CRV1 or 'hetero' errors, or call compute() on the frame."
+        raise not_on_dask(f"{by}, with so many rows and linked fixed effects,", remedy)
+    blocks, sample, single_rows = fit.weighted.blocks, fit.sample, cluster is None
+    keys = blocks.map(_positions) if cluster is None else sample.backend.keys(sample, cluster)
+    parts, rows = block_clusters(fit, keys), blocks.map(Rows.of, *fit.arguments[:2])
+    if single_rows:
+        parts = blocks.map(_single_rows, parts, keys, sample.inputs.counts_copies)
+    if route == "gather":
+        labels = np.concatenate(keys.gather(itself))
+        labels = np.arange(len(labels)) if single_rows and not sample.in_memory else labels
+        own = regrouped(parts.gather(itself), labels)
+        solver = gathered_solver(rows.gather(itself), levels, own, single_rows)
+        scores = LocalBlocks(own).map(_scores, solver, report)
+        return (scores, None) if solver.is_exact else _checked(fit, own, scores, solver, report)
+    dummies = rows.map(dummies_of, None, levels)
+    if route == "sum":
+        systems = parts.sum_by_key(_systems, dummies, keys, fit.weighted.level_weight**-0.5)
+        return systems.map(_solved_systems, systems.sum(lambda own: own[1].sum(0)), report), None
+    inverse = inverse_curvature(dummies, find_layout(dummies, levels))
+    return parts.map(_scores, dummies.map(ClusterSolver.of, inverse, single_rows), report), None
 
 
 def leave_out(fit: Scores, cluster: Dimension | None, clusters: int) -> LeaveOut:
-    """Both matrices, with no small-sample factor. If `cluster` is None, each row is one."""
-    report, is_exact = fit.reporting @ fit.regressors, True
-    if cluster is not None and _is_spread(fit, cluster) and _has_few_parameters(fit, clusters):
-        parts = _scores_from_systems(fit, cluster)
-    else:
-        if not can_leave_out(fit, cluster, clusters):
-            assert cluster is not None
-            raise not_on_dask(
-                f"CRV2 or CRV3 by {cluster.name!r}, with so many rows and fixed effects,",
-                "Cluster on the largest fixed effect, use CRV1, or call compute() on the frame.",
-            )
-        parts, is_exact, _ = adjusted_scores(fit, cluster)
-    mixed, adjusted, unidentified = parts.sum(_products, report)
+    """Σ s s̃', made symmetric, and Σ s̃ s̃'. If `cluster` is None, each row is one."""
+    parts, error = cluster_scores(fit, cluster, clusters)
+    mixed, adjusted, unidentified = parts.sum(_products)
     mixed = (mixed + mixed.T) / 2
     if (mixed.diagonal() < 0).any():  # Σ s s̃' need not be positive definite.
         mended = repaired(mixed, adjusted.diagonal())
         mixed = mixed if mended is None else mended
     for matrix in (mixed, adjusted):
         matrix[unidentified], matrix[:, unidentified] = np.nan, np.nan
-    return LeaveOut(mixed, adjusted, is_exact)
+    if error is None:
+        return LeaveOut(mixed, adjusted, (), ())
+    percent = max(np.ceil(100 * error), 1)
+    note = (
+        "The leverage in the standard errors is approximate, because too many levels are linked to "
+        f"invert the Jacobian. Full solves for a sample put their error at up to {percent:.0f}%."
+    )
+    warning = InferenceWarning(f"{note} With fewer linked levels it is exact.")
+    return LeaveOut(mixed, adjusted, (note,), (warning,) if error > LARGE_ERROR else ())
 
 
 def can_leave_out(fit: Scores, cluster: Dimension | None, clusters: int) -> bool:
-    """False only on Dask, for spread clusters with many parameters and too many rows to gather."""
-    if cluster is None or not _is_spread(fit, cluster):
-        return True
-    return _has_few_parameters(fit, clusters) or can_gather(fit)
+    """False only on Dask, where the rows would have to be gathered and are too many."""
+    return fit.sample.in_memory or _route(fit, cluster, clusters) is not None
 
 
-def can_gather(fit: Scores) -> bool:
-    """Whether this process may hold the regressors and the codes of every row."""
-    width = 2 * fit.regressors.shape[1] + len(fit.sample.levels) + 6
-    is_local = isinstance(fit.sample.backend, MemoryBackend)
-    return is_local or fit.sample.totals.rows * width <= _MOST_GATHERED
+def influence_gram(fit: Scores) -> Floats:
+    """Slopes × slopes: Σ hℓℓ'."""
+    influence = fit.instruments @ fit.inverse_jacobian.T
+    return influence.T @ fit.gram @ influence
 
 
-def _is_spread(fit: Scores, cluster: Dimension) -> bool:
-    primary_fe = fit.sample.primary_fe
-    is_in_blocks = primary_fe is not None and cluster.same_as(primary_fe)
-    return not is_in_blocks and not isinstance(fit.sample.backend, MemoryBackend)
+def block_clusters(fit: Scores, keys: Blocks[Ints]) -> Blocks[Clusters]:
+    """Each block's rows, with its groups as the clusters."""
+    weighted, means = fit.weighted, None
+    if fit.primary is PrimaryFE.DIFFERENCED:
+        # Instrumented regressors are not orthogonal to the constant until they are centred.
+        sums = weighted.blocks.sum(_weighted_sums, weighted.weights, fit.fe_coef)
+        means = sums @ fit.regressors / weighted.total_weight
+    return weighted.blocks.map(
+        _block_clusters, keys, *fit.arguments, fit.regressors,
+        fit.instruments @ fit.inverse_jacobian.T, fit.primary, means, weighted.total_weight,
+    )  # fmt: skip
 
 
-def _has_few_parameters(fit: Scores, clusters: int) -> bool:
-    if not fit.estimated_fe:
-        return True
-    size = fit.regressors.shape[1] + len(fit.weighted.level_weight) + 1
-    work = size**2 * (clusters * size + 4.0 * fit.sample.totals.rows)
-    return work <= MOST_WORK and clusters * size**2 <= MOST_CELLS
+def _route(fit: Scores, cluster: Dimension | None, clusters: int | None) -> str | None:
+    """Whether to solve in the "blocks", "sum" clusters' systems over them, or "gather" the rows."""
+    sample, levels, slopes = fit.sample, len(fit.weighted.level_weight), fit.regressors.shape[1]
+    if cluster is None or (sample.primary_fe is not None and cluster.same_as(sample.primary_fe)):
+        dummies = fit.weighted.blocks.map(Rows.of, *fit.arguments[:2]).map(dummies_of, None, levels)
+        if find_layout(dummies, levels).is_affordable:
+            return "blocks"
+    elif not sample.in_memory:
+        size, count = slopes + levels + 1, clusters or sample.totals.rows
+        work = size**2 * (count * size + 4.0 * sample.totals.rows)
+        if not levels or (work <= MOST_WORK and count * size**2 <= MOST_CELLS):
+            return "sum"
+    gathered = sample.totals.rows * (2 * slopes + len(sample.levels) + 6)
+    return "gather" if sample.in_memory or gathered <= MOST_GATHERED else None
 
 
-def _products(scores: ClusterScores, report: Floats) -> tuple[Floats, Floats, np.ndarray]:
-    plain, adjusted = scores.plain @ report.T, scores.adjusted @ report.T
-    return plain.T @ adjusted, adjusted.T @ adjusted, scores.unidentified
+def _positions(block: Block) -> Ints:
+    return block.positions.astype(np.int64) if len(block.positions) else np.zeros(len(block), int)
 
 
-def _scores_from_systems(fit: Scores, cluster: Dimension) -> Blocks[ClusterScores]:
-    basis = choose_basis(fit, holds_effects=False, eliminates_groups=True)
-    jacobian, keys = whole_jacobian(fit, basis), fit.sample.backend.keys(fit.sample, cluster)
-    to_slopes = fit.regressors.T @ basis.regressors
-    parts = fit.weighted.blocks.sum_by_key(_keyed_systems, keys, *fit.arguments, basis)
-    return parts.map(_steps, jacobian, to_slopes, fit.reporting @ basis.regressors)
+def _weighted_sums(block: Block, weights: RowWeights, fe_coef: Floats) -> Floats:
+    return weights.sum_weights @ partialled(block, weights, fe_coef)
 
 
-def _keyed_systems(
-    block: Block,
-    keys: Ints,
-    weights: RowWeights,
-    weighted_resid: Floats,
-    fe_coef: Floats,
-    basis: Basis,
-) -> KeyedRows:
-    batches = cluster_systems(block, keys, weights, weighted_resid, fe_coef, basis)
-    distinct, systems = map(np.concatenate, zip(*batches, strict=True))
-    return distinct, systems.reshape(len(systems), -1)
+def _block_clusters(
+    block: Block, keys: Ints, weights: RowWeights, resid: Floats, fe_coef: Floats, to_left: Floats,
+    to_right: Floats, primary: PrimaryFE, means: Floats | None, total_weight: float,
+) -> Clusters:  # fmt: skip
+    columns, h = partialled(block, weights, fe_coef).T, weights.sum_weights
+    left, right, per_group = to_left.T @ columns, to_right.T @ columns, np.zeros(len(block))
+    if means is not None:
+        left = np.vstack([left - means[:, None], np.ones(len(block))])
+        right = np.vstack([right, np.full(len(block), 1 / total_weight)])
+    if primary is PrimaryFE.ESTIMATED:
+        per_group = block.by_row(1 / block.by_group(h))
+    starts, members = block.starts.astype(np.int64), np.arange(len(block))
+    return Clusters(starts, keys[starts[:-1]], members, h, resid, per_group, left, right)
 
 
-def _steps(part: KeyedRows, jacobian: Floats, to_slopes: Floats, report: Floats) -> ClusterScores:
-    """Solve each cluster's system, for its equations and for a fixed push."""
-    systems, slopes = part[1].reshape(-1, len(jacobian), len(jacobian) + 1), len(to_slopes)
-    equations = systems[..., -1]
-    push = np.zeros_like(equations)
-    push[:, :slopes] = np.random.default_rng(0).uniform(1, 2, slopes)
-    solved = np.linalg.solve(jacobian - systems[..., :-1], np.stack([equations, push], axis=2))
-    steps, responses = solved[:, :slopes, 0], solved[:, :slopes, 1] @ report.T
-    plain = np.linalg.solve(jacobian, equations.T).T[:, :slopes]
-    is_unidentified = np.abs(responses) > _UNIDENTIFIED * np.linalg.norm(report, axis=1)
-    return ClusterScores(plain @ to_slopes.T, steps @ to_slopes.T, is_unidentified.any(axis=0))
+def _single_rows(block: Block, part: Clusters, keys: Ints, counts_copies: bool) -> Clusters:
+    """Each row as a cluster. Of a row with a frequency weight, only one copy is left out."""
+    part = part._replace(starts=np.arange(len(block) + 1), keys=keys)
+    if not counts_copies:
+        return part
+    # r is scaled so that its square is the sum of the squares of the copies' residuals.
+    resid = part.resid / np.sqrt(block.weights)
+    return part._replace(curvature=part.curvature / block.weights, resid=resid)
+
+
+def _scores(part: Clusters, solver: ClusterSolver, report: _Report) -> ClusterScores:
+    """The scores of one part. Suspect clusters are also pushed along the coefficients' own ℓ."""
+    slopes = len(report.mix)
+    by_row = part.curvature * np.einsum("ki,ki->i", part.left[:slopes], part.right[:slopes])
+    is_suspect = np.abs(np.add.reduceat(by_row, part.starts[:-1])) > _SUSPECT_LEVERAGE
+    rests_on = np.zeros((len(is_suspect), len(report.matrix)), bool)
+    if is_suspect.any():
+        few = part.take(is_suspect)
+        pushed = solver.adjust(few, few.curvature * (report.mix @ few.right[:slopes]))
+        response, left = (abs(few.sums(v)[:, :slopes] @ report.standardised.T) for v in pushed)
+        is_candidate = (response > _LARGE_RESPONSE) & (not solver.is_exact)
+        rests_on[is_suspect] = (left > _UNEXPLAINED) | is_candidate
+    vectors = part.resid, solver.adjust(part, part.resid)[0]
+    plain, adjusted = (part.sums(vector)[:, :slopes] @ report.matrix.T for vector in vectors)
+    return ClusterScores(part.keys, plain, adjusted, rests_on)
+
+
+def _products(scores: ClusterScores) -> tuple[Floats, Floats, Mask]:
+    _, plain, adjusted, rests_on = scores
+    return plain.T @ adjusted, adjusted.T @ adjusted, rests_on.any(axis=0)
+
+
+def _checked(
+    fit: Scores, parts: list[Clusters], approximate: Blocks[ClusterScores], solver: ClusterSolver,
+    report: _Report,
+) -> tuple[Blocks[ClusterScores], float]:  # fmt: skip
+    """Replace the approximate s̃ that matter most by full solves, and estimate the error left.
+
+    Each round solves the leading clusters and a sample of the rest, drawn in proportion to their
+    adjustments. The error is the sample's estimate for the rest, plus two of its standard errors.
+    """
+    scores, blocks = ClusterScores.joined(approximate), fit.weighted.blocks
+    effects = Effects.of(fit.sample).restricted(fit.estimated_fe)
+    numbers, lengths = np.transpose(blocks.gather(lambda block: (block.number, len(block))))
+    first_rows = dict(zip(numbers, np.cumsum(lengths) - lengths, strict=True))
+    keys, plain, adjusted, rests_on = scores
+    is_open, error = np.ones(len(keys), bool), np.inf
+
+    def solve_fully(at: int) -> None:
+        part = next(part for part in parts if part.keys[-1] >= keys[at])
+        one = part.take(part.keys == keys[at])
+        one = one._replace(curvature=one.curvature * (1 - _LEFT_IN))
+        rest = effects.weigh(_weights_without, fit.weighted.weights, one, first_rows)
+
+        def solve(columns: Floats) -> Floats:
+            goals = _SOLVE_TOL * np.abs(columns.T / fit.weighted.level_weight).max(axis=1) + 1e-300
+            return effects.solve(rest, columns, goals, goals / 2)[0]
+
+        system = solver.full_system(one, solve)[None]
+        step = _steps(np.eye(len(one.left)), system, report, _LEFT_IN)
+        adjusted[at], rests_on[at], is_open[at] = step[0][0], step[1][0], False
+
+    for at in np.flatnonzero(rests_on.any(axis=1)):
+        solve_fully(at)
+    known = ~rests_on.any(axis=0) & adjusted.any(axis=0)
+    for _ in range(MOST_ROUNDS):
+        before = adjusted[:, known] ** 2
+        sizes = (abs(adjusted - plain) + _LEAST_ADJUSTMENT * abs(adjusted)) * abs(adjusted)
+        sizes = sizes[:, known] @ (1 / before.sum(axis=0)) * is_open
+        leading, rest = np.split(np.argsort(-sizes)[: np.count_nonzero(sizes)], [_LEADING])
+        sampled, totals = rest, np.cumsum(sizes[rest])
+        if len(rest) > _LEADING:
+            sampled = rest[totals.searchsorted(totals[-1] * (np.arange(_LEADING) + 0.5) / _LEADING)]
+        for at in np.union1d(leading, sampled):
+            solve_fully(at)
+        if len(rest) <= _LEADING:
+            return LocalBlocks([scores]), 0.0
+        after = adjusted[:, known] ** 2
+        changes = (after - before)[sampled] / sizes[sampled, None] * sizes[is_open].sum()
+        bound = abs(changes.mean(axis=0)) + 2 * changes.std(axis=0, ddof=1) / np.sqrt(_LEADING)
+        error = (bound / after.sum(axis=0)).max() / 2
+        if error <= _SMALL_ERROR:
+            break
+    return LocalBlocks([scores]), error
+
+
+def _weights_without(
+    block: Block, weights: RowWeights, one: Clusters, first_rows: dict[int, int]
+) -> RowWeights:
+    """The weights less a cluster's curvature. Estimated groups are centred under the new ones."""
+    rows, h = one.members - first_rows[block.number], weights.sum_weights.copy()
+    is_here = (rows >= 0) & (rows < len(block))
+    h[rows[is_here]] -= one.curvature[is_here]
+    return RowWeights(h, h if one.per_group.any() else weights.mean_weights)
+
+
+def _systems(part: Clusters, dummies: Dummies, keys: Ints, level_scale: Floats) -> KeyedRows:
+    """One block's share of each cluster's Jacobian and equations, [J_g | e_g], as a flat row.
+
+    Where a cluster cuts a group whose effect is estimated, that effect is eliminated by one more
+    term: (Σhb)(Σ[ha | r])' over their common rows, divided by the group's weight outside them.
+    """
+    h, design = part.curvature, dummies.combine(indicators(part.members, len(keys))).toarray()
+    a, b = (np.hstack([own.T, design * level_scale]) for own in (part.left, part.right))
+    distinct, at = np.unique(keys, return_inverse=True)
+    (firsts, by_cell), terms = part.cut_groups(keys), np.column_stack([a * h[:, None], part.resid])
+    outside = 1 - by_cell @ h * part.per_group[firsts]
+    weight = part.per_group[firsts] / np.where(outside > _INSIDE, outside, np.inf)
+    cut = at[firsts], by_cell @ (b * h[:, None]), by_cell @ terms * weight[:, None]
+    own, extra = (
+        np.hstack([indicators(labels, len(distinct)).T.multiply(c) @ right for c in left.T])
+        for labels, left, right in ((at, b, terms), cut)
+    )
+    return distinct, np.hstack([own, extra])
+
+
+def _solved_systems(part: KeyedRows, total: Floats, report: _Report) -> ClusterScores:
+    """The scores from `_systems`, whose `total` over the clusters holds J."""
+    size = int(np.sqrt(len(total) / 2))
+    systems = part[1].reshape(-1, 2, size, size + 1)
+    jacobian = total.reshape(2, size, -1)[0, :, :-1] + _RIDGE * np.eye(size)
+    plain = systems[:, 0, : len(report.mix), -1] @ report.matrix.T
+    return ClusterScores(part[0], plain, *_steps(jacobian, systems.sum(axis=1), report, _RIDGE))
+
+
+def _steps(jacobian: Floats, systems: Floats, report: _Report, floor: float) -> tuple[Floats, Mask]:
+    """s̃ from (J − J_g)⁻¹e_g for each cluster's [J_g | e_g], and the coefficients that rest on it.
+
+    Such a coefficient keeps only the share `floor` of its curvature, so it responds by 1/floor.
+    """
+    slopes, columns = len(report.mix), np.zeros((*systems.shape[:2], 2))
+    columns[..., 0], columns[:, :slopes, 1] = systems[..., -1], report.push
+    solved = np.linalg.solve(jacobian - systems[..., :-1], columns)[:, :slopes]
+    responses = np.abs(solved[..., 1] @ report.standardised.T)
+    return solved[..., 0] @ report.matrix.T, responses > floor**-0.6

@@ -11,6 +11,9 @@ from scipy import stats
 
 import hdfe_iols as hi
 
+# The panels are small, so most fits warn of leverage or bias.
+pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.EstimationWarning")
+
 FORMULA = "y ~ x1 + x2 | firm + year"
 INSTRUMENTED = "y ~ x1 | firm + year | d1 + d2 ~ z1 + z2 + z3"
 
@@ -71,6 +74,24 @@ def test_the_bootstrap_of_a_linear_model_is_the_restricted_wild_bootstrap():
     )
     assert 0.05 < exact < 0.95
     assert table.loc["x2", "Pr(>|t|)"] == pytest.approx(exact, abs=0.004)
+
+
+@pytest.mark.parametrize("cluster", ["industry", "year", "firm", "firm^region"])
+@pytest.mark.parametrize(
+    ("function", "options", "kept", "stage"),
+    [(hi.feols, {}, "1", ""), (hi.feols, {}, "1", " | d1 ~ z1 + z2"), (hi.fepois, {}, "1", ""),
+     (hi.feiols, {"method": "hdfe"}, "1", ""), (hi.feiols, {"method": "within"}, "firm", ""),
+     (hi.feiols, {"method": "within"}, "firm", " | d1 ~ z1 + z2")],
+)  # fmt: skip
+def test_the_bootstrap_is_the_same_for_effects_and_dummies(function, options, kept, stage, cluster):
+    dummies = "C(year) + C(region)" + (" | firm" if kept == "firm" else " + C(firm)")
+    absorbed, explicit = (
+        function(formula + stage, panel(), weights="w", tol=1e-11, **options).bootstrap(
+            "x1", 499, cluster=cluster
+        )
+        for formula in ("y ~ x1 | firm + year + region", f"y ~ x1 + {dummies}")
+    )
+    assert_allclose(absorbed, explicit, rtol=1e-5)
 
 
 @pytest.mark.parametrize("formula", [FORMULA, INSTRUMENTED, "y ~ x1"])

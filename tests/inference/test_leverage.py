@@ -1,6 +1,7 @@
 """CRV2, CRV3, HC2 and HC3, and the analytic bias, against explicit matrices and outside values."""
 
 import json
+from itertools import combinations
 
 import dense
 import numpy as np
@@ -9,12 +10,16 @@ import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from panels import assert_same, panel
+from scipy.sparse import csr_array
 
 import hdfe_iols as hi
 from benchmarks import designs
-from benchmarks.simulations import paper_data
-from hdfe_iols._effects import inverse as block_diagonal
-from hdfe_iols._inference import bootstrap
+from hdfe_iols._effects import cluster_solver, elimination, inverse
+from hdfe_iols._formula import Dimension
+from hdfe_iols._inference import bootstrap, leave_out
+
+# The panels are small, so most fits warn of leverage or bias.
+pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.EstimationWarning")
 
 PLAIN = hi.ssc(k_adj=False, G_adj=False)
 EFFECTS = ["firm", "year", "region"]
@@ -130,27 +135,134 @@ def test_published_and_independent_corrections(shared):
 
 
 def three_way():
-    data = paper_data.gravity(np.random.default_rng(0), "II", 30)
-    return data, "y ~ x | it + jt + ij", 10, ["ij"]
+    """Gravity in which each country's trade with itself dwarfs the rest."""
+    rng = np.random.default_rng(0)
+    i, j, t = np.indices((20, 20, 6)).reshape(3, -1)
+    size, x = rng.normal(0, 1, 20), rng.normal(size=len(i)) + 0.3 * t * (i != j)
+    y = np.exp(size[i] + size[j] + 5 * (i == j) + 0.2 * x) * rng.gamma(4, 0.25, len(i))
+    data = pd.DataFrame({"y": y, "x": x, "i": i, "j": j, "t": t})
+    return data, "y ~ x | i^t + j^t + i^j", ["i^j", "i", "t", "i + j"]
 
 
 def movers():
-    return *designs.workers(8_000)[:2], 12, ["worker", "firm"]
+    data, formula, _ = designs.employers(6_000)
+    return data, formula, ["worker", "firm", "year"]
+
+
+def approximate_beyond(monkeypatch, levels):
+    monkeypatch.setattr(inverse, "MOST_LEVELS", 1)
+    monkeypatch.setattr(cluster_solver, "MOST_CORE", 1)
+    monkeypatch.setattr(cluster_solver, "BLOCK_SIZES", (levels,))
+
+
+@pytest.mark.parametrize("function", [hi.feiols, hi.fepois])
+def test_the_sparse_factor_gives_the_errors_of_the_dense_inverse(monkeypatch, function):
+    data, formula, _ = designs.employers(12_000)
+    fit = function(formula, data, "hetero")
+    kinds = [{"CRV3": "worker"}, {"CRV2": "firm"}, {"CRV3": "year"}, "HC3"]
+    sparse = [fit.with_vcov(kind) for kind in kinds[1:3]]
+    with monkeypatch.context() as patch:
+        patch.setattr(inverse, "MOST_LEVELS", 1)
+        sparse = [fit.with_vcov(kinds[0]), *sparse, fit.with_vcov(kinds[3])]
+    monkeypatch.setattr(cluster_solver, "eliminate", lambda cliques: cliques[:0])
+    for kind, found in zip(kinds, sparse, strict=True):
+        assert_allclose(found.se(), fit.with_vcov(kind).se(), rtol=1e-7)
+        assert "approximate" not in repr(found)
+
+
+def test_most_small_firms_are_eliminated():
+    data = designs.employers(40_000)[0]
+    firms = pd.crosstab(data.worker, data.firm).to_numpy()
+    assert elimination.eliminate(csr_array(firms)).shape[0] > 0.7 * firms.shape[1]
 
 
 @pytest.mark.parametrize("function", [hi.feiols, hi.fepois])
 @pytest.mark.parametrize("design", [three_way, movers])
 def test_the_approximations_for_large_blocks_are_close(monkeypatch, function, design):
-    data, formula, most_levels, clusters = design()
+    data, formula, clusters = design()
     fit = function(formula, data, {"CRV1": clusters[0]})
-    kinds = [*({"CRV3": cluster} for cluster in clusters), "HC3"]
+    kinds = [*({"CRV3": cluster} for cluster in clusters), {"CRV2": clusters[0]}, "HC2", "HC3"]
     bias, exact = fit.bias(), [fit.with_vcov(kind) for kind in kinds]
-    monkeypatch.setattr(block_diagonal, "MOST_LEVELS", most_levels)
-    assert ((fit.bias() - bias).abs() < 0.05 * fit.se()).all()
+    approximate_beyond(monkeypatch, 30)
+    monkeypatch.setattr(cluster_solver, "_LITTLE_WORK", np.inf)
     for kind, expected in zip(kinds, exact, strict=True):
         approximate = fit.with_vcov(kind)
-        assert_allclose(approximate.se(), expected.se(), rtol=0.05)
+        assert_allclose(approximate.se(), expected.se(), rtol=0.03)
         assert "approximate" in repr(approximate) and "approximate" not in repr(expected)
+    if design is movers:
+        monkeypatch.setattr(inverse, "MOST_LEVELS", 12)
+        assert ((fit.bias() - bias).abs() < 0.05 * fit.se()).all()
+
+
+@pytest.mark.parametrize("model", MODELS, ids=str)
+def test_full_solves_equal_the_explicit_hat_matrix(monkeypatch, model):
+    data = panel(zeros=0.1)
+    fit, reference = both(data, *model)
+    approximate_beyond(monkeypatch, 2)
+    for cluster in ("industry", "year"):  # So few that all are solved in full.
+        adjusted = dense_scores(reference, data[cluster])[1]
+        found = fit.with_vcov({"CRV3": cluster})
+        assert_allclose(found.se(), np.linalg.norm(adjusted, axis=0), rtol=1e-3)
+        assert "approximate" in repr(found)
+
+
+@pytest.mark.parametrize("design", [three_way, movers])
+def test_the_approximation_depends_on_no_order_label_or_thread(monkeypatch, design):
+    data, formula, clusters = design()
+    other = data.sample(frac=1, random_state=1)
+    other = other.assign(**{name: -other[name] for name in other.select_dtypes(int)})
+    approximate_beyond(monkeypatch, 15)
+    for vcov in ({"CRV3": clusters[0]}, "HC3"):
+        one, two = hi.fepois(formula, data, vcov, threads=1), hi.fepois(formula, other, vcov)
+        assert_allclose(one.se(), two.se(), rtol=1e-5)
+
+
+def test_a_poor_approximation_is_warned_of(monkeypatch):
+    data, formula, _ = three_way()
+    fit = hi.fepois(formula, data, {"CRV3": "i"})
+    approximate_beyond(monkeypatch, 1)
+    monkeypatch.setattr(leave_out, "MOST_ROUNDS", 1)
+    monkeypatch.setattr(leave_out, "_LEADING", 2)
+    with pytest.warns(hi.InferenceWarning, match="approximate"):
+        fit.with_vcov({"CRV3": "i"})
+
+
+def test_groups_as_a_dimension_give_the_errors_of_centring(monkeypatch):
+    data, formula, _ = designs.markets(15_000)
+    fit, vcov = hi.fepois(formula, data, "hetero"), {"CRV3": "product^region"}
+    monkeypatch.setattr(cluster_solver, "_LITTLE_WORK", 0)
+    wide = fit.vcov(vcov)
+    monkeypatch.setattr(cluster_solver, "_LITTLE_WORK", np.inf)
+    assert_allclose(wide, fit.vcov(vcov), atol=1e-7 * wide.to_numpy().max())
+
+
+@pytest.mark.parametrize("ways", [("i", "j"), ("i", "j", "t")], ids=str)
+def test_several_ways_of_crv3_give_each_coefficient_its_largest_error(ways):
+    data = three_way()[0].eval("z = x * (i < 4)").eval("q = x * x")
+    fit = hi.fepois("y ~ x + z + q | i^t + j^t + i^j", data, "hetero", ssc=PLAIN)
+    variances = {
+        subset: fit.with_vcov({"CRV3": "^".join(subset)}).se() ** 2
+        for size in range(len(ways))
+        for subset in combinations(ways, size + 1)
+    }
+    combined = sum(variance * (-1) ** (len(subset) + 1) for subset, variance in variances.items())
+    largest = np.max([combined, *(variances[(way,)] for way in ways)], axis=0)
+    matrix = fit.vcov({"CRV3": " + ".join(ways)}).to_numpy()
+    assert (largest > combined).any()
+    assert_allclose(matrix.diagonal(), largest)
+    assert np.linalg.eigvalsh(matrix).min() > -1e-12 * largest.max()
+
+
+def test_cluster_scores_name_the_cluster_that_a_coefficient_rests_on():
+    data = panel().assign(lone=lambda d: d.x2 * (d.industry == 3))
+    fit = hi.feols("y ~ x1 + lone | firm + year", data, {"CRV1": "industry"})
+    scores = fit._scores
+    parts, error = leave_out.cluster_scores(scores, Dimension(("industry",)))
+    found = leave_out.ClusterScores.joined(parts)
+    [[at, coefficient]] = np.argwhere(found.rests_on)
+    without = hi.feols("y ~ x1 | firm + year", data[data.industry != 3])
+    assert error is None and coefficient == 1
+    assert found.adjusted[at, 0] == pytest.approx(fit.coef()["x1"] - without.coef()["x1"])
 
 
 @pytest.mark.parametrize(
@@ -172,7 +284,10 @@ def test_threads_do_not_change_a_debiased_fit():
 
 
 @pytest.mark.parametrize("vcov", [{"CRV3": "firm"}, {"CRV2": "industry"}, "HC3"], ids=str)
-def test_a_coefficient_that_rests_on_one_cluster_has_no_error(vcov):
+@pytest.mark.parametrize("is_approximate", [False, True])
+def test_a_coefficient_that_rests_on_one_cluster_has_no_error(monkeypatch, vcov, is_approximate):
+    if is_approximate:
+        approximate_beyond(monkeypatch, 4)
     data = panel().assign(lone=lambda d: 1.0 * (d.index == d.y.idxmax()))
     with pytest.warns(hi.InferenceWarning, match="rest on a single"):
         fit = hi.fepois("y ~ x1 + lone | firm + year", data, vcov)
