@@ -11,7 +11,7 @@ from hdfe_iols._data.sample import Sample
 from hdfe_iols._effects.effects import project_design
 from hdfe_iols._effects.passes import RowWeights
 from hdfe_iols._errors import InferenceWarning
-from hdfe_iols._inference.leave_out import APPROXIMATE, leave_out
+from hdfe_iols._inference.leave_out import leave_out
 from hdfe_iols._inference.scores import Scores, partialled, row_scores
 from hdfe_iols._inference.spec import Covariance, Spec, Ssc
 from hdfe_iols._runtime.arrays import Floats
@@ -59,15 +59,14 @@ def robust_with_leverage(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
         return replace(robust(scores, spec, ssc), description=description)
     left_out = leave_out(scores, None, scores.sample.nobs)
     matrix = left_out.crv2 if spec.kind == "HC2" else left_out.crv3
-    notes = () if left_out.is_exact else (APPROXIMATE,)
-    result = Covariance(spec, matrix, np.inf, description, notes=notes)
+    result = Covariance(spec, matrix, np.inf, description, {}, left_out.warnings, left_out.notes)
     if not np.isnan(matrix).any():
         return result
     warning = InferenceWarning(
         f"Some coefficients rest on a single row, so they have no {spec.kind} error and show NaN. "
         "HC1 would understate it: drop the term, or merge its category with another."
     )
-    return replace(result, warnings=(warning,))
+    return replace(result, warnings=(warning, *result.warnings))
 
 
 def _weighted_gram(sample: Sample) -> Floats:

@@ -22,7 +22,7 @@ from hdfe_iols._inference.bias import estimated_bias, has_correction
 from hdfe_iols._inference.checks import LARGE_BIAS
 from hdfe_iols._inference.clustered import intersection
 from hdfe_iols._inference.covariance import covariance_of_scores
-from hdfe_iols._inference.leverage import adjusted_scores
+from hdfe_iols._inference.leave_out import ClusterScores, cluster_scores
 from hdfe_iols._inference.scores import OuterProducts, Scores
 from hdfe_iols._inference.spec import Covariance, Spec, Ssc, upper_tail, wald
 from hdfe_iols._post.conclusion import TableWithConclusion, concluded, stated_p
@@ -83,23 +83,8 @@ def _per_unit_weight(block: Block, scores: Floats) -> Floats:
 
 
 def _by_cluster(fit: Scores, way: Dimension | None) -> _ByCluster:
-    found, sample = adjusted_scores(fit, way), fit.sample
-    if way is None:
-        keys = _positions(fit)
-    elif found.keys is None:  # The clusters are the groups of the blocks.
-        keys = np.concatenate(sample.blocks.gather(_group_keys, sample.backend.keys(sample, way)))
-    else:
-        keys = found.keys
-    parts, order = found.parts.gather(itself), np.argsort(keys)
-    report = (fit.reporting @ fit.regressors).T
-    plain = np.concatenate([part.plain for part in parts])[order] @ report
-    adjusted = np.concatenate([part.adjusted for part in parts])[order] @ report
-    adjusted[:, np.any([part.unidentified for part in parts], axis=0)] = np.nan
-    return _ByCluster(plain, adjusted)
-
-
-def _group_keys(block: Block, keys: np.ndarray) -> np.ndarray:
-    return keys[block.starts[:-1]]
+    found = ClusterScores.joined(cluster_scores(fit, way)[0])
+    return _ByCluster(found.plain, np.where(found.rests_on.any(axis=0), np.nan, found.adjusted))
 
 
 # Of a coefficient's own standard error. A difference with a smaller one is the solvers' tolerance.
