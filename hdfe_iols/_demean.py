@@ -1,4 +1,4 @@
-"""The demeaner as users get it: set up on a frame, and applied to any columns."""
+"""`Demeaner`, which removes fixed effects from any columns without fitting a model."""
 
 from __future__ import annotations
 
@@ -15,10 +15,11 @@ from hdfe_iols._data.layout import arrange_levels
 from hdfe_iols._data.memory import Workspace
 from hdfe_iols._data.rows import refuse_negative_weights
 from hdfe_iols._data.values import Coded
-from hdfe_iols._effects.effects import RESIDUAL_TOL, BlockDemeaner, own_weights
-from hdfe_iols._effects.passes import weigh_design
-from hdfe_iols._errors import InputError, check_whole, counted, listed, nearest, not_on_dask, warn
+from hdfe_iols._effects.effects import RESIDUAL_TOL, Effects, own_weights
+from hdfe_iols._errors import InputError, check_whole, counted, not_on_dask, warn
 from hdfe_iols._formula import Dimension
+from hdfe_iols._formula.factor import column_name
+from hdfe_iols._formula.model import short_dimensions
 from hdfe_iols._inference.spec import named_dimensions
 from hdfe_iols._runtime.arrays import Floats, Mask
 from hdfe_iols._runtime.blocks import LocalBlocks, using_threads
@@ -63,8 +64,12 @@ class Demeaner:
         self._frame = frame = Frame(data)
         self._threads = None if threads is None else check_whole("threads", threads, 1)
         dimensions = named_dimensions(fixed_effects, frame, "A fixed effect")
-        self._large = _large_dimensions(dimensions, short, frame)
-        self._weights = None if weights is None else _read_weights(frame, weights)
+        given = () if short is None else named_dimensions(short, frame, "short")
+        self._large = tuple(d for d in dimensions if d not in short_dimensions(given, dimensions))
+        self._weights = None
+        if (weights := column_name("weights", weights, frame)) is not None:
+            self._weights = as_numbers(frame.column(weights), "The weights ").copy()
+            refuse_negative_weights(weights, self._weights)
         with using_threads(self._threads):
             self._coded = dict(zip(dimensions, Workspace(frame).codes(dimensions), strict=True))
             self._used = _used_rows(self._coded, self._weights, weights)
@@ -105,12 +110,17 @@ class Demeaner:
         """`v` as floats, (rows) or (rows × columns), finite on the rows that take part."""
         rows, names = len(self._used), None
         if isinstance(v, str):
-            names, values = [v], as_numbers(self._frame.column(v), "")
+            names, values = [v], as_numbers(self._frame.column(v))
         elif isinstance(v, list | tuple) and v and all(isinstance(name, str) for name in v):
             names = list(v)
-            values = np.column_stack([as_numbers(self._frame.column(name), "") for name in names])
+            values = np.column_stack([as_numbers(self._frame.column(name)) for name in names])
         else:
-            values = _as_floats(v)
+            try:
+                values = as_floats(v)
+            except (TypeError, ValueError) as error:
+                raise InputError(
+                    f"The values must be numbers, or names of columns: {error}. Convert them first."
+                ) from error
         if values.ndim not in (1, 2) or len(values) != rows:
             raise InputError(
                 f"The values have shape {values.shape}, and the data has {counted(rows, 'row')}. "
@@ -129,21 +139,20 @@ class Demeaner:
 
 
 class _Projector:
-    """The rows sorted into blocks for one set of dimensions, with their demeaner."""
+    """Removes one set of dimensions, from rows that it has sorted into blocks once."""
 
     def __init__(self, coded: dict[Dimension, Coded], used: Mask, weights: Floats | None) -> None:
         sizes = {d: np.bincount(own.codes[used]).astype(np.int32) for d, own in coded.items()}
         levels, self._layout = arrange_levels(used, coded, sizes, list(coded))
-        groups, *others = levels.values()
-        self._demeaner = BlockDemeaner(tuple(others), int(used.sum()), groups)
         self._rows = len(used)
         blocks = self._blocks(np.empty((len(used), 0)), weights)
-        self._weighted = weigh_design(blocks, self._demeaner.size, own_weights, True)
+        self._effects = Effects(blocks, levels, int(used.sum()), next(iter(levels.values())))
+        self._weighted = self._effects.weigh(own_weights, True)
 
     def residuals(self, matrix: Floats) -> Floats:
-        """(rows × columns) In the order of the input, NaN on rows that take no part."""
+        """The residuals (rows × columns) in the input's order, NaN on rows that take no part."""
         weighted = replace(self._weighted, blocks=self._blocks(matrix, None))
-        by_block = self._demeaner.residualise(weighted, matrix.shape[1], RESIDUAL_TOL)
+        by_block = self._effects.residualise(weighted, matrix.shape[1], RESIDUAL_TOL)
         result = np.full(matrix.shape, np.nan)
 
         def put(block: Block, own: Floats) -> None:
@@ -160,32 +169,8 @@ class _Projector:
         return LocalBlocks(self._layout.load(write, matrix.shape[1], no_outcome, weights, None))
 
 
-def _large_dimensions(
-    dimensions: tuple[Dimension, ...], short: str | Sequence[str] | None, frame: Frame
-) -> tuple[Dimension, ...]:
-    given = () if short is None else named_dimensions(short, frame, "short")
-    names = [dimension.name for dimension in dimensions]
-    for dimension in given:
-        if not any(map(dimension.same_as, dimensions)):
-            raise InputError(
-                f"short={dimension.name!r} is not one of the fixed effects."
-                f"{nearest(dimension.name, names)} They are {listed(names)}."
-            )
-    return tuple(d for d in dimensions if not any(map(d.same_as, given)))
-
-
-def _read_weights(frame: Frame, name: str) -> Floats:
-    if not isinstance(name, str):
-        raise InputError(
-            f"weights must be the name of a column, not {type(name).__name__}. "
-            "Add the values to the data first."
-        )
-    weights = as_numbers(frame.column(name), "The weights ").copy()
-    refuse_negative_weights(name, weights)
-    return weights
-
-
 def _used_rows(coded: dict[Dimension, Coded], weights: Floats | None, name: str | None) -> Mask:
+    """The rows with every label and a positive weight. A warning counts the others."""
     gaps = {f"{dimension.name!r} is missing": own.codes < 0 for dimension, own in coded.items()}
     if weights is not None:
         gaps[f"the weight {name!r} is missing or zero"] = ~(weights > 0)
@@ -196,12 +181,3 @@ def _used_rows(coded: dict[Dimension, Coded], weights: Floats | None, name: str 
     if counts:
         warn(f"Left out {counted(np.count_nonzero(~used), 'row')}, as NaN: {'; '.join(counts)}.")
     return used
-
-
-def _as_floats(v: Any) -> Floats:
-    try:
-        return as_floats(v)
-    except (TypeError, ValueError) as error:
-        raise InputError(
-            f"The values must be numbers, or names of columns: {error}. Convert them first."
-        ) from error

@@ -1,1 +1,1 @@
-"""From a frame and a model to one mask, float64 arrays and integer codes, in blocks."""
+"""Turns a frame and a model into a `Sample`: float64 values and integer codes, in blocks."""

@@ -1,4 +1,4 @@
-"""The unit of every pass: whole groups of one dimension, with their rows side by side."""
+"""`Block`, the rows that a pass handles at a time: whole groups of the primary dimension."""
 
 from __future__ import annotations
 
@@ -87,6 +87,7 @@ class Span(NamedTuple):
 
 
 def ones(length: int) -> Floats:
+    """A read-only vector of ones, shared between blocks."""
     return _shared_ones(length.bit_length())[:length]
 
 
@@ -98,7 +99,10 @@ def _shared_ones(bits: int) -> Floats:
 
 
 def block_bounds(sizes: np.ndarray, other_levels: int) -> Ints:
-    """The first group of each block, then the number of groups. Threads have no say in it."""
+    """The first group of each block, then the number of groups. `sizes` are the groups' rows.
+
+    The bounds do not depend on the number of threads, so neither do the results.
+    """
     ends = np.cumsum(sizes)
     count = int(ends[-1] // max(_ROWS, _ROWS_PER_LEVEL * other_levels)) + 1
     count += count % 2 if count > 1 else 0
@@ -107,6 +111,7 @@ def block_bounds(sizes: np.ndarray, other_levels: int) -> Ints:
 
 
 def group_starts(sizes: np.ndarray) -> Indices:
+    """The first row of each group, then the number of rows."""
     return np.concatenate([[0], np.cumsum(sizes)]).astype(np.uint32)
 
 
@@ -122,9 +127,9 @@ def spans(bounds: Ints, starts: Indices) -> list[Span]:
 def settle(
     values: Floats, order: Indices, starts: Indices, origin: Floats | None
 ) -> tuple[Floats, Floats]:
-    """Put `values` in `order`, in place, and shift them. Returns origins and magnitudes.
+    """Sort `values` by `order` and subtract each group's first row, in place.
 
-    Without fixed effects, all groups share one given `origin`.
+    Returns `Block`'s origins and magnitudes. Without fixed effects, all groups share `origin`.
     """
     staged = values.copy()
     if origin is None:

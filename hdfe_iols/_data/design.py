@@ -47,7 +47,7 @@ Scoped = list[tuple[Factor, bool]]
 
 @dataclass(frozen=True)
 class Design:
-    """Columns in the order intercept, exogenous, endogenous, instruments, offset."""
+    """A model's columns, in the order intercept, exogenous, endogenous, instruments, offset."""
 
     columns: tuple[Column, ...]
     levels: Levels  # Those in the sample, in the order of the codes that the columns pick.
@@ -105,7 +105,7 @@ class Design:
         return [self.columns[at].name for at in positions]
 
     def slots(self, values: Values) -> dict[Slot, Any]:
-        """Numbers, and codes into the design's levels with −1 for any other."""
+        """The arrays that `fill` reads: numbers, and codes of the design's levels (−1 if new)."""
         slots = slots_of(values)
         for (factor, at), slot in slots.items():
             if isinstance(slot, Categories) != ((factor, at) in self.levels):
@@ -147,7 +147,7 @@ def levels_present(values: Values, rows: Mask) -> Levels:
 
 
 def build_design(model: Model, values: Values, levels: Levels, offset: Factor | None) -> Design:
-    """`levels` are those that the sample has. The rows of `values` are not read."""
+    """The model's columns, for the `levels` that the sample has. No rows are read."""
     coder = Coder(values, levels, model.has_constant)
     intercept = model.has_constant and not model.dimensions
     exogenous = coder.columns((), model.exogenous)
@@ -222,6 +222,7 @@ class Coder:
         return columns
 
     def _scoped(self, before: tuple[Term, ...], terms: tuple[Term, ...]) -> list[Scoped]:
+        """The products that `terms` expand to, so that they add full rank to those `before`."""
         factors = list(dict.fromkeys(factor for term in before + terms for factor in term))
         categorical = tuple(self._values[factor].kind is Kind.CATEGORIES for factor in factors)
         if not any(categorical):
@@ -273,7 +274,7 @@ class Coder:
         return dummies_of(slot[0].name, self._categories[slot], self.levels[slot])
 
     def _treatment(self, factor: Factor, reduced: bool) -> list[Column]:
-        """C(g), or a column of categories: g[T.b] against a reference, or g[b] for every level."""
+        """The dummies of C(g) or of text: g[T.b] against a reference, or else g[b] for all."""
         dummies = self._dummies((factor, 0))
         if not reduced and len(dummies.stated) > 1:
             dummies = with_one_reference(dummies, len(self.levels[factor, 0]))
@@ -289,7 +290,7 @@ class Coder:
         ]
 
     def _indicators(self, factor: Factor, is_alone: bool) -> list[Column]:
-        """i(f) as f::a, i(f, x) as f::a:x, and i(f, g) as f::a:g::b."""
+        """The columns of i(), named f::a for i(f), f::a:x for i(f, x), f::a:g::b for i(f, g)."""
         value, dummies = self._values[factor], self._dummies((factor, 0))
         references = dummies.stated
         multipliers: list[list[Column]] = []
@@ -340,7 +341,7 @@ def _levels_of_i(
 
 
 def _contrasts(factor: Factor, contrasts: Any, levels: list[Any], reduced: bool) -> list[Column]:
-    """Sum, Helmert, polynomial or the user's own: each column is a number for each level."""
+    """The columns of sum, Helmert or other contrasts, each with a number for each level."""
     try:
         coding = contrasts if isinstance(contrasts, Contrasts) else CustomContrasts(contrasts)
         matrix = coding.get_coding_matrix(levels, reduced_rank=reduced)
@@ -358,7 +359,7 @@ def _contrasts(factor: Factor, contrasts: Any, levels: list[Any], reduced: bool)
 def _full_rank_coding(
     terms: tuple[tuple[int, ...], ...], categorical: tuple[bool, ...], has_constant: bool
 ) -> dict[frozenset[int], list[list[tuple[int, bool]]]]:
-    """Which factors of each term lose a level. formulaic decides it on a two-row stand-in."""
+    """Which factors of each term lose a level, as formulaic decides on two made-up rows."""
     kinds = {True: pd.Categorical(["a", "b"]), False: [1.0, 2.0]}
     stand_in = {f"f{at}": kinds[flag] for at, flag in enumerate(categorical)}
     spelled = [":".join(f"f{at}" for at in term) for term in terms]

@@ -1,6 +1,6 @@
-"""The dummies of one categorical variable: their order, their names and their references.
+"""Makes the dummies of one categorical variable: their order, names, bins and references.
 
-One column of a design, as a recipe that works on any rows.
+Each becomes a `Column`, which says how to compute its values and so works on any rows.
 """
 
 from __future__ import annotations
@@ -43,7 +43,7 @@ Pick = int | Floats | None
 
 @dataclass(frozen=True)
 class Column:
-    """A product of picks from slots. With none, it is the intercept."""
+    """One column of a design: the product of its `picks`. With none, it is the intercept."""
 
     regressor: Regressor  # What a reader is told of it.
     picks: tuple[tuple[Slot, Pick], ...] = ()
@@ -104,7 +104,7 @@ def continuous_as_categories(variable: str, levels: Sequence[Any]) -> InputError
 
 
 def too_many_columns(term: str, count: int, levels: Mapping[str, Sequence[Any]]) -> InputError:
-    """`levels` are those of each categorical variable of the term."""
+    """The error for a term that is too wide. `levels` are those of its categorical variables."""
     for variable, own in levels.items():
         if looks_continuous(own):
             return continuous_as_categories(variable, own)
@@ -155,6 +155,7 @@ def level_texts(levels: Sequence[Any], labels: Mapping[Any, str]) -> list[str]:
 
 
 def as_level(level: Any, text: str, position: int) -> Level:
+    """A level as a plain value, which a saved fit can hold."""
     if isinstance(level, bool | np.bool_):
         return Level(bool(level), text, position)
     if isinstance(level, Integral):
@@ -216,7 +217,7 @@ class LevelFinder:
         return [at for at in map(self.position, given) if at is not None]
 
     def _in_single_precision(self, given: Any) -> int | None:
-        """−0.1 finds the level −0.10000000149 of a float32 column, and the other way round."""
+        """Find the level −0.10000000149 of a float32 column for −0.1, and the other way round."""
         if abs(given) > _SINGLE_FRACTIONS or float(single := np.float32(given)).is_integer():
             return None
         if float(single) != float(given):
@@ -234,7 +235,7 @@ class LevelFinder:
 
     @functools.cached_property
     def _by_time(self) -> dict[Any, list[int]]:
-        """By the local clock, which two levels share in the hour that repeats in autumn."""
+        """The levels at each local time, of which there are two in autumn's repeated hour."""
         places: dict[Any, list[int]] = {}
         for at, (level, text) in enumerate(zip(self.levels, self.texts, strict=True)):
             for time in {time_of(level), time_of(text)} - {None}:
@@ -243,7 +244,7 @@ class LevelFinder:
 
 
 def dummies_of(term: str, categories: Categories, in_sample: Sequence[Any]) -> Dummies:
-    """Bins are made first, so that `ref` and `keep` can name them.
+    """The variable's dummies and references. Bins come first, so `ref` and `keep` can name them.
 
     `categories.levels` are in their final order, and `in_sample` are those of them with rows.
     """
@@ -289,7 +290,7 @@ def dummies_of(term: str, categories: Categories, in_sample: Sequence[Any]) -> D
 
 
 def with_one_reference(dummies: Dummies, levels: int) -> Dummies:
-    """Several references as one dummy, so that collinearity can cost them all at once."""
+    """Merge the references into one dummy, so that they are dropped together if collinear."""
     merged = [dummy for dummy in dummies.present if dummy.level in dummies.stated]
     codes = [dummy.pick for dummy in merged if isinstance(dummy.pick, int)]
     text = ", ".join(dummy.level.text for dummy in merged)
@@ -323,13 +324,14 @@ def _binned(term: str, categories: Categories) -> dict[Any, list[Any]]:
 
 
 def _pick(codes: list[int], count: int) -> Pick:
+    """The pick of a dummy that is 1 on these of `count` codes."""
     if len(codes) > 1:
         return np.isin(np.arange(count), codes).astype(float)
     return codes[0] if codes else None
 
 
 def _plain(given: Any) -> Any:
-    """So that a message says 2003 and not np.int64(2003)."""
+    """A numpy scalar as Python's, so that a message says 2003 and not np.int64(2003)."""
     return given.item() if isinstance(given, np.number | np.str_) else given
 
 
@@ -338,7 +340,7 @@ def in_final_order(
 ) -> tuple[Categories, list[Any]]:
     """The categories, without their codes, and the levels in the sample, both as `ordered`.
 
-    A level without rows is kept only for an axis, where it is marked, and only if it ever had any.
+    On the axis of an event study, a level that lost its rows stays, so that plots can mark it.
     """
     keeps_absent = is_axis and not categories.is_declared
     known = categories.levels if keeps_absent else list(in_sample)

@@ -1,8 +1,7 @@
-"""One interface to pandas, polars and Arrow tables.
+"""Reads columns from the caller's pandas, polars or Arrow table.
 
-A column as numbers, or the reason why it holds none.
-
-Noticing edits of the caller's frame after a fit.
+`Frame` gives each column as a pandas series, `as_numbers` converts it or says why it cannot, and
+`WatchedFrame` notices if the caller edits it after the fit.
 """
 
 from __future__ import annotations
@@ -62,7 +61,7 @@ class Frame:
         }
 
     def __reduce__(self) -> tuple[type[Frame], tuple[Any, ...]]:
-        """A result keeps its frame for later covariances, less any column of arbitrary objects."""
+        """Pickle the frame, for later covariances, without columns that cannot be pickled."""
         data = self._data
         if isinstance(data, pd.DataFrame):
             kept = [own.dtype != object or _holds_data(own) for _, own in data.items()]
@@ -84,6 +83,7 @@ class Frame:
         return name in self._positions
 
     def require(self, name: str) -> None:
+        """Refuse a name that is no column, or that several columns have."""
         if name not in self:
             raise InputError(f"The data has no column {name!r}.{nearest(name, self.names)}")
         if self._copies[name] > 1:
@@ -118,7 +118,7 @@ class Frame:
         return as_series(pd.arrays.ArrowExtensionArray(values), name)
 
     def _declares_order(self, name: str, dtype: Any, values: Any) -> bool:
-        """A polars Enum does, and so does an unsorted pandas categorical in an Arrow table."""
+        """Whether categories have a set order, as a polars Enum or an unsorted categorical has."""
         if not isinstance(self._data, pa.Table):
             return bool(dtype == nw.Enum)
         if values.type.ordered:
@@ -147,7 +147,7 @@ class Frame:
 
 
 def as_series(values: Any, name: str) -> pd.Series:
-    """An array as it is, without pandas' guess at a better type."""
+    """An array as a series of the same type, without pandas' guess at a better one."""
     if type(values) is pd.arrays.NumpyExtensionArray:
         values = np.asarray(values)
     elif isinstance(values.dtype, pd.ArrowDtype):
@@ -200,7 +200,7 @@ def _without_views(values: Any) -> Any:
 
 
 def _by_column(attrs: Mapping[Any, Any], key: str) -> dict[str, Any]:
-    """Other programs use `attrs` too, so an entry of another shape is passed over."""
+    """The labels under `key`, by column. Other programs use `attrs` too, for other shapes."""
     given = attrs.get(key)
     return {str(name): item for name, item in given.items()} if isinstance(given, Mapping) else {}
 
@@ -214,7 +214,7 @@ def is_dask(data: Any) -> bool:
 
 
 def check_dask_version() -> None:
-    """Dask is optional, so installing this package does not upgrade an older one."""
+    """Refuse an old Dask. It is optional, so installing this package does not upgrade it."""
     import dask
 
     found = re.match(r"(\d+)\.(\d+)", version := str(vars(dask).get("__version__")))
@@ -263,7 +263,7 @@ def holds_numbers(column: pd.Series) -> bool:
 
 
 def as_numbers(column: pd.Series, role: str = "") -> Floats:
-    """As contiguous float64 with NaN for missing, or an error that says why it is not."""
+    """The column as contiguous float64 with NaN for missing. An error starts with `role`."""
     if column.dtype == np.float64:
         return np.ascontiguousarray(column.to_numpy())
     if isinstance(column.dtype, pd.CategoricalDtype):

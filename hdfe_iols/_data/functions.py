@@ -40,7 +40,7 @@ _MOST_LISTED = 1_000_000
 
 
 def as_value(result: Any, name: str) -> Value:
-    """What an expression gave: a value, a column, or the columns of a transform."""
+    """The result of an expression as a `Value`: one column, or the several of a transform."""
     if isinstance(result, Value):
         return result
     metadata = getattr(result, "__formulaic_metadata__", None)
@@ -125,6 +125,7 @@ def sunab(cohort: Any, period: Any, ref_c: Any = None, ref_p: Any = -1, **unknow
 
 
 def _categories(function: str, given: Any, levels: Any = None) -> Categories:
+    """An argument of C(), i() or sunab() as categories. It can be a column or an inner C()."""
     if not isinstance(given, Value):
         if levels is not None:
             levels = _listed_levels("levels", levels)
@@ -146,7 +147,7 @@ def _categories(function: str, given: Any, levels: Any = None) -> Categories:
 
 
 def _selected(categories: Categories, ref: Any, keep: Any = None, bins: Any = None) -> Categories:
-    """With these choices, and with the reference of an inner C() unless `ref` replaces it."""
+    """The categories with these options. An inner C() keeps its reference if `ref` is None."""
     if bins is not None and not isinstance(bins, Mapping):
         raise InputError(
             f"bin={bins!r} must map each new level to those that it merges, as in "
@@ -207,7 +208,7 @@ def _refuse_options(function: str, unknown: Mapping[str, Any], known: tuple[str,
 
 
 def _with_column_limit(name: str) -> Callable[..., Any]:
-    """A basis that is refused before it is built, if it would be too large."""
+    """A transform such as poly() that refuses, before building it, a basis that is too large."""
     transform: Any = TRANSFORMS[name]
 
     @functools.wraps(transform)

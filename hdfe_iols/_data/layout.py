@@ -1,7 +1,7 @@
-"""Sorting a frame's rows into blocks, in two stages that each stay in the cache.
+"""Sorts a frame's rows into blocks, in two stages that each stay in a core's cache.
 
-Rows are first dealt to parts in input order, and then each part is sorted on its own. A block is
-one part or, where there are many levels, several in a row.
+Rows are first dealt, in input order, to parts of consecutive groups. Then each part is sorted by
+group on its own. A block is one part or, where there are many levels, several in a row.
 """
 
 from __future__ import annotations
@@ -62,7 +62,7 @@ class Layout:
     def load(
         self, write: Writer, width: int, y: Floats, weights: Floats | None, origin: Floats | None
     ) -> list[Block]:
-        """`write(rows, out)` fills `out` (columns × rows) with the design on a run of rows."""
+        """Make the blocks, from the input's outcome and weights and `width` columns of `write`."""
         size = len(self.sources)
         values, origins = np.empty((size, width)), np.empty((self.parts[-1].groups.stop, width))
         vectors = [(v, np.empty(size)) for v in (y, weights) if v is not None]
@@ -134,7 +134,10 @@ def arrange(
     others: Sequence[tuple[Codes, Indices]],
     levels: int,
 ) -> Layout:
-    """`sizes` counts each group's rows. `others` pairs codes with their places among `levels`."""
+    """The layout of the `kept` rows by their `groups`, whose rows `sizes` counts.
+
+    `others` has, for each other dimension, the rows' codes and their places among all `levels`.
+    """
     used, sources = np.flatnonzero(sizes), np.flatnonzero(kept).astype(np.uint32)
     if levels > _CACHED_LEVELS:
         used = _by_neighbour(used, sources, groups, others, len(sizes), levels)
@@ -183,7 +186,7 @@ def arrange(
 
 
 def arrange_in_runs(kept: Mask) -> Layout:
-    """Without fixed effects, runs of consecutive rows stand in for groups."""
+    """The layout without fixed effects, in which runs of consecutive rows stand in for groups."""
     runs = np.arange(len(kept), dtype=np.int32) // RUN
     return arrange(kept, runs, np.bincount(runs[kept]).astype(np.int32), [], 0)
 
@@ -196,7 +199,7 @@ def _by_neighbour(
     size: int,
     levels: int,
 ) -> Ints:
-    """Groups that share a level side by side, so that passes find it in the cache.
+    """Order the `used` groups so that those sharing a level are adjacent, and find it cached.
 
     Where the levels far exceed the cache, each component of their graph is kept together too. It
     is judged from each group's lowest level in two dimensions, which costs no further pass.
@@ -218,7 +221,7 @@ def _by_neighbour(
 
 
 def _sorted_by(keys: np.ndarray, values: Ints) -> Ints:
-    """Both are under 2³¹. One sort of both packed together is far quicker than an argsort."""
+    """`values` in the order of `keys`, both under 2³¹. Packed together, they sort far faster."""
     return np.sort(keys.astype(np.int64) << 32 | values) & 0xFFFFFFFF
 
 

@@ -1,7 +1,4 @@
-"""Samples from a frame in this process.
-
-The subsamples that split= and fsplit= ask for.
-"""
+"""Builds a `Sample` from a frame in this process, or one for each value of split=."""
 
 from __future__ import annotations
 
@@ -79,6 +76,7 @@ class Workspace:
         self._identifiers: dict[str, Identifier] = {}
 
     def identifiers(self, names: Sequence[str], scope: Scope) -> list[Identifier]:
+        """The codes and labels of columns or expressions, each of which is read only once."""
         new = [name for name in dict.fromkeys(names) if name not in self._identifiers]
         columns = [self._column(name, scope) for name in new]
         run = in_parallel if len(self.frame) > _ROWS_FOR_THREADS else map
@@ -87,7 +85,7 @@ class Workspace:
         return [known[name] for name in names]
 
     def codes(self, dimensions: Sequence[Dimension], scope: Scope | None = None) -> list[Coded]:
-        """Without a `scope`, expressions can call only the built-in functions."""
+        """Each dimension's codes. Without a `scope`, expressions call only built-in functions."""
         scope = scope or Scope({})
         names = [name for dimension in dimensions for name in dimension.columns]
         known = dict(zip(names, self.identifiers(names, scope), strict=True))
@@ -266,7 +264,7 @@ def _arrangement(
 
 
 def _time_keys(name: str, column: pd.Series) -> list[Any]:
-    """Values that sort as time does. A declared order serves where the labels do not tell it."""
+    """Values that sort as time does, or by the declared order if the labels are not times."""
     labels = column.tolist()
     distinct = list(dict.fromkeys(labels))
     is_declared = isinstance(column.dtype, pd.CategoricalDtype) and column.dtype.ordered
@@ -286,9 +284,9 @@ class Subsample(NamedTuple):
 
 
 def subsamples(frame: Frame, column: str | None, with_whole: bool, models: int) -> list[Subsample]:
-    """One for each value of `column`, after the whole sample if that is asked for too.
+    """The rows with each value of `column`, after the whole sample if that is asked for too.
 
-    Each will be fitted by `models` formulas.
+    `models` is the number of formulas that each will be fitted with.
     """
     if column is None:
         return [Subsample(None, None)]

@@ -32,8 +32,7 @@ SEPARATED = "separated"
 
 # No log of a real quantity is this large, and exp() of it swamps every regressor.
 _LARGEST_LOG = 100.0
-# When under this share of the rows is missing, nobody is told which columns had the gaps, so they
-# are not counted.
+# Missing values are counted by column, for warnings, only if they drop this share of the rows.
 NOTABLE_GAPS = 0.02
 
 # A row's status holds these bits; 0 is a dropped row.
@@ -58,7 +57,7 @@ class ModelInputs:
     variable_labels: dict[str, str] = field(default_factory=dict)  # The frame's, by column.
 
     def afresh(self) -> ModelInputs:
-        """For other rows, on which transforms such as center() must learn again."""
+        """The inputs for other rows, from which center() and the like take new constants."""
         return replace(self, scope=self.scope.afresh())
 
     @property
@@ -67,18 +66,18 @@ class ModelInputs:
 
     @property
     def factors(self) -> list[Factor]:
-        """All that `scope` serves."""
+        """The outcome, regressors, instruments, weights and offset."""
         options = [factor_named(name) for name in (self.weights, self.offset) if name is not None]
         return [self.model.outcome, *self.model.factors, *options]
 
     @property
     def predictor_factors(self) -> list[Factor]:
-        """Those of them that the mean depends on."""
+        """The factors that the mean depends on."""
         return [*self.model.regressor_factors, *filter(None, [self.offset_factor])]
 
     @property
     def identifier_factors(self) -> list[Factor]:
-        """All that `identifier_scope` serves."""
+        """The factors of the fixed effects and the clusters."""
         return [factor for d in self.model.dimensions + self.labels for factor in d.factors]
 
     @property
@@ -93,7 +92,7 @@ class ModelInputs:
 
     @property
     def complete_columns(self) -> list[str]:
-        """The columns in which a gap costs its row, unlike x in x.fillna(0)."""
+        """The columns whose missing values drop a row, unlike x in x.fillna(0)."""
         return self._columns(
             (factor for factor in self.factors if not factor.handles_missing),
             (factor for factor in self.identifier_factors if not factor.handles_missing),
@@ -120,9 +119,9 @@ class Rows:
 def read_rows(
     inputs: ModelInputs, frame: Frame, labelled: Mask, subset: Mask | None = None
 ) -> Rows:
-    """`labelled` marks the rows whose identifiers and clusters are all present.
+    """Evaluate and check the model's inputs, on all rows or on those in `subset`.
 
-    Only the rows in `subset` are considered, if it is given.
+    `labelled` marks the rows whose identifiers and clusters are all present.
     """
     usable = labelled & complete_rows(inputs.factors, frame, inputs.scope)
     if subset is not None:
@@ -218,7 +217,7 @@ def _check_finite(factor: Factor, slot: Floats | Categories, usable: Mask) -> No
 
 
 def refuse_negative_weights(name: str | None, weights: Floats) -> None:
-    """Infinite weights are refused too. Missing ones are left to the caller."""
+    """Refuse negative or infinite weights. Missing ones are left to the caller."""
     if count := np.count_nonzero((weights < 0) | np.isinf(weights)):
         raise InputError(
             f"The weights {name!r} are negative or infinite in "
@@ -300,7 +299,7 @@ def prune(
 
 @kernel("tally")
 def count_levels(codes: Codes, status: Status, tally: Codes) -> None:
-    """Dropped rows add zeros, which is faster than a test that cannot be predicted."""
+    """Tally each level's rows. Dropped rows add zeros, which is faster than testing for them."""
     for i in range(len(codes)):
         level, is_kept = np.uint32(max(codes[i], 0)), status[i] & KEPT
         tally[level, ROWS] += is_kept
@@ -328,7 +327,7 @@ def _drop(i: int, codes: Codes, offsets: Ints, status: Status, tally: Codes) -> 
 def _drop_singletons(
     codes: Codes, offsets: Ints, status: Status, tally: Codes, pending: Codes
 ) -> int:
-    """Follows each chain of singletons at once, so that a long one costs only its length."""
+    """Drop singletons, and those that this creates, without another pass over the rows."""
     count = waiting = 0
     for level in range(len(tally)):
         if tally[level, ROWS] == 1:

@@ -1,4 +1,4 @@
-"""The estimation sample, and what the numerics may ask of the place it came from."""
+"""`Sample`, the rows that a model is fitted on, and `Backend`, which knows their source."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ Kept = TypeVar("Kept")
 
 
 class Shared:
-    """What later stages have set up for a sample's rows: at most one value of each type."""
+    """A cache of what later stages set up for a sample's rows, with one value of each type."""
 
     def __init__(self, *values: object) -> None:
         self._values = {type(value): value for value in values}
@@ -158,7 +158,7 @@ class Without(NamedTuple):
 
 
 class Backend(Protocol):
-    """Rows in this process, or on Dask workers."""
+    """The source of a sample: a frame in this process, or one on Dask workers."""
 
     in_memory: ClassVar[bool]
 
@@ -169,7 +169,7 @@ class Backend(Protocol):
     def columns(self) -> Container[str]: ...
 
     def by_position(self, sample: Sample, rows: Blocks[np.ndarray], absent: Any) -> Any:
-        """One entry for each row of the input."""
+        """`rows` in the order of the input, with `absent` for those that were dropped."""
 
     def load(self, among: Sequence[Dimension]) -> Sample:
         """The pruned sample, in blocks of the dimension in `among` with the most levels."""
@@ -199,13 +199,14 @@ class Backend(Protocol):
 def order_dimensions(
     levels: Mapping[Dimension, int], among: Sequence[Dimension]
 ) -> dict[Dimension, int]:
-    """By size and then by name, so that the order in the formula never matters."""
+    """Put the largest of `among` first, then the rest by size and name, whatever the formula."""
     ranked = sorted(levels, key=lambda dimension: (-levels[dimension], sorted(dimension.columns)))
     first = [dimension for dimension in ranked if dimension in among][:1]
     return {dimension: levels[dimension] for dimension in first + ranked}
 
 
 def other_fe_slices(levels: Mapping[Dimension, int]) -> dict[Dimension, slice]:
+    """For each dimension but the first, its part of the stacked effects."""
     edges = pairwise(np.cumsum([0, *list(levels.values())[1:]]).tolist())
     return {d: slice(*edge) for d, edge in zip(list(levels)[1:], edges, strict=True)}
 
@@ -220,13 +221,14 @@ def block_totals(block: Block, counts_copies: bool) -> Totals:
 
 
 def count_drops(*steps: Mapping[str, int]) -> dict[str, int]:
+    """Add up counts of rows by reason, leaving out zeros."""
     reasons = dict.fromkeys(reason for step in steps for reason in step)
     totals = {reason: int(sum(step.get(reason, 0) for step in steps)) for reason in reasons}
     return {reason: count for reason, count in totals.items() if count}
 
 
 def nothing_left(dropped: Mapping[str, int], gaps: Mapping[str, int] | None = None) -> InputError:
-    """`gaps` counts the missing values of each column."""
+    """The error for a sample with no rows. `gaps` counts the missing values of each column."""
     causes = {
         MISSING: "with a missing value",
         ZERO_WEIGHT: "with a weight of zero",
@@ -252,7 +254,7 @@ def missing_labels(dimension: Dimension, count: int) -> InputError:
 
 
 def check_memory(rows: int, columns: int, levels: int) -> None:
-    """The design and one transformed copy, with the tables and matrices the solver keeps."""
+    """Refuse a design if it, one transformed copy and the solver's tables would not fit."""
     needed = 8 * (rows * (2 * columns + 8) + 8 * (columns + levels) * (columns + 8))
     if needed > 1 << 28 and needed > (available := available_bytes()):
         raise InputError(

@@ -1,10 +1,8 @@
-"""Evaluating the factors of a formula on a frame.
+"""Evaluates the factors of a formula, on the fitted frame and on new rows.
 
-A factor on new rows must be the function that was fitted, or be refused.
-
-I(x - x.mean()) on other rows would take their mean. Most expressions are known from their names to
-use one row at a time. Any other is remembered with its columns, and tried on single rows of the
-sample before it is trusted on new ones.
+On new rows a factor must be the function that was fitted, or be refused: I(x - x.mean()) would take
+their mean. Most expressions are known from their names to use one row at a time. Any other is kept
+with its columns, and tried on single rows of the sample before it is trusted on new ones.
 """
 
 from __future__ import annotations
@@ -63,11 +61,11 @@ class Scope:
     value_labels: dict[str, dict[Any, str]] = field(default_factory=dict)  # By column and code.
     # By the factor's name, the constants that transforms such as center() took from the sample.
     learnt: dict[str, Any] = field(default_factory=dict)
-    # By the factor's name, the expressions that may depend on other rows; see new_rows.py.
+    # By the factor's name, the expressions that may depend on other rows.
     seen: dict[str, Seen] = field(default_factory=dict)
 
     def afresh(self) -> Scope:
-        """For other rows, on which transforms must learn again."""
+        """The scope for other rows, without what was taken from this sample."""
         return Scope(self.objects, self.value_labels)
 
     def __getstate__(self) -> dict[str, Any]:
@@ -81,7 +79,7 @@ class Scope:
 
 
 def capture(factors: Iterable[Factor], frame: Frame, context: Mapping[str, Any]) -> Scope:
-    """Columns come first, then built-in transforms, then the caller's own names."""
+    """Look up the factors' names: among columns, then built-in transforms, then the caller's."""
     objects, labels = {}, {}
     for factor in factors:
         for name in factor.functions - FUNCTIONS.keys():
@@ -130,7 +128,7 @@ def evaluate(
     rows: Mask | None,
     functions: Mapping[str, Any] = FUNCTIONS,
 ) -> Value:
-    """One entry for each row of the frame. Expressions see only `rows`, if given."""
+    """The factor's value on each row of the frame. An expression sees only `rows`, if given."""
     if factor.code is None:
         return _labelled(factor, value_of(frame.column(factor.name)), scope)
     columns = {name: frame.column(name) for name in columns_of(factor, scope)}
@@ -171,7 +169,7 @@ def compute(
 
 
 def _failure(factor: Factor, columns: Mapping[str, pd.Series], error: Exception) -> TermError:
-    """Text where numbers are needed is the usual cause, and has a clearer message of its own."""
+    """The error for an expression that raised. The usual cause is text in place of numbers."""
     for name, column in columns.items():
         if name not in factor.subjects[:1] and not holds_numbers(column):
             try:
@@ -199,14 +197,14 @@ def _operands(factor: Factor, columns: Mapping[str, pd.Series]) -> dict[str, pd.
 
 
 def _meets_another(column: pd.Series, kinds: list[Any]) -> bool:
-    """An ordered categorical keeps its order, unless it shares a level with another type."""
+    """Whether to compare it as plain labels: it has no order, or shares a level with another."""
     own = column.dtype
     others = [kind.categories for kind in kinds if kind != own]
     return not own.ordered or any(own.categories.isin(levels).any() for levels in others)
 
 
 def _operand(column: pd.Series, factor: Factor) -> pd.Series:
-    """Numbers as float64, so that small integers cannot overflow."""
+    """A column for an expression, with numbers as float64 so that they cannot overflow."""
     if factor.is_logical and pd.api.types.infer_dtype(column) == "boolean":
         return column.astype("boolean")
     if factor.is_identifier and pd.api.types.is_integer_dtype(column) and not column.hasnans:
@@ -219,7 +217,7 @@ def _operand(column: pd.Series, factor: Factor) -> pd.Series:
 
 
 def _labelled(factor: Factor, value: Value, scope: Scope) -> Value:
-    """With the value labels of the columns behind its categories."""
+    """The value, with the value labels of the columns behind its categories."""
     if not scope.value_labels:
         return value
     slots = list(value.slots)
@@ -291,7 +289,7 @@ def names_beyond_a_row(factor: Factor, scope: Scope, on_new_rows: bool = False) 
 
 
 def refuse_beyond_a_row(factor: Factor, scope: Scope, on_new_rows: bool = False) -> None:
-    """On Dask, a term such as center(x) would use each partition's own mean."""
+    """Refuse a term such as center(x) on Dask, where it would use each partition's own mean."""
     if names := names_beyond_a_row(factor, scope, on_new_rows):
         raise not_on_dask(
             f"The term {factor.name!r}",
@@ -386,7 +384,7 @@ def _is_as_fitted(now: Floats | Categories, then: Floats | Categories, row: int)
 
 
 def _telling_rows(seen: Seen) -> Ints:
-    """Some rows all over, and those where trimming or filling in by a sample statistic shows."""
+    """The rows to try: some evenly spaced, and the extremes and gaps, where trimming shows."""
     fitted = np.flatnonzero(np.logical_and.reduce(list(map(is_present, seen.value.slots))))
     places = list(np.linspace(0, len(fitted) - 1, _SPREAD_ROWS).astype(int))
     numbers = [slot for slot in seen.value.slots[:1] if not isinstance(slot, Categories)]

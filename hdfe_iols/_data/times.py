@@ -150,7 +150,7 @@ def check_not_ambiguous(name: str, labels: Sequence[Any]) -> None:
 
 
 def _are_months_as_decimals(labels: Sequence[Any]) -> bool:
-    """8.2015 would follow 1.2016, and 2015.2 would follow 2015.11."""
+    """Whether the numbers are months in the wrong order, as 8.2015 after 1.2016 would be."""
     if not all(isinstance(label, float) and round(label, 4) == label for label in labels):
         return False
     # Without a fourth decimal, 1.2 and 2.18 would pass for months of the years 2000 and 1800.
@@ -237,7 +237,7 @@ def _calendars_of_dates(dates: pd.DatetimeIndex) -> Iterator[Ints]:
 
 
 def _periods_since_year_zero(times: list[Time], labels: Sequence[Any]) -> Ints:
-    """For half-years, quarters, months or weeks."""
+    """Count half-years, quarters, months or weeks from a fixed origin."""
     years, numbers = np.array([time.fields for time in times]).T
     in_a_year = _PERIODS_IN_A_YEAR[times[0].unit]
     # Neither 2015-4 nor 2015s2 says how many periods a year has.
@@ -250,7 +250,7 @@ def _periods_since_year_zero(times: list[Time], labels: Sequence[Any]) -> Ints:
 
 
 def _as_times(labels: Sequence[Any]) -> list[Time]:
-    """Under the first reading that keeps `labels` in their order. 201508 is August 2015."""
+    """The labels' times, under the first reading that keeps their order. 201508 is a month."""
     for reading in (_DAY_FIRST, _MONTH_FIRST):
         times = _times_of(list(map(_with_dashes, labels)), reading)
         if times and times == sorted(times):

@@ -1,6 +1,7 @@
-"""The value of a factor on n rows: numbers, or categories with what the formula asks of them.
+"""Turns a column into numbers or integer codes.
 
-Integer codes for identifiers of any type.
+An `Identifier` holds the codes of a fixed effect or a cluster. A `Value` holds a factor of the
+formula, as one or more arrays of numbers or categories, which are called its slots.
 """
 
 from __future__ import annotations
@@ -56,6 +57,7 @@ class Identifier(NamedTuple):
 
 
 def identify(column: pd.Series) -> Identifier:
+    """Give a column of labels integer codes, by the quickest way that its type allows."""
     dtype = column.dtype
     if isinstance(dtype, pd.CategoricalDtype):
         coded = Coded(column.array.codes.astype(np.int32), max(len(dtype.categories), 1))
@@ -76,7 +78,7 @@ def identify(column: pd.Series) -> Identifier:
 
 
 def _packed(column: pd.Series) -> pd.Series:
-    """Many distinct Python strings are quicker to copy into Arrow and hash there."""
+    """The column in Arrow if it has many distinct Python strings, which hash faster there."""
     head = column.iloc[:_GLANCE]
     if len(column) < 10 * _GLANCE or column.dtype != object:
         return column
@@ -217,7 +219,7 @@ class Value:
     note: str | None = None  # What a summary should say about the factor.
 
     def at_rows(self, rows: Mask) -> Value:
-        """From an entry for each of `rows` to one for every row, with NaN or −1 in the others."""
+        """Spread a value computed on `rows` over all rows, with NaN or −1 in the others."""
         return replace(self, slots=tuple(_at_rows(slot, rows) for slot in self.slots))
 
 
@@ -227,7 +229,7 @@ def is_present(slot: Floats | Categories) -> Mask:
 
 
 def value_of(column: pd.Series) -> Value:
-    """Numbers or categories, by the column's type."""
+    """The column as numbers or as categories, according to its type."""
     if holds_numbers(column):
         return Value(Kind.NUMBERS, (as_numbers(column),))
     column = as_categorical(column)
@@ -242,7 +244,7 @@ def value_of(column: pd.Series) -> Value:
 
 
 def categories_of(column: pd.Series, levels: Iterable[Any] | None = None) -> Categories:
-    """In the order of `levels`, or else in the one that the column's type declares."""
+    """The column as categories, in the order of `levels`, of its type, or else sorted."""
     if levels is not None:
         levels = list(levels)
         if str(column.dtype).lower() in ("float32", "float[pyarrow]"):

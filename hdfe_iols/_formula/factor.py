@@ -1,12 +1,14 @@
-"""One factor of a term: a column, or a Python expression of columns.
+"""Reads one factor of a term: a column, or a Python expression of columns.
 
-Cutting a formula into parts with formulaic's tokeniser, with quoted names kept out of it.
+Names in backticks are first replaced by identifiers (`hide`), so that no parser misreads them. An
+argument called `hidden` is text in that form, and `show` turns it back.
 """
 
 from __future__ import annotations
 
 import ast
 import re
+from collections.abc import Container
 from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
@@ -27,7 +29,7 @@ _PAIRED = re.compile(r"[][(){}`]")
 
 
 def hide(text: str) -> str:
-    """Each `quoted name` as an identifier that encodes it, so that no parser sees the name."""
+    """Replace each `quoted name` by an identifier that encodes it, and check the text's size."""
     if len(text) > MAX_LENGTH:
         raise InputError(
             f"The formula has {len(text):,} characters and the limit is {MAX_LENGTH:,}. "
@@ -62,6 +64,7 @@ def show(hidden: str, quote: str = "") -> str:
 
 
 def tokens(hidden: str) -> list[Any]:
+    """The text cut up by formulaic's tokeniser."""
     try:
         return list(tokenize(hidden))
     except FormulaicError as error:
@@ -82,6 +85,7 @@ def split(hidden: str, symbol: str) -> list[str]:
 
 
 def unreadable(hidden: str, cause: object) -> InputError:
+    """The error for a part of a formula that cannot be parsed."""
     reason = show((str(cause).strip() or type(cause).__name__).splitlines()[0], "`").rstrip(".")
     return InputError(
         f"Cannot read {show(hidden, '`')[:200]!r} in the formula: {reason}. The form is "
@@ -141,6 +145,7 @@ class Factor:
         return not _HANDLE_MISSING.isdisjoint(self.functions | self.methods)
 
     def subject(self, position: int) -> str:
+        """The variable behind a slot of its value, or else the factor's own name."""
         return self.subjects[position] if position < len(self.subjects) else self.name
 
 
@@ -159,6 +164,16 @@ class Expression(str):
 def factor_named(name: str) -> Factor:
     """The factor behind a fixed effect's column, a cluster's, the weights or the offset."""
     return name.factor if isinstance(name, Expression) else column_factor(name)
+
+
+def column_name(option: str, name: Any, columns: Container[str]) -> str | None:
+    """The column that an option such as weights= names, without any backticks around it."""
+    if name is not None and not isinstance(name, str):
+        raise InputError(
+            f"{option} must be the name of a column, not {type(name).__name__}. "
+            "Add the values to the data first."
+        )
+    return name.strip("`") if name and name not in columns and name.startswith("`") else name
 
 
 def column_factor(name: str) -> Factor:
@@ -193,6 +208,7 @@ def identifier_factor(hidden: str) -> Factor:
 
 
 def expression_factor(hidden: str) -> Factor:
+    """Parse an expression, and note which variables it reads and which functions it calls."""
     tree = ast.parse(hidden.strip(), mode="eval")
     name, subjects = show(hidden), _subjects(tree.body)
     renamer = _Renamer()
@@ -226,7 +242,7 @@ def _subjects(node: ast.expr) -> tuple[str, ...]:
 
 
 def _spelling(node: ast.expr) -> str:
-    """Without a C() around it, which says how to code a variable and not which one it is."""
+    """A variable's text without any C() around it, which only says how to code it."""
     if inner := _subjects(node):
         return inner[0]
     quoted = _quoted_by_q(node)

@@ -1,6 +1,7 @@
-"""The parts of one model: y ~ exogenous | fixed effects | endogenous ~ instruments.
+"""Parses a formula into models of the form y ~ exogenous | effects | endogenous ~ instruments.
 
-Formulas that name several models: many outcomes, and sw, sw0, csw, csw0 and mvsw.
+`expand` gives one formula for each outcome and each step of sw, sw0, csw, csw0 and mvsw. `parse`
+reads one of those.
 """
 
 from __future__ import annotations
@@ -15,7 +16,7 @@ from typing import Any
 from formulaic import Formula
 from formulaic.errors import FormulaicError
 
-from hdfe_iols._errors import InputError, listed
+from hdfe_iols._errors import InputError, listed, nearest
 from hdfe_iols._formula.factor import (
     Expression,
     Factor,
@@ -30,8 +31,10 @@ from hdfe_iols._formula.factor import (
     unreadable,
 )
 
-# Every fit of a call is kept, with its rows.
+# Every fit of a call stays in memory with its rows, so their number is limited.
 MAX_MODELS = 500
+# As many as a design can have columns. More would only be slow to expand.
+MAX_TERMS = 5_000
 
 _STEPWISE = re.compile(r"(sw0?|csw0?|mvsw)\((.*)\)", re.DOTALL)
 # Stands for a step with no terms, such as the first of sw0().
@@ -78,7 +81,7 @@ def check_model_count(count: int) -> None:
 
 
 def _choices(hidden: str) -> list[list[str]]:
-    """The text in pieces, each with its alternatives."""
+    """The text in pieces: each stepwise term as its steps, and the text between as it is."""
     pieces, done = [], 0
     for token in tokens(hidden):
         stepwise = _STEPWISE.fullmatch(token.token) if token.kind.value == "python" else None
@@ -121,9 +124,6 @@ def _tidy(hidden: str) -> str:
             parts.append(" ~ ".join(" + ".join(side) or "1" for side in sides))
     return show(" | ".join(parts), "`")
 
-
-# As many as a design can have columns. More would only be slow to expand.
-MAX_TERMS = 5_000
 
 Term = tuple[Factor, ...]
 
@@ -206,7 +206,7 @@ def parse(text: str) -> Model:
 def _without_exogenous(
     exogenous: tuple[Term, ...], endogenous: tuple[Term, ...], instruments: tuple[Term, ...]
 ) -> tuple[tuple[Term, ...], tuple[Term, ...]]:
-    """In "x | d*x ~ z*x" the last part repeats x on both sides, which leaves it exogenous."""
+    """The endogenous terms and instruments, less exogenous ones such as x in "x | d*x ~ z*x"."""
     both = [set(term) for term in endogenous if set(term) in map(set, exogenous)]
     is_only_exogenous = len(both) == len(endogenous)
     for term in endogenous:
@@ -223,7 +223,7 @@ def _without_exogenous(
 
 
 def _check_sunab(model: Model) -> None:
-    """Its averages weigh cells by their rows, which holds only for plain dummies."""
+    """Allow one sunab(), as a term of its own: its averages hold only for plain dummies."""
     terms = model.exogenous + model.endogenous + model.instruments
     found = [term for term in terms if any("sunab" in factor.functions for factor in term)]
     if found and (len(found) > 1 or len(found[0]) > 1 or found[0] not in model.exogenous):
@@ -237,6 +237,20 @@ def _check_sunab(model: Model) -> None:
 def parse_dimensions(text: str) -> tuple[Dimension, ...]:
     """The dimensions of "a + b^c"."""
     return _dimensions(hide(text))
+
+
+def short_dimensions(
+    short: tuple[Dimension, ...], dimensions: tuple[Dimension, ...]
+) -> tuple[Dimension, ...]:
+    """Those of `dimensions` that the option short= names, however it orders their columns."""
+    names = [dimension.name for dimension in dimensions]
+    for given in short:
+        if not any(map(given.same_as, dimensions)):
+            raise InputError(
+                f"short={given.name!r} is not one of the fixed effects."
+                f"{nearest(given.name, names)} They are {listed(names)}."
+            )
+    return tuple(d for d in dimensions if any(map(d.same_as, short)))
 
 
 def _dimensions(hidden: str) -> tuple[Dimension, ...]:
@@ -270,6 +284,7 @@ def _is_balanced(hidden: str) -> bool:
 
 
 def _identifier(hidden: str) -> str:
+    """The column or `Expression` that one part of a dimension names."""
     hidden = re.sub(r"^(?:C|factor)\(\s*([\w.]+)\s*\)$", r"\1", hidden)
     found = tokens(hidden)
     kinds = [token.kind.value for token in found]
@@ -342,7 +357,7 @@ def _most_terms(hidden: str) -> float:
 
 
 def _most_terms_of_power(parts: list[str], terms: float) -> float:
-    """(a + b)^2 is every interaction of two terms. Other powers are not what they seem to be."""
+    """A bound on the terms of (a + b)^2. x^2 and a^b are refused, as surely meant otherwise."""
     base, *powers = (show(part, "`") for part in parts)
     if not all(power.isdecimal() for power in powers):
         raise InputError(

@@ -26,7 +26,7 @@ def reported(regressors: Sequence[Regressor]) -> tuple[tuple[Regressor, ...], Fl
     shown: dict[str, Regressor] = {}
     for regressor in regressors:
         if _is_cell(regressor):
-            # A period is dropped only if its first cell here is, and so all of them are.
+            # Estimated cells come first, so a period is dropped only if all its cells are.
             period = Regressor(_period(regressor), regressor.parts[:1], "sunab", regressor.dropped)
             shown.setdefault(period.name, period)
         if not _is_cell(regressor) or regressor.dropped:

@@ -1,8 +1,8 @@
-"""The regressors of a solved model as a reader should see them, and what the fit has lost.
+"""Describes a solved model's regressors for a reader, and warns of dropped rows and columns.
 
 Dropping a collinear dummy sets its coefficient to zero. If the combination of columns that vanishes
-also holds other dummies of its variable, their coefficients are then measured against its level,
-whatever reference the formula stated.
+(its relation) also holds other dummies of its variable, their coefficients are then measured
+against its level, whatever reference the formula stated.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ Ties = dict[Level, bool]
 
 
 def describe_regressors(problem: Problem) -> tuple[Regressor, ...]:
-    """Those with a coefficient, in the order of the slopes; then those dropped, with the reason.
+    """The regressors with a coefficient, in order; then those dropped, each with its reason.
 
     The dummy of a stated reference is not among the dropped: nobody asked for its coefficient.
     """
@@ -104,6 +104,7 @@ _TO_BLAME = 0.1
 
 
 def loss_warnings(problem: Problem) -> list[str]:
+    """The warnings about the rows and the regressors that the fit dropped."""
     sample, regressors = problem.sample, describe_regressors(problem)
     warnings = [*_gaps(sample), *sample.design.warnings]
     if count := sample.dropped.get(ALWAYS_TREATED):
@@ -126,6 +127,7 @@ def loss_warnings(problem: Problem) -> list[str]:
 
 
 def _gaps(sample: Sample) -> list[str]:
+    """A warning if missing values cost many rows, or an event study's controls."""
     count = sample.dropped.get(MISSING, 0)
     total = sample.totals.rows + sum(sample.dropped.values())
     worst = sorted(sample.gaps, key=sample.gaps.__getitem__, reverse=True)
@@ -155,7 +157,7 @@ def _timing_columns(sample: Sample) -> set[str]:
 
 
 def _separating(problem: Problem, regressors: Sequence[Regressor]) -> str:
-    """What had only zeros: a regressor, or a level that had no dummy since it was the reference."""
+    """Sentences on what caused separation: a regressor, or a reference level with only zeros."""
     names = [regressor.name for regressor in regressors if regressor.dropped == SEPARATED]
     text = (
         f" {listed(names)} caused it, has no finite coefficient, and was dropped." if names else ""

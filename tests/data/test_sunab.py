@@ -121,7 +121,7 @@ def test_cohorts_that_are_always_treated_are_dropped():
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
-@pytest.mark.filterwarnings("ignore:Dropped .*(collinear|separation)")
+@pytest.mark.filterwarnings("ignore:Dropped .*(collinear|separation)", "ignore:Some cells of")
 def test_a_doubtful_design_warns(data, message):
     with pytest.warns(hi.EstimationWarning, match=message):
         hi.fepois(FORMULA, data)
