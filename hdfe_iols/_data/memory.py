@@ -132,7 +132,7 @@ class MemoryBackend:
         arranged = self._arranged(status, coded[: len(dimensions)], among, rows.dropped)
         design = self._design(rows, arranged.kept)
         other_levels = sum(list(arranged.levels.values())[1:])
-        check_memory(np.count_nonzero(arranged.kept), len(design.columns), other_levels)
+        check_memory(int(np.count_nonzero(arranged.kept)), len(design.columns), other_levels)
         write = functools.partial(fill, design.columns, design.slots(rows.values))
         return self._sample(arranged, design, write, rows)
 

@@ -7,11 +7,19 @@ import pytest
 from numpy.testing import assert_allclose
 from panels import panel
 
-import hdfe_iols as hi
+from hdfe_iols._data.dask import DaskBackend
+from hdfe_iols._data.frame import Frame, is_dask
+from hdfe_iols._data.memory import MemoryBackend, Workspace
+from hdfe_iols._data.rows import ModelInputs
+from hdfe_iols._data.terms import Scope
+from hdfe_iols._formula import parse
 
 
 def sample_of(formula, data):
-    return hi.feols(formula, data, "iid", weights="w")._solved().sample
+    inputs = ModelInputs(parse(formula), Scope({}), Scope({}), True, weights="w")
+    if is_dask(data):
+        return DaskBackend(data, inputs).load(inputs.model.dimensions)
+    return MemoryBackend(Workspace(Frame(data)), inputs).load(inputs.model.dimensions)
 
 
 def table(sample):
@@ -31,7 +39,6 @@ def table(sample):
     return frame.sort_values(0)
 
 
-@pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning")
 @pytest.mark.parametrize("on_dask", [False, True])
 @pytest.mark.parametrize("effects", ["", "| firm", "| firm + year + region"])
 @pytest.mark.parametrize("most", [30, 4], ids=["same primary", "other primary"])

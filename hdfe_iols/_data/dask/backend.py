@@ -117,7 +117,7 @@ class DaskBackend:
         return Without(sample, rows, reason)
 
     def rebuilt(self, sample: Sample, rows: Blocks[Mask], among: Sequence[Dimension]) -> Sample:
-        loaded, count = sample.shared[Loaded], sample.totals.rows - rows.sum(np.count_nonzero)
+        loaded, count = sample.shared[Loaded], sample.totals.rows - int(rows.sum(np.count_nonzero))
         if not count:
             raise nothing_left(sample.dropped)
         placement = loaded.placement

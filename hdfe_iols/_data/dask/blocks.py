@@ -78,7 +78,7 @@ class DaskBlocks(Blocks[Value]):
         parts = shuffle(sums.map(addressed, "keys", count), count)
         return stored(self.scheduler, parts.map(_as_bucket))
 
-    def as_columns(self) -> Parts:
+    def as_columns(self: DaskBlocks[Any]) -> Parts:
         """For each bucket, the `Columns` of its blocks as one."""
         return self.by_bucket(lambda pieces: joined(*pieces))
 
