@@ -152,9 +152,15 @@ def _may_be_treated(cohort: Any, periods: list[Any]) -> bool:
     if not re.search("[1-9]", str(cohort)):
         return False
     # What is left is a number, or a time in an unknown spelling, of which we compare the year.
-    number = as_written_numbers([cohort]) or as_written_numbers(re.findall(r"\d{4}", str(cohort)))
-    span = as_written_numbers([periods[0], periods[-1]]) or [0, max(ends).year if ends else np.inf]
-    return not number or min(span[0], 0) < number[0] <= span[1]
+    number, first, last = map(_number_or_year, (cohort, periods[0], periods[-1]))
+    if number is None or first is None or last is None:
+        return True
+    return min(first, 0) < number <= last
+
+
+def _number_or_year(label: Any) -> float | None:
+    found = as_written_numbers([label]) or as_written_numbers(re.findall(r"\d{4}", str(label)))
+    return found[0] if found else None
 
 
 def always_treated_rows(factor: Factor, cells: Categories) -> Mask:

@@ -220,8 +220,8 @@ def _calendars(periods: Sequence[Any]) -> Iterator[Ints]:
             yield from _calendars_of_dates(pd.DatetimeIndex(map(_start, times)))
         else:
             yield _periods_since_year_zero(times, periods)
-    elif (numbers := as_written_numbers(periods)) and all(map(float.is_integer, numbers)):
-        yield np.array(numbers, np.int64)
+    elif (numbers := as_written_numbers(periods)) and max(map(abs, numbers)) < 1e12:
+        yield np.rint(np.multiply(numbers, 1e6)).astype(np.int64)  # In millionths.
     elif all(re.fullmatch(r"\d{4}[-/](\d\d){1,2}", str(period)) for period in periods):
         yield np.array([int(period[:4]) for period in periods])  # Years such as 1999-00.
 

@@ -173,6 +173,8 @@ CALENDARS = {
     "bare quarters": lambda k: f"{2015 + k // 4}-{1 + k % 4}",
     "weeks": lambda k: f"{2015 + (k + 49) // 52}w{1 + (k + 49) % 52}",
     "numbers as text": lambda k: str(1990 + 2 * k),
+    "fractions as text": lambda k: str(1990 + k / 2),
+    "fiscal years": lambda k: f"{1995 + k}/{1996 + k}",
     "working days": lambda k: pd.Timestamp("2021-03-03") + pd.offsets.BDay(k),
     "local days": lambda k: (pd.Timestamp("2021-10-29") + pd.Timedelta(days=k)).tz_localize("CET"),
     "autumn hours": lambda k: pd.Timestamp("2021-10-31", tz="CET") + pd.Timedelta(hours=k),
