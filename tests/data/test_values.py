@@ -14,6 +14,9 @@ from panels import assert_same
 
 import hdfe_iols as hi
 
+# Whether the errors of these small fits are reliable is beside the point.
+pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning")
+
 
 @pytest.fixture(scope="module")
 def data():
