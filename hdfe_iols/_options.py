@@ -9,12 +9,14 @@ from itertools import pairwise
 from numbers import Real
 from typing import Any
 
-from hdfe_iols._errors import InputError, check_choice, check_whole, listed, nearest
+from hdfe_iols._errors import InputError, check_choice, check_whole
 from hdfe_iols._estimate.algorithms import METHODS
 from hdfe_iols._estimate.family import Family
 from hdfe_iols._estimate.problem import Controls
 from hdfe_iols._estimate.solve import SOLVERS
 from hdfe_iols._formula import Dimension, Expression, Model, option_factor
+from hdfe_iols._formula.factor import column_name
+from hdfe_iols._formula.model import short_dimensions
 from hdfe_iols._inference.covariance import parse_spec
 from hdfe_iols._inference.spec import Spec, Ssc, Vcov, as_ssc, named_dimensions
 
@@ -51,14 +53,7 @@ class Options:
         """The model's own spelling of the dimensions to difference."""
         if self.method in ("hdfe", "fd") or not model.dimensions:
             return ()
-        names = [dimension.name for dimension in model.dimensions]
-        for given in self.short:
-            if not any(map(given.same_as, model.dimensions)):
-                raise InputError(
-                    f"short={given.name!r} is not a fixed effect of the formula."
-                    f"{nearest(given.name, names)} Its dimensions are {listed(names)}."
-                )
-        return tuple(d for d in model.dimensions if any(map(d.same_as, self.short)))
+        return short_dimensions(self.short, model.dimensions)
 
 
 def read_options(
@@ -114,7 +109,7 @@ def read_options(
         weights=_numbers("weights", weights, columns),
         counts_copies=weights is not None and weights_type == "fweights",
         offset=_numbers("offset", offset, columns),
-        split=_column("split", split if fsplit is None else fsplit, columns),
+        split=column_name("split", split if fsplit is None else fsplit, columns),
         with_whole=fsplit is not None,
         controls=_controls(solver, tol, max_iter, deltas, rho),
         checks_separation=separation_check,
@@ -131,7 +126,7 @@ def read_options(
 
 def _numbers(option: str, text: Any, columns: Container[str]) -> str | None:
     """The name of a column, or else an expression of columns such as "log(n)"."""
-    name = _column(option, text, columns)
+    name = column_name(option, text, columns)
     if name is None or name in columns:
         return name
     factor = option_factor(text)
@@ -139,15 +134,6 @@ def _numbers(option: str, text: Any, columns: Container[str]) -> str | None:
     if factor.code is None or not (factor.functions or any(v in columns for v in factor.variables)):
         return name
     return Expression.of(factor)
-
-
-def _column(option: str, name: Any, columns: Container[str]) -> str | None:
-    if name is not None and not isinstance(name, str):
-        raise InputError(
-            f"{option} must be the name of a column, not {type(name).__name__}. "
-            "Add the values to the data first."
-        )
-    return name.strip("`") if name and name not in columns and name.startswith("`") else name
 
 
 def _controls(solver: str, tol: Any, max_iter: Any, deltas: Any, rho: Any) -> Controls:

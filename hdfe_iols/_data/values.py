@@ -23,7 +23,6 @@ from hdfe_iols._data.frame import (
     holds_numbers,
     refuse_numbers_as_text,
 )
-from hdfe_iols._data.times import comparable as comparable
 from hdfe_iols._errors import InputError
 from hdfe_iols._runtime.arrays import Codes, Floats, Mask
 

@@ -28,7 +28,8 @@ from hdfe_iols._data.terms import (
     identifier_column,
     refuse_beyond_a_row,
 )
-from hdfe_iols._data.values import Kind, Value, comparable, factorise, is_present
+from hdfe_iols._data.times import comparable
+from hdfe_iols._data.values import Kind, Value, factorise, is_present
 from hdfe_iols._effects.effects import Effects
 from hdfe_iols._errors import counted, listed, warn
 from hdfe_iols._estimate.family import GAUSSIAN, Family
