@@ -5,7 +5,7 @@ to that space. Only the space differs, so a definition is a small value, a `Sche
 serves them all. `two_phase.py` is the paper's route to that point and `newton.py` a faster one.
 
 X holds the regressors, D the dummies of every dimension, and D₀ those of the dimensions that are
-not short. M removes every dimension, and W the group means of one. See docs/notation.md.
+not short. M removes every dimension, and W the group means of one. See docs/methods.md.
 """
 
 from __future__ import annotations

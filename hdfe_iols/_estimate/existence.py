@@ -1,17 +1,21 @@
-"""Loading a sample, again without any separated rows, and choosing its independent regressors."""
+"""The checks that come before a fit: dropping separated rows, and choosing independent regressors.
+
+`separation.py` finds the rows and `rank.py` the regressors. On a large graph the full check costs
+as much as the fit, whose root usually proves that it would find nothing. It may then be deferred:
+`solve.py` looks for that proof, and calls `finish_check` if there is none.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from hdfe_iols._data.rows import SEPARATED
 from hdfe_iols._data.sample import Backend, Sample
-from hdfe_iols._effects.effects import Projection, demeaner_of
-from hdfe_iols._effects.graph import Crossings, find_crossings, no_crossings
-from hdfe_iols._effects.passes import weigh_design
+from hdfe_iols._effects.effects import Effects, Projection
+from hdfe_iols._effects.graph import Crossings, no_crossings
 from hdfe_iols._errors import InputError, counted, listed
 from hdfe_iols._estimate.rank import Rank, independent, negligible, rescued, solve_scaled
 from hdfe_iols._estimate.separation import (
@@ -22,50 +26,44 @@ from hdfe_iols._estimate.separation import (
     regress_on_positives,
     separated_by_components,
     separated_rows,
-    separated_suspects,
 )
 from hdfe_iols._formula import Dimension
-from hdfe_iols._runtime.arrays import Floats, Mask
-from hdfe_iols._runtime.blocks import Blocks
+from hdfe_iols._runtime.arrays import Floats
 
 COLLINEAR = "collinear"
 # Collinearity is judged from squared residuals of 1e-10, which this accuracy cannot disturb.
 _RANK_TOL = 1e-12
 # Squares of values beyond this, or under its inverse, could leave the range of floats when summed.
 _LARGEST_VALUE = 1e100
-# A term under this share of a relation's largest is rounding.
+# In a linear relation among columns, a term under this share of the largest is rounding.
 _IN_RELATION = 1e-6
-# Of the outcome's size. Where the effects absorb the outcome, its spread is only rounding, and the
-# equations could never hold to a share of that.
+# The outcome's spread is taken as at least this share of its size. Where the effects absorb the
+# outcome, the true spread is only rounding, and the equations could never hold to a share of that.
 _LEAST_SPREAD = 1e-6
 
 
 @dataclass(frozen=True)
 class CheckRequest:
-    """The dimensions `among` which to choose the primary one, and whether to seek separation."""
+    """How to check a sample, and what earlier rounds of the check have found.
 
-    among: tuple[Dimension, ...]
+    Attributes
+    ----------
+    among
+        The dimensions from which the primary one is chosen again once rows are dropped.
+    checks_separation, may_defer
+        Whether to look for separated rows, and whether a rough check will do for now.
+    separating
+        The positions of the regressors that have taken part in separating rows.
+    """
+
+    among: Sequence[Dimension]
     checks_separation: bool
-
-    def applies_to(self, sample: Sample) -> bool:
-        """Whether separation is to be sought in this sample."""
-        return self.checks_separation and sample.has_zeros
-
-    def crossings(self, sample: Sample) -> Crossings:
-        return find_crossings(sample) if self.applies_to(sample) else no_crossings()
+    may_defer: bool = False
+    separating: frozenset[int] = frozenset()
 
     def needs_probes(self, sample: Sample) -> bool:
-        return self.applies_to(sample) and len(sample.levels) > 2
-
-    def run(self, sample: Sample, crossings: Crossings) -> tuple[PositiveFit, Blocks[Mask] | None]:
-        """The fit on y > 0 at full accuracy, and the separated rows if there are any."""
-        probes = 0
-        if self.needs_probes(sample):
-            probes = PROBES if demeaner_of(sample).is_small else PROBES_ON_LARGE_GRAPHS
-        positives = regress_on_positives(sample, probes, crossings)
-        if not self.applies_to(sample):
-            return positives, None
-        return positives, separated_rows(sample, positives, crossings)
+        """Whether effects could separate rows in a way that pairs of dimensions do not show."""
+        return self.checks_separation and sample.has_zeros and len(sample.levels) > 2
 
 
 @dataclass(frozen=True)
@@ -92,7 +90,7 @@ class CheckedSample:
     free_effects
         (levels) Effects that change the index only where y = 0, or None if there are none.
     deferred
-        The check, if it has only been run roughly so far.
+        The request, if the check has only been run roughly so far.
     """
 
     sample: Sample
@@ -109,76 +107,54 @@ class CheckedSample:
     deferred: CheckRequest | None = None
 
 
-def check_sample(
-    backend: Backend,
-    among: Sequence[Dimension],
-    checks_separation: bool,
-    may_defer: bool = False,
-    known_to_separate: Iterable[int] = (),
-) -> CheckedSample:
-    """Load the sample, with its primary dimension from `among`, until no row is separated.
+def checked_sample(sample: Sample, request: CheckRequest, in_full: bool = False) -> CheckedSample:
+    """Drop separated rows until none is left, and choose the regressors.
 
-    On a large graph, the probes and a sure verdict on collinearity cost as much as the fit, whose
-    solution usually proves that they would find nothing. `may_defer` leaves them to `finish_check`.
+    `in_full` rules out deferring the check of these rows, but not of those left after a drop.
     """
-    request = CheckRequest(tuple(among), checks_separation)
-    separating = set(known_to_separate)
     while True:
-        sample = backend.load(among)
         _check_outcome(sample)
         _check_magnitudes(sample)
+        is_sought = request.checks_separation and sample.has_zeros
+        crossings = Effects.of(sample).crossings() if is_sought else no_crossings()
+        is_large = not Effects.of(sample).is_small
 
         # 1. On a large graph, first drop what can be found without a solve.
-        crossings, is_large = request.crossings(sample), not demeaner_of(sample).is_small
         rows = separated_by_components(sample, crossings) if is_large and crossings.rows else None
 
         # 2. A rough fit is enough to go on with, unless it raises a doubt.
-        if rows is None and is_large and may_defer:
+        if rows is None and is_large and request.may_defer and not in_full:
             positives = regress_on_positives(sample, 0, crossings, is_rough=True)
             if not positives.free_regressors:
-                return replace(_checked(sample, positives, crossings, separating), deferred=request)
+                checked = _checked(sample, positives, crossings, request.separating)
+                return replace(checked, deferred=request)
 
         # 3. Find every index that vanishes where y > 0, and the rows that they separate.
         if rows is None:
-            positives, rows = request.run(sample, crossings)
+            probes = PROBES_ON_LARGE_GRAPHS if is_large else PROBES
+            positives = regress_on_positives(
+                sample, probes * request.needs_probes(sample), crossings
+            )
+            rows = separated_rows(sample, positives, crossings) if is_sought else None
             if rows is None:
-                return _checked(sample, positives, crossings, separating)
-            separating |= _separating(sample, positives)
-            del positives
-        backend = sample.backend.without(sample, rows, SEPARATED)
-        del sample, rows  # So that two copies of the data are never held.
+                return _checked(sample, positives, crossings, request.separating)
+            request = replace(
+                request, separating=request.separating | _separating(sample, positives)
+            )
+            del positives  # It holds the old rows, which can now be freed.
+        sample, in_full = sample.without(rows, SEPARATED, request.among), False
 
 
 def finish_check(checked: CheckedSample) -> CheckedSample:
-    """Run what was deferred. The result has the same sample unless rows had to go."""
-    sample, request = checked.sample, checked.deferred
-    assert request is not None
-    crossings = request.crossings(sample)
-    positives, rows = request.run(sample, crossings)
-    separating = _known_to_separate(checked)
-    if rows is None:
-        return _checked(sample, positives, crossings, separating)
-    return _again_without(sample, rows, request, separating | _separating(sample, positives))
-
-
-def check_suspects(checked: CheckedSample, suspects: Blocks[Mask]) -> CheckedSample:
-    """As `finish_check`, where no regressor and only the rows `suspects` can be separated."""
+    """Run the check that was deferred. The result has the same sample unless rows had to go."""
     assert checked.deferred is not None
-    if (rows := separated_suspects(checked.sample, suspects)) is None:
-        return checked
-    return _again_without(checked.sample, rows, checked.deferred, _known_to_separate(checked))
+    return checked_sample(checked.sample, checked.deferred, in_full=True)
 
 
-def _again_without(
-    sample: Sample, rows: Blocks[Mask], request: CheckRequest, separating: set[int]
+def check_sample(
+    backend: Backend, among: Sequence[Dimension], checks_separation: bool, may_defer: bool = False
 ) -> CheckedSample:
-    backend = sample.backend.without(sample, rows, SEPARATED)
-    return check_sample(backend, request.among, True, True, separating)
-
-
-def _known_to_separate(checked: CheckedSample) -> set[int]:
-    columns = checked.sample.design.columns
-    return {at for at in checked.relations if checked.lost[columns[at].name] == SEPARATED}
+    return checked_sample(backend.load(among), CheckRequest(among, checks_separation))
 
 
 def _separating(sample: Sample, positives: PositiveFit) -> set[int]:
@@ -195,7 +171,7 @@ def _free_effects(positives: PositiveFit, crossings: Crossings) -> Floats | None
 
 
 def _checked(
-    sample: Sample, positives: PositiveFit, crossings: Crossings, separating: set[int]
+    sample: Sample, positives: PositiveFit, crossings: Crossings, separating: frozenset[int]
 ) -> CheckedSample:
     """Choose the regressors. `separating` are those that took part in separating rows."""
     design, projection = sample.design, positives.projection
@@ -233,9 +209,9 @@ def _checked(
 
 
 def _rank_on_every_row(sample: Sample) -> tuple[Projection, Rank]:
-    demeaner = demeaner_of(sample)
-    weighted = weigh_design(sample.blocks, demeaner.size, every_row, bool(sample.levels))
-    projection = demeaner.coefficients(weighted, len(sample.design.columns), _RANK_TOL)
+    effects = Effects.of(sample)
+    weighted = effects.weigh(every_row, bool(sample.levels))
+    projection = effects.coefficients(weighted, len(sample.design.columns), _RANK_TOL)
     floors = negligible(projection, sample.totals.magnitudes.value)
     return projection, independent(projection.after.gram, floors, sample.design.rank_order)
 
@@ -259,7 +235,7 @@ def _outcome_sd(projection: Projection, at: int) -> float:
 
 
 def _check_outcome(sample: Sample) -> None:
-    """With fixed effects, pruning has already said this."""
+    """Refuse an outcome that is always zero. With fixed effects, pruning has done so already."""
     if sample.inputs.is_exponential and sample.totals.zeros == sample.totals.copies:
         raise InputError(
             f"The outcome {sample.inputs.model.outcome.name!r} is zero in all "

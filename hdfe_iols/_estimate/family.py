@@ -17,8 +17,8 @@ from hdfe_iols._data.block import Block
 from hdfe_iols._data.sample import Sample
 from hdfe_iols._runtime.arrays import Floats, Indices
 from hdfe_iols._runtime.blocks import Blocks
-from hdfe_iols._runtime.exponential import exponentiate
 from hdfe_iols._runtime.jit import kernel
+from hdfe_iols._runtime.lanes import exponentiate
 
 # Far past any index that a solver would accept, and short of overflow.
 _LARGEST_EXPONENT = 400.0

@@ -1,15 +1,12 @@
-"""A scheme and a family on one sample: the estimating equations that the solver is handed.
+"""The estimating equations of one model, their values at a point, and their solution.
 
-The first stage: each regressor's fit on the instruments, with all dimensions removed.
+A `Problem` joins a sample, a scheme and a family. `evaluate` passes over its rows and gives a
+`Point`, with each row's score r and curvature h. Both solvers move from point to point until the
+criteria defined here say that the equations hold, and return a `Solution`.
 
-The loss and the estimating equations at given coefficients.
-
-How far the estimating equations are from holding, in units free of the scale of y and X.
-
-Both solvers stop on these figures. The size of their own step would be no test, since Phase 2's
-shrinks as ρ grows.
-
-What a solver is told, and what it returns.
+V holds the design's columns, D the dummies of the estimated dimensions, and H = diag(h). W
+subtracts the group means of the primary dimension. Γ holds the coefficients of V on D under the
+weights H, so that T = W(V − DΓ) is V with the effects partialled out.
 """
 
 from __future__ import annotations
@@ -23,7 +20,7 @@ import numpy as np
 
 from hdfe_iols._data.block import Block
 from hdfe_iols._data.sample import Sample
-from hdfe_iols._effects.effects import BlockDemeaner, Projection, project_design, restricted
+from hdfe_iols._effects.effects import Effects, Projection, project_design
 from hdfe_iols._effects.passes import (
     NONE,
     RowWeights,
@@ -42,7 +39,7 @@ from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import Blocks
 from hdfe_iols._runtime.progress import heartbeat
 
-# A fit that explains this little of its regressor is rounding, not a weak instrument.
+# A first stage that explains under this share of a regressor's variance explains only rounding.
 _UNEXPLAINED = 1e-14
 
 
@@ -70,7 +67,7 @@ class FirstStage:
 
 
 def first_stage(checked: CheckedSample, projection: Projection) -> FirstStage:
-    """Raises InputError if the instruments that are left do not identify the model."""
+    """Fit each regressor on the instruments. Raises InputError if the model is not identified."""
     design = checked.sample.design
     columns = len(design.columns)
     exogenous = [at for at in checked.regressors if at in design.exogenous]
@@ -142,7 +139,7 @@ class Problem:
     family: Family
     blocks: Blocks[Block]
     dimensions: tuple[Dimension, ...]
-    demeaner: BlockDemeaner
+    demeaner: Effects
     columns: list[int]
     regressors: Floats
     instruments: Floats
@@ -183,14 +180,21 @@ class Problem:
 
     @property
     def reporting(self) -> Floats:
-        """(k × width) From coefficients on the shifted columns to those shown.
+        """(k × width) The matrix that takes coefficients on V to those that users see.
 
-        Only the intercept differs, unless the sample has changed its basis.
+        It undoes the centring of the columns, which moves the intercept, and any change of basis.
         """
         matrix = np.eye(self.width)
         if self.sample.design.intercept and self.sample.origin is not None:
             matrix[0] -= self.sample.origin
         return self.sample.on_design(matrix)[self.columns]
+
+    @property
+    def first_fe_coef(self) -> Floats:
+        """(levels × width) A first guess of Γ: that of the fit on y > 0, where it applies."""
+        if self.uses_own_columns:
+            return self.checked.fe_coef[:, : self.width]
+        return np.zeros((self.demeaner.size, self.width))
 
     def reported(self, slopes: Floats) -> Floats:
         """(k) The coefficients that users see."""
@@ -213,12 +217,13 @@ def build_problem(checked: CheckedSample, scheme: Scheme, family: Family) -> Pro
     """Do once what the iterations share: partial out X (step 0 of Algorithm 5), and fit it on Z."""
     sample, design = checked.sample, checked.sample.design
     estimated = tuple(d for d in sample.other_fe if d not in scheme.short)
-    blocks, demeaner = restricted(sample, estimated)
-    stage = None
+    demeaner = Effects.of(sample).restricted(estimated)
+    blocks, stage = demeaner.blocks, None
     if scheme.demeans_regressors or scheme.is_instrumented:
         projection = project_design(sample)
         if scheme.demeans_regressors:
-            blocks = _demeaned(blocks, projection)
+            whole = projection.weighted
+            blocks = blocks.map(_demeaned, whole.blocks, whole.weights, projection.fe_coef)
         if scheme.is_instrumented:
             stage = first_stage(checked, projection)
 
@@ -244,17 +249,12 @@ def build_problem(checked: CheckedSample, scheme: Scheme, family: Family) -> Pro
     )
 
 
-def _demeaned(blocks: Blocks[Block], projection: Projection) -> Blocks[Block]:
-    """The blocks with MV in place of V."""
-    weighted = projection.weighted
-    return blocks.map(_with_residuals, weighted.blocks, weighted.weights, projection.fe_coef)
-
-
-def _with_residuals(block: Block, whole: Block, weights: RowWeights, fe_coef: Floats) -> Block:
+def _demeaned(block: Block, whole: Block, weights: RowWeights, fe_coef: Floats) -> Block:
+    """The block with MV in place of V. `whole` has the same rows, with every dimension."""
     return replace(block, values=residuals(whole, weights, fe_coef, whole.values.shape[1]))
 
 
-# Of the total curvature. A level whose rows have underflowed still needs a weight to divide by.
+# A level keeps this share of the total curvature, so that underflow leaves a weight to divide by.
 _LEAST_LEVEL_WEIGHT = 1e-60
 
 
@@ -324,6 +324,38 @@ class Point:
         return WeightedDesign(problem.blocks, weights, level_weight, self.sums.curvature)
 
 
+@dataclass(frozen=True)
+class Step:
+    """A Newton step, and the partialling-out that gave it.
+
+    Attributes
+    ----------
+    slopes, effects
+        (k), (levels) dβ and dλ.
+    bound
+        At least the largest change of η that the step makes.
+    fe_coef, gram
+        (levels × width), (width × width) Γ and T'HT.
+    unsolved
+        (levels) What the solve has left of the levels' linearised equations after the step.
+    is_settled
+        Whether Γ is fine enough for standard errors, with no need of a sweep to confirm it.
+    """
+
+    slopes: Floats
+    effects: Floats
+    bound: float
+    fe_coef: Floats
+    gram: Floats
+    unsolved: Floats
+    is_settled: bool
+
+    def descent(self, problem: Problem, point: Point) -> float:
+        """The rate at which the loss falls along the step, at `point`."""
+        by_slopes = point.sums.columns @ problem.regressors @ self.slopes
+        return float(by_slopes + point.sums.level_score @ self.effects)
+
+
 def evaluate(problem: Problem, slopes: Floats, effects: Floats) -> Point:
     """One pass over the rows at β = `slopes` and λ = `effects`."""
     coefficients = problem.regressors @ slopes + problem.offset
@@ -349,8 +381,8 @@ def _state(
     return State(RowWeights(curvature, mean_weights), score, sums)
 
 
-# Under "within" an effect can go to infinity, and its level's terms to zero. Its equation is then
-# judged against this share of its terms at the start. Tuned; test_existence.py needs it.
+# With differencing an effect can drift to infinity while the slopes converge. All terms of its
+# equation then vanish, so the equation is judged against this share of their size at the start.
 _DRIFT_SHARE = 1e-2
 
 
@@ -362,17 +394,12 @@ def eta_unit(problem: Problem) -> float:
 
 
 def slope_criterion(problem: Problem, change: Floats) -> float:
-    """The largest change of η that any one slope's `change` makes."""
+    """The largest typical change of η from any one slope's `change`, free of units."""
     return (np.abs(change) * problem.partial_sd).max(initial=0) / eta_unit(problem)
 
 
-def level_criterion(problem: Problem, point: Point, floor: Floats | float) -> float:
-    """The worst of `level_criteria`."""
-    return float(level_criteria(problem, point, floor).max(initial=0))
-
-
 def level_criteria(problem: Problem, point: Point, floor: Floats | float) -> Floats:
-    """(levels) Each level's |Σr|, as a share of its `level_sizes`."""
+    """(levels) How far each level's equation is from holding: |Σr| over its `level_sizes`."""
     return np.abs(point.sums.level_score) / level_sizes(problem, point, floor)
 
 
@@ -384,39 +411,10 @@ def level_sizes(problem: Problem, point: Point, floor: Floats | float) -> Floats
 
 
 def drift_floor(problem: Problem, start: Point) -> Floats | float:
-    """The `floor` that lets a level's equation hold as differencing sends its effect away."""
+    """(levels) The `floor` of `level_sizes` for a run from `start`; 0 without differencing."""
     if problem.primary is not PrimaryFE.DIFFERENCED:
         return 0.0
     return _DRIFT_SHARE * (start.sums.level_curvature + start.sums.level_abs_score)
-
-
-class Merit:
-    """What a step must lower: the loss or, with instruments, the squared norm of the equations.
-
-    That norm keeps the weights of the point where it is made, so that its values can be compared.
-    """
-
-    def __init__(
-        self, problem: Problem, level_weight: Floats, fe_coef: Floats, gram: Floats
-    ) -> None:
-        self._problem, self._level_weight, self._fe_coef = problem, level_weight, fe_coef
-        if problem.first_stage is not None:
-            fits = problem.instruments
-            self._weighting = fits @ solve_scaled(fits.T @ gram @ fits, fits.T)
-
-    def __call__(self, point: Point) -> float:
-        if not point.is_finite:
-            return np.inf
-        if self._problem.first_stage is None:
-            return point.sums.loss
-        # Differenced equations lack the constant, which would scale them to a total of 1.
-        is_differenced = self._problem.primary is PrimaryFE.DIFFERENCED
-        scale = point.sums.curvature if is_differenced else 1.0
-        levels = point.sums.level_score / scale
-        columns = point.sums.columns / scale - levels @ self._fe_coef
-        with np.errstate(over="ignore", invalid="ignore"):
-            by_columns = columns @ self._weighting @ columns
-            return float(by_columns + levels @ (levels / self._level_weight))
 
 
 @dataclass(frozen=True)
@@ -430,7 +428,7 @@ class Controls:
     tol
         The stopping criterion's largest accepted value.
     max_iter
-        The most Newton steps, or steps of Phase 2. None is the solver's own limit.
+        The most Newton steps, or steps of Phase 2, that a fit may need. None is the solver's own.
     deltas, rho
         Phase 1's rising δ, and the ρ with which Phase 2 starts.
     """

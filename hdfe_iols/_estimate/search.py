@@ -1,13 +1,8 @@
-"""How far to go along a Newton step.
+"""How far to go along a Newton step, and how to finish the few levels that lag behind.
 
-Newton's method for the effects of a few levels, with all other coefficients held fixed.
-
-After one or two steps on a large graph, only a few levels are still far from the root: those with
-hardly any positive outcomes. They may need twenty steps more, and effects that go to infinity do.
-Here those steps run on the groups that visit such levels, and not on every row.
-
-The levels fall into sets that share no group. The loss is a sum over those sets, and convex, so
-each set has its own step length, found from the sign of the loss's slope along its step.
+`LineSearch` shortens a step until it lowers the `Merit`. After one or two steps on a large graph,
+only a few levels are still far from the root: those with hardly any positive outcomes. They may
+need twenty steps more, so `LocalSteps` takes those on the groups that visit such levels alone.
 """
 
 from __future__ import annotations
@@ -18,17 +13,10 @@ import numpy as np
 
 from hdfe_iols._effects.factors import Visits, excerpt, find_visits, local_factor
 from hdfe_iols._errors import ConvergenceError
+from hdfe_iols._estimate.divergence import TAKES_PART
 from hdfe_iols._estimate.family import PrimaryFE
-from hdfe_iols._estimate.problem import (
-    Merit,
-    Point,
-    Problem,
-    evaluate,
-    level_criterion,
-    level_sizes,
-    slope_criterion,
-)
-from hdfe_iols._estimate.step import TAKES_PART, Step, descent
+from hdfe_iols._estimate.problem import Point, Problem, Step, evaluate, level_sizes, slope_criterion
+from hdfe_iols._estimate.rank import solve_scaled
 from hdfe_iols._runtime.arrays import Floats, Ints
 from hdfe_iols._runtime.blocks import LocalBlocks
 
@@ -40,107 +28,90 @@ CAP = 8.0
 _SHORTEST = 1e-3
 # Solving for the constant may lengthen a step by at most the inverse of this.
 _LEAST_REMAINDER = 0.1
-# The most that a clipped step moves one effect. Tuned for speed only.
-_CLIP = 2.0
-# A large step with the criterion under this is a drift, and may be doubled so many times.
-_DRIFTING = 1e-2
+# A step along a drift is doubled at most so many times.
 _MOST_DOUBLINGS = 3
-# Under this criterion, a large step that gains from being doubled has no finite end. Tuned;
-# test_existence.py needs it.
-_SURELY_DRIFTING = 1e-4
 
 
-class StalledError(ConvergenceError):
-    """No step along the Newton direction improves the merit."""
+class Merit:
+    """What a step must lower: the loss or, with instruments, the squared norm of the equations.
 
+    That norm keeps the weights of the point where it is made, so that its values can be compared.
+    """
 
-def moves_only_effects(problem: Problem, step: Step, change: float) -> bool:
-    """Only then may we hasten: a slope must drift step by step, for `divergence.py` to see it."""
-    return slope_criterion(problem, step.slopes) <= TAKES_PART * change
+    def __init__(
+        self, problem: Problem, level_weight: Floats, fe_coef: Floats, gram: Floats
+    ) -> None:
+        self._problem, self._level_weight, self._fe_coef = problem, level_weight, fe_coef
+        if problem.first_stage is not None:
+            fits = problem.instruments
+            self._weighting = fits @ solve_scaled(fits.T @ gram @ fits, fits.T)
+
+    def __call__(self, point: Point) -> float:
+        if not point.is_finite:
+            return np.inf
+        if self._problem.first_stage is None:
+            return point.sums.loss
+        # Differenced equations lack the constant, which would scale them to a total of 1.
+        is_differenced = self._problem.primary is PrimaryFE.DIFFERENCED
+        scale = point.sums.curvature if is_differenced else 1.0
+        levels = point.sums.level_score / scale
+        columns = point.sums.columns / scale - levels @ self._fe_coef
+        with np.errstate(over="ignore", invalid="ignore"):
+            by_columns = columns @ self._weighting @ columns
+            return float(by_columns + levels @ (levels / self._level_weight))
 
 
 class LineSearch:
-    """Follows one run of Newton's method. Its cap doubles while capped steps succeed.
+    """Backtracking for one run of Newton's method. Its cap doubles while capped steps succeed."""
 
-    `floor` and `tol` are those of the run's level criterion.
-    """
-
-    def __init__(self, problem: Problem, merit: Merit, floor: Floats | float, tol: float) -> None:
+    def __init__(self, problem: Problem, merit: Merit) -> None:
         self._problem, self._merit, self._cap = problem, merit, CAP
-        self._floor, self._tol = floor, tol
-        # Whether doubling a step has shown that an effect goes to infinity.
-        self.has_seen_drift = False
-
-    def __call__(self, point: Point, step: Step, change: float, criterion: float) -> Point:
-        """The next point. `change` is the step's largest change of η."""
-        problem = self._problem
-        # Where a step takes many sweeps, a few more evaluations of the loss can save several.
-        if problem.demeaner.is_small or problem.first_stage is not None:
-            return self._backtrack(point, step, change, self._cap)[0]
+        self._is_convex = problem.first_stage is None
         # With differencing, the largest changes are on rows with y = 0, which are not in the loss.
-        is_differenced = problem.primary is PrimaryFE.DIFFERENCED
-        cap = np.inf if is_differenced else self._cap
-        moved, is_full = self._backtrack(point, step, change, cap)
-        if change > CAP and not is_full:
-            return self._clipped_if_better(point, step, moved)
-        is_late = change > SAFE and criterion < _DRIFTING
-        if is_late and is_differenced and moves_only_effects(problem, step, change):
-            extended = self._extended(point, step, moved)
-            self.has_seen_drift |= extended is not moved and criterion < _SURELY_DRIFTING
-            return extended
-        return moved
+        # On a large graph, trying the whole step costs far less than the steps that a cap adds.
+        is_dear = self._is_convex and not problem.demeaner.is_small
+        self._has_cap = not (is_dear and problem.primary is PrimaryFE.DIFFERENCED)
 
-    def _backtrack(self, point: Point, step: Step, change: float, cap: float) -> tuple[Point, bool]:
-        """Halve the step until the merit falls. Also returns whether it was taken in full."""
+    def __call__(self, point: Point, step: Step, change: float) -> Point:
+        """Halve the step until the merit falls. `change` is the step's largest change of η."""
         length = self._full_length(point, step)
-        is_capped = abs(length) * change > cap
+        is_capped = self._has_cap and abs(length) * change > self._cap
         if is_capped:
-            length *= cap / (abs(length) * change)
-        is_convex, is_first = self._problem.first_stage is None, True
-        before = self._merit(point)
+            length *= self._cap / (abs(length) * change)
+        before, is_first = self._merit(point), True
         while True:
             slopes = point.slopes + length * step.slopes
             trial = evaluate(self._problem, slopes, point.effects + length * step.effects)
             # Near the root, rounding hides the fall of the merit, so a short step is trusted.
-            is_safe = abs(length) * change <= SAFE and (is_convex or (is_first and not is_capped))
+            is_trusted = self._is_convex or (is_first and not is_capped)
+            is_safe = is_trusted and abs(length) * change <= SAFE
             if trial.is_finite and (is_safe or self._merit(trial) < before):
                 self._cap = 2 * self._cap if is_capped and is_first else CAP
-                return trial, is_first and not is_capped
+                return trial
             if abs(length) * change < _SHORTEST:
-                raise StalledError("The solver found no step that improves the fit.")
+                raise ConvergenceError("The solver found no step that improves the fit.")
             length, is_first = length / 2, False
 
     def _full_length(self, point: Point, step: Step) -> float:
-        """Differencing leaves the constant out of the step; solving for it rescales the rest."""
+        """The multiple of the step that is right once the differenced constant has moved too."""
         problem = self._problem
         if problem.primary is not PrimaryFE.DIFFERENCED:
             return 1.0
-        remainder = 1 - descent(problem, point, step) / point.sums.curvature
+        remainder = 1 - step.descent(problem, point) / point.sums.curvature
         if problem.first_stage is not None and remainder < -_LEAST_REMAINDER:
             return 1 / remainder  # Without a loss to descend, the root may lie behind.
         return 1 / max(remainder, _LEAST_REMAINDER)
 
-    def _clipped_if_better(self, point: Point, step: Step, capped: Point) -> Point:
-        """A few barely identified effects can cap the whole step. Hold back those alone."""
-        effects = point.effects + np.clip(step.effects, -_CLIP, _CLIP)
-        clipped = evaluate(self._problem, point.slopes + step.slopes, effects)
-        if not self._merit(clipped) < self._merit(capped):
-            return capped
-        self._cap = CAP
-        return clipped
 
-    def _extended(self, point: Point, step: Step, moved: Point) -> Point:
-        """An effect that goes to infinity does so by about 1 a step. Go on while the loss falls."""
-        for _ in range(_MOST_DOUBLINGS):
-            slopes, effects = 2 * moved.slopes - point.slopes, 2 * moved.effects - point.effects
-            trial = evaluate(self._problem, slopes, effects)
-            if not (trial.is_finite and descent(self._problem, trial, step) > 0):
-                return moved
-            moved = trial
-            if level_criterion(self._problem, moved, self._floor) <= self._tol:
-                break
-        self.has_seen_drift = True
-        return moved
+def extended(problem: Problem, point: Point, moved: Point) -> Point:
+    """Double the move from `point` while the loss falls: a drift advances by only 1 in a step."""
+    for _ in range(_MOST_DOUBLINGS):
+        slopes, effects = 2 * moved.slopes - point.slopes, 2 * moved.effects - point.effects
+        trial = evaluate(problem, slopes, effects)
+        if not (trial.is_finite and trial.sums.loss < moved.sums.loss):
+            break
+        moved = trial
+    return moved
 
 
 # A level is still far from the root if the last step moved its effect by this much, and near
@@ -148,7 +119,7 @@ class LineSearch:
 _FAR, _NEAR = 0.1, 0.05
 # Beyond this share of the levels, local steps cost as much as full ones.
 _MOST_LEVELS = 0.1
-# Five are usual. What these leave undone is taken up after the next full step.
+# Five local steps are usual. What these leave undone is taken up after the next full step.
 _MOST_STEPS = 40
 # The loss is evaluated at most so often along one step.
 _MOST_TRIALS = 8
@@ -163,22 +134,29 @@ _ROUNDING = 1e-13
 
 
 class LocalSteps:
-    """Follows one run of Newton's method. `floor` and `tol` are those of its level criterion."""
+    """Newton's method for the effects of a few levels, with all other coefficients held fixed.
+
+    The levels fall into sets that share no group. The loss is a convex sum over those sets, so each
+    has its own step length. `floor` and `tol` are those of the run's level criteria.
+    """
 
     def __init__(self, problem: Problem, floor: Floats | float, tol: float) -> None:
         self._problem, self._tol = problem, tol
         self._floor = np.broadcast_to(floor, problem.demeaner.size)
-        # Where the gamma loss may fall without bound, `divergence.py` must see every step.
+        # Where the loss may fall without bound, `DivergenceCheck` must see every step.
         is_bounded = not problem.family.may_be_unbounded or problem.primary is PrimaryFE.DIFFERENCED
         self._applies = is_bounded and problem.first_stage is None and not problem.demeaner.is_small
         # Whether the loss has become flat along a long step: an effect goes to infinity.
         self.has_seen_drift = False
 
-    def __call__(self, point: Point, moved: Floats) -> Point:
-        """A better point, if the last step, `moved` (levels), was long for only a few levels."""
-        problem, size = self._problem, len(moved)
-        levels = np.flatnonzero(np.abs(moved) > _FAR)
-        if not self._applies or not 0 < len(levels) <= _MOST_LEVELS * size:
+    def __call__(self, point: Point, step: Step, change: float) -> Point:
+        """A better point, if the last `step`, which changed η by `change`, moved few levels far."""
+        problem, size = self._problem, len(step.effects)
+        # While a slope still moves, only full steps are taken, so that a runaway is detected.
+        if not self._applies or slope_criterion(problem, step.slopes) > TAKES_PART * change:
+            return point
+        levels = np.flatnonzero(np.abs(step.effects) > _FAR)
+        if not 0 < len(levels) <= _MOST_LEVELS * size:
             return point
         visits = find_visits(problem.blocks, levels, size)
         if not visits.are_few_among(problem.sample.totals.rows):
@@ -191,7 +169,7 @@ class LocalSteps:
         return trial if is_better else point
 
     def _solved(self, point: Point, visits: Visits) -> Floats:
-        """All effects, after steps in those of the levels that `visits` is about."""
+        """All effects, after Newton's steps in those of the levels chosen by `visits`."""
         part, rows = self._problem, self._problem.sample.totals.rows
         effects, stacked = point.effects.copy(), np.arange(len(point.effects))
         for _ in range(_MOST_STEPS):

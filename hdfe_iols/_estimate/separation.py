@@ -1,23 +1,15 @@
-"""The rows with y = 0 that some index separates: it is 0 wherever y > 0, ≤ 0 elsewhere, < 0 there.
+"""Finding the rows with y = 0 that the model can predict perfectly.
 
-See Correia, Guimarães and Zylkin, "Verifying the existence of maximum likelihood estimates for
-generalized linear models". The indexes that vanish where y > 0 are non-zero on few rows, so a small
-linear program over a basis of them decides. Most of that basis is sparse: for two dimensions, one
-index for each connected component of the positive rows. Probes find whatever those leave out.
-With two dimensions and no regressor in play, the components decide without a linear program.
+A row is separated if some index is 0 wherever y > 0, ≤ 0 wherever y = 0, and < 0 on that row
+(Correia, Guimarães and Zylkin, "Verifying the existence of maximum likelihood estimates for
+generalized linear models"). Call an index *free* if it is 0 wherever y > 0, but not on every row.
+Free indexes are non-zero on few rows, so a small linear program over a basis of them decides.
 
-The regression of log y on everything, over the rows where y > 0.
-
-One solve serves three ends. It gives starting values. Its cross-products show which columns are
-collinear there. And random effects, sent through it as further columns, come out as zero on every
-row unless some index vanishes where y > 0 but not elsewhere, which separation requires. Only three
-or more dimensions need these probes: with two, `components.py` finds every such index.
-
-Separation by the effects, where only a few rows with y = 0, the suspects, can be separated.
-
-A separating index is zero on all other rows, so they count as positive. They connect the levels far
-better than the positive rows alone, and probes vanish that much sooner. Components of the graph
-that hold no suspect are left out.
+The basis has three sources. In each pair of dimensions, every connected component of the positive
+rows gives a sparse index, which is non-zero only on *crossing* rows between components. Regressors
+that are collinear where y > 0 give one each. With three or more dimensions, *probes* find the rest:
+a probe is a set of random effects, and its residual from a regression on the positive rows is zero
+on every row unless there is a free index. The same regression gives the solver's starting values.
 """
 
 from __future__ import annotations
@@ -29,20 +21,22 @@ from scipy import sparse
 
 from hdfe_iols._data.block import Block, ones
 from hdfe_iols._data.sample import Sample, Shared, block_totals
-from hdfe_iols._effects.effects import Projection, demeaner_of
+from hdfe_iols._effects.effects import Effects, Projection
 from hdfe_iols._effects.factors import Excerpt, excerpt, find_visits
-from hdfe_iols._effects.graph import Crossings, find_crossings, not_spanned, whole_components
-from hdfe_iols._effects.passes import NONE, RowWeights, residuals, weigh_design
+from hdfe_iols._effects.graph import Crossings, not_spanned
+from hdfe_iols._effects.passes import NONE, RowWeights, residuals
 from hdfe_iols._errors import ConvergenceError
 from hdfe_iols._estimate.rank import Rank, independent, negligible
-from hdfe_iols._runtime.arrays import Floats, Indices, Ints, Mask
+from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks, Largest, LocalBlocks, itself
 
 # A probe starts at size 1 and keeps about 1/√levels along a free direction. To miss one, both
 # probes would have to fall a thousand times short of that.
 PROBES = 2
-# Probes must outnumber the indexes that they find. Where a solve is dear, more spare a second.
+# Probes must outnumber the indexes that they find. On a large graph, more of them cost less than
+# solving a second time.
 PROBES_ON_LARGE_GRAPHS = 8
+# A probe under this size on every row has vanished.
 _VANISHED = 1e-6
 # Starting values need no more than this accuracy, or so many sweeps. Tuned for speed only.
 _ROUGH_TOL, _ROUGH_SWEEPS = 0.3, 3
@@ -96,9 +90,10 @@ class PositiveFit:
 def regress_on_positives(
     sample: Sample, probe_count: int, crossings: Crossings, is_rough: bool = False
 ) -> PositiveFit:
-    """The fit, with so many probes. A linear model is fitted on all rows.
+    """Regress the columns, log y and so many probes on the effects where y > 0.
 
-    If it `is_rough`, a regressor that the effects absorb may pass on a poorly connected graph.
+    A linear model uses y itself, on all rows. If the fit `is_rough`, a regressor that the effects
+    absorb may go unnoticed on a poorly connected graph.
     """
     columns, order = len(sample.design.columns), sample.design.rank_order
     probes = range(columns + 1, columns + 1 + probe_count)
@@ -107,15 +102,17 @@ def regress_on_positives(
     rank = _clear_rank(sample, projection, floors)
     if rank.relations:
         # Not every regressor is clearly independent of those before it, so solve more finely.
-        demeaner = demeaner_of(sample)
-        finer = demeaner.refine if probes else demeaner.confirm  # Probes have had their sweep.
+        demeaner = Effects.of(sample)
+        finer = (
+            demeaner.refine if probes else demeaner.confirm
+        )  # Only an estimate needs confirming.
         projection = finer(projection, columns, _TOLS[0])
         rank = independent(projection.after.gram, _NEARLY_COLLINEAR * floors, order)
     survivors = _survivors(projection, probes, crossings)
     for tol in _TOLS[1:]:
         # What has not vanished may only be slow to.
         if rank.relations or survivors:
-            projection = demeaner_of(sample).refine(projection, columns, tol)
+            projection = Effects.of(sample).refine(projection, columns, tol)
             rank = independent(projection.after.gram, floors, order)
             survivors = _survivors(projection, probes, crossings)
     fit = PositiveFit(projection, rank, probes, np.empty((probes.stop, 0)), NONE, [])
@@ -125,10 +122,10 @@ def regress_on_positives(
 
 
 def _first_solve(sample: Sample, probes: range, is_rough: bool) -> Projection:
-    """A probe is a column of zeros whose coefficients start at random."""
-    demeaner, columns = demeaner_of(sample), len(sample.design.columns)
+    """The regression at a low accuracy. A probe is a column of zeros with a random start."""
+    demeaner, columns = Effects.of(sample), len(sample.design.columns)
     options = sample.inputs.is_exponential, bool(sample.levels)
-    weighted = weigh_design(sample.blocks, demeaner.size, _on_positives, *options)
+    weighted = demeaner.weigh(_on_positives, *options)
     if not probes:
         tol, sweeps = (_ROUGH_TOL, _ROUGH_SWEEPS) if is_rough else (_START_TOL, None)
         return demeaner.estimate(weighted, columns, tol, sweeps)
@@ -164,12 +161,12 @@ def _with_free_indexes(fit: PositiveFit, floors: Floats, survivors: list[int]) -
 
 
 def free_indexes(block: Block, weights: RowWeights, fe_coef: Floats, free: Floats) -> Floats:
-    """(rows × free indexes) Their values on one block."""
+    """(rows × free indexes) The values of the free indexes on one block."""
     return residuals(block, weights, fe_coef, block.values.shape[1]) @ free
 
 
 def every_row(block: Block, is_centred: bool) -> RowWeights:
-    """Weights of 1: what is identified does not depend on the user's weights."""
+    """A weight of 1 for every row: what is identified does not depend on the user's weights."""
     return RowWeights(ones(len(block)), ones(len(block)) if is_centred else NONE)
 
 
@@ -213,7 +210,8 @@ def _extremes(
     return Largest(np.array(on_zeros)), Largest(np.array(on_positives))
 
 
-# Dense indexes carry rounding. Bounded multiples of them cannot lift it to the level that counts.
+# Indexes from a solve carry rounding. The linear program may multiply them by at most the first
+# number, which cannot lift that rounding to the second, at which a row counts as separated.
 _LARGEST_MULTIPLE = 1e3
 _COUNTS = 1e-3
 # A probe's part outside the components' indexes is rounding under this length.
@@ -228,7 +226,7 @@ def separated_rows(
     rows, incidence = crossings.rows, crossings.incidence
     dense = np.empty((incidence.shape[0], 0))
     while positives.free.size:
-        rows, incidence, indexes = _suspects(positives, crossings)
+        rows, incidence, indexes = _free_rows(positives, crossings)
         by_regressors, by_probes = np.hsplit(indexes, [len(positives.free_regressors)])
         basis, sizes, _ = np.linalg.svd(not_spanned(by_probes, incidence), full_matrices=False)
         rest = basis[:, sizes > _SPANNED]
@@ -242,7 +240,7 @@ def separated_rows(
     if len(sample.levels) == 2 and not dense.shape[1]:
         separated = _in_no_cycle(incidence)
     else:
-        separated = _solve(incidence, dense)
+        separated = _linear_program(incidence, dense)
     return marked(sample, rows, separated)
 
 
@@ -260,13 +258,13 @@ def marked(sample: Sample, rows: dict[int, Ints], separated: Mask) -> Blocks[Mas
     return sample.blocks.map(_mark, kept)
 
 
-def _suspects(
+def _free_rows(
     positives: PositiveFit, crossings: Crossings
 ) -> tuple[dict[int, Ints], sparse.csr_array, Floats]:
-    """The rows where any free index is not zero, by block; and there the two kinds of index."""
+    """The rows where a free index is not zero, by block, and the sparse and dense indexes there."""
     weighted, fe_coef = positives.projection.weighted, positives.projection.fe_coef
     arguments = weighted.weights, fe_coef, positives.free, positives.noise, crossings.rows
-    found = weighted.blocks.gather(_block_suspects, *arguments)
+    found = weighted.blocks.gather(_block_free_rows, *arguments)
     numbers, rows, crosses, indexes = zip(*found, strict=True)
     is_crossing, known = np.concatenate(crosses), crossings.incidence.tocoo()
     entries = known.data, (np.flatnonzero(is_crossing)[known.row], known.col)
@@ -274,7 +272,7 @@ def _suspects(
     return dict(zip(numbers, rows, strict=True)), incidence, np.concatenate(indexes)
 
 
-def _block_suspects(
+def _block_free_rows(
     block: Block,
     weights: RowWeights,
     fe_coef: Floats,
@@ -312,8 +310,11 @@ def _in_no_cycle(incidence: sparse.csr_array) -> Mask:
         tails, heads, row_of = (own[~separated[row_of]] for own in (tails, heads, row_of))
 
 
-def _solve(incidence: sparse.csr_array, dense: Floats) -> Mask:
-    """Maximise Σs subject to z + s ≤ 0 and 0 ≤ s ≤ 1. Separating indexes add, so one finds all."""
+def _linear_program(incidence: sparse.csr_array, dense: Floats) -> Mask:
+    """The separated rows: maximise Σs over free indexes z, subject to z + s ≤ 0 and 0 ≤ s ≤ 1.
+
+    A sum of separating indexes separates, so the best z has s = 1 on all such rows at once.
+    """
     from scipy.optimize import linprog  # It imports slowly.
 
     dense = dense / np.abs(dense).max(axis=0, initial=1e-300)
@@ -357,10 +358,15 @@ def _mark(block: Block, rows: dict[int, Ints]) -> Mask:
 
 
 def separated_suspects(sample: Sample, suspects: Blocks[Mask]) -> Blocks[Mask] | None:
-    """Marks the separated rows, or None if there are none. There must be some suspect."""
+    """As `separated_rows`, where only effects can separate, and only the rows `suspects`.
+
+    A separating index is zero on all other rows, so they count as positive. They connect the levels
+    far better than the positive rows alone, and probes vanish that much sooner. Components of the
+    graph that hold no suspect are left out.
+    """
     narrowed = _effects_only(sample, sample.blocks.map(_zero_only_at, suspects))
-    component_of = whole_components(sample)
-    in_doubt = component_of[np.concatenate(sample.blocks.gather(_levels_at, suspects))]
+    component_of = Effects.of(sample).components()
+    in_doubt = component_of[np.concatenate(sample.blocks.gather(Effects.levels_at, suspects))]
     levels = np.flatnonzero(np.isin(component_of, in_doubt))
     visits = find_visits(narrowed.blocks, levels, len(component_of))
     if not visits.are_few_among(sample.totals.rows):
@@ -372,7 +378,7 @@ def separated_suspects(sample: Sample, suspects: Blocks[Mask]) -> Blocks[Mask] |
 
 
 def _separated(sample: Sample) -> Blocks[Mask] | None:
-    crossings = find_crossings(sample)
+    crossings = Effects.of(sample).crossings()
     return separated_rows(sample, regress_on_positives(sample, PROBES, crossings), crossings)
 
 
@@ -406,7 +412,3 @@ def _zero_only_at(block: Block, rows: Mask) -> Block:
         origins=block.origins[:, :0],
         magnitudes=block.magnitudes[:0],
     )
-
-
-def _levels_at(block: Block, rows: Mask) -> Indices:
-    return np.unique(block.codes[rows, 0])

@@ -1,26 +1,23 @@
 """The paper's solver: Algorithm 1's two phases, which Algorithms 2 to 5 share.
 
-Each iteration transforms y and regresses the result. With P the projection that `regression.py`
-makes, and since Pη = η,
+Each iteration transforms y and regresses the result. With P the projection that `Regression` makes,
+and since Pη = η,
 
     Phase 1    η ← P(log(y + δ·exp η) − c(δ))  =  η + P(log(U + δ) − c(δ)),  for a rising δ
     Phase 2    η ← P(η + (U − 1)/(1 + ρ))      =  η + P(U − 1) / (1 + ρ)
 
 Ours are: ending each δ early; setting the constant and effects in closed form between iterations;
-Anderson acceleration in Phase 2; and raising ρ whenever a plain step fails to contract.
-
-The regression that the paper's algorithms repeat, under weights that never change.
-
-It takes a transformed outcome Ỹ through the steps that Algorithms 3 and 5 name: partial out the
-effects, run OLS (2SLS for Algorithm 2), and recover the effects. All are linear in Ỹ, so they need
-only its sums with the columns and with the dummies.
+Anderson acceleration in Phase 2; raising ρ whenever a plain step fails to contract; and leaving the
+fit to Newton's method if some effects drift to infinity, since Phase 2 then has no fixed point.
 """
 
 from __future__ import annotations
 
 from collections import deque
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -29,12 +26,11 @@ from hdfe_iols._data.block import Block
 from hdfe_iols._effects.effects import own_weights
 from hdfe_iols._effects.gradients import largest_mean
 from hdfe_iols._effects.passes import RowWeights, WeightedDesign, cross_products, weigh_design
-from hdfe_iols._errors import ConvergenceError
+from hdfe_iols._errors import ConvergenceError, NoSolutionError
 from hdfe_iols._estimate.family import PrimaryFE
-from hdfe_iols._estimate.newton import with_best_constant
+from hdfe_iols._estimate.newton import FE_COEF_TOL, with_best_constant
 from hdfe_iols._estimate.problem import (
     Controls,
-    Merit,
     Point,
     Problem,
     Record,
@@ -42,11 +38,11 @@ from hdfe_iols._estimate.problem import (
     State,
     drift_floor,
     evaluate,
-    level_criterion,
+    level_criteria,
     slope_criterion,
 )
 from hdfe_iols._estimate.rank import solve_scaled
-from hdfe_iols._estimate.step import FE_COEF_TOL, first_fe_coef
+from hdfe_iols._estimate.search import Merit
 from hdfe_iols._runtime.arrays import Floats
 
 # The share of its residual that recovering the effects may leave. Anderson's extrapolation needs
@@ -57,7 +53,11 @@ _ROUNDING = 1e-15
 
 @dataclass(frozen=True)
 class Regression:
-    """`fe_coef` (levels × width) is Γ, and `gram` (width × width) the partialled columns' T'HT."""
+    """The regression that every iteration repeats, under weights that never change.
+
+    It is linear in the transformed outcome Ỹ, so it needs only Ỹ's sums with the columns and the
+    dummies. `fe_coef` (levels × width) is Γ, and `gram` (width × width) is T'HT.
+    """
 
     problem: Problem
     weighted: WeightedDesign
@@ -66,25 +66,16 @@ class Regression:
 
     def __call__(self, by_column: Floats, by_level: Floats) -> Floats:
         """(k + levels) β, then λ, for the Ỹ whose weighted sums are V'Ỹ and D'Ỹ."""
-        partialled = self._partial_out(by_column, by_level)
-        slopes = self._run_ols(partialled)
-        return np.concatenate([slopes, self._recover(by_level, slopes)])
-
-    def _partial_out(self, by_column: Floats, by_level: Floats) -> Floats:
-        """(M₀X)'Ỹ, which is (M₀X)'(M₀Ỹ)."""
-        return by_column - by_level @ self.fe_coef
-
-    def _run_ols(self, partialled: Floats) -> Floats:
-        """β = (X̂'M₀X)⁻¹ X̂'M₀Ỹ, where X̂ is X or, for 2SLS, its first-stage fit."""
-        fits = self.problem.instruments
-        return solve_scaled(fits.T @ self.gram @ self.problem.regressors, fits.T @ partialled)
-
-    def _recover(self, by_level: Floats, slopes: Floats) -> Floats:
-        """λ such that Dλ = P₀(Ỹ − Xβ)."""
+        fits, regressors = self.problem.instruments, self.problem.regressors
+        # 1. Partial out the effects: (M₀X)'Ỹ, which is (M₀X)'(M₀Ỹ).
+        partialled = by_column - by_level @ self.fe_coef
+        # 2. Run OLS: β = (X̂'M₀X)⁻¹ X̂'M₀Ỹ, where X̂ is X or, for 2SLS, its first-stage fit.
+        slopes = solve_scaled(fits.T @ self.gram @ regressors, fits.T @ partialled)
+        # 3. Recover the effects: Dλ = P₀(Ỹ − Xβ).
         rhs = by_level[:, None]
         goal = np.maximum(_RECOVERY_TOL * largest_mean(rhs, self.weighted.level_weight), _ROUNDING)
         of_outcome = self.problem.demeaner.solve(self.weighted, rhs, goal, goal)[0][:, 0]
-        return of_outcome - self.fe_coef @ (self.problem.regressors @ slopes)
+        return np.concatenate([slopes, of_outcome - self.fe_coef @ (regressors @ slopes)])
 
     def whiten(self, step: Floats) -> Floats:
         """Coordinates in which a step's length is about the root mean square change of η."""
@@ -113,7 +104,7 @@ def set_up_regression(problem: Problem, start: Point) -> Regression:
     else:
         is_centred = problem.primary is PrimaryFE.ESTIMATED
         weighted = weigh_design(blocks, demeaner.size, own_weights, is_centred)
-    projection = demeaner.coefficients(weighted, problem.width, FE_COEF_TOL, first_fe_coef(problem))
+    projection = demeaner.coefficients(weighted, problem.width, FE_COEF_TOL, problem.first_fe_coef)
     return Regression(problem, weighted, projection.fe_coef, projection.after.gram)
 
 
@@ -131,25 +122,45 @@ _ANDERSON_RCOND = 1e-10
 # Phase 1 is a warm start: its fixed points are biased, so reaching them would be wasted.
 _STEPS_FOR_EACH_DELTA = 10
 _CLOSE_ENOUGH = 1e-2
-# A fit this slow often has no estimate, which Newton's method can prove.
+# A fit this slow often has no finite fixed point, which Newton's method can tell.
 _DIAGNOSE_AFTER = 150
 # The merit is known to this relative error, which hides its fall over a step shorter than this.
 _MERIT_ROUNDING = 1e-12
 _TINY_STEP = 1e-6
 # Beyond this ρ a step changes no digit of η.
 _LARGEST_RHO = 1e12
+# A row that keeps under this share of its curvature at the start may be on its way to zero. If
+# all rows together keep under the second share, they are, and the next step would overflow.
+_VANISHED, _ALL_VANISHED = 1e-6, 1e-100
 
-Newton = Callable[[Point], Solution]
 
+def two_phase(
+    problem: Problem, start: Point, controls: Controls, newton: Callable[[Point], Solution]
+) -> Solution:
+    """Run both phases from `start`. `newton` forms the Jacobian at the fixed point.
 
-def two_phase(problem: Problem, start: Point, controls: Controls, newton: Newton) -> Solution:
-    """`newton` only diagnoses a failure, and forms the Jacobian at the root."""
-    regression = set_up_regression(problem, start)
+    Whether Phase 2 meets `tol` along a drift is a matter of rounding. So whenever it ends anywhere
+    but at a regular root, the verdict is that of `newton` from `start`, as under the other solver.
+    """
+    regression, from_start = set_up_regression(problem, start), cache(lambda: newton(start))
     history: list[Record] = []
     point = _phase_one(regression, start, controls.deltas, history)
-    point = _phase_two(regression, point, controls, history, lambda: newton(start))
-    solution = newton(point)
-    return replace(solution, history=history + solution.history[1:])
+    end = _phase_two(regression, point, controls, history, lambda: from_start().drifts)
+    if end is not None and not _has_vanished_rows(problem, start, end):
+        with suppress(NoSolutionError, ConvergenceError):
+            solution = newton(end)
+            if not solution.drifts:
+                return replace(solution, history=history + solution.history[1:])
+    return replace(from_start(), history=history + from_start().history)
+
+
+def _has_vanished_rows(problem: Problem, start: Point, end: Point) -> bool:
+    """Whether some rows have lost so much weight that a drift would no longer show in a step."""
+    return problem.primary is PrimaryFE.DIFFERENCED and end.states.sum(_vanished, start.states) > 0
+
+
+def _vanished(end: State, start: State) -> int:
+    return np.count_nonzero(end.weights.sum_weights < _VANISHED * start.weights.sum_weights)
 
 
 def phase_one_step(regression: Regression, point: Point, delta: float) -> Floats:
@@ -214,9 +225,12 @@ def _phase_two(
     point: Point,
     controls: Controls,
     history: list[Record],
-    diagnose: Callable[[], object],
-) -> Point:
-    """Iterate until the equations hold. `diagnose` raises if there is no estimate."""
+    drifts: Callable[[], bool],
+) -> Point | None:
+    """Iterate until the equations hold. Returns None if there is no fixed point to reach.
+
+    `drifts` says whether some effects go to infinity, and raises if there is no estimate at all.
+    """
     problem, rho = regression.problem, controls.rho
     merit = Merit(problem, regression.weighted.level_weight, regression.fe_coef, regression.gram)
     floor = drift_floor(problem, point)
@@ -224,18 +238,20 @@ def _phase_two(
     merits: deque[float] = deque([merit(point)], maxlen=_DEPTH)
     most_steps, previous_size = controls.max_iter or _MOST_STEPS, np.nan
     for iteration in range(most_steps + 1):
+        if point.sums.curvature < _ALL_VANISHED * regression.weighted.total_weight:
+            return None
         step = phase_two_step(regression, point)
         whitened = regression.whiten(step)
         size = float(np.linalg.norm(whitened))
         criterion = max(
-            level_criterion(problem, point, floor),
+            float(level_criteria(problem, point, floor).max(initial=0)),
             slope_criterion(problem, _split(problem, step)[0]),
         )
         history.append(Record(2, criterion, point.slopes, rho=rho, kappa=size / previous_size))
         if criterion <= controls.tol / 2:
             return point
-        if iteration in (_DIAGNOSE_AFTER, most_steps):
-            diagnose()
+        if iteration in (_DIAGNOSE_AFTER, most_steps) and drifts():
+            return None
 
         # Try Anderson's extrapolation, then the paper's plain step, then a larger ρ.
         recent.append(_Iterate(_joined(point), step, whitened))
@@ -249,11 +265,15 @@ def _phase_two(
             if len(recent) > 1:
                 recent = deque([recent[-1]], maxlen=recent.maxlen)
             elif (rho := 2 * rho + 1) > _LARGEST_RHO:
-                diagnose()
-                raise _not_converged(iteration, criterion, controls)
+                if drifts():
+                    return None
+                raise _not_converged(iteration, criterion, controls, "Use")
         point, previous_size = trial, size
         merits.append(merit(point))
-    raise _not_converged(most_steps, criterion, controls)
+    is_cut_short = most_steps < _MOST_STEPS
+    raise _not_converged(
+        most_steps, criterion, controls, "Raise max_iter, or use" if is_cut_short else "Use"
+    )
 
 
 def _anderson(recent: deque[_Iterate], rho: float) -> Floats:
@@ -266,11 +286,12 @@ def _anderson(recent: deque[_Iterate], rho: float) -> Floats:
     return targets[-1] - mix @ np.diff(targets, axis=0)
 
 
-def _not_converged(steps: int, criterion: float, controls: Controls) -> ConvergenceError:
+def _not_converged(
+    steps: int, criterion: float, controls: Controls, advice: str
+) -> ConvergenceError:
     return ConvergenceError(
         f"The two-phase solver did not converge in {steps} steps: its equations are off by "
-        f"{criterion:.1e} and tol is {controls.tol:.0e}. Raise max_iter, or use "
-        "solver='accelerated'."
+        f"{criterion:.1e} and tol is {controls.tol:.0e}. {advice} solver='accelerated'."
     )
 
 
@@ -294,7 +315,7 @@ class _LogSums(NamedTuple):
 def _transform(
     block: Block, state: State, weights: RowWeights, delta: float, mean_u: float, levels: int
 ) -> _LogSums:
-    """log(1 + U/δ) stands for log(U + δ): they differ by a constant, which c(δ) removes."""
+    """One block's sums of log(1 + U/δ), which is log(U + δ) up to a constant that c(δ) removes."""
     w, is_centred = weights.sum_weights, len(weights.mean_weights) > 0
     logged = np.log1p(state.weights.sum_weights / (w * (mean_u * delta)))
     logged *= w

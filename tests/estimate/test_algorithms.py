@@ -8,6 +8,9 @@ from numpy.testing import assert_allclose
 import hdfe_iols as hi
 from hdfe_iols._estimate import two_phase
 
+# The warnings on bias and standard errors that these small samples provoke are tested elsewhere.
+pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.EstimationWarning")
+
 DELTAS = [1.0, 10.0, 100.0]
 # The formula and the options that run each algorithm.
 ALGORITHMS = {

@@ -8,6 +8,9 @@ from numpy.testing import assert_allclose
 
 import hdfe_iols as hi
 
+# The warnings on bias and standard errors that these small samples provoke are tested elsewhere.
+pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.EstimationWarning")
+
 
 @pytest.fixture(scope="module")
 def data():

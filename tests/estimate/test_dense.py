@@ -11,6 +11,9 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 from verdict import design, draw, separated_rows, verdict
 
+# The warnings on bias and standard errors that these small samples provoke are tested elsewhere.
+pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.EstimationWarning")
+
 
 @pytest.fixture
 def panel():

@@ -4,6 +4,7 @@ HDFE_IOLS_PROBLEMS=20000 gives the long run of the comparison with a linear prog
 """
 
 import os
+import re
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,10 @@ from panels import assert_same, panel
 from verdict import design, draw, separated_rows, verdict, within_verdict
 
 import hdfe_iols as hi
+from benchmarks.graphs import graph
+
+# These small and sparse problems provoke most of our warnings, which are tested elsewhere.
+pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.EstimationWarning")
 
 
 def as_frame(y, X, effects):
@@ -71,7 +76,6 @@ def any_solver(request, monkeypatch):
     if request.param != "exact":
         monkeypatch.setattr("hdfe_iols._effects.effects.is_cheap", lambda levels, *_: not levels)
     if request.param == "local":
-        monkeypatch.setattr("hdfe_iols._effects.gradients._FEW", 1)
         monkeypatch.setattr("hdfe_iols._estimate.search._MOST_LEVELS", 1)
 
 
@@ -171,6 +175,54 @@ def test_an_effect_may_drift_while_the_slope_converges(seed, any_solver):
     assert "go to infinity" in repr(fit)
     for options in ({"tol": 1e-11}, {"solver": "two-phase"}):
         assert_allclose(hi.feiols(formula, data, short="id0", **options).coef(), fit.coef(), 1e-5)
+
+
+def within_problems(wanted, seeds):
+    """Those of the small problems on whose clean sample "within" has one of the verdicts."""
+    for seed in seeds:
+        y, X, effects = draw(np.random.default_rng(seed))
+        if effects and (kept := verdict(y, X, effects).kept).any():
+            found = within_verdict(y[kept], X[kept], [labels[kept] for labels in effects], 0)
+            if found in wanted:
+                yield found, *as_frame(y, X, effects)
+
+
+@pytest.fixture(scope="module")
+def irregular_problems():
+    count = int(os.environ.get("HDFE_IOLS_PROBLEMS", 250))
+    return list(within_problems({"drift", "none"}, range(2000, 2000 + count)))
+
+
+def test_the_two_phase_solver_has_the_linear_programs_verdict(irregular_problems, any_solver):
+    assert {found for found, _, _ in irregular_problems} == {"drift", "none"}
+    for found, formula, data in irregular_problems:
+        if found == "none":
+            with pytest.raises(hi.NoSolutionError):
+                hi.feiols(formula, data, short="id0", solver="two-phase")
+            continue
+        fit = hi.feiols(formula, data, short="id0", solver="two-phase")
+        assert "go to infinity" in repr(fit)
+        assert {1, 2} <= set(fit.history["phase"])
+        assert_allclose(fit.coef(), hi.feiols(formula, data, short="id0").coef(), 1e-5, 1e-7)
+
+
+@pytest.mark.parametrize("options", [{}, {"max_iter": 3}, {"solver": "two-phase"}])
+def test_a_sparse_graph_without_an_estimate_is_not_blamed_on_max_iter(options):
+    """The estimated effects can lift nearly every positive row above its group's mean."""
+    data, formula, _ = graph(3000, 131)
+    with pytest.raises(hi.NoSolutionError, match=r"coefficient of .*Try fepois"):
+        hi.feiols(formula, data, **options)
+    assert np.isfinite(hi.fepois(formula, data).se()).all()
+
+
+def test_the_advised_max_iter_is_the_least_that_works():
+    formula, data = "y ~ x1 + x2 | firm + year", panel()
+    with pytest.raises(hi.ConvergenceError) as caught:
+        hi.feiols(formula, data, max_iter=1)
+    advised = int(re.search(r"max_iter to (\d+)", str(caught.value))[1])
+    assert_same(hi.feiols(formula, data, max_iter=advised), hi.feiols(formula, data))
+    with pytest.raises(hi.ConvergenceError):
+        hi.feiols(formula, data, max_iter=advised - 1)
 
 
 @pytest.mark.parametrize("solver", ["accelerated", "two-phase"])

@@ -9,6 +9,9 @@ from panels import METHODS, panel
 
 import hdfe_iols as hi
 
+# The warnings on bias and standard errors that these small samples provoke are tested elsewhere.
+pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.EstimationWarning")
+
 RAW = hi.ssc(k_adj=False, G_adj=False)
 EFFECTS = [[], ["firm"], ["firm", "year"], ["firm", "year", "region"]]
 

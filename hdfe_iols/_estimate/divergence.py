@@ -1,154 +1,39 @@
-"""One Newton step for (β, λ): a weighted regression of r/h on the regressors and the effects.
+"""Recognising that an iOLS estimate is at infinity, and naming the cause.
 
-With T = W(V − DΓ) the columns after the effects are partialled out, and u = S⁻¹D'r,
+There is no estimate if the index has a direction z along which the gamma loss never rises. Far
+along z the loss changes at the rate Σ_g Σ_{i in g} wᵢ (zᵢ − min z), where the minimum is over the
+positive rows of group g, and the groups are those whose effect is estimated. A negative rate means
+no lower bound; a rate of zero, a bound that is never reached or a loss that is flat.
 
-    dβ = (B'T'H T A)⁻¹ B'T'r,    dλ = u − ΓA dβ,
+With differencing the loss never rises if Wz ≥ 0 on every positive row. The rows with Wz > 0 then
+lose all their weight. That is harmless if only effects drift, but a slope has no estimate unless
+the other rows identify it.
 
-where A and B pick the regressors and instruments. Γ and u share their sweeps. They need not be
-exact: the residuals they leave are carried into the small system, so dβ is still the best given u.
-
-Directions along which the gamma loss never rises, which prove that there is no estimate.
-
-Far along an index z the loss changes at the rate Σ_g Σ_{i in g} wᵢ (zᵢ − min z), where the minimum
-is over the group's positive rows, and the groups are those whose effect is estimated. A negative
-rate means no lower bound; a rate of zero, a bound that is never reached or a loss that is flat.
-With differencing the same happens when Wz ≥ 0 on every positive row.
-
-Reading Newton's large steps for proof that the gamma estimate is at infinity.
-
-Where there is no estimate the steps do not shrink, and they turn toward a direction along which
-the loss never rises (`recession.py`). The thresholds here separate that from rounding and from slow
-progress. Those marked as tuned were set so that tests/test_existence.py agrees with its linear
-program, which decides existence exactly; run it at length after changing one.
+Newton's steps stay large in these cases and turn toward z, so `DivergenceCheck` watches them. Its
+thresholds were tuned to agree with the linear programs of tests/verdict.py, which decide existence
+exactly. After changing one, give tests/estimate/test_existence.py its long run.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
 from hdfe_iols._data.block import Block
-from hdfe_iols._effects.effects import column_spreads, gram_after, rounding_floors
-from hdfe_iols._effects.gradients import largest_mean
-from hdfe_iols._effects.passes import RIDGE, Sweep, WeightedDesign, linear_index, sweep
+from hdfe_iols._effects.passes import linear_index
 from hdfe_iols._errors import NoSolutionError, listed
 from hdfe_iols._estimate.family import PrimaryFE
-from hdfe_iols._estimate.problem import Point, Problem, eta_unit
+from hdfe_iols._estimate.problem import Point, Problem, Step
 from hdfe_iols._estimate.rank import solve_scaled
 from hdfe_iols._runtime.arrays import Floats, Indices
 from hdfe_iols._runtime.blocks import Largest
 from hdfe_iols._runtime.jit import kernel
 
-# Of a column's spread: the mean residual left in a level when standard errors are formed.
-FE_COEF_TOL = 1e-8
-# From a true residual under this share of the spread, neither a solve's own account of its residual
-# nor the update of T'HT can drift by enough to matter.
-_NEAR = 1e-4
-# A change of η this small is rounding.
-_ROUNDING = 1e-13
-
-
-@dataclass(frozen=True)
-class Step:
-    """A Newton step, and the partialling-out that gave it.
-
-    Attributes
-    ----------
-    slopes, effects
-        (k), (levels) dβ and dλ.
-    bound
-        At least the largest change of η that the step makes.
-    fe_coef, gram
-        (levels × width), (width × width) Γ and T'HT.
-    unsolved
-        (levels) What the solve has left of the levels' linearised equations after the step.
-    is_settled
-        Whether Γ is fine enough for standard errors, with no need of a sweep to confirm it.
-    """
-
-    slopes: Floats
-    effects: Floats
-    bound: float
-    fe_coef: Floats
-    gram: Floats
-    unsolved: Floats
-    is_settled: bool
-
-
-def first_fe_coef(problem: Problem) -> Floats:
-    """(levels × width) Γ to start from: that of the fit on y > 0, where it applies."""
-    if problem.uses_own_columns:
-        return problem.checked.fe_coef[:, : problem.width]
-    return np.zeros((problem.demeaner.size, problem.width))
-
-
-def newton_step(
-    problem: Problem,
-    point: Point,
-    weighted: WeightedDesign,
-    fe_coef: Floats,
-    forcing: float,
-    goal: float,
-) -> Step:
-    """The step from `point`, improving the Γ of the last step, `fe_coef`, on the way.
-
-    The residual of Γ shrinks by the factor `forcing`, and that of u to a mean of `goal` a level.
-    """
-    width, level_score = problem.width, point.sums.level_score
-
-    # 1. Partial the effects out of the columns and of the scores, in one solve.
-    swept = sweep(weighted, fe_coef, width)
-    goals, floors = _column_goals(weighted, swept, fe_coef, forcing)
-    solved, unsolved = problem.demeaner.solve(
-        weighted,
-        np.column_stack([swept.levels, level_score]),
-        np.append(goals, goal),
-        np.append(floors, min(goal, _ROUNDING * eta_unit(problem))),
-    )
-    change, u = solved[:, :width], solved[:, width].copy()
-    unsolved, unsolved_score = unsolved[:, :width], unsolved[:, width]
-    fe_coef = fe_coef + change
-
-    # 2. Update T'HT and T'r for the change in Γ, without another pass over the rows.
-    gram = gram_after(swept, change, unsolved)
-    scores = point.sums.columns - (level_score @ fe_coef + u @ unsolved)
-
-    # 3. Solve for the slopes, and recover the effects.
-    jacobian = problem.instruments.T @ gram @ problem.regressors
-    slopes = solve_scaled(jacobian, problem.instruments.T @ scores)
-    by_column = problem.regressors @ slopes
-    effects = u - fe_coef @ by_column
-
-    # 4. Bound the change of η: the swept columns' part, and each effect with its group mean.
-    unswept = np.abs(u - change @ by_column).max(initial=0)
-    bound = np.abs(by_column) @ swept.peak.value + 2 * len(problem.dimensions) * unswept
-    left = unsolved_score - unsolved @ by_column + RIDGE * effects * weighted.level_weight
-    spreads = np.sqrt(np.abs(gram.diagonal()) / weighted.total_weight)
-    was_near = largest_mean(swept.levels, weighted.level_weight) <= _NEAR * spreads
-    is_settled = not forcing and bool(was_near.all())
-    return Step(slopes, effects, bound, fe_coef, gram, left, is_settled)
-
-
-def _column_goals(
-    weighted: WeightedDesign, swept: Sweep, fe_coef: Floats, forcing: float
-) -> tuple[Floats, Floats]:
-    """For each column, the mean residual to reach, and the least that rounding allows."""
-    floors = rounding_floors(swept, fe_coef)
-    final = FE_COEF_TOL / 2 * column_spreads(weighted, swept)
-    forced = forcing * largest_mean(swept.levels, weighted.level_weight)
-    return np.maximum(np.maximum(final, floors), forced), floors
-
-
-def descent(problem: Problem, point: Point, step: Step) -> float:
-    """The rate at which the loss falls along the step."""
-    sums = point.sums
-    return float(sums.columns @ problem.regressors @ step.slopes + sums.level_score @ step.effects)
-
-
-# Of the direction's size: a rate below this is not rounding.
+# A rate under this share of the direction's size is negative by more than rounding. The second is
+# for a direction that comes from the check for separation, and so carries that check's error.
 UNBOUNDED = -1e-9
+_CLEARLY_UNBOUNDED = -1e-7
 # An error names a slope that moves η by this share of the most that any slope does, unless that is
 # rounding beside the whole direction; and a level that moves by this share of the whole direction.
 _NAMED_SLOPE = 0.05
@@ -195,8 +80,26 @@ def measure(problem: Problem, slopes: Floats, effects: Floats) -> Direction:
     return Direction(largest, size, rate / size, fall / largest)
 
 
+def check_flat_directions(problem: Problem) -> None:
+    """Raise if the loss is unbounded along an index that is zero on all positive rows.
+
+    The gamma loss is linear along such an index, so Newton's method has no curvature to go by.
+    """
+    checked = problem.checked
+    if not problem.family.may_be_unbounded or problem.scheme.short:
+        return
+    if checked.identified_by_zeros:
+        positions = [problem.columns.index(at) for at in checked.identified_by_zeros]
+        raise no_estimate(problem, positions, [])
+    if checked.free_effects is not None:
+        no_slopes = np.zeros(len(problem.columns))
+        for effects in (checked.free_effects, -checked.free_effects):
+            if measure(problem, no_slopes, effects).rate < _CLEARLY_UNBOUNDED:
+                raise no_solution(problem, no_slopes, effects)
+
+
 def no_solution(problem: Problem, slopes: Floats, effects: Floats) -> NoSolutionError:
-    """The error for a direction that proves it, naming the least that does."""
+    """The error for a direction in which the loss never rises, naming what is needed for that."""
     if effects.any() and measure(problem, 0 * slopes, effects).rate < UNBOUNDED:
         slopes = 0 * slopes
     elif slopes.any() and measure(problem, slopes, 0 * effects).rate < UNBOUNDED:
@@ -235,8 +138,7 @@ def no_estimate(problem: Problem, positions: list[int], levels: list[str]) -> No
 def _moved_levels(problem: Problem, effects: Floats, largest: float) -> list[str]:
     """For each dimension, a phrase naming the levels that move away from its median."""
     sample, phrases = problem.sample, []
-    parts = np.split(effects, np.cumsum([sample.levels[d] for d in problem.dimensions]))
-    for dimension, part in zip(problem.dimensions, parts, strict=False):
+    for dimension, part in problem.demeaner.split(effects).items():
         moves = np.abs(part - np.sort(part)[len(part) // 2])
         count = np.count_nonzero(moves > _NAMED_LEVEL * largest)
         if count:
@@ -283,28 +185,37 @@ def _measure(
 
 # A step toward infinity changes η by about 1, and a step near a root by far less than this.
 LARGE_CHANGE = 0.1
-# The loss is flat along a step if its slopes, here and at infinity, are both under this. Tuned.
+# The loss is flat along a step if its rates of change, here and at infinity, are both under this.
 _FLAT = 1e-8
-# After this change of η, two capped steps, the whole path is a direction worth measuring.
+# After a step that changes η by this much, the whole path is a direction worth measuring.
 _LONG_PATH = 16.0
 # A large step that lowers the loss at under this rate gains only rounding; so many of them in one
-# fit mean that the bound is never reached. Tuned.
+# fit mean that the bound is never reached.
 _IDLE_DESCENT = 1e-11
 _MOST_IDLE_STEPS = 3
-# A slope takes part in a step if it makes this share of the step's largest change of η. Tuned.
+# A slope takes part in a step if it makes this share of the step's largest change of η.
 TAKES_PART = 1e-3
-# With differencing, a step that lowers no positive row by more than the first share of its largest
-# change is a recession direction, and under the second share it is nearly one. Tuned.
+# With differencing, Wz ≥ 0 holds on the positive rows if none falls by more than the first share of
+# the step's largest change, and nearly holds under the second.
 _NO_FALL = 1e-11
 _LITTLE_FALL = 1e-4
-# The share of a slope's first information under which it has none: along a step that is nearly a
-# recession direction, and along any step. Tuned.
-_LOST_NEAR_RECESSION = 1e-6
+# A slope has no estimate once its information, the inverse of its entry in (T'HT)⁻¹, has fallen to
+# these shares of what it was: where Wz ≥ 0 nearly holds, where the slope still moves although the
+# loss falls by under `_IDLE_SHARE` of itself, and anywhere.
+_LOST_IF_LITTLE_FALL = 1e-6
+_LOST_IF_IDLE = 1e-10
 _LOST = 1e-30
+_IDLE_SHARE = 1e-6
+# Beyond so many rows, following a slope that far takes minutes. It is given up as a runaway if
+# its information has fallen to this share, it is still moving outward, and a standard deviation of
+# its regressor already changes η by the last number more than at the start.
+_MANY_ROWS = 20_000
+_LOST_IF_RUNAWAY = 1e-3
+_RUNAWAY = 10.0
 
 
 class DivergenceCheck:
-    """Follows one run of Newton's method, and raises NoSolutionError when it has proof."""
+    """Follows one run of Newton's method, and raises NoSolutionError if it heads to infinity."""
 
     def __init__(self, problem: Problem, start: Point) -> None:
         self._problem = problem
@@ -313,18 +224,18 @@ class DivergenceCheck:
         self._idle_steps = 0
 
     def check(self, point: Point, step: Step, direction: Direction) -> bool:
-        """Returns whether to go on even if the equations hold, because the step is still large.
+        """Judge a step. Returns whether it is too large to stop at, even if the equations hold.
 
-        With differencing there is no need: an effect may drift while the slopes converge.
+        With differencing it never is: an effect may drift while the slopes converge.
         """
         problem = self._problem
         if not problem.family.may_be_unbounded or direction.largest < LARGE_CHANGE:
             return False
         if problem.primary is PrimaryFE.DIFFERENCED:
             self._check_differenced_step(step, direction)
-            self._check_information(step, direction)
+            self._check_information(point, step, direction)
             return False
-        rate_here = abs(descent(problem, point, step)) / direction.size
+        rate_here = abs(step.descent(problem, point)) / direction.size
         if problem.first_stage is None:
             self._check_step(step, direction, rate_here)
             self._check_path(point, direction)
@@ -332,36 +243,44 @@ class DivergenceCheck:
         return True
 
     def _check_step(self, step: Step, direction: Direction, rate_here: float) -> None:
-        """The loss falls forever along the step, or is flat all along it."""
+        """Raise if the loss falls forever along the step, or is flat all along it."""
         if direction.rate < UNBOUNDED or max(rate_here, direction.rate) < _FLAT:
             raise no_solution(self._problem, step.slopes, step.effects)
 
     def _check_path(self, point: Point, direction: Direction) -> None:
-        """Steps may zigzag while their sum is a direction in which the loss falls forever."""
+        """Raise if the loss falls forever along the sum of the steps, which may zigzag."""
         if direction.largest > _LONG_PATH:
             path = point.slopes - self._first_slopes, point.effects - self._first_effects
             if measure(self._problem, *path).rate < UNBOUNDED:
                 raise no_solution(self._problem, *path)
 
     def _check_progress(self, step: Step, rate_here: float) -> None:
-        """The steps stay large although the loss no longer falls."""
+        """Raise if the steps stay large although the loss no longer falls."""
         self._idle_steps += rate_here < _IDLE_DESCENT
         if self._idle_steps > _MOST_IDLE_STEPS:
             raise no_solution(self._problem, step.slopes, step.effects)
 
     def _check_differenced_step(self, step: Step, direction: Direction) -> None:
-        """Wz ≥ 0 on every positive row, and a slope takes part in z."""
+        """Raise if the step z has Wz ≥ 0 on every positive row, and a slope takes part in it."""
         changes = np.abs(step.slopes) * self._problem.partial_sd
         takes_part = changes > TAKES_PART * direction.largest
         if direction.fall < _NO_FALL and takes_part.any():
             raise no_estimate(self._problem, np.flatnonzero(takes_part).tolist(), [])
 
-    def _check_information(self, step: Step, direction: Direction) -> None:
-        """A slope drifts when the rows that inform it lose all their weight."""
-        gram = self._problem.regressors.T @ step.gram @ self._problem.regressors
+    def _check_information(self, point: Point, step: Step, direction: Direction) -> None:
+        """Raise if the rows that identify a slope are losing all their weight."""
+        problem = self._problem
+        gram = problem.regressors.T @ step.gram @ problem.regressors
         information = 1 / np.abs(solve_scaled(gram, np.eye(len(gram))).diagonal())
         if self._first_information is None:
             self._first_information = information
-        share = _LOST_NEAR_RECESSION if direction.fall < _LITTLE_FALL else _LOST
-        if len(lost := np.flatnonzero(information < share * self._first_information)):
-            raise no_estimate(self._problem, lost.tolist(), [])
+        kept = information / self._first_information
+        is_lost = kept < (_LOST_IF_LITTLE_FALL if direction.fall < _LITTLE_FALL else _LOST)
+        if abs(step.descent(problem, point)) < _IDLE_SHARE * point.sums.curvature:
+            is_moving = np.abs(step.slopes) * problem.partial_sd > TAKES_PART
+            is_lost |= is_moving & (kept < _LOST_IF_IDLE)
+        if problem.sample.totals.rows > _MANY_ROWS:
+            outward = (point.slopes - self._first_slopes) * np.sign(step.slopes)
+            is_lost |= (outward * problem.partial_sd > _RUNAWAY) & (kept < _LOST_IF_RUNAWAY)
+        if is_lost.any():
+            raise no_estimate(problem, np.flatnonzero(is_lost).tolist(), [])
