@@ -17,12 +17,9 @@ from hdfe_iols._data.rows import ModelInputs
 from hdfe_iols._data.sample import Backend
 from hdfe_iols._data.terms import Scope, capture, refuse_beyond_a_row
 from hdfe_iols._errors import HdfeError, InputError, NoSolutionError, not_on_dask, prefixed, warn
-from hdfe_iols._estimate.algorithms import Scheme, choose_scheme
-from hdfe_iols._estimate.existence import CheckedSample, check_sample
 from hdfe_iols._estimate.family import Family
-from hdfe_iols._estimate.newton import SampleChangedError
-from hdfe_iols._estimate.problem import Correction, Solution, build_problem
-from hdfe_iols._estimate.solve import jackknife, solve
+from hdfe_iols._estimate.problem import Correction, Solution
+from hdfe_iols._estimate.solve import jackknife, solve_model
 from hdfe_iols._fit import Fit
 from hdfe_iols._fits import Fits
 from hdfe_iols._formula import Expression, Model, expand, parse
@@ -54,18 +51,11 @@ def fit_formula(family: Family, fml: str, data: Any, vcov: Any, **arguments: Any
 
 def fit_model(backend: Backend, options: Options, split: Split | None = None) -> Fit:
     """One model, from its rows to its result."""
-    model = backend.inputs.model
-    short = options.short_in(model)
-    among = short or model.dimensions
-    checked = check_sample(backend, among, options.checks_separation, may_defer=True)
-    while True:
-        try:
-            scheme = choose_scheme(checked.sample, options.method, short)
-            solution, warnings = _solve(checked, scheme, options)
-            break
-        except SampleChangedError as error:
-            checked = error.checked
-    scores = _shown_scores(_finished(solution, options, warnings))
+    short = options.short_in(backend.inputs.model)
+    solution = solve_model(
+        backend, options.family, options.method, short, options.controls, options.checks_separation
+    )
+    scores = _shown_scores(_finished(solution, options))
     if options.debias:
         scores = debiased(scores)
     vcov = checked_covariance(scores, options.spec, options.ssc)
@@ -136,25 +126,11 @@ def _add_prefix(error: HdfeError, prefix: str) -> None:
         error.cause = prefix + error.cause
 
 
-def _solve(checked: CheckedSample, scheme: Scheme, options: Options) -> tuple[Solution, list[str]]:
-    """The solution, with a warning if "auto" had to fall back on "within" to find one."""
-    primary_fe = checked.sample.primary_fe
-    try:
-        return solve(build_problem(checked, scheme, options.family), options.controls), []
-    except NoSolutionError as error:
-        if options.method != "auto" or scheme.short or primary_fe is None:
-            raise
-        cause = error.cause
-    problem = build_problem(checked, choose_scheme(checked.sample, "within", ()), options.family)
-    warning = f"Fell back to method='within', differencing {primary_fe.name!r}. {cause}"
-    return solve(problem, options.controls), [warning]
-
-
-def _finished(solution: Solution, options: Options, warnings: list[str]) -> Solution:
+def _finished(solution: Solution, options: Options) -> Solution:
     """The solution with the warnings on its sample and method, and with any jackknife."""
     problem, correction = solution.problem, None
     is_auto = options.method == "auto" and not options.short
-    warnings = warnings + sample_warnings(problem, is_auto=is_auto)
+    warnings = [*solution.warnings, *sample_warnings(problem, is_auto=is_auto)]
     if options.short and not options.short_in(problem.sample.inputs.model):
         warnings.append(f"short= has no effect here: the method is {problem.scheme.name!r}.")
     if options.splits and problem.scheme.name != "within":

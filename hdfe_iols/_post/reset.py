@@ -7,15 +7,13 @@ of its own rows, so its square predicts them, and a true model is rejected.
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import cast
+from dataclasses import replace
 
 import numpy as np
 
 from hdfe_iols._data.block import Block
 from hdfe_iols._data.dummies import Column
-from hdfe_iols._data.sample import Backend, Sample, block_totals
+from hdfe_iols._data.sample import Sample, block_totals
 from hdfe_iols._errors import (
     BiasWarning,
     ConvergenceError,
@@ -25,11 +23,11 @@ from hdfe_iols._errors import (
     check_whole,
     prefixed,
 )
-from hdfe_iols._estimate.existence import check_sample
+from hdfe_iols._estimate.existence import CheckRequest, checked_sample
 from hdfe_iols._estimate.family import Family
 from hdfe_iols._estimate.problem import Controls, Solution, build_problem
 from hdfe_iols._estimate.solve import solve
-from hdfe_iols._formula import Dimension, Part, Regressor
+from hdfe_iols._formula import Part, Regressor
 from hdfe_iols._inference.bias import debiased
 from hdfe_iols._inference.checks import with_warnings
 from hdfe_iols._inference.scores import scores_at
@@ -120,7 +118,7 @@ def _refit(solution: Solution, degree: int, with_effects: bool) -> Solution | No
     if spread <= _LEAST_SPREAD * abs(mean):
         return None
     wider = _with_powers(sample, index.map(_powers, centre, spread, degree), degree)
-    checked = check_sample(cast(Backend, _Loaded(wider)), (), checks_separation=False)
+    checked = checked_sample(wider, CheckRequest((), checks_separation=False))
     if max(checked.regressors, default=-1) < sample.design.exogenous.stop:
         return None
     controls = Controls(tol=solution.controls.tol)
@@ -148,16 +146,6 @@ def _coefficients_of_powers(
     warnings = tuple(prefixed("In RESET: ", warning) for warning in vcov.warnings)
     values = problem.reported(scores.solution.estimates)[is_power]
     return values, replace(vcov, matrix=matrix, warnings=warnings)
-
-
-@dataclass(frozen=True)
-class _Loaded:
-    """A backend whose sample is at hand."""
-
-    sample: Sample
-
-    def load(self, among: Sequence[Dimension]) -> Sample:
-        return self.sample
 
 
 def _with_powers(sample: Sample, powers: Blocks[Floats], degree: int) -> Sample:
