@@ -1,21 +1,35 @@
-"""The commands and their flags."""
+"""The commands and their flags.
 
-from __future__ import annotations
+A new estimator is a row of `ESTIMATORS`, a new covariance one of `COVARIANCES`, and a new option
+one of `FLAGS`. An estimator's own signature decides which of the options it takes.
+"""
 
 import argparse
+import inspect
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from hdfe_iols import __version__
-from hdfe_iols._cli.streams import show
+import hdfe_iols as hi
+from hdfe_iols._cli.output import OUTPUT_SUFFIXES, show
 from hdfe_iols._errors import InputError, nearest
 
-OUTPUT_SUFFIXES = (".tex", ".html", ".md", ".docx", ".csv", ".json")
-FEIOLS_ONLY = ("method", "short", "solver", "jackknife", "seed")
-CONLEY = ("lat", "lon", "cutoff")
+# The flags that were typed, by the names of the library's keywords. Defaults stay in the library.
+Given = Mapping[str, Any]
 
+ESTIMATORS = {"feiols": "iterated OLS (default)", "fepois": "Poisson", "feols": "linear"}
+# For each --vcov, the flags that it needs and the others that it takes.
+COVARIANCES: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
+    **dict.fromkeys(("iid", "hetero", "HC1", "HC2", "HC3"), ((), ())),
+    **dict.fromkeys(("CRV1", "CRV2", "CRV3"), (("cluster",), ())),
+    **dict.fromkeys(("NW", "DK"), (("time_id",), ("panel_id", "lag"))),
+    "conley": (("lat", "lon", "cutoff"), ()),
+}
+_EXCLUSIVE = {
+    ("debias", "jackknife"): "--debias and --jackknife remove the same bias",
+    ("split", "fsplit"): "--fsplit is --split with the whole sample added",
+}
 _ABOUT = "Iterated OLS and 2SLS with high-dimensional fixed effects, for outcomes with zeros."
 _EXAMPLES = """\
 examples:
@@ -28,206 +42,6 @@ A formula is Python code, so it must come from a trusted source. Data is never r
 
 class UsageError(InputError):
     """The words on the command line do not make a command."""
-
-
-class _Parser(argparse.ArgumentParser):
-    def __init__(self, **settings: Any) -> None:
-        # With abbreviations, a flag added later could change what a saved command means.
-        super().__init__(
-            allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings
-        )
-        self.add_argument("--version", action="version", version=f"hdfe-iols {__version__}")
-
-    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
-        known, unknown = super().parse_known_args(args, namespace)
-        for word in unknown:
-            if word.startswith("-"):
-                flag = word.partition("=")[0]
-                self.error(f"{flag} is not known.{nearest(flag, self._option_string_actions)}")
-        if unknown:
-            self.error(f"{unknown[0]!r} is one word too many. Quote whatever holds spaces.")
-        return known, unknown
-
-    def error(self, message: str) -> NoReturn:
-        end = "" if message.endswith((".", "?")) else "."
-        raise UsageError(f"{message.removeprefix('argument ')}{end} See '{self.prog} --help'.")
-
-    def _print_message(self, message: str, file: Any = None) -> None:
-        show(message)
-
-
-def parse_arguments(argv: Sequence[str] | None) -> argparse.Namespace:
-    """The flags by name, with None for one not given. Flags that conflict are refused here."""
-    parser = _Parser(prog="hdfe-iols", description=_ABOUT, epilog=_EXAMPLES)
-    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
-    fit = commands.add_parser(
-        "fit",
-        help="fit a model to a file; 'hdfe-iols fit --help' lists the options",
-        usage="hdfe-iols fit FORMULA FILE [options]",
-        description="Fit a model to a file, and print its summary or a table.",
-        epilog=_EXAMPLES,
-        prog="hdfe-iols fit",
-    )
-    for add_flags in (_add_model, _add_errors, _add_output, _add_reading, _add_computing):
-        add_flags(fit)
-    about_demo = "fit a simulated panel of a million rows, and compare with the truth"
-    demo = commands.add_parser("demo", help=about_demo, description=about_demo.capitalize() + ".")
-    demo.add_argument("--threads", type=_whole(1), metavar="N", help="default: the job's cores")
-
-    arguments = parser.parse_args(argv)
-    if arguments.command is None:
-        parser.print_help()
-        parser.exit()
-    if arguments.command == "fit" and (conflict := _conflict(arguments)):
-        fit.error(conflict)
-    return arguments
-
-
-def _add_model(parser: _Parser) -> None:
-    parser.add_argument(
-        "formula", metavar="FORMULA", help='"y ~ x | effects | endogenous ~ instruments", in quotes'
-    )
-    parser.add_argument(
-        "file",
-        type=_path,
-        metavar="FILE",
-        help="CSV or other text, Excel, OpenDocument, Stata, SAS, SPSS, R, Parquet, Feather or "
-        "Arrow, also zipped or gzipped; a folder of Parquet files; or - for standard input",
-    )
-    add = parser.add_argument_group("model").add_argument
-    add(
-        "--estimator",
-        **_one_of("feiols", "fepois", "feols"),
-        default="feiols",
-        help="iterated OLS (default), Poisson, or linear",
-    )
-    add(
-        "--method",
-        **_one_of("auto", "within", "hdfe", "fd", "fd-hdfe"),
-        help="how feiols treats the fixed effects (default: auto)",
-    )
-    add("--short", action="append", metavar="EFFECT", help="the fixed effect to difference")
-    add("--weights", metavar="COLUMN", help="a weight for each row")
-    add(
-        "--weights-type",
-        **_one_of("aweights", "fweights"),
-        help="analytic (default), or counts of copies of each row",
-    )
-    add("--offset", metavar="COLUMN", help='added to the log of the mean, as in "log(population)"')
-    add("--split", metavar="COLUMN", help="fit each value of this column apart")
-    add("--fsplit", metavar="COLUMN", help="the same, after a fit of the whole sample")
-    add(
-        "--debias",
-        action="store_const",
-        const=True,
-        help="remove the estimated bias that the fixed effects cause",
-    )
-    add(
-        "--jackknife",
-        nargs="?",
-        const=True,
-        type=_whole(0),
-        metavar="N",
-        help="correct the bias of 'within' by N half-sample splits (10 without N)",
-    )
-    add("--seed", type=_whole(0), metavar="N", help="for the jackknife's splits (default: 0)")
-
-
-def _add_errors(parser: _Parser) -> None:
-    add = parser.add_argument_group("standard errors").add_argument
-    add("--cluster", action="append", metavar="COLUMNS", help='firm, "firm + year" or "a^b"')
-    add(
-        "--vcov",
-        **_one_of(
-            "iid", "hetero", "HC1", "HC2", "HC3", "CRV1", "CRV2", "CRV3", "NW", "DK", "conley"
-        ),
-        help="default: CRV1 on --cluster or on a differenced effect, else hetero",
-    )
-    add("--time-id", metavar="COLUMN", help="the period, for NW (Newey-West) and DK")
-    add("--panel-id", metavar="COLUMN", help="the unit, for NW")
-    add("--lag", type=_whole(0), metavar="N", help="lags, for NW and DK (Driscoll-Kraay)")
-    add("--lat", metavar="COLUMN", help="the latitude in degrees, for conley")
-    add("--lon", metavar="COLUMN", help="the longitude in degrees, for conley")
-    add("--cutoff", type=float, metavar="KM", help="how far errors are correlated, for conley")
-
-
-def _add_output(parser: _Parser) -> None:
-    add = parser.add_argument_group("output").add_argument
-    add(
-        "--table",
-        **_one_of("text", "md", "html", "tex", "csv"),
-        help="print a table in place of the summary",
-    )
-    add(
-        "--output",
-        type=_path,
-        metavar="FILE",
-        help=f"also write a table, or the fit for hdfe_iols.load: {' '.join(OUTPUT_SUFFIXES)}",
-    )
-    # A float64 has no more digits to show.
-    add("--digits", type=_whole(0, 17), metavar="N", help="decimals (default: summary 4, table 3)")
-
-
-def _add_reading(parser: _Parser) -> None:
-    add = parser.add_argument_group("reading FILE (detected unless given)").add_argument
-    add(
-        "--sheet",
-        metavar="NAME",
-        help="a workbook's sheet or an R file's data frame; or its number",
-    )
-    add("--encoding", metavar="NAME", help="such as utf-8, utf-16, cp1252 or shift_jis")
-    add("--delimiter", metavar="CHAR", help="a character, or comma, semicolon, tab, pipe, space")
-    add("--decimal", metavar="MARK", help="the decimal mark, '.' or ','")
-    add("--header-line", type=_whole(1), metavar="N", help="the line or row that names the columns")
-    add(
-        "--na",
-        action="append",
-        default=[],
-        metavar="TEXT",
-        help="a value that means missing, such as -99; can be repeated",
-    )
-
-
-def _add_computing(parser: _Parser) -> None:
-    add = parser.add_argument_group("computing").add_argument
-    add(
-        "--solver",
-        **_one_of("accelerated", "two-phase"),
-        help="for feiols: accelerated (default), or the paper's two-phase iteration",
-    )
-    add("--tol", type=float, metavar="X", help="how well the equations must hold (default: 1e-8)")
-    add("--max-iter", type=_whole(1), metavar="N", help="give up after so many iterations")
-    add("--threads", type=_whole(1), metavar="N", help="default: the job's cores")
-    add("--scheduler", metavar="ADDRESS", help="fit Parquet data on this Dask cluster")
-
-
-def _conflict(arguments: argparse.Namespace) -> str | None:
-    """A flag that the others would leave without effect, or one that they need."""
-    given = {name for name, value in vars(arguments).items() if value is not None}
-    vcov = arguments.vcov or ""
-    if arguments.estimator != "feiols" and (unused := given.intersection(FEIOLS_ONLY)):
-        return f"--{min(unused)} applies to feiols, not to --estimator {arguments.estimator}"
-    if arguments.estimator == "feols" and "debias" in given:
-        return "--debias applies to feiols and fepois, since feols has no such bias"
-    if {"debias", "jackknife"} <= given and arguments.jackknife:
-        return "--debias and --jackknife remove the same bias; give one of them"
-    if {"split", "fsplit"} <= given:
-        return "--fsplit is --split with the whole sample added; give one of them"
-    if "cluster" in given and vcov not in ("", "CRV1", "CRV2", "CRV3"):
-        return f"--cluster goes with --vcov CRV1, CRV2 or CRV3, not {vcov}"
-    if vcov.startswith("CRV") and "cluster" not in given:
-        return f"--vcov {vcov} needs --cluster"
-    if vcov in ("NW", "DK") and "time_id" not in given:
-        return f"--vcov {vcov} needs --time-id"
-    if vcov not in ("NW", "DK") and (unused := given & {"time_id", "panel_id", "lag"}):
-        return f"--{min(unused).replace('_', '-')} needs --vcov NW or --vcov DK"
-    if vcov == "conley" and (lacking := set(CONLEY) - given):
-        return f"--vcov conley needs --{min(lacking)}"
-    if vcov != "conley" and (unused := given.intersection(CONLEY)):
-        return f"--{min(unused)} needs --vcov conley"
-    if "weights_type" in given and "weights" not in given:
-        return "--weights-type needs --weights"
-    return None
 
 
 def _one_of(*choices: str) -> dict[str, Any]:
@@ -251,11 +65,181 @@ def _path(word: str) -> Path:
     return Path(os.path.expanduser(word))
 
 
-def _whole(least: int, most: int | None = None) -> Callable[[str], int]:
+def _whole(least: int, most: int | None = None) -> dict[str, Any]:
     def whole(word: str) -> int:
         if word.isdecimal() and least <= int(word) and (most is None or int(word) <= most):
             return int(word)
         span = f"{least} or more" if most is None else f"from {least} to {most}"
         raise argparse.ArgumentTypeError(f"{word!r} must be a whole number, {span}")
 
-    return whole
+    return {"type": whole, "metavar": "N"}
+
+
+def _correction(word: str) -> tuple[str, bool | str]:
+    """An argument of `hdfe_iols.ssc` and its value, from such text as "k_adj=False"."""
+    name, _, value = word.partition("=")
+    name = _one_of(*inspect.signature(hi.ssc).parameters)["type"](name)
+    return name, {"true": True, "false": False}.get(value.lower(), value)
+
+
+def _text(metavar: str, **settings: Any) -> dict[str, Any]:
+    return {"metavar": metavar, **settings}
+
+
+def _column(role: str) -> dict[str, Any]:
+    """A flag that names columns. Their `role` in the model tells how to read them (`Wanted.of`)."""
+    return _text("COLUMN", role=role)
+
+
+_REPEATED = {"action": "append"}
+_SWITCH = {"action": "store_const", "const": True}
+# By section of the help, each flag's settings for argparse and its help. The estimator gets the
+# flags of KEYWORDS as keywords, and each flag of "after the fit" calls that method of the fit.
+FLAGS: dict[str, dict[str, tuple[dict[str, Any], str]]] = {
+    "model": {
+        "estimator": (_one_of(*ESTIMATORS), ", ".join(ESTIMATORS.values())),
+        "where": (_text("CONDITION") | _REPEATED, 'the rows to use, as in "year >= 2000"'),
+    },
+    "estimation": {
+        "method": (_one_of("auto", "within", "hdfe", "fd", "fd-hdfe"), "for feiols; default: auto"),
+        "short": (_text("EFFECT") | _REPEATED, "the fixed effect to difference"),
+        "weights": (_column("computed"), "a weight for each row"),
+        "weights_type": (_one_of("aweights", "fweights"), "analytic (default), or frequencies"),
+        "offset": (_column("computed"), 'added to the log of the mean, as in "log(population)"'),
+        "split": (_column("shown"), "fit each value of this column apart"),
+        "fsplit": (_column("shown"), "the same, after a fit of the whole sample"),
+        "debias": (_SWITCH, "remove the estimated bias that the fixed effects cause"),
+        "jackknife": (_whole(0) | {"nargs": "?", "const": True}, "by N splits, or 10 without N"),
+        "seed": (_whole(0), "for the jackknife's splits (default: 0)"),
+        "solver": (_one_of("accelerated", "two-phase"), "for feiols; two-phase is the paper's"),
+        "tol": (_text("X", type=float), "how well the equations must hold (default: 1e-8)"),
+        "max_iter": (_whole(1), "give up after so many iterations"),
+        "threads": (_whole(1), "default: the job's cores"),
+    },
+    "standard errors": {
+        "vcov": (_one_of(*COVARIANCES), "default: CRV1 (--cluster, --short) or hetero"),
+        "cluster": (_column("groups") | _REPEATED, 'firm, "firm + year" or "a^b"'),
+        "time_id": (_column("times"), "the period, for NW (Newey-West) and DK"),
+        "panel_id": (_column("groups"), "the unit, for NW"),
+        "lag": (_whole(0), "lags, for NW and DK (Driscoll-Kraay)"),
+        "lat": (_column("computed"), "the latitude in degrees, for conley"),
+        "lon": (_column("computed"), "the longitude in degrees, for conley"),
+        "cutoff": (_text("KM", type=float), "how far errors are correlated, for conley"),
+        "ssc": (_text("NAME=VALUE", type=_correction) | _REPEATED, "such as k_adj=False"),
+    },
+    "after the fit": {
+        "bootstrap": (_SWITCH, "also print wild cluster bootstrap p-values and intervals"),
+        "aggregate": (_one_of("att", "cohort", "period", "cell"), "also print sunab()'s averages"),
+    },
+    "output": {
+        "table": (_one_of("text", "md", "html", "tex", "csv"), "print it in place of the summary"),
+        "output": (_text("FILE", type=_path), f"also write {' '.join(OUTPUT_SUFFIXES)}"),
+        "digits": (_whole(0, 17), "decimals (default: summary 4, table 3)"),  # A float64 has 17.
+    },
+    "reading FILE": {
+        "sheet": (_text("NAME"), "a workbook's sheet or an R file's data frame; or its number"),
+        "encoding": (_text("NAME"), "such as utf-8, utf-16, cp1252 or shift_jis"),
+        "delimiter": (_text("CHAR"), "a character, or comma, semicolon, tab, pipe, space"),
+        "decimal": (_text("MARK"), "the decimal mark, '.' or ','"),
+        "header_line": (_whole(1), "the line or row that names the columns"),
+        "na": (_text("TEXT") | _REPEATED, "a value that means missing, such as -99; repeatable"),
+    },
+    "computing": {"scheduler": (_text("ADDRESS"), "fit Parquet data on this Dask cluster")},
+}
+KEYWORDS = FLAGS["estimation"]
+SETTINGS = {name: own for flags in FLAGS.values() for name, (own, _) in flags.items()}
+
+
+def spelled(name: str) -> str:
+    """The flag for a keyword: --max-iter for max_iter."""
+    return "--" + name.replace("_", "-")
+
+
+class _Parser(argparse.ArgumentParser):
+    def __init__(self, **settings: Any) -> None:
+        # With abbreviations, a flag added later could change what a saved command means.
+        super().__init__(
+            allow_abbrev=False, formatter_class=argparse.RawDescriptionHelpFormatter, **settings
+        )
+        self.add_argument("--version", action="version", version=f"hdfe-iols {hi.__version__}")
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        known, unknown = super().parse_known_args(args, namespace)
+        for word in unknown:
+            if word.startswith("-"):
+                flag = word.partition("=")[0]
+                self.error(f"{flag} is not known.{nearest(flag, self._option_string_actions)}")
+        if unknown:
+            self.error(f"{unknown[0]!r} is one word too many. Quote whatever holds spaces.")
+        return known, unknown
+
+    def error(self, message: str) -> NoReturn:
+        end = "" if message.endswith((".", "?")) else "."
+        raise UsageError(f"{message.removeprefix('argument ')}{end} See '{self.prog} --help'.")
+
+    def _print_message(self, message: str, file: Any = None) -> None:
+        show(message)
+
+
+def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
+    """The command and the flags that were typed. Flags that conflict are refused."""
+    parser = _Parser(prog="hdfe-iols", description=_ABOUT, epilog=_EXAMPLES)
+    commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
+    fit = commands.add_parser(
+        "fit",
+        help="fit a model to a file; 'hdfe-iols fit --help' lists the options",
+        usage="hdfe-iols fit FORMULA FILE [options]",
+        description="Fit a model to a file, and print its summary or a table.",
+        epilog=_EXAMPLES,
+        prog="hdfe-iols fit",
+    )
+    about_formula = '"y ~ x | effects | endogenous ~ instruments", in quotes'
+    fit.add_argument("formula", metavar="FORMULA", help=about_formula)
+    about_file = (
+        "CSV or other text, Excel, OpenDocument, Stata, SAS, SPSS, R, Parquet, Feather or "
+        "Arrow, also zipped or gzipped; a folder of Parquet files; or - for standard input"
+    )
+    fit.add_argument("file", type=_path, metavar="FILE", help=about_file)
+    for title, flags in FLAGS.items():
+        section = fit.add_argument_group(title)
+        for name, (settings, about) in flags.items():
+            settings = {key: value for key, value in settings.items() if key != "role"}
+            section.add_argument(spelled(name), help=about, **settings)
+    about_demo = "fit a simulated panel of a million rows, and compare with the truth"
+    demo = commands.add_parser("demo", help=about_demo, description=about_demo.capitalize() + ".")
+    demo.add_argument("--threads", help="default: the job's cores", **_whole(1))
+
+    given = {name: v for name, v in vars(parser.parse_args(argv)).items() if v is not None}
+    if "output" in given and given["output"].suffix.lower() not in OUTPUT_SUFFIXES:
+        fit.error(f"--output {str(given['output'])!r} must end in {', '.join(OUTPUT_SUFFIXES)}")
+    if "command" not in given:
+        parser.print_help()
+        parser.exit()
+    for conflict in without_effect(given).values():
+        fit.error(conflict)
+    for needed in COVARIANCES[given.get("vcov", "hetero")][0]:
+        if needed not in given:
+            fit.error(f"--vcov {given['vcov']} needs {spelled(needed)}")
+    return given
+
+
+def without_effect(given: Given) -> dict[str, str]:
+    """The flags that the others leave without effect, each with a sentence that says why."""
+    estimator, vcov = given.get("estimator", "feiols"), given.get("vcov", "CRV1")
+    reasons = {}
+    for name in given:
+        estimators = [e for e in ESTIMATORS if name in inspect.signature(getattr(hi, e)).parameters]
+        if name in KEYWORDS and estimators and estimator not in estimators:
+            reasons[name] = f"applies to {' and '.join(estimators)}, not to --estimator {estimator}"
+        kinds = [kind for kind, (needs, takes) in COVARIANCES.items() if name in needs + takes]
+        if kinds and vcov not in kinds:
+            reasons[name] = (
+                f"{'goes with' if 'vcov' in given else 'needs'} --vcov {'|'.join(kinds)}"
+            )
+    if "weights_type" in given and "weights" not in given:
+        reasons["weights_type"] = "needs --weights"
+    reasons = {name: f"{spelled(name)} {reason}" for name, reason in reasons.items()}
+    for pair, reason in _EXCLUSIVE.items():
+        if all(map(given.get, pair)):
+            reasons |= dict.fromkeys(pair, f"{reason}; give one of them")
+    return reasons

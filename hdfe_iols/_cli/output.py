@@ -1,64 +1,74 @@
-"""Fits as a printed summary, a printed table or a file."""
-
-from __future__ import annotations
+"""Results on standard output, messages on standard error, and the check of --output."""
 
 import contextlib
-import io
 import os
+import sys
 from pathlib import Path
-from typing import Any
+from typing import TextIO
 
-import hdfe_iols as hi
-from hdfe_iols._cli.arguments import OUTPUT_SUFFIXES, UsageError
-from hdfe_iols._cli.streams import show
-from hdfe_iols._errors import InputError
+from hdfe_iols._errors import InputError, one_line
+
+OUTPUT_SUFFIXES = (".tex", ".html", ".md", ".docx", ".csv", ".json")
 
 
 def check_output(output: Path, source: Path) -> None:
-    """Refuse now what would otherwise fail after a long fit."""
-    if _is_input(output, source):
-        raise InputError(f"--output {str(output)!r} is the input file. Choose another name.")
-    if output.suffix.lower() not in OUTPUT_SUFFIXES:
-        raise UsageError(
-            f"--output {str(output)!r} must end in one of {', '.join(OUTPUT_SUFFIXES)}."
-        )
+    """Refuse now an --output that is the input, or that would fail after a long fit."""
+    with contextlib.suppress(OSError):
+        # Comparing the files, not their names, sees through links and through `- < file`.
+        if os.path.samestat(output.stat(), os.fstat(0) if str(source) == "-" else source.stat()):
+            raise InputError(f"--output {str(output)!r} is the input file. Choose another name.")
     if os.path.isdir(output):
-        raise _unwritable(output, "it is a folder")
-    if not os.path.isdir(output.parent):
-        raise _unwritable(output, f"there is no folder {str(output.parent)!r}")
-    if not os.access(output if os.path.exists(output) else output.parent, os.W_OK):
-        raise _unwritable(output, "permission is denied")
+        cause = "it is a folder"
+    elif not os.path.isdir(output.parent):
+        cause = f"there is no folder {str(output.parent)!r}"
+    elif not os.access(output if os.path.exists(output) else output.parent, os.W_OK):
+        cause = "permission is denied"
+    else:
+        return
+    raise InputError(f"Cannot write {str(output)!r}: {cause}. Choose another --output.")
 
 
-def deliver(
-    fits: hi.Fit | hi.Fits, table: str | None, output: Path | None, digits: dict[str, Any]
-) -> None:
-    """Print the summary, or a table of the type `table`, and write the file `output` if given."""
-    # The file comes first and the text regardless, so that neither failure costs the other.
+def tell(kind: str, message: object) -> None:
+    """Print one line on standard error. A failure is ignored, so that the result still comes."""
+    # A file's own text reaches messages, and its control characters must not steer the terminal.
+    line = one_line(" ".join(str(message).splitlines()))
+    with contextlib.suppress(OSError):
+        _write(sys.stderr, _encodable(f"{kind}: {line}\n", sys.stderr, "backslashreplace"))
+
+
+def note(message: str) -> None:
+    tell("note", message)
+
+
+def show(text: str, is_html: bool = False) -> None:
+    """Print a result, with escapes for the characters that the output's encoding lacks."""
+    shown = _encodable(text, sys.stdout, "xmlcharrefreplace" if is_html else "backslashreplace")
+    if shown != text and not is_html:
+        note(
+            f"Characters that {sys.stdout.encoding} lacks are shown as escapes. "
+            "--output writes them as they are."
+        )
     try:
-        if output is not None and output.suffix.lower() == ".json":
-            fits.save(output)
-        elif output is not None:
-            hi.etable(fits, file_name=output, **digits)
-    finally:
-        text = hi.etable(fits, type=table, **digits) if table else summary(fits, **digits)
-        show(text, is_html=table == "html")
+        _write(sys.stdout, shown.rstrip("\r\n") + "\n")
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"Cannot print the result: {error.strerror or error}.") from error
 
 
-def summary(fits: hi.Fit | hi.Fits, **digits: int) -> str:
-    """What `summary()` prints, so that `show` can fit it to the terminal's encoding."""
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
-        fits.summary(**digits)
-    return printed.getvalue()
+def _encodable(text: str, stream: TextIO | None, errors: str) -> str:
+    encoding = getattr(stream, "encoding", None) or "utf-8"
+    return text.encode(encoding, errors).decode(encoding)
 
 
-def _is_input(output: Path, source: Path) -> bool:
-    """By identity, which sees through links and through `- < file`."""
+def _write(stream: TextIO | None, text: str) -> None:
+    if stream is None:
+        raise OSError("the output is closed")
     try:
-        return os.path.samestat(output.stat(), os.fstat(0) if str(source) == "-" else source.stat())
+        stream.write(text)
+        stream.flush()
     except OSError:
-        return False
-
-
-def _unwritable(output: Path, cause: object) -> InputError:
-    return InputError(f"Cannot write {str(output)!r}: {cause}. Choose another --output.")
+        # Python flushes again as it exits, and would print the same failure.
+        with contextlib.suppress(OSError), open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), stream.fileno())
+        raise

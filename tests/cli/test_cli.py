@@ -153,6 +153,7 @@ def test_the_papers_first_application(run, shared):
         ("--offset log(rd) --weights copies*2", {"offset": "log(rd)", "weights": "copies*2"}),
         ("--cluster I(firm//3)", {"vcov": {"CRV1": "I(firm//3)"}}),
         ("--debias", {"debias": True}),
+        ("--ssc k_adj=false --ssc k_fixef=full", {"ssc": hi.ssc(k_adj=False, k_fixef="full")}),
         ("--jackknife", {"jackknife": True}),
         ("--jackknife 2 --seed 5", {"jackknife": 2, "seed": 5}),
     ],
@@ -268,6 +269,25 @@ def test_warnings_are_plain_lines_that_advise_flags(run, panel, tmp_path):
     assert ended.code == 0
     assert all(line.startswith("warning: ") for line in ended.said)
     assert any("--vcov CRV3 --cluster firm" in line for line in ended.said)
+    assert "vcov=" not in ended.out
+    advised = "--vcov", "CRV3", "--cluster", "firm", "--bootstrap"
+    followed = run("fit", FORMULA, tmp_path / "a.csv", *advised)
+    assert followed.code == 0 and "CRV3" in followed.out and "--bootstrap, model 1" in followed.out
+
+
+@pytest.mark.parametrize("spelling", ["%Y-%m-%d", "%d.%m.%Y", "%b %Y"])
+def test_sunab_with_dates_as_text(run, panel, tmp_path, spelling):
+    data = panel.assign(
+        t=panel.year - panel.year.min(), g=(panel.firm % 3).map({0: 2, 1: 4, 2: 99})
+    )
+    dates = pd.date_range("2015-09-30", periods=100, freq="ME").strftime(spelling)
+    data.assign(t=dates[data.t], g=dates[data.g]).to_csv(tmp_path / "a.csv")
+    formula = "sales ~ sunab(g, t) | firm + t"
+    flags = "--estimator", "feols", "--aggregate", "att", "--digits", 7
+    printed = estimates(run("fit", formula, tmp_path / "a.csv", *flags).out)
+    fit = hi.feols(formula, data)
+    expected = [*fit.coef(), fit.aggregate("att").iloc[0, 0]]
+    assert [estimate for estimate, _ in printed.values()] == pytest.approx(expected, abs=1e-6)
 
 
 @pytest.mark.parametrize("kind", ["text", "md", "html", "tex", "csv"])
@@ -312,7 +332,7 @@ def test_an_unwritable_output_is_refused_before_reading(refusal, tmp_path):
     command = "fit", FORMULA, tmp_path / "absent.csv", "--output"
     assert "it is a folder" in refusal(*command, tmp_path / "a.tex")
     assert "no folder" in refusal(*command, tmp_path / "absent" / "a.tex")
-    assert "must end in" in refusal(*command, tmp_path / "a.pdf", code=2)
+    assert "must end in .tex" in refusal(*command, tmp_path / "a.pdf", code=2)
 
 
 def test_a_failed_write_does_not_lose_the_summary(run, file, tmp_path):
@@ -333,12 +353,12 @@ def test_a_failed_write_does_not_lose_the_summary(run, file, tmp_path):
         ("--estimator feols --debias", "--debias applies to"),
         ("--debias --jackknife", "the same bias"),
         ("--split half --fsplit half", "give one of them"),
-        ("--vcov iid --cluster firm", "--cluster goes with"),
+        ("--vcov iid --cluster firm", "--cluster goes with --vcov CRV1"),
         ("--vcov CRV3", "needs --cluster"),
         ("--vcov NW", "needs --time-id"),
         ("--vcov conley --lat lat --lon lon", "needs --cutoff"),
         ("--cutoff 5", "--cutoff needs --vcov conley"),
-        ("--lag 0", "--lag needs --vcov NW"),
+        ("--lag 0", "--lag needs --vcov NW|DK"),
         ("--weights-type fweights", "needs --weights"),
     ],
 )
@@ -472,6 +492,12 @@ class TestDask:
         assert_prints(ended, hi.feiols(self.formula, panel, {"CRV1": "industry"}))
         assert ended.said == []
 
+    def test_where_chooses_the_rows_of_a_folder_as_of_a_file(self, run, panel, folder, file):
+        fit = hi.feiols(FORMULA, panel[(panel.firm > 50) & (panel.year != 2003)])
+        for source in (folder, file):
+            flags = "--where", "firm > 50 and year != 2003", "--digits", 9
+            assert_prints(run("fit", FORMULA, source, *flags), fit)
+
     @pytest.mark.parametrize("is_folder", [True, False])
     def test_the_scheduler_does_the_work(self, run, panel, folder, cluster, tmp_path, is_folder):
         panel.assign(firm="F" + panel.firm.astype(str)).to_parquet(tmp_path / "a.parquet")
@@ -486,7 +512,7 @@ class TestDask:
         assert "needs Parquet" in refusal("fit", FORMULA, file, "--scheduler", address)
 
     def test_a_scheduler_that_does_not_answer(self, refusal, folder, monkeypatch):
-        monkeypatch.setattr("hdfe_iols._cli.scheduler.CONNECT_SECONDS", 0.3)
+        monkeypatch.setattr("hdfe_iols._cli.commands.CONNECT_SECONDS", 0.3)
         with socket.socket() as deaf:
             deaf.bind(("127.0.0.1", 0))
             address = f"tcp://127.0.0.1:{deaf.getsockname()[1]}"

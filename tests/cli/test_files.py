@@ -479,7 +479,7 @@ def test_parquet_keeps_its_types_and_reads_text_as_text_files_do(read):
 
 
 def test_stata_gives_codes_and_its_missing_values(read, monkeypatch):
-    monkeypatch.setattr("hdfe_iols._cli.files.formats.stata._CELLS_AT_ONCE", 4)
+    monkeypatch.setattr("hdfe_iols._cli.files.readstat._CELLS_AT_ONCE", 4)
     out = io.BytesIO()
     frame = pd.DataFrame({"region": pd.Categorical(["n", "s", None]), "name": ["a", "", "b"]})
     frame.to_stata(out, write_index=False, version=118)
@@ -513,6 +513,20 @@ class TestFolders:
         pd.DataFrame(COLUMNS).assign(unused=1).to_parquet(folder, partition_cols=keys)
         (folder / "_SUCCESS").touch()
         assert self.rows(folder) == self.expected
+
+    def test_a_folder_above_the_data_gives_no_key(self, folder):
+        pd.DataFrame(COLUMNS).to_parquet(folder, partition_cols=["y"])
+        assert self.rows(folder) == self.expected
+
+    def test_partitions_join_row_groups_and_lose_none(self, folder, monkeypatch):
+        monkeypatch.setattr("hdfe_iols._cli.files.folder._PARTITION_ROWS", 4)
+        pd.DataFrame(COLUMNS).to_parquet(folder / "a.parquet", row_group_size=2)
+        assert read_lazily(folder, WANTED, ReadOptions(), print).npartitions == 2
+        assert self.rows(folder) == self.expected
+
+    def test_a_code_for_missing_in_single_precision(self, folder):
+        pd.DataFrame({"v": np.float32([-77.7, 2.5])}).to_parquet(folder / "a.parquet")
+        assert self.rows(folder, Wanted(["v"]), na=["-77.7"]) == {"v": [None, 2.5]}
 
     def test_files_may_differ_in_names_and_in_how_they_store_a_column(self, folder):
         frame = pd.DataFrame(COLUMNS)

@@ -4,6 +4,7 @@ import datetime
 import gzip
 import io
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -26,8 +27,16 @@ from rdata.conversion.to_r import build_r_list
 from rdata.unparser import unparse_file
 
 from hdfe_iols import InputError
-from hdfe_iols._cli.files import ReadOptions, Wanted, limits, read_table, unpack
-from hdfe_iols._cli.files.formats import arrow, sas_spss, workbook
+from hdfe_iols._cli.files import (
+    ReadOptions,
+    Wanted,
+    arrow,
+    delimited,
+    read_table,
+    readstat,
+    workbook,
+)
+from hdfe_iols._cli.files import source as limits
 
 COLUMNS = {
     "firm": ["007", "007", "10.20", "Bolt"],
@@ -241,10 +250,10 @@ class TestLabels:
 
     def test_sas_with_a_catalog_beside_it(self, read, path, monkeypatch):
         """No Python library writes a catalog, so its reader is stood in for."""
-        real = sas_spss.read_apart
+        real = readstat.read_apart
 
         def read_apart(reader, file, **settings):
-            if reader == "read_sas7bcat":
+            if reader == "sas7bcat":
                 return {}, SimpleNamespace(value_labels={"REGION.": self.names})
             return real(reader, file, **settings)
 
@@ -253,7 +262,7 @@ class TestLabels:
         )
         (path.parent / "formats.sas7bcat").write_bytes(b"broken")
         assert "'formats.sas7bcat' could not be read" in read(SHOWN).said
-        monkeypatch.setattr(sas_spss, "read_apart", read_apart)
+        monkeypatch.setattr(readstat, "read_apart", read_apart)
         result = read(SHOWN)
         assert (result.labels, result.codes) == ({"v": "Région"}, {"v": self.names})
 
@@ -446,7 +455,7 @@ class TestLimits:
             read(Wanted(["outline"]))
 
     def test_too_many_columns(self, read, path):
-        path.write_text("v," * limits.COLUMNS + "v\n")
+        path.write_text("v," * delimited.COLUMNS + "v\n")
         with pytest.raises(InputError, match="over 120,000 columns"):
             read()
 
@@ -457,7 +466,7 @@ class TestLimits:
             read()
 
     def test_the_header_is_checked_before_the_rest_is_unpacked(self, read, path):
-        members = unpack.START_BYTES // len(self.rows) + 2
+        members = limits.START_BYTES // len(self.rows) + 2
         path.write_bytes(gzip.compress(b"a,b,c,d\n") + gzip.compress(self.rows) * members + b"x")
         with pytest.raises(InputError, match="no column 'firm'"):
             read()
@@ -466,7 +475,7 @@ class TestLimits:
         write_zip(path, {"xl/workbook.xml": "", "xl/sharedStrings.xml": "a" * 20 * limits.MB})
         with pytest.raises(InputError, match="cell longer than"):
             read()
-        monkeypatch.setattr(limits, "UNPACKED_WORKBOOK_BYTES", 10 * limits.MB)
+        monkeypatch.setattr(workbook, "UNPACKED_BYTES", 10 * limits.MB)
         with pytest.raises(InputError, match="unpacks to over 10 MB"):
             read()
 
@@ -495,7 +504,7 @@ class TestTemporaryFiles:
     def test_none_is_left_where_files_need_a_name(self, read, path, monkeypatch):
         (scratch := path.parent / "scratch").mkdir()
         monkeypatch.setattr(tempfile, "tempdir", str(scratch))
-        monkeypatch.setattr("hdfe_iols._cli.files.scratch._OPEN_FILES", scratch / "absent")
+        monkeypatch.setattr("hdfe_iols._cli.files.source._OPEN_FILES", scratch / "absent")
         path.write_bytes(gzip.compress(DATA.to_csv().encode("utf-16")))
         assert read(Wanted(["y"])).columns == {"y": COLUMNS["y"]}
         with pytest.raises(InputError, match="no column"):
@@ -513,3 +522,131 @@ class TestTemporaryFiles:
             process.send_signal(getattr(signal, ending))
         assert process.returncode == code
         assert not any(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize(
+    "write",
+    [
+        pd.DataFrame.to_stata,
+        pd.DataFrame.to_parquet,
+        pd.DataFrame.to_feather,
+        pyreadstat.write_sav,
+        pyreadstat.write_xport,
+        lambda data, path: data.to_csv(path, float_format="%.8g"),
+        lambda data, path: rdata.write_rds(path, data.astype(float)),
+        lambda data, path: write_xlsx(path, data=[["v"], *data.to_numpy().tolist()]),
+    ],
+)
+def test_a_code_for_missing_in_single_precision(read, path, write):
+    write(pd.DataFrame({"v": np.float32([-77.7, -77.70001, 2.5])}), path)
+    assert list(read(Wanted(["v"]), na=["-77.7"]).frame.v.isna()) == [True, False, False]
+
+
+def test_a_factor_of_numbers(read, path):
+    data = pd.DataFrame({"v": pd.Categorical([1, 3, None], [3, 2, 1])})
+    alone = Wanted(["v"], regressors={"v"})
+    data.to_feather(path)
+    assert list(read(alone).frame.v.cat.categories) == [3, 1]
+    assert read(Wanted(["v"])).frame.v.sum() == 4
+    data.to_parquet(path)
+    assert "C(v)" in read(alone).said
+
+
+@pytest.mark.parametrize("version", [117, 118])
+def test_a_long_stata_text_that_is_not_utf8(read, path, version):
+    pd.DataFrame({"v": ["Gen?ve", "Bern"]}).to_stata(path, version=version, convert_strl=["v"])
+    path.write_bytes(path.read_bytes().replace(b"Gen?ve", b"Gen\xe8ve"))
+    assert read(SHOWN).columns == {"v": ["Genève", "Bern"]}
+
+
+class TestTimesStayDistinct:
+    hours = (6, 30, 54)
+    spans = [datetime.timedelta(hours=n) for n in hours]  # noqa: RUF012
+    autumn = pd.to_datetime(["2021-10-31 00:30", "2021-10-31 01:30"], utc=True)
+
+    @pytest.mark.parametrize(
+        ("write", "shown_as"),
+        [
+            (pyreadstat.write_sav, "TIME8"),
+            (pyreadstat.write_sav, "DTIME11"),
+            (pyreadstat.write_xport, "HHMM5."),
+        ],
+    )
+    def test_sas_and_spss_durations(self, read, path, write, shown_as):
+        data = pd.DataFrame({"v": np.multiply(self.hours, 3600.0)})
+        write(data, path, variable_format={"v": shown_as})
+        assert read(SHOWN).columns == {"v": self.spans}
+
+    @pytest.mark.parametrize(("shown_as", "day"), [("DTDATE9.", 86400), ("DATE9.", 1)])
+    def test_hours_behind_a_sas_date(self, read, path, shown_as, day):
+        data = pd.DataFrame({"v": np.array([20454, 20454.5]) * day})
+        pyreadstat.write_xport(data, path, variable_format={"v": shown_as})
+        assert read(SHOWN).columns == {"v": [datetime.datetime(2016, 1, 1, h) for h in (0, 12)]}
+
+    @staticmethod
+    def write_formatted(path, cells, epoch=None):
+        book = openpyxl.Workbook()
+        book.epoch = epoch or book.epoch
+        book.active.append(["v"])
+        for row, (value, shown_as) in enumerate(cells, 2):
+            book.active.cell(row, 1, value).number_format = shown_as
+        book.save(path)
+
+    def test_excel_durations_in_any_format(self, read, path):
+        formats = ("h:mm", "[h]:mm", "General")
+        self.write_formatted(path, [(n / 24, form) for form in formats for n in self.hours])
+        assert read(SHOWN).columns == {"v": self.spans * 3}
+
+    @pytest.mark.parametrize("epoch", [None, datetime.datetime(1904, 1, 1)])
+    def test_an_excel_date_that_lost_its_format(self, read, path, epoch):
+        self.write_formatted(path, [(41000, "yyyy-mm-dd"), (41000, "General")], epoch)
+        result = read(SHOWN)
+        assert result.frame.v.nunique() == 1 and "read as dates" in result.said
+
+    def test_a_code_among_excel_dates_is_no_date(self, read, path):
+        self.write_formatted(path, [(42370, "yyyy-mm-dd"), (42370, "General"), (0, "General")])
+        assert read(SHOWN).columns == {"v": ["2016-01-01", "2016-01-01", "0"]}
+
+    def test_the_hour_that_repeats(self, read, path):
+        seconds = [time.timestamp() for time in self.autumn]
+        TestR.write(path, TestR.vector(seconds, class_=["POSIXct"], tzone=["Europe/Rome"]))
+        assert read(SHOWN).columns == {"v": list(self.autumn)}
+        pd.DataFrame({"v": self.autumn.tz_convert("Europe/Rome")}).to_parquet(path)
+        assert "UTC" in read(SHOWN).said and read(SHOWN).columns == {"v": list(self.autumn)}
+
+    def test_an_r_time_without_a_zone_is_local(self, read, path):
+        time = datetime.datetime(2016, 7, 1, 9)
+        TestR.write(path, TestR.vector([time.timestamp()], class_=["POSIXct"], tzone=[""]))
+        assert read(SHOWN).columns == {"v": [time]} and "time zone" in read(SHOWN).said
+
+
+def test_an_r_factor_keeps_its_na_level(read, path):
+    factor = TestR.vector(np.int32([2, 1]), levels=["a", "b"], class_=["factor"])
+    factor.attributes.value[0].value[1].value = None
+    TestR.write(path, factor)
+    assert read(SHOWN).columns == {"v": ["(NA)", "a"]}
+
+
+def test_merged_cells_and_durations_in_opendocument(read, path):
+    hours = pd.DataFrame({"g": list("aab"), "n": [1, 2, 3], "v": ["PT06H00M00S", "PT30H", "PT54H"]})
+    hours.set_index(["g", "n"]).to_excel(path, engine="odf")
+    columns = read(Wanted(["g", "v"], labels={"g", "v"})).columns
+    assert columns == {"g": list("aab"), "v": TestTimesStayDistinct.spans}
+
+
+def test_a_cell_merged_down_and_across(read, path):
+    write_xlsx(path, data=[["n", "v", "w"], [1, "a"], [2], [3, "b", 1]], merged=["B2:C3"])
+    assert read(Wanted(["n", "v"], labels={"v"})).columns["v"] == list("aab")
+
+
+@pytest.mark.parametrize(("results", "values"), [("00", [None, None]), ("02", [0, 2])])
+def test_formulas_that_were_never_computed(read, path, results, values):
+    write_xlsx(path, data=[["n", "v"], [1, "=1+1"], [2, "=1+1"]])
+    with zipfile.ZipFile(path) as book:
+        parts = {name: book.read(name).decode() for name in book.namelist()}
+    sheet = "xl/worksheets/sheet1.xml"
+    for result in results:
+        parts[sheet] = re.sub(r"<v ?/>|<v></v>", f"<v>{result}</v>", parts[sheet], count=1)
+    write_zip(path, parts)
+    result = read(Wanted(["n", "v"]))
+    assert result.columns["v"] == values and "formula" in result.said

@@ -1,28 +1,25 @@
-"""Parquet files as one Dask data frame. Only their footers and factors are read here."""
+"""Parquet files as one Dask data frame."""
 
-from __future__ import annotations
-
-import glob
 import importlib
 import os
 import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
 import pandas as pd
 import pyarrow as pa
+from pyarrow import parquet
 
-from hdfe_iols._cli.files.formats.arrow import declared_levels, period_frequency
-from hdfe_iols._cli.files.header import Wanted
-from hdfe_iols._cli.files.options import ReadOptions, Report
-from hdfe_iols._cli.files.source import (
-    check_exists,
-    first_bytes,
-    refusing_damage,
-    refusing_unreadable,
-)
-from hdfe_iols._cli.files.values.text import PADDING
+from hdfe_iols._cli.files.arrow import declared_levels, period_frequency, report_lost_factors
+from hdfe_iols._cli.files.numbers import PADDING, missing_codes
+from hdfe_iols._cli.files.source import check_exists, first_bytes, refusing_damage
+from hdfe_iols._cli.files.table import ReadOptions, Report, Wanted
+from hdfe_iols._cli.files.where import Where
+from hdfe_iols._data.frame import check_dask_version
 from hdfe_iols._errors import InputError, counted
 
 # These formats keep the files of deleted and replaced rows beside the current ones.
@@ -33,65 +30,123 @@ _KEY_TYPES = {
     r"-?(0|[1-9][0-9]{0,14})(\.[0-9]+)?": pa.float64(),
     r"true|false|True|False": pa.bool_(),
 }
+# Row groups are joined into partitions of about so many rows, which repay the cost of a task.
+_PARTITION_ROWS = 500_000
+# By file, the numbers of the row groups to read.
+_Partition = dict[Path, list[int]]
 
 
 def require_dask(module: str, user: str) -> Any:
     """That module of Dask, or an error that says what needs it and how to install it."""
     try:
+        check_dask_version()
         return importlib.import_module(module)
     except ImportError as error:
-        raise InputError(
-            f"{user} needs Dask. Install it with: pip install 'hdfe_iols[dask]'"
-        ) from error
+        raise InputError(f"{user} needs Dask. Run: pip install 'hdfe_iols[dask]'") from error
 
 
-def read_lazily(path: Path, wanted: Wanted, options: ReadOptions, report: Report) -> Any:
+def read_lazily(
+    path: Path, wanted: Wanted, options: ReadOptions, report: Report, where: Where | None = None
+) -> Any:
     """The wanted columns of a folder of Parquet files, or of one such file."""
     dask = require_dask("dask.dataframe", "A folder of Parquet files")
     options.report_unused("Parquet", (), report)
-    with refusing_unreadable(path):
-        files = _parquet_files(path, report)
-        keys = _partition_keys(files, path)
-        schemas = {file: _schema(file) for file in files}
-    header = list(dict.fromkeys([*(n for own in schemas.values() for n in own.names), *keys]))
-    stored = {name: header[at] for name, at in wanted.positions(header, report).items()}
-    fields = [_field(column, schemas, keys) for column in dict.fromkeys(stored.values())]
-    in_paths = pa.schema(field for field in fields if field.name not in schemas[files[0]].names)
-    with refusing_damage("Parquet"):
-        frame = dask.read_parquet(
-            # Absolute, because workers have a working folder of their own.
-            [glob.escape(str(file.absolute())) for file in files],
-            columns=[field.name for field in fields],
-            index=False,
-            # NumPy's integers would turn into floats in the partitions that have a missing value.
-            dtype_backend="pyarrow",
-            # Left alone, Dask takes the types of the first file, and makes each key a category.
-            dataset={
-                "schema": pa.schema(fields),
-                "partitioning": {"flavor": "hive", "schema": in_paths} if in_paths else None,
-            },
-        )
+    schemas, keys, rows = {}, {}, 0
+    partitions: list[_Partition] = [{}]
+    with refusing_damage("Parquet", path):
+        # The path is made absolute, because workers have a working folder of their own.
+        files = _parquet_files(root := path.absolute(), report)
+    for file in files:
+        # Only folders below the one named give columns, as year=2001 does.
+        pairs = (part.split("=", 1) for part in file.relative_to(root).parts[:-1] if "=" in part)
+        keys[file] = {unquote(key): unquote(value) for key, value in pairs}
+        with _opened(file) as reader:
+            schemas[file] = reader.schema_arrow
+            for group in range(reader.num_row_groups):
+                if rows >= _PARTITION_ROWS:
+                    partitions, rows = [*partitions, {}], 0
+                partitions[-1].setdefault(file, []).append(group)
+                rows += reader.metadata.row_group(group).num_rows
+    header = list(dict.fromkeys(n for f in schemas for n in (*schemas[f].names, *keys[f])))
+
+    def reader_of(used: Wanted) -> _Reader:
+        stored = {name: header[at] for name, at in used.positions(header, report).items()}
+        report_lost_factors(next(iter(schemas.values())), stored, used, report)
+        types = {own: _common_type(own, schemas, keys) for own in stored.values()}
         # Groups that are not shown need neither an order nor names.
-        named = {
-            n: own
-            for n, own in stored.items()
-            if n in (*wanted.shown, *wanted.regressors, *wanted.times)
-        }
-        kinds = {n: _pandas_type(own, schemas, n in wanted.labels) for n, own in named.items()}
-    meta = _tidy(frame._meta, stored, kinds, options.na)
-    return frame.map_partitions(_tidy, stored, kinds, options.na, meta=meta)
+        named = stored.keys() & {*used.shown, *used.regressors, *used.times}
+        kinds = {n: _pandas_type(stored[n], schemas, n in used.labels) for n in named}
+        return _Reader(stored, types, kinds, keys, tuple(options.na))
+
+    read = reader_of(wanted)
+    if where is not None:
+        read = replace(read, condition=(where, reader_of(where.wanted)))
+        counts = dask.from_map(read.counts, partitions, meta=read.counts({})).compute().sum()
+        where.report_left_out(*counts, report)
+    return dask.from_map(read.rows, partitions, meta=read.rows({}))
+
+
+@dataclass(frozen=True)
+class _Reader:
+    """Reads a partition on a worker, with the same types whichever files it comes from."""
+
+    stored: dict[str, str]  # The files' name for each wanted column.
+    types: dict[str, pa.DataType]  # By that name.
+    kinds: dict[str, Any]  # pandas' type for each factor and each column of periods.
+    keys: dict[Path, dict[str, str]]  # By file, the values that its folders give.
+    na: tuple[str, ...]
+    condition: "tuple[Where, _Reader] | None" = None  # With the reader of its own columns.
+
+    def rows(self, partition: _Partition) -> pd.DataFrame:
+        """The rows that meet the condition, with text trimmed, and blanks and `na` missing."""
+        arrays: dict[str, list[pa.Array]] = {name: [] for name in self.types}
+        for file, groups in partition.items():
+            with _opened(file) as reader:
+                inside = self.types.keys() & reader.schema_arrow.names
+                table = reader.read_row_groups(groups, list(inside))
+                for name in self.types.keys() - inside:
+                    key = None if self.keys[file][name] == _HIVE_MISSING else self.keys[file][name]
+                    value = pa.scalar(key, pa.string()).cast(self.types[name])
+                    arrays[name].append(pa.repeat(value, table.num_rows))
+                for name in inside:
+                    arrays[name] += table[name].cast(self.types[name]).chunks
+        frame = pd.DataFrame()
+        for name, own in self.stored.items():
+            # NumPy's integers would turn into floats in the partitions that have a missing value.
+            array = pd.arrays.ArrowExtensionArray(pa.chunked_array(arrays[own], self.types[own]))
+            frame[name] = self._tidy(pd.Series(array), self.kinds.get(name))
+        return frame[self._holds(partition).fillna(False)] if self.condition else frame
+
+    def counts(self, partition: _Partition) -> pd.DataFrame:
+        """Count the rows, those that meet the condition, and those where that is unknown."""
+        holds = self._holds(partition)
+        return pd.DataFrame([[len(holds), holds.sum(), holds.isna().sum()]])
+
+    def _holds(self, partition: _Partition) -> pd.Series:
+        assert self.condition is not None
+        where, reader = self.condition
+        return where.holds(reader.rows(partition))
+
+    def _tidy(self, column: pd.Series, kind: Any) -> pd.Series:
+        if pd.api.types.is_string_dtype(column.dtype):
+            column = column.astype("string[pyarrow]").str.strip(PADDING)
+            column = column.mask(column.isin(["", *self.na]))
+        elif self.na and column.dtype.kind in "iuf":
+            codes = missing_codes(self.na, is_single=column.dtype.numpy_dtype == "float32")
+            column = column.mask(column.astype("Float64").isin(codes))
+        if isinstance(kind, pd.PeriodDtype):
+            counts = column.to_numpy("int64", na_value=pd.NaT.value)
+            return pd.Series(pd.arrays.PeriodArray(counts, dtype=kind))
+        return column if kind is None else column.astype(kind)
 
 
 def _parquet_files(path: Path, report: Report) -> list[Path]:
     """The Parquet files in a folder and below it, in order, or else the one file named."""
     check_exists(path)
-    if not path.is_dir():
-        if not _is_parquet(path):
-            raise InputError(
-                f"--scheduler needs Parquet data, which {str(path)!r} is not. "
-                "Save it as Parquet, or leave the flag out."
-            )
+    if _is_parquet(path):
         return [path]
+    if not path.is_dir():
+        raise InputError(f"--scheduler needs Parquet data. Save {path.name!r} as that, or omit it.")
     for pattern, kind in _TABLE_LOGS.items():
         if any(path.glob(pattern)):
             raise InputError(
@@ -101,24 +156,23 @@ def _parquet_files(path: Path, report: Report) -> list[Path]:
     files: list[Path] = []
     others: list[Path] = []
     for folder, folders, names in os.walk(path, onerror=_raise, followlinks=True):
-        folders[:] = sorted(name for name in folders if "=" in name or not _is_hidden(name))
-        for file in (Path(folder, name) for name in sorted(names) if not _is_hidden(name)):
+        # Writers start the names of checksums, markers and unfinished output with . or _.
+        folders[:] = sorted(name for name in folders if "=" in name or name[0] not in "._")
+        for file in (Path(folder, name) for name in sorted(names) if name[0] not in "._"):
             is_data = file.suffix.lower() in (".parquet", ".parq", ".pq") or _is_parquet(file)
             (files if is_data else others).append(file)
     if not files:
-        raise InputError(
-            f"The folder {str(path)!r} holds no Parquet files. Name one that does, or a file."
-        )
+        raise InputError(f"{str(path)!r} holds no Parquet files. Name such a folder, or a file.")
     if others:
-        report(
-            f"Left out {counted(len(others), 'file')} not in Parquet, such as {str(others[0])!r}."
-        )
+        example = str(others[0].relative_to(path))
+        report(f"Left out {counted(len(others), 'file')} not in Parquet, such as {example!r}.")
     return files
 
 
-def _is_hidden(name: str) -> bool:
-    """As writers name their checksums, markers and unfinished output."""
-    return name.startswith((".", "_"))
+@contextmanager
+def _opened(file: Path) -> Iterator[parquet.ParquetFile]:
+    with refusing_damage("Parquet", file), file.open("rb") as stream:
+        yield parquet.ParquetFile(stream)
 
 
 def _is_parquet(file: Path) -> bool:
@@ -129,44 +183,25 @@ def _raise(error: OSError) -> None:
     raise error
 
 
-def _schema(file: Path) -> pa.Schema:
-    import pyarrow.parquet as parquet
-
-    with file.open("rb") as source, refusing_damage("Parquet", file):
-        return parquet.read_schema(source)
-
-
-def _partition_keys(files: list[Path], root: Path) -> dict[str, dict[Path, str]]:
-    """For each column that folders such as year=2001 give, its value in each file."""
-    keys: dict[str, dict[Path, str]] = {}
-    for file in files:
-        for folder in file.relative_to(root).parts[:-1]:
-            if "=" in folder:
-                key, value = map(unquote, folder.split("=", 1))
-                keys.setdefault(key, {})[file] = value
-    return keys
-
-
-def _field(name: str, schemas: dict[Path, pa.Schema], keys: dict[str, dict[Path, str]]) -> pa.Field:
-    """The column under a type that holds its values in every file."""
+def _common_type(
+    name: str, schemas: dict[Path, pa.Schema], keys: dict[Path, dict[str, str]]
+) -> pa.DataType:
+    """A plain type that holds the column's values in every file."""
     holders = {file: own for file, own in schemas.items() if name in own.names}
-    having = holders.keys() or keys[name].keys()
+    having = holders.keys() or {file for file, own in keys.items() if name in own}
     if lacking := schemas.keys() - having:
         raise InputError(
             f"Column {name!r} is in {str(min(having))!r} but not in {str(min(lacking))!r}. "
             "Keep only files of one table in the folder."
         )
     if not holders:
-        values = set(keys[name].values()) - {_HIVE_MISSING}
-        fitting = (
-            t for form, t in _KEY_TYPES.items() if all(re.fullmatch(form, v) for v in values)
-        )
-        return pa.field(name, next(fitting, pa.string()))
-
+        values = {own[name] for own in keys.values()} - {_HIVE_MISSING}
+        fitting = (form for form in _KEY_TYPES if all(re.fullmatch(form, v) for v in values))
+        return _KEY_TYPES.get(next(fitting, ""), pa.string())
     kinds = {_stored_type(name, own): file for file, own in holders.items()}
     try:
         alone = [pa.schema({name: kind}) for kind in kinds]
-        return pa.unify_schemas(alone, promote_options="permissive").field(0)
+        return pa.unify_schemas(alone, promote_options="permissive").field(0).type
     except (pa.ArrowInvalid, pa.ArrowTypeError) as error:
         found = " and ".join(f"{kind} in {str(file)!r}" for kind, file in list(kinds.items())[:3])
         raise InputError(f"Column {name!r} is {found}. Save it with one type.") from error
@@ -189,8 +224,6 @@ def _stored_type(name: str, schema: pa.Schema) -> pa.DataType:
 
 def _pandas_type(name: str, schemas: dict[Path, pa.Schema], is_label: bool) -> Any:
     """The type of a factor or of periods, if all files agree on it, and otherwise None."""
-    import pyarrow.parquet as parquet
-
     if any(name not in schema.names for schema in schemas.values()):
         return None
     fields = {file: schema.field(name) for file, schema in schemas.items()}
@@ -204,47 +237,14 @@ def _pandas_type(name: str, schemas: dict[Path, pa.Schema], is_label: bool) -> A
 
     orders = []
     for file, field in fields.items():
-        with file.open("rb") as source:
-            batches = parquet.ParquetFile(source).iter_batches(columns=[name])
+        with _opened(file) as reader:
+            batches = reader.iter_batches(columns=[name])
             levels = declared_levels(field, (batch.column(0) for batch in batches))
         if levels is None:
             return None
         orders.append(list(dict.fromkeys(level.strip(PADDING) for level in levels)))
     longest = max(orders, key=len)
-    for order in orders:
-        own = set(order)
-        if order != [level for level in longest if level in own]:
-            return None
+    if any(order != list(filter(set(order).__contains__, longest)) for order in orders):
+        return None
     is_ordered = all(field.type.ordered for field in fields.values())
     return pd.CategoricalDtype(longest, is_ordered) if longest else None
-
-
-def _tidy(
-    partition: pd.DataFrame, stored: dict[str, str], kinds: dict[str, Any], na: tuple[str, ...]
-) -> pd.DataFrame:
-    """Under the caller's names and the types in `kinds`, trimmed, with blanks and `na` missing."""
-    codes = pd.to_numeric(pd.Series(na, dtype=object), errors="coerce").dropna()
-    columns = {}
-    for name, source in stored.items():
-        column = partition[source]
-        if str(column.dtype).startswith("extension"):
-            # Older versions of Dask give periods their own type back.
-            storage = column.array.__arrow_array__().combine_chunks().storage
-            column = pd.Series(pd.arrays.ArrowExtensionArray(storage), column.index)
-        if str(column.dtype).startswith("dictionary"):
-            # A file saved from categories comes back as them, whatever schema is asked for.
-            column = column.astype(pd.ArrowDtype(column.dtype.pyarrow_dtype.value_type))
-        if pd.api.types.is_string_dtype(column.dtype):
-            # Files can differ in which of pandas' text types they come back as.
-            column = column.astype("string[pyarrow]").str.strip(PADDING)
-            column = column.mask(column.isin(["", *na]))
-        elif len(codes) and column.dtype.kind in "iuf":
-            column = column.mask(column.astype("Float64").isin(codes))
-        kind = kinds.get(name)
-        if isinstance(kind, pd.PeriodDtype):
-            counts = column.to_numpy("int64", na_value=pd.NaT.value)
-            column = pd.Series(pd.arrays.PeriodArray(counts, dtype=kind), column.index)
-        elif kind is not None:
-            column = column.astype(kind)
-        columns[name] = column
-    return pd.DataFrame(columns)

@@ -1,87 +1,15 @@
-"""Finding the wanted columns among the names a file gives."""
+"""Finding the table: among a file's sheets, and between the titles, notes and totals around it."""
 
-from __future__ import annotations
+import re
+from collections.abc import Mapping, Sequence
 
-import unicodedata
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from hdfe_iols._cli.files.table import Report, Wanted, plain
+from hdfe_iols._errors import InputError, counted, listed, nearest
 
-from hdfe_iols._cli.files.options import Report
-from hdfe_iols._errors import InputError, listed, nearest
-
-
-def plain(name: str) -> str:
-    """A name without the differences that cannot be seen on screen."""
-    visible = name.replace("\ufeff", "").replace("\u200b", "")
-    return " ".join(unicodedata.normalize("NFC", visible).split())
-
-
-@dataclass(frozen=True)
-class Wanted:
-    """The columns to read, and what the model does with them.
-
-    required: Columns that the file must have.
-    optional: Names that are columns if the file has them, and otherwise Python's.
-    labels: Columns that only name groups, and so need not be numbers.
-    regressors: Columns that stand alone as terms and are in no arithmetic, so that they can be
-        numbers or categories.
-    shown: Columns whose levels are named in the output, as those in C() are.
-    times: Columns whose order must be that of time.
-    expressions: Optional names such as "log(n)", each with the columns that are required in its
-        place if the file has no column of that name.
-    """
-
-    required: Sequence[str]
-    optional: Sequence[str] = ()
-    labels: Collection[str] = ()
-    regressors: Collection[str] = ()
-    shown: Collection[str] = ()
-    times: Collection[str] = ()
-    expressions: Mapping[str, Sequence[str]] = field(default_factory=dict)
-
-    def are_among(self, header: Sequence[str]) -> bool:
-        """Whether a table with these names has every required column, in any case."""
-        names = {plain(name).casefold() for name in header}
-        return all(plain(name).casefold() in names for name in self.required)
-
-    def positions(self, header: Sequence[str], report: Report, advice: str = "") -> dict[str, int]:
-        """Where each wanted column is, under the caller's spelling of its name."""
-        names = [plain(name) for name in header]
-        shown = [name for name in names if name]
-        required = list(self.required)
-        for text, variables in self.expressions.items():
-            is_column = plain(text).casefold() in map(str.casefold, names)
-            required += [text] if is_column else variables
-        found = {}
-        for name in dict.fromkeys([*required, *self.optional]):
-            spelling = plain(name)
-            if spelling not in names and name in required:
-                spelling = self._in_another_case(spelling, names, report)
-            copies = names.count(spelling)
-            if copies > 1:
-                raise InputError(f"The file has {copies} columns named {name!r}. Keep one of them.")
-            if copies:
-                found[name] = names.index(spelling)
-            elif name in required:
-                raise InputError(
-                    f"The file has no column {name!r}.{nearest(name, shown)} "
-                    f"Its columns are {listed(name[:40] for name in shown)}.{advice}"
-                )
-        if not found:
-            raise InputError(
-                f"The file has none of the columns {listed(self.optional)}. "
-                f"Its columns are {listed(name[:40] for name in shown)}.{advice}"
-            )
-        return found
-
-    def _in_another_case(self, name: str, names: list[str], report: Report) -> str:
-        """Databases and Stata's importer change the case of names. A model may use both x and X."""
-        alike = {other for other in names if other.casefold() == name.casefold()}
-        if len(alike) != 1 or not alike.isdisjoint(self.required):
-            return name
-        [spelling] = alike
-        report(f"Took the column {spelling!r} for {name!r}.")
-        return spelling
+SEARCH_ROWS = 200  # For the header from the top, and in a sheet for notes from the bottom.
+TOTAL = r"(?i:(grand |sub-?)?totals?|sum|summe|gesamt|totale|totaal|somme):?"
+_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,]*(e[-+]?\d+)?", re.IGNORECASE)
+_NOTE = re.compile(r"[#*]|\w+( \w+)?: ")
 
 
 def choose_table(
@@ -91,18 +19,16 @@ def choose_table(
 
     If none has, it is the one that comes closest, so that the refusal can name what is lacking.
     """
-    complete = [name for name, header in headers.items() if wanted.are_among(header)]
-    if len(complete) > 1:
-        raise InputError(
-            f"The {noun}s {listed(complete)} each have the columns used. Choose one with --sheet."
-        )
-    required = {plain(name).casefold() for name in wanted.required}
-    chosen = max(
-        headers, key=lambda name: len(required & {plain(n).casefold() for n in headers[name]})
-    )
+    lacking = {name: len(_folded(wanted.required) - _folded(own)) for name, own in headers.items()}
+    if len(complete := [name for name in headers if not lacking[name]]) > 1:
+        raise InputError(f"The {noun}s {listed(complete)} each have the columns used. Use --sheet.")
     if len(headers) > 1 and complete:
-        report(f"Read the {noun} {chosen!r}, the only one that has the columns used.")
-    return chosen
+        report(f"Read the {noun} {complete[0]!r}, the only one that has the columns used.")
+    return min(headers, key=lacking.__getitem__)
+
+
+def _folded(names: Sequence[str]) -> set[str]:
+    return {plain(name).casefold() for name in names}
 
 
 def named_table(given: str, names: Sequence[str], noun: str) -> str:
@@ -118,3 +44,54 @@ def named_table(given: str, names: Sequence[str], noun: str) -> str:
         f"The file has no {noun} {given!r}.{nearest(given, names)} "
         f"Give --sheet one of {listed(names, most=12)}."
     )
+
+
+def names_found(cells: Sequence[str], wanted: Wanted, is_first: bool, is_prose: bool) -> int:
+    """How many wanted names a row shows. The header is the first row that shows the most.
+
+    A row of data can hold such a name by chance, and so can a sentence (`is_prose`). Unless it
+    is the first, such a row counts only if it has every required name, and at least two.
+    """
+    required = _folded(wanted.required)
+    own = {cell.casefold() for cell in (cells[0].lstrip("# "), *cells)}
+    found = len(own & (required | _folded(wanted.optional)))
+    if is_first or not found or (found >= 2 and required <= own):
+        return found
+    return 0 if is_prose or any(map(_NUMBER.fullmatch, own)) else found
+
+
+def rows_below(rows: Sequence[Sequence[str]], width: int, noun: str, report: Report) -> int:
+    """How many of these last rows are empty, notes or totals, and so no part of the table."""
+    # The first cell of each row that is not empty.
+    openers = [next(filter(None, row), "") for row in rows]
+    kept = len(rows)
+    while kept:
+        row, opener = rows[kept - 1], openers[kept - 1]
+        is_alone = width > 1 and not any(row[1:]) and not _NUMBER.fullmatch(opener)
+        has_numbers = any(_NUMBER.fullmatch(cell) for cell in row)
+        is_note = (len(row) != width and _NOTE.match(opener)) or (
+            opener.endswith(":") and not has_numbers
+        )
+        is_total = re.fullmatch(TOTAL, opener) and openers.count(opener) == 1
+        if opener and not (is_alone or is_note or is_total):
+            break
+        kept -= 1
+    below = len(rows) - kept
+    if first := next(filter(None, openers[kept:]), None):
+        report(f"Skipped {counted(below, noun)} below the table, starting with {first[:40]!r}.")
+    elif below:
+        report(f"Skipped {counted(below, f'empty {noun}')} below the table.")
+    return below
+
+
+def report_above(count: int, noun: str, header_at: int, report: Report) -> None:
+    if count:
+        report(f"Skipped {counted(count, noun)} above the header on {noun} {header_at}.")
+
+
+def report_left_out(empty: int, repeated: int, report: Report) -> None:
+    """Report the rows inside the table that hold no data."""
+    if empty:
+        report(f"Left out {counted(empty, 'row')} with nothing in the columns used.")
+    if repeated:
+        report(f"Left out {counted(repeated, 'row')} repeating the header.")

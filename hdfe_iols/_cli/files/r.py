@@ -1,37 +1,37 @@
 """R's .rds and .RData files. rdata parses them, and only the columns used are converted."""
 
-from __future__ import annotations
-
 import codecs
 import contextlib
 import warnings
+import zoneinfo
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import polars as pl
+from rdata.parser import DEFAULT_ALTREP_MAP, CharFlags, RObject, RObjectType, parse_data
 
-from hdfe_iols._cli.files.column import Column, Table
-from hdfe_iols._cli.files.formats.encoding import decoded
-from hdfe_iols._cli.files.header import Wanted, choose_table, named_table
-from hdfe_iols._cli.files.options import ReadOptions, Report
-from hdfe_iols._cli.files.source import damaged, first_bytes
+from hdfe_iols._cli.files.encoding import decoded
+from hdfe_iols._cli.files.header import choose_table, named_table
+from hdfe_iols._cli.files.source import Source, damaged, first_bytes
+from hdfe_iols._cli.files.table import Column, ReadOptions, Report, Table, Wanted
 from hdfe_iols._errors import InputError
 
-if TYPE_CHECKING:
-    from rdata.parser import RObject
-
 # Takes a character vector, and gives its texts with None for NA.
-_Texts = Callable[["RObject | None"], list[Any]]
+_Texts = Callable[[RObject | None], list[Any]]
+_NA_LEVEL = "(NA)"
 
 
-def read_r(file: Path, wanted: Wanted, options: ReadOptions, report: Report) -> Table:
+def read(source: Source, wanted: Wanted, options: ReadOptions, report: Report) -> Table:
     """The wanted columns of the data frame that --sheet names, or of the only one with them."""
-    parsed = _parse(file)
-    native = parsed.extra.encoding
-    encoding = options.encoding or (native if _is_code_page(native) else None)
+    parsed = _parse(source.file)
+    encoding = options.encoding
+    with contextlib.suppress(LookupError):
+        # The session that saved the file names its encoding, but only a code page beats a guess.
+        if codecs.lookup(parsed.extra.encoding or "ascii").name not in ("ascii", "utf-8"):
+            encoding = encoding or parsed.extra.encoding
 
     def texts(vector: RObject | None) -> list[Any]:
         return [] if vector is None else _texts(vector, encoding, report)
@@ -39,22 +39,20 @@ def read_r(file: Path, wanted: Wanted, options: ReadOptions, report: Report) -> 
     frames = _data_frames(parsed.object, texts)
     if not frames:
         raise InputError("The R file holds no data frame. Save one, using as.data.frame().")
-    headers = {
-        name: [text or "" for text in texts(_attributes(frame).get("names"))]
-        for name, frame in frames.items()
-    }
+    names = {name: texts(_named(frame.attributes).get("names")) for name, frame in frames.items()}
+    headers = {name: [text or "" for text in own] for name, own in names.items()}
     if options.sheet is None:
         chosen = choose_table(headers, "data frame", wanted, report)
     else:
         chosen = named_table(options.sheet, list(frames), "data frame")
 
     frame = frames[chosen]
-    attributes = _attributes(frame)
+    attributes = _named(frame.attributes)
     # The package foreign keeps the labels of Stata and SPSS files on the data frame.
     labels = texts(attributes.get("var.labels") or attributes.get("variable.labels"))
     columns = []
     for name, at in wanted.positions(headers[chosen], report).items():
-        column = _as_column(name, frame.value[at], texts)
+        column = _as_column(name, frame.value[at], texts, report)
         if not column.label and len(labels) == len(frame.value):
             column = replace(column, label=labels[at])
         columns.append(column)
@@ -64,11 +62,14 @@ def read_r(file: Path, wanted: Wanted, options: ReadOptions, report: Report) -> 
 
 
 def _parse(file: Path) -> Any:
-    from rdata.parser import DEFAULT_ALTREP_MAP, parse_data
-
-    # R stores 1:n and as.character(numbers) as recipes. rdata cuts short a sequence that falls,
-    # and spells NA as a text, so these two are expanded here.
-    recipes = {**DEFAULT_ALTREP_MAP, b"compact_intseq": _sequence, b"deferred_string": _spelled}
+    # R stores 1:n and as.character(numbers) as recipes (ALTREP). rdata cuts short a sequence that
+    # falls, and spells numbers unlike R, so these are expanded here.
+    recipes = {
+        **DEFAULT_ALTREP_MAP,
+        b"compact_intseq": lambda state: _sequence(state, RObjectType.INT),
+        b"compact_realseq": lambda state: _sequence(state, RObjectType.REAL),
+        b"deferred_string": _spelled,
+    }
     suffix = ".rda" if first_bytes(file).startswith(b"RD") else ".rds"
     try:
         with warnings.catch_warnings(action="ignore"):
@@ -80,21 +81,18 @@ def _parse(file: Path) -> Any:
         ) from error
 
 
-def _sequence(state: RObject) -> tuple[Any, Any]:
-    from rdata.parser import RObjectType
-
+def _sequence(state: RObject, kind: RObjectType) -> tuple[Any, Any]:
     count, start, step = map(int, state.value)
-    values = np.arange(start, start + count * step, step, dtype=np.int32)
-    return replace(state.info, type=RObjectType.INT), values
+    values = start + step * np.arange(count, dtype=np.int32 if kind is RObjectType.INT else float)
+    return replace(state.info, type=kind), values
 
 
 def _spelled(state: RObject) -> tuple[Any, Any]:
-    from rdata.parser import DEFAULT_ALTREP_MAP
-
+    """What as.character() gives for numbers: 15 significant digits, and NA for NA."""
     numbers, penalty = state.value
     values = np.ma.filled(numbers.value.astype(np.float64), np.nan)
-    is_whole = numbers.value.dtype.kind == "i"
-    if is_whole:
+    values = np.array([float(f"{value:.15g}") for value in values + 0.0])  # The sum makes −0 be 0.
+    if numbers.value.dtype.kind == "i":
         # A high penalty on exponents, since R never spells an integer with one.
         penalty = replace(penalty, value=np.array([99]))
     state = replace(state, value=(replace(numbers, value=values), penalty))
@@ -104,18 +102,8 @@ def _spelled(state: RObject) -> tuple[Any, Any]:
     return info, texts
 
 
-def _is_code_page(name: str | None) -> bool:
-    """Whether the session that saved the file names an encoding which says more than a guess."""
-    try:
-        return name is not None and codecs.lookup(name).name not in ("ascii", "utf-8")
-    except LookupError:
-        return False
-
-
 def _texts(vector: RObject, encoding: str | None, report: Report) -> list[Any]:
-    """R marks some texts as UTF-8 or Latin-1. The others are in the session's `encoding`."""
-    from rdata.parser import CharFlags, RObjectType
-
+    """Decode a character vector. R marks some texts as UTF-8 or Latin-1; others have `encoding`."""
     if vector.info.type is not RObjectType.STR:
         return []
     marked = int(CharFlags.UTF8 | CharFlags.LATIN1)
@@ -134,8 +122,6 @@ def _texts(vector: RObject, encoding: str | None, report: Report) -> list[Any]:
 
 def _named(pairs: RObject | None) -> dict[str, RObject]:
     """A pairlist as a dictionary. Attributes and the objects of a workspace are stored so."""
-    from rdata.parser import RObjectType
-
     named = {}
     while pairs is not None and pairs.info.type is RObjectType.LIST and pairs.tag is not None:
         symbol = pairs.tag.referenced_object or pairs.tag
@@ -144,49 +130,42 @@ def _named(pairs: RObject | None) -> dict[str, RObject]:
     return named
 
 
-def _attributes(item: RObject) -> dict[str, RObject]:
-    return _named(item.attributes)
-
-
 def _data_frames(top: RObject, texts: _Texts) -> dict[str, RObject]:
-    """By name: the one object of an .rds file, those of a workspace, or those in such a list."""
-    from rdata.parser import RObjectType
+    """The data frames by name: the file's objects, and the items of those that are plain lists."""
 
     def is_frame(item: RObject) -> bool:
-        return "data.frame" in texts(_attributes(item).get("class"))
+        return "data.frame" in texts(_named(item.attributes).get("class"))
 
     frames = {}
     for name, item in (_named(top) or {"": top}).items():
         if is_frame(item):
             frames[name] = item
-        elif item.info.type is RObjectType.VEC and "class" not in _attributes(item):
-            names = texts(_attributes(item).get("names")) or range(1, len(item.value) + 1)
+        elif item.info.type is RObjectType.VEC and "class" not in _named(item.attributes):
+            names = texts(_named(item.attributes).get("names")) or range(1, len(item.value) + 1)
             for own, part in zip(names, item.value, strict=True):
                 if is_frame(part):
                     frames[f"{name}${own}" if name else str(own)] = part
     return frames
 
 
-def _as_column(name: str, vector: RObject, texts: _Texts) -> Column:
-    """With the meaning that its class gives it, and the labels that haven and Hmisc attach."""
-    attributes = _attributes(vector)
+def _as_column(name: str, vector: RObject, texts: _Texts, report: Report) -> Column:
+    """A vector with the meaning that its class gives it, and the labels of haven and Hmisc."""
+    attributes = _named(vector.attributes)
     classes = texts(attributes.get("class"))
     label = next(iter(texts(attributes.get("label"))), None)
     values = _values(name, vector, texts)
     if "factor" in classes:
         levels = pl.Series(name, texts(attributes["levels"]), pl.String)
+        if levels.has_nulls():  # As addNA() makes it.
+            report(f"{name!r} has NA as a level. As in R, its rows are kept, as {_NA_LEVEL!r}.")
+            levels = levels.fill_null(_NA_LEVEL)
         # Codes start at 1. Some writers other than R give a missing value the code 0.
-        places = values.set(values < 1, None) - 1
-        return Column(
-            levels.gather(places),
-            label=label,
-            levels=levels.drop_nulls().to_list(),
-            is_ordered="ordered" in classes,
-        )
+        values = levels.gather(values.set(values < 1, None) - 1)
+        return Column(values, label=label, levels=[*levels], is_ordered="ordered" in classes)
     if "Date" in classes:
         values = values.cast(pl.Float64).floor().cast(pl.Int32, strict=False).cast(pl.Date)
     elif "POSIXct" in classes:
-        values = _as_times(values, next(iter(texts(attributes.get("tzone"))), None))
+        values = _as_times(values, next(iter(texts(attributes.get("tzone"))), None), report)
     elif "integer64" in classes:
         # The package bit64 keeps an integer's bits in a double, and the lowest stands for NA.
         values = pl.Series(name, vector.value.view(np.int64)).replace(-(2**63), None)
@@ -198,17 +177,15 @@ def _as_column(name: str, vector: RObject, texts: _Texts) -> Column:
         values = values.set(values.is_between(*span.value.tolist()), None)
     value_labels = {}
     if codes := attributes.get("labels"):
-        names = texts(_attributes(codes).get("names"))
+        names = texts(_named(codes.attributes).get("names"))
         value_labels = dict(zip(_values(name, codes, texts), names, strict=False))
     return Column(values, label=label, value_labels=value_labels)
 
 
 def _values(name: str, vector: RObject, texts: _Texts) -> pl.Series:
     """A vector of text, numbers or truth values, with null for NA."""
-    from rdata.parser import RObjectType
-
     # scale() leaves a matrix of one column, which is as good as a vector.
-    shape = _attributes(vector).get("dim")
+    shape = _named(vector.attributes).get("dim")
     is_vector = shape is None or np.prod(shape.value[1:]) == 1
     if is_vector and vector.info.type is RObjectType.STR:
         return pl.Series(name, texts(vector), pl.String)
@@ -220,10 +197,19 @@ def _values(name: str, vector: RObject, texts: _Texts) -> pl.Series:
     )
 
 
-def _as_times(seconds: pl.Series, zone: str | None) -> pl.Series:
-    """From seconds since 1970 to the clock of the time zone named, or else of UTC."""
+def _as_times(seconds: pl.Series, zone_name: str | None, report: Report) -> pl.Series:
+    """From seconds since 1970 to the clock of the zone named, or as in R to the local one."""
     times = (seconds.cast(pl.Float64) * 1e6).round().cast(pl.Int64, strict=False)
     times = times.cast(pl.Datetime("us", "UTC"))
-    with contextlib.suppress(pl.exceptions.ComputeError):
-        times = times.dt.convert_time_zone(zone or "UTC")
-    return times.dt.replace_time_zone(None)
+    zone = None
+    with contextlib.suppress(LookupError, ValueError, OSError):
+        zone = zoneinfo.ZoneInfo(zone_name or "")
+    if zone is None:
+        report(f"{seconds.name!r} names no known time zone, and was read in this computer's.")
+    instants = times.unique().drop_nulls().sort()
+    local = [time.astimezone(zone).replace(tzinfo=None) for time in instants]
+    clock = pl.Series(local, dtype=pl.Datetime("us"))
+    if not clock.is_sorted() or clock.is_duplicated().any():
+        report(f"{seconds.name!r} was read in UTC, since its clock repeats an hour.")
+        return times
+    return times.replace_strict(instants, clock, default=None)

@@ -1,16 +1,12 @@
 """From text in any encoding to UTF-8."""
 
-from __future__ import annotations
-
 import codecs
 import re
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
-from hdfe_iols._cli.files import limits
-from hdfe_iols._cli.files.options import Report
-from hdfe_iols._cli.files.scratch import Scratch
-from hdfe_iols._cli.files.source import first_bytes
+from hdfe_iols._cli.files.source import LINE_BYTES, MB, START_BYTES, Source, first_bytes
+from hdfe_iols._cli.files.table import Report
 from hdfe_iols._errors import InputError
 
 # What Windows writes in western Europe and the Americas, and so most text that is not UTF-8.
@@ -18,19 +14,17 @@ FALLBACK = "cp1252"
 FALLBACK_NOTE = (
     f"The file is not UTF-8 and was read as {FALLBACK}; --encoding names another code page."
 )
-
-# UTF-32 comes first because its little-endian mark begins with that of UTF-16.
+# Byte-order marks. UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+    "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
+    "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
 _UTF8_LETTER = re.compile(rb"[\xc2-\xc5\xd0\xd1][\x80-\xbf]|[\xe2-\xe9\xef][\x80-\xbf]{2}")
 
 
-def as_utf8(file: Path, encoding: str | None, scratch: Scratch, report: Report) -> Path:
-    """`file` if it is UTF-8 already, or else a recoded copy in `scratch`."""
+def as_utf8(source: Source, encoding: str | None, report: Report) -> Path:
+    """The source's file if it is UTF-8 already, or else a recoded copy."""
+    file = source.file
     encoding = encoding or _wide_encoding(first_bytes(file))
     if encoding is None:
         if all(map(_is_utf8_text, blocks(file))):
@@ -43,33 +37,29 @@ def as_utf8(file: Path, encoding: str | None, scratch: Scratch, report: Report) 
             )
         encoding = FALLBACK
         report(FALLBACK_NOTE)
-    copy = scratch.new_file()
+    copy = source.new_file()
     try:
         with file.open(encoding=encoding, newline="") as text, copy.open("wb") as recoded:
-            pieces = iter(lambda: text.read(limits.MB).encode(), b"")
+            pieces = iter(lambda: text.read(MB).encode(), b"")
             recoded.writelines(_whole_lines(pieces))
     except UnicodeError as error:
         raise not_valid(encoding) from error
     return copy
 
 
-def start_as_text(file: Path, count: int, encoding: str | None) -> str:
-    """The first `count` bytes, decoded as `as_utf8` would if the rest were like them."""
-    start = first_bytes(file, count)
+def start_as_text(file: Path, encoding: str | None) -> str:
+    """The first `START_BYTES`, decoded as `as_utf8` would if the rest were like them."""
+    start = first_bytes(file, START_BYTES)
     encoding = encoding or _wide_encoding(start[:1024])
     if encoding is None:
         is_utf8 = _is_utf8_text(start) or _UTF8_LETTER.search(start)  # Its end may be cut.
         encoding = "utf-8" if is_utf8 else FALLBACK
-    try:
-        return start.decode(encoding, errors="replace")
-    except UnicodeError as error:
-        raise not_valid(encoding) from error
+    return start.decode(encoding, errors="replace")
 
 
 def decoded(texts: Collection[bytes], encoding: str | None, report: Report) -> dict[bytes, str]:
-    """Each text of a typed file that does not say how it is encoded: UTF-8 where that is valid."""
+    """Decode the texts of a typed file that names no encoding: as UTF-8 where that is valid."""
     known = {}
-    fell_back = False
     for text in texts:
         try:
             known[text] = text.decode(encoding or "utf-8")
@@ -78,9 +68,7 @@ def decoded(texts: Collection[bytes], encoding: str | None, report: Report) -> d
                 raise not_valid(encoding) from error
             # Escapes keep apart the few bytes that the code page lacks.
             known[text] = text.decode(FALLBACK, errors="backslashreplace")
-            fell_back = True
-    if fell_back:
-        report(FALLBACK_NOTE)
+            report(FALLBACK_NOTE)
     return known
 
 
@@ -91,20 +79,27 @@ def not_valid(encoding: str) -> InputError:
     )
 
 
+def line_too_long() -> InputError:
+    return InputError(
+        f"The file has a line longer than {LINE_BYTES // MB} MB, which is the limit. "
+        "Check that it is a table with one row on each line, or save it as Parquet."
+    )
+
+
 def blocks(file: Path) -> Iterator[bytes]:
     """The file in pieces that split neither a character nor a line."""
     with file.open("rb") as stream:
-        yield from _whole_lines(iter(lambda: stream.read(limits.MB), b""))
+        yield from _whole_lines(iter(lambda: stream.read(MB), b""))
 
 
 def _whole_lines(pieces: Iterator[bytes]) -> Iterator[bytes]:
     """The same bytes, cut only at the ends of lines. A line beyond the limit is refused."""
     rest = b""
     for piece in pieces:
-        if len(rest) + len(piece) > limits.LINE_BYTES:
+        if len(rest) + len(piece) > LINE_BYTES:
             line_end = re.search(rb"[\r\n]|\Z", piece)
-            if line_end and len(rest) + line_end.start() > limits.LINE_BYTES:
-                raise limits.line_too_long()
+            if line_end and len(rest) + line_end.start() > LINE_BYTES:
+                raise line_too_long()
         rest += piece
         # A carriage return at the very end may be the first half of a Windows line end.
         cut = 1 + max(rest.rfind(b"\n"), rest.rfind(b"\r", 0, -1))
@@ -116,8 +111,9 @@ def _whole_lines(pieces: Iterator[bytes]) -> Iterator[bytes]:
 
 
 def _wide_encoding(start: bytes) -> str | None:
-    for mark, encoding in _MARKS.items():
-        if start.startswith(mark):
+    """UTF-16 or UTF-32 if the first bytes show it, or else None."""
+    for encoding, marks in _MARKS.items():
+        if start.startswith(marks):
             return encoding
     # Without a mark, UTF-16 shows as a zero byte beside each digit.
     even, odd = start[::2].count(0), start[1::2].count(0)

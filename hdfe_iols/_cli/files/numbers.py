@@ -1,33 +1,112 @@
-"""From text to numbers, under the decimal mark that the file shows it uses."""
+"""From text to numbers, under the decimal mark that the file shows, and the marks for missing."""
 
-from __future__ import annotations
+import string
+from collections.abc import Iterable, Sequence
+from typing import NamedTuple
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-
+import numpy as np
 import polars as pl
 
-from hdfe_iols._cli.files.options import Report
-from hdfe_iols._cli.files.values.text import MISSING_AMONG_NUMBERS, report_missing, without
-from hdfe_iols._errors import InputError, counted
+from hdfe_iols._cli.files.table import Report
+from hdfe_iols._errors import InputError, counted, listed
+
+PADDING = " \t\r\n\xa0\u2007\u2009\u200b\u202f\u3000\ufeff"
+
+# Marks that no one would choose as a label.
+MISSING_ANYWHERE = (".", "..", "#N/A", "#NULL!", "<NA>", r"\N", "NaN", "NULL", "N/A", "n/a", "NA")
+# A dash is not among them: in accounts it stands for zero.
+MISSING_AMONG_NUMBERS = (
+    *MISSING_ANYWHERE,
+    *("...", "na", "n.a.", "N.A.", "nan", "-nan", "NAN", "null", "Null", "None", "#NA"),
+    *(f".{letter}" for letter in string.ascii_lowercase),
+)
+EXACT_FLOATS = 2**53  # Beyond this, different identifiers can equal the same float.
 
 _OTHER = {".": ",", ",": "."}
 _SPACING = "[ '’\xa0\u2009\u202f]"
 _CURRENCY = "[$€£¥₹]"
-_TRUTH = {
-    spelling: truth
-    for word, truth in (("true", True), ("false", False))
-    for spelling in (word, word.upper(), word.title())
-}
+_TRUTH = {"true": True, "True": True, "TRUE": True, "false": False, "False": False, "FALSE": False}
 # Percentages, bounds, amounts in brackets and numbers with a unit are not categories.
 _NEARLY_NUMBER = r"^[(<>~]?\s*[-+]?[\d.,\s]*\d\s*[%)*-]$|^[-+]?\d+[.,]\d+\s*\D{1,4}$"
 # A statistical office's flag, as in "190 p". A few such values alone can be categories, as "5 kg".
 _FLAGGED = r"^[-+]?\d[\d.,]*\s+\D{1,4}$"
 _MOST_FLAGGED_CATEGORIES = 20
 # The first values of a column, which are enough to rule out one decimal mark.
-_SAMPLE = 1000
+SAMPLE = 1000
 # The decimal mark that goes with a delimiter. Tabs and pipes go with either.
 _USUAL_MARK: dict[str | None, str] = {",": ".", ";": ","}
+
+
+class Convention(NamedTuple):
+    """What is known of a file's decimal mark before one of its columns is read."""
+
+    given: str | None  # By --decimal.
+    used: dict[
+        str, str
+    ]  # Each mark that a numeric column in use leaves in no doubt, with its name.
+    unused: dict[str, str]  # The same for the other columns, which may be codes such as 10.1.
+    delimiter: str | None  # That of a text file.
+
+
+def without(column: pl.Series, marks: Sequence[str], report: Report | None = None) -> pl.Series:
+    """The column of text with null in place of each of `marks`, which `report` is told of."""
+    found = column.is_in(list(marks)).fill_null(False)
+    if report is not None:
+        report_missing(column.filter(found), report)
+    return column.set(found, None) if found.any() else column
+
+
+def missing_codes(na: Sequence[str], is_single: bool) -> list[float]:
+    """The numbers that --na names, and what they become if stored in single precision.
+
+    A file can hold −99.9 as −99.90000153 after the column has been widened or printed. A whole
+    code is rounded only if the column `is_single`, since its neighbours are likely real values.
+    """
+    codes = pl.Series(na, dtype=pl.String).cast(pl.Float64, strict=False).drop_nulls()
+    inexact = codes if is_single else codes.filter(codes % 1 != 0)
+    printed = [f"{n:.{digits}g}" for n in inexact.cast(pl.Float32) for digits in range(8, 18)]
+    # A SAS variable of length 4 keeps the first four bytes of a double.
+    cut = (codes.filter(codes % 1 != 0).to_numpy().view(np.int64) >> 32 << 32).view(np.float64)
+    return [*codes, *map(float, printed), *cut.tolist()]
+
+
+def without_codes(values: pl.Series, na: Sequence[str]) -> pl.Series:
+    """The column with null for the numbers and dates that --na names, so -99 covers -99.0."""
+    if na and values.dtype.is_numeric():
+        found = values.cast(pl.Float64).is_in(missing_codes(na, values.dtype == pl.Float32))
+    elif na and values.dtype in (pl.Date, pl.Datetime):
+        found = values.dt.to_string("%F").is_in(list(na))
+    else:
+        return values
+    return pl.select(pl.when(~found).then(values)).to_series()
+
+
+def report_missing(marks: pl.Series, report: Report) -> None:
+    if len(marks):
+        rows = counted(len(marks), "row")
+        report(f"Read {listed(marks.unique().sort())} as missing in {marks.name!r} ({rows}).")
+
+
+def marks_seen(columns: Iterable[pl.Series]) -> dict[str, str]:
+    """Each decimal mark that the first values of a column leave in no doubt, with its name."""
+    seen: dict[str, str] = {}
+    for column in columns:
+        sample = without(column.head(SAMPLE), ("", *MISSING_AMONG_NUMBERS)).drop_nulls()
+        if len(marks := _possible_marks(sample)) == 1:
+            seen.setdefault(marks[0], column.name)
+    return seen
+
+
+def as_numbers(column: pl.Series, convention: Convention, report: Report) -> pl.Series | None:
+    """The column as numbers or truth values, or None if it is text."""
+    marks = column.filter(column.is_in(MISSING_AMONG_NUMBERS))
+    column = without(column, MISSING_AMONG_NUMBERS) if len(marks) else column
+    numbers = _plain_numbers(column, convention, report)
+    if numbers is None:
+        numbers = _formatted_numbers(column, convention, report)
+    if numbers is not None:
+        report_missing(marks, report)
+    return numbers
 
 
 def _pattern(decimal: str) -> str:
@@ -41,46 +120,6 @@ def _pattern(decimal: str) -> str:
     return rf"^[-+]?(({digits})([eE][-+]?[0-9]+)?|(?i:inf|infinity))$"
 
 
-@dataclass(frozen=True)
-class Convention:
-    """What is known of the decimal mark before a column is looked at.
-
-    given: The mark that --decimal names.
-    used: Each mark that the model's numeric columns show beyond doubt, and a column that does.
-    unused: The same for the file's other columns. They may be codes, such as 10.1, not numbers.
-    delimiter: That of a text file.
-    """
-
-    given: str | None
-    used: dict[str, str]
-    unused: dict[str, str]
-    delimiter: str | None
-
-
-def marks_seen(columns: Iterable[pl.Series]) -> dict[str, str]:
-    """The decimal marks that the first values of columns leave in no doubt, and who shows each."""
-    seen: dict[str, str] = {}
-    for column in columns:
-        sample = without(column.head(_SAMPLE), ("", *MISSING_AMONG_NUMBERS)).drop_nulls()
-        marks = _possible_marks(sample)
-        if len(marks) == 1:
-            seen.setdefault(marks[0], column.name)
-    return seen
-
-
-def as_numbers(column: pl.Series, convention: Convention, report: Report) -> pl.Series | None:
-    """The column as numbers or truth values, or None if it is text."""
-    marks = column.filter(column.is_in(MISSING_AMONG_NUMBERS))
-    if len(marks):
-        column = without(column, MISSING_AMONG_NUMBERS)
-    numbers = _plain_numbers(column, convention, report)
-    if numbers is None:
-        numbers = _formatted_numbers(column, convention, report)
-    if numbers is not None:
-        report_missing(marks, report)
-    return numbers
-
-
 def _possible_marks(values: pl.Series) -> list[str]:
     return [mark for mark in _OTHER if values.str.contains(_pattern(mark)).all()]
 
@@ -91,8 +130,8 @@ def _cast(column: pl.Series, dtype: type[pl.DataType]) -> pl.Series | None:
 
 
 def _plain_numbers(column: pl.Series, convention: Convention, report: Report) -> pl.Series | None:
-    """The usual cases, without matching a pattern against every row."""
-    marks = _possible_marks(column.head(_SAMPLE).drop_nulls())
+    """Numbers without separators, or None. This is fast: it matches no pattern on each row."""
+    marks = _possible_marks(column.head(SAMPLE).drop_nulls())
     if len(marks) == 2:
         return _cast(column, pl.Int64)
     if marks == ["."] and convention.given != ",":
@@ -128,20 +167,17 @@ def _formatted_numbers(
         report(f"Read {column.name!r} without its currency sign {currencies[0]!r}.")
     separator = f"[{_OTHER[decimal]}]|{_SPACING}"
     grouped = values.filter(values.str.contains(separator))
-    if len(grouped):
-        values = values.str.replace_all(separator, "")
-        if not convention.given:
-            report(f"Read {column.name!r} with thousands separators, as in {grouped[0]!r}.")
-    if decimal == "," and values.str.contains(",", literal=True).any():
-        values = values.str.replace(",", ".", literal=True)
-        if not convention.given:
-            report(f"Read {column.name!r} with a decimal comma.")
+    if len(grouped) and not convention.given:
+        report(f"Read {column.name!r} with thousands separators, as in {grouped[0]!r}.")
+    if decimal == "," and values.str.contains(",").any() and not convention.given:
+        report(f"Read {column.name!r} with a decimal comma.")
+    values = values.str.replace_all(separator, "").str.replace(",", ".", literal=True)
     integers = _cast(values, pl.Int64)
     return values.cast(pl.Float64) if integers is None else integers
 
 
 def _refuse_if_mostly_numbers(column: pl.Series, values: pl.Series, is_number: pl.Series) -> None:
-    """A few words must not turn a column of numbers into dummies."""
+    """Refuse numbers with a few words among them, which would otherwise become dummies."""
     numeric = values.str.contains("[0-9]") & (
         is_number
         | values.str.contains(_NEARLY_NUMBER)
@@ -163,7 +199,7 @@ def _refuse_if_mostly_numbers(column: pl.Series, values: pl.Series, is_number: p
 def _decimal_mark(
     values: pl.Series, valid: dict[str, pl.Series], convention: Convention, report: Report
 ) -> str:
-    """`valid` says, for each mark, which values are numbers under it."""
+    """The column's decimal mark. `valid` says, for each mark, which values are numbers under it."""
     possible = [mark for mark in _OTHER if valid[mark].all()]
     if convention.given:
         if convention.given in possible:
@@ -202,11 +238,11 @@ def _settle(values: pl.Series, example: str, convention: Convention, report: Rep
             return mark
 
     hints += [*convention.used, *convention.unused]
-    if shown == "." and "," not in hints and convention.delimiter in (",", None):
-        return "."  # A plain number in a plain file.
-    # One hint is enough for a plain number, or if it is a decimal comma, which codes do not have.
     if shown == "." and "," not in hints:
+        if convention.delimiter in (",", None):
+            return "."  # A plain number in a plain file needs no note.
         mark = "."
+    # One hint is enough if it is a decimal comma in another column, since codes have none.
     elif len(set(hints)) == 1 and (len(hints) > 1 or "," in convention.unused):
         mark = hints[0]
     else:

@@ -1,0 +1,72 @@
+"""The library's advice, which is worded for Python, in the flags of the command line.
+
+A keyword that has a flag is translated by its name, so method='within' becomes
+--method within. Any other advice takes a row of `_PHRASES`.
+"""
+
+import ast
+import re
+from typing import Any
+
+from hdfe_iols._cli.arguments import ESTIMATORS, SETTINGS, Given, spelled, without_effect
+
+_QUOTED = r"""(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")"""
+_VALUE = rf"{_QUOTED}|True|False|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
+_KEYWORD = rf"(?:vcov=)?\{{'(CRV\d)': ({_QUOTED})\}}|\b({'|'.join(SETTINGS)})=(?!=)({_VALUE})?"
+_PHRASES = {
+    r"([Cc])all compute\(\) on [^.,]*": r"\1ombine the data in one file and fit it without Dask",
+    r"\ba Dask data frame": "data that Dask reads",
+    r"Convert it to dates": "Write the year first, as in 2015-08-31",
+    r"Make it a column first, as in .*shift\(\)": "Add it to the file as a column",
+    r"call fit\.aggregate\(\)": "add --aggregate att",
+    r"(?:fit\.)?(bootstrap|debias)\(\)": r"--\1",
+    r"\b(max)_(iter)\b|\b(panel|time)_(id)\b": r"--\1\3-\2\4",
+    r"\btol is\b": "--tol is",
+    r"\b(k_exact|k_adj|G_adj)=(True|False)": r"--ssc \1=\2",
+}
+
+
+def as_flags(message: object, given: Given) -> str:
+    """The message with its advice in flags. Text in quotes is the user's, and stays as it is."""
+
+    def translated(match: re.Match[str]) -> str:
+        text = match[0]
+        if text in ESTIMATORS:
+            return _flags({"estimator": text}, given)
+        if text.startswith(("ssc(", "vcov_kwargs=")):
+            pairs = re.findall(rf"(\w+)(?:=|': )({_VALUE})", text)
+            if text.startswith("ssc("):
+                return " ".join(f"--ssc {name}={ast.literal_eval(v)}" for name, v in pairs)
+            return _flags({name: ast.literal_eval(value) for name, value in pairs}, {})
+        if keyword := re.fullmatch(_KEYWORD, text):
+            kind, cluster, name, value = keyword.groups()
+            if kind:
+                return _flags({"vcov": kind, "cluster": ast.literal_eval(cluster)}, given)
+            return _flags({name: ast.literal_eval(value)}, given) if value else spelled(name)
+        for pattern, phrase in _PHRASES.items():
+            if found := re.fullmatch(pattern, text):
+                return found.expand(phrase)
+        return text
+
+    advice = (
+        rf"(?<!\w){_QUOTED}|\bssc\([^)]+\)|\bvcov_kwargs=\{{[^}}]*\}}",
+        rf"(?<!--estimator )\b(?:{'|'.join(ESTIMATORS)})\b",
+        _KEYWORD,
+        *_PHRASES,
+    )
+    return re.sub("|".join(advice), translated, str(message))
+
+
+def _flags(advised: dict[str, Any], given: Given) -> str:
+    """The flags to type, and those of the user's command that must go for them to work."""
+    words = []
+    for name, value in advised.items():
+        if value is False:
+            words.append(f"no {spelled(name)}")
+        elif value is True:
+            words.append(spelled(name))
+        else:
+            is_one_word = re.fullmatch(r"[\w.+-]+", str(value))
+            words += [spelled(name), str(value) if is_one_word else repr(value)]
+    in_the_way = [spelled(n) for n in without_effect({**given, **advised}) if n not in advised]
+    return " ".join(words) + (f" (without {', '.join(in_the_way)})" if in_the_way else "")
