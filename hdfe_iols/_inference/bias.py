@@ -15,7 +15,7 @@ drops out, because ℓ is orthogonal to the dummies.
 from __future__ import annotations
 
 from dataclasses import replace
-from operator import attrgetter
+from operator import attrgetter, methodcaller
 
 import numpy as np
 
@@ -185,7 +185,8 @@ def _redundant(solution: Solution) -> list[Dimension]:
     effects = Effects.of(solution.problem.sample)
     levels, found = effects.levels, []
     for at, coarse in enumerate(effects.others, 1):
-        keys = effects.blocks.map(Effects.row_levels, effects.place(coarse)).map(np.int64)
+        levels_by_row = effects.blocks.map(Effects.row_levels, effects.place(coarse))
+        keys = levels_by_row.map(methodcaller("astype", np.int64))
         finer = [fine for fine in list(levels)[:at] if levels[fine] >= levels[coarse]]
         if any(effects.is_nested(fine, coarse, keys) for fine in finer):
             found.append(coarse)
