@@ -68,6 +68,13 @@ def group_pulls(rows: Rows, diagonal: Diagonal) -> Floats:
     return pulls
 
 
+def level_scores(rows: Rows, columns: Floats, levels: int) -> Floats:
+    """(levels × columns) Each level's Σr·column, without forming the products by row."""
+    totals = np.zeros((levels, columns.shape[1]))
+    _add_level_scores(rows.codes, rows.resid, columns, totals)
+    return totals
+
+
 def numbered(keys: Ints) -> Clusters:
     """Number the distinct keys from 0, in the order in which they appear."""
     bits = (2 * len(keys)).bit_length()
@@ -255,6 +262,16 @@ def _add_pulls(
             u[i] -= mean_u * per_total
             v[i] += mean_v * per_total
             left_out[i] -= mean_left_out * per_total
+
+
+@kernel("totals")
+def _add_level_scores(codes: Indices, r: Floats, columns: Floats, totals: Floats) -> None:
+    for i in range(len(codes)):
+        resid = r[i]
+        for j in range(codes.shape[1]):
+            level = codes[i, j]
+            for k in range(columns.shape[1]):
+                totals[level, k] += resid * columns[i, k]
 
 
 @kernel("table", "numbers", "distinct")

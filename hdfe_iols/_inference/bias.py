@@ -22,9 +22,9 @@ import numpy as np
 from hdfe_iols._data.block import Block
 from hdfe_iols._effects.effects import Effects
 from hdfe_iols._effects.inverse import (
-    BlockDiagonal,
     Dummies,
-    Layout,
+    LevelMatrix,
+    Pattern,
     Rows,
     dummies_of,
     find_layout,
@@ -204,8 +204,8 @@ def _bias(fit: Scores, shifts: Blocks[Floats]) -> Floats:
 
 
 def _rows(block: Block, weights: RowWeights, weighted_resid: Floats, by_weights: bool) -> Rows:
-    centring = block.weights if by_weights else weights.mean_weights
-    return Rows(block.starts, block.codes, weights.sum_weights, weighted_resid, centring)
+    rows = Rows.of(block, weights, weighted_resid)
+    return rows._replace(centring=block.weights) if by_weights else rows
 
 
 def _extreme_means(block: Block, effects: Floats) -> Largest:
@@ -223,14 +223,14 @@ def _column_sums(block: Block, weights: RowWeights, fe_coef: Floats, shifts: Flo
     return (weights.sum_weights * shifts) @ partialled(block, weights, fe_coef)
 
 
-def _residual_products(dummies: Dummies, layout: Layout) -> Floats:
+def _residual_products(dummies: Dummies, layout: Pattern) -> Floats:
     """Σ_g (D_g'r_g)(D_g'r_g)'. Centring changes nothing, because r sums to zero in a group."""
     sums = dummies.by_cell(dummies.rows.resid)
     return outer_products(dummies, layout, sums, sums)
 
 
 def _exact_shifts(
-    dummies: Dummies, inverse: BlockDiagonal, variance: BlockDiagonal, growth: Floats | float
+    dummies: Dummies, inverse: LevelMatrix, variance: LevelMatrix, growth: Floats | float
 ) -> Floats:
     moves = inverse.times(dummies, dummies.by_cell(dummies.rows.resid))
     return dummies.times(moves) + growth / 2 * variance.quadratic_forms(dummies)

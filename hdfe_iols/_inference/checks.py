@@ -61,6 +61,7 @@ LARGE_LEVERAGE, _LARGE_LEAVE_OUT = 0.05, 0.15
 # much. Tuned on the study "quiet" of the simulations.
 _PER_LOG_CHANCE = 0.5
 # Up to these sizes, CRV3 or HC3 takes a fraction of a second, and is computed to settle a doubt.
+# Clusters other than the primary groups can each touch every level, and are allowed fewer levels.
 _QUICK_ROWS, _QUICK_COLUMNS, _QUICK_LEVELS = 50_000, 100, 1_500
 # If the right errors are this much larger, a 5% test rejects 10% of the time.
 CLEARLY_LARGER = 0.2
@@ -307,8 +308,7 @@ def _leverage(screening: Screening, vcov: Covariance, variances: Floats) -> list
     if not is_flagged.any():
         return []
 
-    sizes = fit.sample.totals.rows, len(fit.gram), len(fit.weighted.level_weight)
-    if np.less_equal(sizes, (_QUICK_ROWS, _QUICK_COLUMNS, _QUICK_LEVELS)).all():
+    if _is_quick(fit, spec):
         exact = covariance(fit, Spec("CRV3" if spec.clusters else "HC3", spec.clusters), vcov.ssc)
         true_rises = np.sqrt(_shown_variances(fit, exact) / variances) - 1
         if not any("approximate" in note for note in exact.notes):
@@ -319,6 +319,17 @@ def _leverage(screening: Screening, vcov: Covariance, variances: Floats) -> list
             is_flagged &= np.isnan(true_rises)
     worst = int(np.where(is_flagged, rises[1], -np.inf).argmax())
     return [f"leverage is high for {_named(fit, worst, is_flagged)}"] if is_flagged.any() else []
+
+
+def _is_quick(fit: Scores, spec: Spec) -> bool:
+    """Whether CRV3 on these clusters, or HC3 if there are none, is quick to compute."""
+    primary = fit.sample.primary_fe
+    are_small = all(primary and way.same_as(primary) for way in spec.clusters)
+    return (
+        fit.sample.totals.rows <= _QUICK_ROWS
+        and len(fit.gram) <= _QUICK_COLUMNS
+        and len(fit.weighted.level_weight) <= (_QUICK_LEVELS if are_small else _QUICK_LEVELS / 4)
+    )
 
 
 def _stands_out(rises: Floats, threshold: float) -> Mask:

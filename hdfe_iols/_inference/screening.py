@@ -163,7 +163,7 @@ def chance_df(fit: Scores, bread: Floats) -> dict[Dimension, Floats]:
 
 def _influence(fit: Scores, spec: Spec) -> _Influence:
     bread, gram, rotation = fit.bread, fit.gram, None
-    if spec.kind == "CRV1" and (len(gram) <= _FEW_COLUMNS or not fit.sample.levels):
+    if spec.kind == "CRV1" and (1 < len(gram) <= _FEW_COLUMNS or not fit.sample.levels):
         rotation, bread, gram = bread, np.eye(bread.shape[1]), bread.T @ gram @ bread
     shown = fit.shown(bread.T).T
     squares = (shown / np.abs(shown).max(axis=0)) ** 2
@@ -229,8 +229,7 @@ def _block_sums(
     if plan.by_row:
         total = total._replace(by_row=_row_variances(block, rows, columns, influence, plan))
     if plan.by_level:
-        columns *= r[:, None]
-        total = total._replace(by_level=Effects.level_sums(block, columns, len(plan.per_level)))
+        total = total._replace(by_level=pulls.level_scores(rows, columns, len(plan.per_level)))
     return total, kept
 
 
