@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable
-from functools import partial
 from typing import Any, NamedTuple
 from unittest import mock
 
@@ -16,19 +15,22 @@ from benchmarks.graphs import graph
 from benchmarks.markdown import table
 from benchmarks.speed.measure import Settings, isolated, medians, ratio
 from benchmarks.speed.options import FEIOLS
-from benchmarks.speed.peers import Problem, fitter
+from benchmarks.speed.peers import fitter
 
 _SOLVER = "hdfe_iols._effects.gradients.Solver"
-# A generated graph on which most effects go to infinity, and sweeps stall.
-_STALLING = partial(graph, 300_000, 1018)
 
 
 class Route(NamedTuple):
-    """A design that needs the route, and the `stand_in` for the name `target` that turns it off."""
+    """A design that needs a route, and a `stand_in` for the name `target` that turns it off.
 
-    design: str
+    `design` names one of `DESIGNS`, or is the seed of a generated graph. It has `rows` rows, or
+    else as many as the settings say.
+    """
+
+    design: str | int
     target: str
     stand_in: Callable[..., Any]
+    rows: int | None = None
 
 
 @numba.njit(nogil=True)
@@ -40,14 +42,14 @@ def _scalar_exp(values: Any) -> None:
 
 ROUTES = {
     "The dense factor of few levels": Route(
-        "events", "hdfe_iols._effects.effects.is_cheap", lambda *_: False
+        "workers", "hdfe_iols._effects.effects.is_cheap", lambda *_: False, rows=10_000
     ),
     "The preconditioner": Route("workers", f"{_SOLVER}._needs_preconditioner", lambda *_: False),
     "Thinning its graphs": Route(
-        "sectors", "hdfe_iols._effects.preconditioner._thinned", lambda edges, _: edges
+        "employers", "hdfe_iols._effects.preconditioner._thinned", lambda edges, _: edges
     ),
     "The sparse factor of all levels": Route(
-        "stalling", f"{_SOLVER}._whole_factor", lambda *_: None
+        1018, f"{_SOLVER}._whole_factor", lambda *_: None, rows=300_000
     ),
     "The vectorised exp": Route("panel", "hdfe_iols._estimate.family.exponentiate", _scalar_exp),
 }
@@ -56,17 +58,17 @@ ROUTES = {
 def routes(settings: Settings) -> list[str]:
     lines = []
     for name, route in ROUTES.items():
-        with_it, without = isolated(_times, name, settings)
-        design = "`graph(300_000, 1018)`" if route.design == "stalling" else f"`{route.design}`"
-        lines.append([name, design, f"{with_it:.3g}", ratio(without, with_it)])
+        rows = route.rows or settings.rows
+        with_it, without = isolated(_times, name, rows, settings.repeats)
+        design = f"`{route.design}`" if route.design in DESIGNS else f"Graph {route.design}"
+        lines.append([name, design, f"{rows:,}", f"{with_it:.3g}", ratio(without, with_it)])
         print(*lines[-1], file=sys.stderr, flush=True)
-    header = ["Route", "Design", "With it, s", "Without / with"]
-    return [table(f"The solver's routes, at {settings.rows:,} rows", header, lines)]
+    header = ["Route", "Design", "Rows", "With it, s", "Without / with"]
+    return [table("The solver's routes", header, lines)]
 
 
-def _times(name: str, settings: Settings) -> list[float]:
-    design, target, stand_in = ROUTES[name]
-    problem: Problem = _STALLING() if design == "stalling" else DESIGNS[design](settings.rows)
-    fit = fitter(FEIOLS, problem)
+def _times(name: str, rows: int, repeats: int) -> list[float]:
+    design, target, stand_in, _ = ROUTES[name]
+    fit = fitter(FEIOLS, graph(rows, design) if isinstance(design, int) else DESIGNS[design](rows))
     without = mock.patch(target, stand_in)(fit)
-    return list(medians({"with": fit, "without": without}, settings.repeats).values())
+    return list(medians({"with": fit, "without": without}, repeats).values())

@@ -247,7 +247,7 @@ def residuals(block: Block, weights: RowWeights, fe_coef: Floats, columns: int) 
         rows = own if wide.shape[1] == own.shape[1] else np.empty((len(own), wide.shape[1]))
         _run_sweep(block, starts, weights, wide, columns, len(own), rows, nothing, nothing)
         if rows is not own:
-            own[:] = rows[:, : own.shape[1]]
+            _copy_first_columns(rows, own)
     return result
 
 
@@ -297,6 +297,15 @@ def _run_sweep(
         *weights, wide, lanes_for(width), run, rows, levels, gram, extremes,
     )  # fmt: skip
     return extremes[0], extremes[1]
+
+
+@kernel("narrow")
+def _copy_first_columns(rows: Floats, narrow: Floats) -> None:
+    """Copy `rows` without their padding. numpy takes several times as long over such short rows."""
+    for first in range(0, len(rows), _RUN):
+        for k in range(narrow.shape[1]):
+            for i in range(np.uint64(first), np.uint64(min(first + _RUN, len(rows)))):
+                narrow[i, k] = rows[i, k]
 
 
 @kernel("rows", "levels")
