@@ -57,22 +57,194 @@ class Projection:
     after: Sweep
 
 
-class BlockDemeaner:
-    """Least squares on the dummies of one set of rows, under any weights.
+class Place(NamedTuple):
+    """A dimension's column in a block's codes, and the code of its first level."""
 
-    `sizes` has the number of levels of each dimension but the primary one, and `size` is their sum.
-    It keeps what it learns about the graph of levels for later solves. Every method raises
-    ConvergenceError if it cannot reach the accuracy asked for.
+    column: int
+    first: int
+
+
+class Effects:
+    """The fixed effects of one set of rows.
+
+    The primary dimension has one effect for each group of a block. The parameters of the other
+    dimensions are stacked in one vector, and D (rows × `size`) is their design. Callers should not
+    assume that D holds only ones, or that a level has a single parameter.
+
+    The static methods work on one block, and so may be used inside a pass. An instance stays in
+    the calling process: send a block only `size`, `level_count` or `place(dimension)`.
+
+    The methods from `weigh` on regress columns on the effects, under any weights. They raise
+    ConvergenceError if they cannot reach the accuracy asked for.
+
+    Attributes
+    ----------
+    blocks
+        The rows.
+    levels
+        The number of levels of each dimension, the primary one first.
+    others
+        The dimensions other than the primary one, each with its part of the stacked vector.
+    size
+        The length of the stacked vector.
     """
 
-    def __init__(self, sizes: tuple[int, ...], rows: int, groups: int) -> None:
+    def __init__(
+        self, blocks: Blocks[Block], levels: Mapping[Dimension, int], rows: int, groups: int
+    ) -> None:
+        self.blocks, self.levels, self.others = blocks, dict(levels), other_fe_slices(levels)
+        self._rows, self._groups, self._parts = rows, groups, list(self.others.values())
+        sizes = tuple(levels.values())[1:]
         self.size = sum(sizes)
         self._solver = Solver(sizes, rows, is_cheap(self.size, rows, groups))
+        self._keys: Callable[[Dimension], Blocks[Ints]] | None = None
+
+    @classmethod
+    def of(cls, sample: Sample) -> Effects:
+        """A sample's effects. This is cheap: models on the same rows share the solver's set-up."""
+        effects = cls(sample.blocks, sample.levels, sample.totals.rows, sample.totals.groups)
+        effects._keys = partial(sample.backend.keys, sample)
+        effects._solver = sample.shared.get(Solver, lambda: effects._solver)
+        return effects
+
+    @property
+    def primary(self) -> Dimension | None:
+        return next(iter(self.levels), None)
+
+    @property
+    def level_count(self) -> int:
+        """The number of levels of the other dimensions together."""
+        return sum(self.levels[dimension] for dimension in self.others)
 
     @property
     def is_small(self) -> bool:
         """Whether the levels are so few that S is factorised, and a solve takes no sweeps."""
         return self._solver.is_small
+
+    def place(self, dimension: Dimension) -> Place:
+        """Where to find one of the other dimensions in a block, for `row_levels`."""
+        return Place(list(self.others).index(dimension), self.others[dimension].start)
+
+    def split(self, stacked: Floats) -> dict[Dimension, Floats]:
+        """Each other dimension's part of `stacked` (size, or size × columns), as a view."""
+        return {dimension: stacked[part] for dimension, part in self.others.items()}
+
+    def constant(self) -> Floats:
+        """(size) Parameters for which D gives 1 on every row; empty without other dimensions."""
+        stacked = np.zeros(self.size)
+        stacked[next(iter(self.others.values()), slice(0))] = 1
+        return stacked
+
+    @staticmethod
+    def gather(block: Block, stacked: Floats) -> Floats:
+        """D·stacked: (rows) from (size), or (rows × columns) from (size × columns)."""
+        return passes.gather(block, stacked)
+
+    @staticmethod
+    def scatter(block: Block, rows: Floats, size: int) -> Floats:
+        """D'·rows: (size) from (rows), or (size × columns) from (rows × columns)."""
+        return passes.scatter(block, rows, size)
+
+    @staticmethod
+    def level_sums(block: Block, rows: Floats, level_count: int) -> Floats:
+        """The plain sum of `rows` in each level of the other dimensions, shaped as `scatter`."""
+        return passes.scatter(block, rows, level_count)
+
+    @staticmethod
+    def level_values(block: Block, by_level: Floats) -> Floats:
+        """For each row, the sum of `by_level` over its levels: the transpose of `level_sums`."""
+        return passes.gather(block, by_level)
+
+    @staticmethod
+    def row_levels(block: Block, place: Place) -> Indices:
+        """(rows) Each row's level in one dimension, numbered from 0, to group the rows by."""
+        return block.codes[:, place.column] - np.uint32(place.first)
+
+    @staticmethod
+    def levels_at(block: Block, rows: Mask) -> Indices:
+        """The distinct levels that these rows have in the first of the other dimensions."""
+        return np.unique(block.codes[rows, 0])
+
+    @staticmethod
+    def without_others(block: Block) -> Block:
+        """The block with its groups, but with no other dimension."""
+        return replace(block, codes=np.empty((len(block), 0), block.codes.dtype))
+
+    def restricted(self, dimensions: Sequence[Dimension]) -> Effects:
+        """The primary dimension and, of the others, only `dimensions`. It has blocks of its own."""
+        kept = [dimension for dimension in self.others if dimension in dimensions]
+        if len(kept) == len(self.others):
+            return self
+        levels = {d: count for d, count in self.levels.items() if d == self.primary or d in kept}
+        columns = [self.place(dimension).column for dimension in kept]
+        shifts = [self.others[d].start - part.start for d, part in other_fe_slices(levels).items()]
+        blocks = self.blocks.map(_with_codes, columns, np.array(shifts, np.uint32))
+        part = Effects(blocks, levels, self._rows, self._groups)
+        part._keys = self._keys
+        return part
+
+    def rank(self, dimensions: Sequence[Dimension]) -> int:
+        """The number of parameters that these dimensions have, less the redundant ones."""
+        if len(dimensions) < 2:
+            return sum(self.levels[dimension] for dimension in dimensions)
+        columns = [self.place(d).column for d in dimensions if d != self.primary]
+        return graph.rank(self.blocks, columns, self.primary in dimensions)
+
+    def is_nested(
+        self, dimension: Dimension, cluster: Dimension, keys: Blocks[Ints] | None = None
+    ) -> bool:
+        """Whether each level of `dimension` lies within one cluster, whose `keys` may be given."""
+        # Names and counts of levels answer most cases without a pass over the rows.
+        if set(cluster.columns) <= set(dimension.columns):
+            return True
+        is_primary = self.primary is not None and cluster.same_as(self.primary)
+        if is_primary and self.levels[dimension] < self._groups:
+            return False
+        if keys is None:
+            assert self._keys is not None, "Only the effects of a sample can look up clusters."
+            keys = self._keys(cluster)
+        if dimension == self.primary:
+            return all(self.blocks.gather(graph.splits_no_group, keys))
+        return graph.splits_no_level(self.blocks, keys, self.place(dimension).column, self.size)
+
+    def nested(self, cluster: Dimension, keys: Blocks[Ints] | None = None) -> list[Dimension]:
+        """The dimensions that are nested in the clusters."""
+        return [dimension for dimension in self.levels if self.is_nested(dimension, cluster, keys)]
+
+    def components(self) -> Codes:
+        """(level_count) The first level of each level's connected component."""
+        return graph.components(self.blocks, self._parts)
+
+    def crossings(self) -> graph.Crossings:
+        """The rows with y = 0 that link different components of the rows with y > 0."""
+        return graph.crossings(self.blocks, self._parts)
+
+    def normalised(
+        self, groups: Floats, stacked: Floats, orders: Mapping[Dimension, Ints]
+    ) -> dict[Dimension, Floats]:
+        """Each dimension's effects, shifted so that they are unique. No row's sum changes.
+
+        `groups` holds the primary dimension's effects, and `orders` ranks each dimension's levels.
+        In each connected component that a dimension forms with the primary one, its first level
+        becomes 0, and the primary dimension takes up the difference.
+        """
+        if self.primary is None:
+            return {}
+        effects = {self.primary: groups.copy()}
+        first_rows = np.concatenate(self.blocks.gather(_first_codes))
+        components = graph.pair_components(self.blocks, self._parts, positives_only=False)
+        for column, (dimension, part) in enumerate(self.others.items()):
+            order, roots = orders[dimension] + part.start, components[column]
+            found, firsts = np.unique(roots[order], return_index=True)
+            shifts = np.zeros(len(roots))
+            shifts[found] = stacked[order[firsts]]
+            effects[dimension] = (stacked - shifts[roots])[part]
+            effects[self.primary] += shifts[roots[first_rows[:, column]]]
+        return effects
+
+    def weigh(self, weigh: Callable[..., RowWeights], *arguments: Any) -> WeightedDesign:
+        """The rows under the weights `weigh(block, *arguments)`, ready to be projected."""
+        return weigh_design(self.blocks, self.size, weigh, *arguments)
 
     def residualise(
         self, weighted: WeightedDesign, columns: int, tol: float, start: Floats | None = None
@@ -176,194 +348,6 @@ def own_weights(block: Block, is_centred: bool, extra: Floats = NONE) -> RowWeig
     return RowWeights(block.weights, block.weights if is_centred else NONE, extra)
 
 
-class Effects(BlockDemeaner):
-    """The fixed effects of one set of rows.
-
-    The primary dimension has one effect for each group of a block. The parameters of the other
-    dimensions are stacked in one vector, and D (rows × `size`) is their design. Callers should not
-    assume that D holds only ones, or that a level has a single parameter.
-
-    The static methods work on one block, and so may be used inside a pass. An instance stays in
-    the calling process: send a block only `size`, `level_count` or `place(dimension)`.
-
-    Attributes
-    ----------
-    blocks
-        The rows.
-    levels
-        The number of levels of each dimension, the primary one first.
-    others
-        The dimensions other than the primary one, each with its part of the stacked vector.
-    size
-        The length of the stacked vector.
-    """
-
-    def __init__(
-        self, blocks: Blocks[Block], levels: Mapping[Dimension, int], rows: int, groups: int
-    ) -> None:
-        super().__init__(tuple(levels.values())[1:], rows, groups)
-        self.blocks, self.levels, self.others = blocks, dict(levels), other_fe_slices(levels)
-        self._rows, self._groups, self._parts = rows, groups, list(self.others.values())
-        self._keys: Callable[[Dimension], Blocks[Ints]] | None = None
-
-    @classmethod
-    def of(cls, sample: Sample) -> Effects:
-        """Those of a sample. This is cheap: models on the same rows share the solver's set-up."""
-        effects = cls(sample.blocks, sample.levels, sample.totals.rows, sample.totals.groups)
-        effects._keys = partial(sample.backend.keys, sample)
-        effects._solver = sample.shared.get(Solver, lambda: effects._solver)
-        return effects
-
-    @property
-    def primary(self) -> Dimension | None:
-        return next(iter(self.levels), None)
-
-    @property
-    def level_count(self) -> int:
-        """The number of levels of the other dimensions together."""
-        return sum(self.levels[dimension] for dimension in self.others)
-
-    def place(self, dimension: Dimension) -> Place:
-        """Where to find one of the other dimensions in a block, for `row_levels`."""
-        return Place(list(self.others).index(dimension), self.others[dimension].start)
-
-    def split(self, stacked: Floats) -> dict[Dimension, Floats]:
-        """Each other dimension's part of `stacked` (size, or size × columns), as a view."""
-        return {dimension: stacked[part] for dimension, part in self.others.items()}
-
-    def constant(self) -> Floats:
-        """(size) Parameters for which D gives 1 on every row; empty without other dimensions."""
-        stacked = np.zeros(self.size)
-        stacked[next(iter(self.others.values()), slice(0))] = 1
-        return stacked
-
-    @staticmethod
-    def gather(block: Block, stacked: Floats) -> Floats:
-        """D·stacked: (rows) from (size), or (rows × columns) from (size × columns)."""
-        return passes.gather(block, stacked)
-
-    @staticmethod
-    def scatter(block: Block, rows: Floats, size: int) -> Floats:
-        """D'·rows: (size) from (rows), or (size × columns) from (rows × columns)."""
-        return passes.scatter(block, rows, size)
-
-    @staticmethod
-    def level_sums(block: Block, rows: Floats, level_count: int) -> Floats:
-        """The plain sum of `rows` in each level of the other dimensions, shaped as `scatter`."""
-        return passes.scatter(block, rows, level_count)
-
-    @staticmethod
-    def level_values(block: Block, by_level: Floats) -> Floats:
-        """For each row, the sum of `by_level` over its levels: the transpose of `level_sums`."""
-        return passes.gather(block, by_level)
-
-    @staticmethod
-    def row_levels(block: Block, place: Place) -> Indices:
-        """(rows) Each row's level in one dimension, numbered from 0, to group the rows by."""
-        return block.codes[:, place.column] - np.uint32(place.first)
-
-    @staticmethod
-    def levels_at(block: Block, rows: Mask) -> Indices:
-        """The distinct levels that these rows have in the first of the other dimensions."""
-        return np.unique(block.codes[rows, 0])
-
-    @staticmethod
-    def dense(block: Block, rows: Ints, size: int) -> Floats:
-        """(len(rows) × size) Some rows of D, written out."""
-        dummies = np.zeros((len(rows), size))
-        np.put_along_axis(dummies, block.codes[rows].astype(np.intp), 1, axis=1)
-        return dummies
-
-    @staticmethod
-    def without_others(block: Block) -> Block:
-        """The block with its groups, but with no other dimension."""
-        return replace(block, codes=np.empty((len(block), 0), block.codes.dtype))
-
-    def restricted(self, dimensions: Sequence[Dimension]) -> Effects:
-        """The primary dimension and, of the others, only `dimensions`. It has blocks of its own."""
-        kept = [dimension for dimension in self.others if dimension in dimensions]
-        if len(kept) == len(self.others):
-            return self
-        levels = {d: count for d, count in self.levels.items() if d == self.primary or d in kept}
-        columns = [self.place(dimension).column for dimension in kept]
-        shifts = [self.others[d].start - part.start for d, part in other_fe_slices(levels).items()]
-        blocks = self.blocks.map(_with_codes, columns, np.array(shifts, np.uint32))
-        return Effects(blocks, levels, self._rows, self._groups)
-
-    def weigh(self, weigh: Callable[..., RowWeights], *arguments: Any) -> WeightedDesign:
-        """The rows under the weights `weigh(block, *arguments)`, ready to be projected."""
-        return weigh_design(self.blocks, self.size, weigh, *arguments)
-
-    def rank(self, dimensions: Sequence[Dimension]) -> int:
-        """The number of parameters that these dimensions have, less the redundant ones."""
-        if len(dimensions) < 2:
-            return sum(self.levels[dimension] for dimension in dimensions)
-        columns = [self.place(d).column for d in dimensions if d != self.primary]
-        return graph.rank(self.blocks, columns, self.primary in dimensions)
-
-    def is_nested(
-        self, dimension: Dimension, cluster: Dimension, keys: Blocks[Ints] | None = None
-    ) -> bool:
-        """Whether each level of `dimension` lies within one cluster, whose `keys` may be given."""
-        # Names and counts of levels answer most cases without a pass over the rows.
-        if set(cluster.columns) <= set(dimension.columns):
-            return True
-        is_primary = self.primary is not None and cluster.same_as(self.primary)
-        if is_primary and self.levels[dimension] < self._groups:
-            return False
-        if keys is None:
-            assert self._keys is not None, "Only the effects of a sample can look up clusters."
-            keys = self._keys(cluster)
-        if dimension == self.primary:
-            return all(self.blocks.gather(graph.splits_no_group, keys))
-        return graph.splits_no_level(self.blocks, keys, self.place(dimension).column, self.size)
-
-    def nested(self, cluster: Dimension, keys: Blocks[Ints] | None = None) -> list[Dimension]:
-        """The dimensions that are nested in the clusters."""
-        return [dimension for dimension in self.levels if self.is_nested(dimension, cluster, keys)]
-
-    def components(self) -> Codes:
-        """(level_count) The first level of each level's connected component."""
-        return graph.components(self.blocks, self._parts)
-
-    def crossings(self) -> graph.Crossings:
-        """The rows with y = 0 that link different components of the rows with y > 0."""
-        return graph.crossings(self.blocks, self._parts)
-
-    def normalised(
-        self, groups: Floats, stacked: Floats, orders: Mapping[Dimension, Ints]
-    ) -> dict[Dimension, Floats]:
-        """Each dimension's effects, shifted so that they are unique. No row's sum changes.
-
-        `groups` holds the primary dimension's effects, and `orders` ranks each dimension's levels.
-        In each connected component that a dimension forms with the primary one, its first level
-        becomes 0, and the primary dimension takes up the difference.
-        """
-        if self.primary is None:
-            return {}
-        effects = {self.primary: groups.copy()}
-        first_rows = np.concatenate(self.blocks.gather(_first_codes))
-        components = graph.pair_components(self.blocks, self._parts, positives_only=False)
-        for column, (dimension, part) in enumerate(self.others.items()):
-            order, roots = orders[dimension] + part.start, components[column]
-            found, firsts = np.unique(roots[order], return_index=True)
-            shifts = np.zeros(len(roots))
-            shifts[found] = stacked[order[firsts]]
-            effects[dimension] = (stacked - shifts[roots])[part]
-            effects[self.primary] += shifts[roots[first_rows[:, column]]]
-        return effects
-
-
-class Place(NamedTuple):
-    """A dimension's column in a block's codes, and the code of its first level."""
-
-    column: int
-    first: int
-
-
-demeaner_of = Effects.of
-
-
 def project_design(sample: Sample) -> Projection:
     """All columns of a sample regressed on all its dimensions, under the user's weights."""
     effects = Effects.of(sample)
@@ -378,11 +362,6 @@ def remove_from(
     effects = Effects.of(sample).restricted(dimensions)
     weighted = effects.weigh(own_weights, True, vector)
     return effects.residualise(weighted, 0, RESIDUAL_TOL, np.zeros((effects.size, 1))).map(np.ravel)
-
-
-def restricted(sample: Sample, dimensions: Sequence[Dimension]) -> tuple[Blocks[Block], Effects]:
-    effects = Effects.of(sample).restricted(dimensions)
-    return effects.blocks, effects
 
 
 def _first_codes(block: Block) -> Indices:

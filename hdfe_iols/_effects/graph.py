@@ -10,19 +10,15 @@ nodes are stacked levels.
 
 from __future__ import annotations
 
-import sys
 from dataclasses import dataclass
 from itertools import combinations
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from hdfe_iols._data.block import Block, ones
-from hdfe_iols._data.sample import Sample
 from hdfe_iols._effects.factors import sparse_factor
 from hdfe_iols._errors import InputError, not_on_dask
-from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints
 from hdfe_iols._runtime.blocks import Blocks, Largest, LocalBlocks
 from hdfe_iols._runtime.jit import helper, kernel
@@ -396,34 +392,3 @@ def _extends_basis(basis: Ints, pivots: Ints, last: int) -> bool:
             pivots[last] = k
             return True
     return False
-
-
-# The next functions serve callers that do not yet use `Effects`.
-
-
-def _effects(sample: Sample) -> Any:
-    return sys.modules["hdfe_iols._effects.effects"].Effects.of(sample)
-
-
-def connected_levels(sample: Sample, positives_only: bool) -> Codes:
-    return pair_components(sample.blocks, list(sample.other_fe.values()), positives_only)
-
-
-def whole_components(sample: Sample) -> Codes:
-    return _effects(sample).components()
-
-
-def find_crossings(sample: Sample) -> Crossings:
-    return _effects(sample).crossings()
-
-
-def nested_dimensions(sample: Sample, *arguments: Any, **options: Any) -> list[Dimension]:
-    return _effects(sample).nested(*arguments, **options)
-
-
-def is_nested(sample: Sample, *arguments: Any, **options: Any) -> bool:
-    return _effects(sample).is_nested(*arguments, **options)
-
-
-def dummies_rank(sample: Sample, dimensions: list[Dimension]) -> int:
-    return _effects(sample).rank(dimensions)

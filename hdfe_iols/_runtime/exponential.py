@@ -1,3 +1,0 @@
-"""Moved to `lanes.py`."""
-
-from hdfe_iols._runtime.lanes import exponentiate as exponentiate
