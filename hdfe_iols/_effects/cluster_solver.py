@@ -41,8 +41,8 @@ from hdfe_iols._runtime.jit import helper, kernel
 from hdfe_iols._runtime.progress import heartbeat
 
 # The core is inverted whole if that costs no more than one block of so many levels: a few seconds.
-# Its blocks may together hold twice the entries of such a block, or 0.6 GB.
-MOST_CORE = 6_000
+# Its blocks may together take 0.6 GB.
+MOST_CORE, _MOST_ENTRIES = 6_000, 7.5e7
 # Otherwise it is cut into blocks of the first of these sizes that keeps within MOST_WORK.
 BLOCK_SIZES = (1_000, 250, 60, 15)
 # Multiplications for a product with P that are too few to look for a cheaper form of it.
@@ -240,12 +240,16 @@ def _choose_pattern(dummies: Dummies, parts: list[Clusters]) -> tuple[Pattern, b
     their residuals, so that neither labels nor the order of the rows have a say.
     """
     squares, groups = dummies.rows.resid**2, dummies.by_group(np.ones(len(dummies.levels), bool))
-    reach = sparse.vstack(LocalBlocks(parts).gather(Clusters.reach, dummies) or [groups], "csr")
     order = np.argsort(dummies.uncentred().T @ squares, kind="stable")
-    groups = groups[:, order]
-    # A small cluster reads its own entries of J⁺, so the pattern must link its levels.
-    cliques = sparse.vstack([groups, reach[np.diff(reach.indptr) <= MOST_NEIGHBOURS][:, order]])
-    fill = eliminate(cliques.tocsr())
+    reach, cliques = groups, [groups[:, order]]
+    if any(len(part.cell_firsts(dummies)) > len(part.keys) for part in parts):
+        # A small cluster reads its own entries of J⁺, so the pattern must link its levels.
+        reach = sparse.vstack(LocalBlocks(parts).gather(Clusters.reach, dummies), "csr")
+        cliques.append(reach[np.diff(reach.indptr) <= MOST_NEIGHBOURS][:, order])
+    elif parts:  # Each cluster lies within one group.
+        firsts = np.concatenate([part.members[part.starts[:-1]] for part in parts])
+        reach = groups[dummies.row_groups[firsts]]
+    groups, fill = cliques[0], eliminate(sparse.vstack(cliques, "csr"))
     fill.indices = order[fill.indices]
     in_core = np.ones(dummies.size, bool)
     in_core[fill.indices[fill.indptr[:-1]]] = False
@@ -256,11 +260,9 @@ def _choose_pattern(dummies: Dummies, parts: list[Clusters]) -> tuple[Pattern, b
             groups.sort_indices()
         roots = linked_sets(groups, in_core[order], most)[np.argsort(order)]
         pattern = pattern_of(np.where(in_core, roots, -1), fill)
-        work = (
-            (reach @ indicators(roots, dummies.size).multiply(in_core[:, None])).data ** 2
-        ).sum()
-        is_small = (pattern.sizes**3.0).sum() <= MOST_CORE**3 or most
-        if is_small and pattern.sizes @ pattern.sizes <= 2 * MOST_CORE**2 and work <= MOST_WORK:
+        sizes, blocks = pattern.sizes, indicators(roots, dummies.size).multiply(in_core[:, None])
+        is_small = (most or (sizes**3.0).sum() <= MOST_CORE**3) and sizes @ sizes <= _MOST_ENTRIES
+        if is_small and ((reach @ blocks).data ** 2).sum() <= MOST_WORK:
             break
     return pattern, not most
 

@@ -104,12 +104,11 @@ def eliminate(cliques: sparse.csr_array) -> sparse.csr_array:
     The result has a row for each in turn: the level, then its neighbours at that time.
     """
     levels, count = cliques.shape[1], cliques.shape[0]
-    room = cliques.nnz + min(levels * (MOST_NEIGHBOURS + 1), _MOST_FILL)
+    room = cliques.nnz + min((levels + 1) * (MOST_NEIGHBOURS + 1), _MOST_FILL)
     starts, members = np.zeros(count + levels + 1, np.int64), np.zeros(room, np.uint32)
     starts[: count + 1], members[: cliques.nnz] = cliques.indptr, cliques.indices
     roots = linked_sets(cliques)
-    left, links = np.bincount(roots, minlength=levels), np.zeros((room, 2), np.int64)
-    last = _choose(count, roots, left, starts, members, links)
+    last = _choose(count, roots, np.bincount(roots, minlength=levels), starts, members)
     indices = members[cliques.nnz : starts[last]].astype(np.int64)
     rows = (np.ones(len(indices), bool), indices, starts[count : last + 1] - cliques.nnz)
     return sparse.csr_array(rows, (last - count, levels))
@@ -188,16 +187,15 @@ def _join(starts: Ints, levels: Indices, most: int, sizes: Ints, parents: Ints) 
             parents[level] = parents[parents[level]]
 
 
-@kernel("left", "starts", "members", "links")
-def _choose(
-    count: int, roots: Ints, left: Ints, starts: Ints, members: Indices, links: Ints
-) -> int:
+@kernel("left", "starts", "members")
+def _choose(count: int, roots: Ints, left: Ints, starts: Ints, members: Indices) -> int:
     """Append a clique for each level that is eliminated, and return the number of cliques.
 
-    Eliminating a level merges its cliques. `links` lists each level's cliques, as pairs of a clique
-    and the next entry, and `left` counts the levels that remain under each root.
+    Eliminating a level merges its cliques. `left` counts the levels that remain under each root.
     """
-    heads, seen = np.full(len(roots), -1), np.full(len(roots), -1)
+    # Each level's cliques form a list, whose entries are a clique and the next entry.
+    heads, links = np.full(len(roots), -1), np.empty((len(members), 2), np.int32)
+    seen, degrees = np.full(len(roots), -1), np.zeros(len(roots), np.int64)
     is_gone, is_merged = np.zeros(len(roots), np.bool_), np.zeros(len(starts), np.bool_)
     listed, visit, most = 0, 0, 0
     while most < MOST_NEIGHBOURS:
@@ -206,20 +204,19 @@ def _choose(
             for clique in range(listed, count):
                 for at in range(starts[clique], starts[clique + 1]):
                     links[at, 0], links[at, 1], heads[members[at]] = clique, heads[members[at]], at
+                    degrees[members[at]] = 0  # No longer known.
             listed, visit, end = count, visit + 1, starts[count] + 1
-            limit = end + min(most, int(left[roots[level]] * _DENSE_SHARE))
-            if is_gone[level] or limit >= len(members):
+            allowed, limit = min(most, left[roots[level]] * _DENSE_SHARE), end + MOST_NEIGHBOURS
+            if is_gone[level] or degrees[level] > allowed or limit >= len(members):
                 continue
             members[end - 1], seen[level], link = level, visit, heads[level]
             while link >= 0 and end <= limit:
                 clique, link = links[link, 0], links[link, 1]
                 for at in range(starts[clique], 0 if is_merged[clique] else starts[clique + 1]):
-                    if seen[members[at]] != visit and not is_gone[members[at]]:
+                    if end <= limit and seen[members[at]] != visit and not is_gone[members[at]]:
                         seen[members[at]], members[end], end = visit, members[at], end + 1
-                        if end > limit:
-                            break
-            if end <= limit:
-                link = heads[level]
+            degrees[level], link = end - starts[count] - 1, heads[level]
+            if degrees[level] <= allowed:
                 while link >= 0:
                     is_merged[links[link, 0]], link = True, links[link, 1]
                 is_gone[level], starts[count + 1], count = True, end, count + 1

@@ -49,7 +49,7 @@ _UNEXPLAINED, _LARGE_RESPONSE = 1e-5, 5.0
 # A round of full solves takes so many leading clusters, and as many sampled ones.
 _LEADING, MOST_ROUNDS = 6, 20
 # Relative errors of a standard error: those that end the rounds, and that are warned of.
-_SMALL_ERROR, LARGE_ERROR = 0.02, 0.05
+_SMALL_ERROR, LARGE_ERROR = 0.03, 0.05
 # A full solve leaves the cluster this share of its weight, so that no level is left without any.
 # The solve's own relative error enters the scores squared.
 _LEFT_IN, _SOLVE_TOL = 1e-6, 1e-5
@@ -82,13 +82,6 @@ class LeaveOut(NamedTuple):
     crv3: Floats
     notes: tuple[str, ...]
     warnings: tuple[InferenceWarning, ...]
-
-    @property
-    def is_exact(self) -> bool:
-        return not self.notes
-
-
-APPROXIMATE = "The leverage in the standard errors is approximate."
 
 
 class _Report(NamedTuple):
@@ -125,9 +118,13 @@ def cluster_scores(
     if single_rows:
         parts = blocks.map(_single_rows, parts, keys, sample.inputs.counts_copies)
     if route == "gather":
-        labels = np.concatenate(keys.gather(itself))
-        labels = np.arange(len(labels)) if single_rows and not sample.in_memory else labels
-        own = regrouped(parts.gather(itself), labels)
+        own = parts.gather(itself)
+        if _is_in_blocks(fit, cluster):
+            ends = np.cumsum([len(part.members) for part in own])
+            members = np.split(np.arange(ends[-1]), ends[:-1])
+            own = [part._replace(members=rows) for part, rows in zip(own, members, strict=True)]
+        else:
+            own = regrouped(own, np.concatenate(keys.gather(itself)))
         solver = gathered_solver(rows.gather(itself), levels, own, single_rows)
         scores = LocalBlocks(own).map(_scores, solver, report)
         return (scores, None) if solver.is_exact else _checked(fit, own, scores, solver, report)
@@ -187,7 +184,7 @@ def block_clusters(fit: Scores, keys: Blocks[Ints]) -> Blocks[Clusters]:
 def _route(fit: Scores, cluster: Dimension | None, clusters: int | None) -> str | None:
     """Whether to solve in the "blocks", "sum" clusters' systems over them, or "gather" the rows."""
     sample, levels, slopes = fit.sample, len(fit.weighted.level_weight), fit.regressors.shape[1]
-    if cluster is None or (sample.primary_fe is not None and cluster.same_as(sample.primary_fe)):
+    if _is_in_blocks(fit, cluster):
         dummies = fit.weighted.blocks.map(Rows.of, *fit.arguments[:2]).map(dummies_of, None, levels)
         if find_layout(dummies, levels).is_affordable:
             return "blocks"
@@ -198,6 +195,11 @@ def _route(fit: Scores, cluster: Dimension | None, clusters: int | None) -> str 
             return "sum"
     gathered = sample.totals.rows * (2 * slopes + len(sample.levels) + 6)
     return "gather" if sample.in_memory or gathered <= MOST_GATHERED else None
+
+
+def _is_in_blocks(fit: Scores, cluster: Dimension | None) -> bool:
+    primary = fit.sample.primary_fe
+    return cluster is None or (primary is not None and cluster.same_as(primary))
 
 
 def _positions(block: Block) -> Ints:
@@ -264,7 +266,8 @@ def _checked(
     Each round solves the leading clusters and a sample of the rest, drawn in proportion to their
     adjustments. The error is the sample's estimate for the rest, plus two of its standard errors.
     """
-    scores, blocks = ClusterScores.joined(approximate), fit.weighted.blocks
+    scores = ClusterScores(*map(np.concatenate, zip(*approximate.gather(itself), strict=True)))
+    blocks, firsts = fit.weighted.blocks, np.cumsum([0, *(len(part.keys) for part in parts)])
     effects = Effects.of(fit.sample).restricted(fit.estimated_fe)
     numbers, lengths = np.transpose(blocks.gather(lambda block: (block.number, len(block))))
     first_rows = dict(zip(numbers, np.cumsum(lengths) - lengths, strict=True))
@@ -272,8 +275,8 @@ def _checked(
     is_open, error = np.ones(len(keys), bool), np.inf
 
     def solve_fully(at: int) -> None:
-        part = next(part for part in parts if part.keys[-1] >= keys[at])
-        one = part.take(part.keys == keys[at])
+        number = firsts.searchsorted(at, "right") - 1
+        one = parts[number].take(np.arange(firsts[number], firsts[number + 1]) == at)
         one = one._replace(curvature=one.curvature * (1 - _LEFT_IN))
         rest = effects.weigh(_weights_without, fit.weighted.weights, one, first_rows)
 
