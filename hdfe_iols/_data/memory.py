@@ -25,7 +25,6 @@ from hdfe_iols._data.rows import ModelInputs, Rows, Status, prune, read_rows, ro
 from hdfe_iols._data.sample import (
     Sample,
     Shared,
-    Without,
     block_totals,
     check_memory,
     count_drops,
@@ -135,9 +134,6 @@ class MemoryBackend:
         check_memory(int(np.count_nonzero(arranged.kept)), len(design.columns), other_levels)
         write = functools.partial(fill, design.columns, design.slots(rows.values))
         return self._sample(arranged, design, write, rows)
-
-    def without(self, sample: Sample, rows: Blocks[Mask], reason: str) -> Any:
-        return Without(sample, rows, reason)
 
     def rebuilt(self, sample: Sample, rows: Blocks[Mask], among: Sequence[Dimension]) -> Sample:
         self.workspace.arrangements.clear()

@@ -146,17 +146,6 @@ class Sample:
         return replace(left, basis=self.basis, totals=totals)
 
 
-class Without(NamedTuple):
-    """A call of `Sample.without` that waits for its last argument."""
-
-    sample: Sample
-    rows: Blocks[Mask]
-    reason: str
-
-    def load(self, among: Sequence[Dimension]) -> Sample:
-        return self.sample.without(self.rows, self.reason, among)
-
-
 class Backend(Protocol):
     """The source of a sample: a frame in this process, or one on Dask workers."""
 
@@ -173,9 +162,6 @@ class Backend(Protocol):
 
     def load(self, among: Sequence[Dimension]) -> Sample:
         """The pruned sample, in blocks of the dimension in `among` with the most levels."""
-
-    def without(self, sample: Sample, rows: Blocks[Mask], reason: str) -> Backend:
-        """The source of `sample`, less those rows."""
 
     def rebuilt(self, sample: Sample, rows: Blocks[Mask], among: Sequence[Dimension]) -> Sample:
         """A new sample from the blocks of `sample`, less `rows`. See `Sample.without`."""

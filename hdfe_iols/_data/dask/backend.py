@@ -42,7 +42,6 @@ from hdfe_iols._data.rows import (
 from hdfe_iols._data.sample import (
     Sample,
     Shared,
-    Without,
     block_totals,
     count_drops,
     missing_labels,
@@ -112,9 +111,6 @@ class DaskBackend:
             raise nothing_left(count_drops(found.dropped), found.gaps)
         buckets, found, levels = self._pruned(buckets, found, primary_fe, among)
         return self._sample(buckets, found, levels, self._design(buckets, found))
-
-    def without(self, sample: Sample, rows: Blocks[Mask], reason: str) -> Any:
-        return Without(sample, rows, reason)
 
     def rebuilt(self, sample: Sample, rows: Blocks[Mask], among: Sequence[Dimension]) -> Sample:
         loaded, count = sample.shared[Loaded], sample.totals.rows - int(rows.sum(np.count_nonzero))
