@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hdfe_iols._data.rows import SEPARATED
-from hdfe_iols._data.sample import Backend, Sample
+from hdfe_iols._data.sample import Sample
 from hdfe_iols._effects.effects import Effects, Projection
 from hdfe_iols._effects.graph import Crossings, no_crossings
 from hdfe_iols._errors import InputError, counted, listed
@@ -151,12 +151,6 @@ def finish_check(checked: CheckedSample) -> CheckedSample:
     return checked_sample(checked.sample, checked.deferred, in_full=True)
 
 
-def check_sample(
-    backend: Backend, among: Sequence[Dimension], checks_separation: bool, may_defer: bool = False
-) -> CheckedSample:
-    return checked_sample(backend.load(among), CheckRequest(among, checks_separation))
-
-
 def _separating(sample: Sample, positives: PositiveFit) -> set[int]:
     """The regressors that vary only where y = 0, less those that are collinear on every row."""
     if not positives.free_regressors:
@@ -165,6 +159,7 @@ def _separating(sample: Sample, positives: PositiveFit) -> set[int]:
 
 
 def _free_effects(positives: PositiveFit, crossings: Crossings) -> Floats | None:
+    """(levels) Effects that change the index only where y = 0, or None if there are none."""
     if positives.has_free_probes:
         return positives.projection.fe_coef @ positives.free[:, -1]
     return crossings.effects
@@ -209,6 +204,7 @@ def _checked(
 
 
 def _rank_on_every_row(sample: Sample) -> tuple[Projection, Rank]:
+    """The columns regressed on the effects, zeros included, and which of them are independent."""
     effects = Effects.of(sample)
     weighted = effects.weigh(every_row, bool(sample.levels))
     projection = effects.coefficients(weighted, len(sample.design.columns), _RANK_TOL)

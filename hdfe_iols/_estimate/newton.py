@@ -8,7 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -363,7 +363,3 @@ def _constant_direction(problem: Problem) -> tuple[Floats, Floats] | None:
     else:
         slopes[0] = 1
     return slopes, effects
-
-
-class SampleChangedError(Exception):
-    checked: Any

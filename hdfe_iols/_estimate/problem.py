@@ -201,15 +201,14 @@ class Problem:
         return self.reporting @ (self.regressors @ slopes + self.offset)
 
     def without_instruments(self) -> Problem:
-        """The same index, with every regressor taken as exogenous."""
+        """The same problem with every regressor taken as exogenous, which has a loss to descend."""
         scheme = replace(self.scheme, is_instrumented=False)
         return replace(self, scheme=scheme, instruments=self.regressors, first_stage=None)
 
     def given_slopes(self, coefficients: Floats) -> Problem:
         """The problem for the effects alone, with V·coefficients as the offset."""
         none = self.regressors[:, :0]
-        # The fit that gave the slopes has settled any deferred check for separation.
-        plain = replace(self.without_instruments(), checked=replace(self.checked, deferred=None))
+        plain = self.without_instruments()
         return replace(plain, columns=[], regressors=none, instruments=none, offset=coefficients)
 
 

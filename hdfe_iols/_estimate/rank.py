@@ -1,14 +1,12 @@
 """Which columns are independent, judged from their cross-products in a fixed order.
 
-Regressors that are collinear only in the rounding of their cross-products.
+Cross-products can be too coarse to tell. Over twenty calendar years, year and year² explain all but
+1e-12 of year³, a share that only the rows can distinguish from nothing. `rescued` replaces such a
+column by its residual on the columns before it, which spans the same space and is well
+conditioned. The sample's `basis` takes coefficients on the new columns back to the design's.
 
-Over twenty calendar years, year and year² explain all but 1e-12 of year³. Cross-products cannot
-tell that from nothing, but the rows can. Such a column is replaced by its residual on the columns
-before it, which spans the same space and is well conditioned. The sample's `basis` takes
-coefficients on the new columns back to those on the design's.
-
-A residual counts only if it is larger than the rounding with which the column can have been stored.
-That is known for terms that the formula computes from the same variables, and for whole numbers.
+That residual counts only if it exceeds the rounding with which the column can have been stored,
+which is known for terms that the formula computes from the same variables, and for whole numbers.
 """
 
 from __future__ import annotations
@@ -27,7 +25,8 @@ from hdfe_iols._effects.passes import RowWeights, residuals
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import Largest
 
-# Of a column's sum of squares. Below it, standard errors would keep fewer than six digits.
+# A column is collinear if the others leave under this share of its sum of squares, since standard
+# errors would then keep fewer than six digits.
 _COLLINEAR = 1e-10
 # Variation this small beside a column's own size is rounding.
 _ROUNDING = 1e-13
@@ -45,7 +44,10 @@ class Rank(NamedTuple):
 
 
 def negligible(projection: Projection, magnitudes: Floats) -> Floats:
-    """The sum of squares under which each column counts as explained, after a start from zero."""
+    """(width) The residual sum of squares under which each column counts as collinear.
+
+    `projection` must have started from Γ = 0, and `magnitudes` are the columns' largest values.
+    """
     squares = projection.before.gram.diagonal()[: len(magnitudes)]
     return _COLLINEAR * squares + projection.weighted.total_weight * (_ROUNDING * magnitudes) ** 2
 
@@ -92,7 +94,7 @@ def solve_scaled(matrix: Floats, rhs: Floats) -> Floats:
     return (solution.T / scale).T
 
 
-# Of the sizes of a relation's terms: a few hundred times the rounding of double precision.
+# A relation's residual under this share of its terms is the rounding of double precision.
 _DOUBLE_ROUNDING = 1e-13
 # A total of up to two dozen figures, each rounded to a whole number, misses by less than this.
 _WHOLE_ROUNDING = 1.5

@@ -30,27 +30,28 @@ from hdfe_iols._estimate.rank import Rank, independent, negligible
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks, Largest, LocalBlocks, itself
 
-# A probe starts at size 1 and keeps about 1/√levels along a free direction. To miss one, both
-# probes would have to fall a thousand times short of that.
+# A probe starts at size 1 and keeps about 1/√levels along a free index. To miss one, both probes
+# would have to fall a thousand times short of that.
 PROBES = 2
 # Probes must outnumber the indexes that they find. On a large graph, more of them cost less than
 # solving a second time.
 PROBES_ON_LARGE_GRAPHS = 8
 # A probe under this size on every row has vanished.
 _VANISHED = 1e-6
-# Starting values need no more than this accuracy, or so many sweeps. Tuned for speed only.
+# A rough fit, which only gives starting values, stops at this accuracy or after so many sweeps.
 _ROUGH_TOL, _ROUGH_SWEEPS = 0.3, 3
-# At this accuracy, a regressor of which the effects and the others leave the second share
-# unexplained is clearly not collinear.
+# Otherwise the first solve has this accuracy. It shows that a regressor is not collinear if the
+# effects and the other regressors leave the second share of it unexplained.
 _START_TOL = 1e-4
 _CLEARLY_INDEPENDENT = 1e-2
-# The first of these is fine enough for a probe to vanish. The others follow if something has not.
+# The accuracies of later solves. Each is used only if the one before leaves a probe that has not
+# vanished, or a regressor that looks collinear.
 _TOLS = (3e-8, 3e-11, 1e-14)
-# At the first of those, a column this near to its floor for collinearity may still reach it.
+# At the first of those, a column within this factor of its floor for collinearity is in doubt.
 _NEARLY_COLLINEAR = 1e3
-# A candidate's rounding is taken as this many times its largest value on y > 0, where it should be
-# zero, and at least the inverse share of what counts as vanished. To be free, it must exceed its
-# rounding by the second factor on some row with y = 0. Tuned; test_existence.py needs both.
+# An index that should be zero where y > 0 shows its rounding there. Its noise is taken as the first
+# multiple of that, and it is free if it exceeds its noise by the second on some row with y = 0.
+# Both are tuned against the linear programs of tests/verdict.py.
 _NOISE_MARGIN = 100
 _ABOVE_NOISE = 10
 
@@ -136,7 +137,7 @@ def _first_solve(sample: Sample, probes: range, is_rough: bool) -> Projection:
 
 
 def _clear_rank(sample: Sample, projection: Projection, floors: Floats) -> Rank:
-    """Keeps only the regressors that a rough solve shows to be independent."""
+    """A rank that keeps only the regressors that a rough solve shows to be independent."""
     squares = projection.before.gram.diagonal()[: len(floors)]
     clear = np.maximum(_CLEARLY_INDEPENDENT * squares, _NEARLY_COLLINEAR * floors)
     return independent(projection.after.gram, clear, sample.design.rank_order)
@@ -171,6 +172,7 @@ def every_row(block: Block, is_centred: bool) -> RowWeights:
 
 
 def _on_positives(block: Block, is_exponential: bool, is_centred: bool) -> RowWeights:
+    """A weight of 1 where y > 0, with log y as the extra column; or every row and y itself."""
     if not is_exponential:
         return every_row(block, is_centred)._replace(extra=block.outcome)
     inside = (block.outcome > 0).astype(float)
@@ -204,6 +206,7 @@ def _split_probes(
 def _extremes(
     block: Block, weights: RowWeights, fe_coef: Floats, candidates: Floats
 ) -> tuple[Largest, Largest]:
+    """The largest size of each candidate index where y = 0, and where y > 0."""
     sizes = np.abs(free_indexes(block, weights, fe_coef, candidates))
     is_zero = block.outcome == 0
     on_zeros, on_positives = ([(c * rows).max() for c in sizes.T] for rows in (is_zero, ~is_zero))
@@ -383,6 +386,7 @@ def _separated(sample: Sample) -> Blocks[Mask] | None:
 
 
 def _effects_only(sample: Sample, blocks: Blocks[Block]) -> Sample:
+    """A sample of `blocks`, which have the same dimensions as `sample` and no columns."""
     none = range(0)
     design = replace(
         sample.design, columns=(), exogenous=none, endogenous=none, instruments=none, offset=None
