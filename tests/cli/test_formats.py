@@ -26,7 +26,7 @@ from rdata.conversion import convert_python_to_r_data, convert_python_to_r_objec
 from rdata.conversion.to_r import build_r_list
 from rdata.unparser import unparse_file
 
-from hdfe_iols import InputError
+from hdfe_iols import InputError, feols
 from hdfe_iols._cli.files import (
     ReadOptions,
     Wanted,
@@ -252,10 +252,10 @@ class TestLabels:
         """No Python library writes a catalog, so its reader is stood in for."""
         real = readstat.read_apart
 
-        def read_apart(reader, file, **settings):
+        def read_apart(reader, *arguments, **settings):
             if reader == "sas7bcat":
                 return {}, SimpleNamespace(value_labels={"REGION.": self.names})
-            return real(reader, file, **settings)
+            return real(reader, *arguments, **settings)
 
         pyreadstat.write_xport(
             self.regions, path, column_labels=["Région"], variable_format={"v": "REGION8."}
@@ -611,8 +611,9 @@ class TestTimesStayDistinct:
         seconds = [time.timestamp() for time in self.autumn]
         TestR.write(path, TestR.vector(seconds, class_=["POSIXct"], tzone=["Europe/Rome"]))
         assert read(SHOWN).columns == {"v": list(self.autumn)}
-        pd.DataFrame({"v": self.autumn.tz_convert("Europe/Rome")}).to_parquet(path)
-        assert "UTC" in read(SHOWN).said and read(SHOWN).columns == {"v": list(self.autumn)}
+        pd.DataFrame({"v": self.autumn.tz_convert("Europe/Rome").repeat(3)}).to_parquet(path)
+        data = read(SHOWN).frame.assign(y=[1.0, 2, 3, 11, 12, 13])
+        assert list(feols("y ~ C(v)", data, "iid").coef()) == pytest.approx([2, 10])
 
     def test_an_r_time_without_a_zone_is_local(self, read, path):
         time = datetime.datetime(2016, 7, 1, 9)

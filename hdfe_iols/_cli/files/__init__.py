@@ -45,7 +45,7 @@ def read_table(
     if where is not None:
         own = [column for column in columns if column.name in where.wanted.names]
         holds = where.holds(interpret(own, convention, where.wanted, options, report))
-        where.report_left_out(len(holds), holds.sum(), holds.isna().sum(), report)
+        where.report_left_out(where.counts(holds), report)
         kept = holds.to_numpy(bool, na_value=False)
         columns = [column.rows(kept) for column in columns if column.name in wanted.names]
     return interpret(columns, convention, wanted, options, report)

@@ -14,6 +14,7 @@ FALLBACK = "cp1252"
 FALLBACK_NOTE = (
     f"The file is not UTF-8 and was read as {FALLBACK}; --encoding names another code page."
 )
+_NAME_IT = "Name its encoding with --encoding (such as cp1252, cp1251, mac_roman or shift_jis)."
 # Byte-order marks. UTF-32 comes first because its little-endian mark begins with that of UTF-16.
 _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
@@ -31,17 +32,12 @@ def as_utf8(source: Source, encoding: str | None, report: Report) -> Path:
             return file
         # Read in one encoding, such a file would spell the same label in two ways.
         if any(map(_UTF8_LETTER.search, blocks(file))):
-            raise InputError(
-                "The file is only partly UTF-8. Save all of it as UTF-8, "
-                "or name its encoding with --encoding (such as cp1252, cp1251 or shift_jis)."
-            )
+            raise InputError(f"The file is only partly UTF-8. Save all of it as UTF-8. {_NAME_IT}")
         encoding = FALLBACK
         report(FALLBACK_NOTE)
-    copy = source.new_file()
     try:
-        with file.open(encoding=encoding, newline="") as text, copy.open("wb") as recoded:
-            pieces = iter(lambda: text.read(MB).encode(), b"")
-            recoded.writelines(_whole_lines(pieces))
+        with (copy := source.new_file()).open("wb") as recoded:
+            recoded.writelines(text.encode() for text in _whole_lines(file, encoding))
     except UnicodeError as error:
         raise not_valid(encoding) from error
     return copy
@@ -73,10 +69,7 @@ def decoded(texts: Collection[bytes], encoding: str | None, report: Report) -> d
 
 
 def not_valid(encoding: str) -> InputError:
-    return InputError(
-        f"The file is not valid {encoding}, or is cut short. "
-        "Name its encoding with --encoding (such as cp1250, mac_roman or shift_jis)."
-    )
+    return InputError(f"The file is not valid {encoding}, or is cut short. {_NAME_IT}")
 
 
 def line_too_long() -> InputError:
@@ -87,27 +80,19 @@ def line_too_long() -> InputError:
 
 
 def blocks(file: Path) -> Iterator[bytes]:
-    """The file in pieces that split neither a character nor a line."""
-    with file.open("rb") as stream:
-        yield from _whole_lines(iter(lambda: stream.read(MB), b""))
+    """The file's bytes, in pieces that end where lines do."""
+    return (text.encode("latin-1") for text in _whole_lines(file, "latin-1"))
 
 
-def _whole_lines(pieces: Iterator[bytes]) -> Iterator[bytes]:
-    """The same bytes, cut only at the ends of lines. A line beyond the limit is refused."""
-    rest = b""
-    for piece in pieces:
-        if len(rest) + len(piece) > LINE_BYTES:
-            line_end = re.search(rb"[\r\n]|\Z", piece)
-            if line_end and len(rest) + line_end.start() > LINE_BYTES:
+def _whole_lines(file: Path, encoding: str) -> Iterator[str]:
+    """The file's text, in pieces that end where lines do. A line beyond the limit is refused."""
+    with file.open(encoding=encoding, newline="") as text:
+        while block := text.read(MB):
+            rest = text.readline(LINE_BYTES + MB)
+            begun = len(block) - 1 - max(block.rfind("\n"), block.rfind("\r"))
+            if begun + len(rest.rstrip("\r\n")) > LINE_BYTES:
                 raise line_too_long()
-        rest += piece
-        # A carriage return at the very end may be the first half of a Windows line end.
-        cut = 1 + max(rest.rfind(b"\n"), rest.rfind(b"\r", 0, -1))
-        if cut:
-            yield rest[:cut]
-            rest = rest[cut:]
-    if rest:
-        yield rest
+            yield block + rest
 
 
 def _wide_encoding(start: bytes) -> str | None:

@@ -3,9 +3,8 @@
 import importlib
 import os
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -69,75 +68,63 @@ def read_lazily(
                 rows += reader.metadata.row_group(group).num_rows
     header = list(dict.fromkeys(n for f in schemas for n in (*schemas[f].names, *keys[f])))
 
-    def reader_of(used: Wanted) -> _Reader:
+    def reader_of(used: Wanted) -> Callable[[_Partition], pd.DataFrame]:
         stored = {name: header[at] for name, at in used.positions(header, report).items()}
-        report_lost_factors(next(iter(schemas.values())), stored, used, report)
+        report_lost_factors(schemas[files[0]], stored, used, report)
         types = {own: _common_type(own, schemas, keys) for own in stored.values()}
         # Groups that are not shown need neither an order nor names.
         named = stored.keys() & {*used.shown, *used.regressors, *used.times}
         kinds = {n: _pandas_type(stored[n], schemas, n in used.labels) for n in named}
-        return _Reader(stored, types, kinds, keys, tuple(options.na))
 
-    read = reader_of(wanted)
-    if where is not None:
-        read = replace(read, condition=(where, reader_of(where.wanted)))
-        counts = dask.from_map(read.counts, partitions, meta=read.counts({})).compute().sum()
-        where.report_left_out(*counts, report)
-    return dask.from_map(read.rows, partitions, meta=read.rows({}))
+        def read(partition: _Partition) -> pd.DataFrame:
+            arrays = _read_partition(partition, types, keys)
+            tidy = {n: _tidy(arrays[own], kinds.get(n), options.na) for n, own in stored.items()}
+            return pd.DataFrame(tidy)
+
+        return read
+
+    def lazy(read: Callable[[_Partition], pd.DataFrame]) -> Any:
+        return dask.from_map(read, partitions, meta=read({}))
+
+    read_model = reader_of(wanted)
+    if where is None:
+        return lazy(read_model)
+    read_own = reader_of(where.wanted)
+    where.report_left_out(lazy(lambda p: where.counts(where.holds(read_own(p)))).compute(), report)
+    return lazy(lambda p: read_model(p)[where.holds(read_own(p)).fillna(False)])
 
 
-@dataclass(frozen=True)
-class _Reader:
-    """Reads a partition on a worker, with the same types whichever files it comes from."""
+def _read_partition(
+    partition: _Partition, types: dict[str, pa.DataType], keys: dict[Path, dict[str, str]]
+) -> dict[str, pa.ChunkedArray]:
+    """The columns in `types`, from the files themselves or else from their folders' `keys`."""
+    arrays: dict[str, list[pa.Array]] = {name: [] for name in types}
+    for file, groups in partition.items():
+        with _opened(file) as reader:
+            inside = types.keys() & reader.schema_arrow.names
+            table = reader.read_row_groups(groups, list(inside))
+            for name in inside:
+                arrays[name] += table[name].cast(types[name]).chunks
+        for name in types.keys() - inside:
+            key = pa.scalar(None if keys[file][name] == _HIVE_MISSING else keys[file][name], "utf8")
+            arrays[name].append(pa.repeat(key.cast(types[name]), table.num_rows))
+    return {name: pa.chunked_array(arrays[name], kind) for name, kind in types.items()}
 
-    stored: dict[str, str]  # The files' name for each wanted column.
-    types: dict[str, pa.DataType]  # By that name.
-    kinds: dict[str, Any]  # pandas' type for each factor and each column of periods.
-    keys: dict[Path, dict[str, str]]  # By file, the values that its folders give.
-    na: tuple[str, ...]
-    condition: "tuple[Where, _Reader] | None" = None  # With the reader of its own columns.
 
-    def rows(self, partition: _Partition) -> pd.DataFrame:
-        """The rows that meet the condition, with text trimmed, and blanks and `na` missing."""
-        arrays: dict[str, list[pa.Array]] = {name: [] for name in self.types}
-        for file, groups in partition.items():
-            with _opened(file) as reader:
-                inside = self.types.keys() & reader.schema_arrow.names
-                table = reader.read_row_groups(groups, list(inside))
-                for name in self.types.keys() - inside:
-                    key = None if self.keys[file][name] == _HIVE_MISSING else self.keys[file][name]
-                    value = pa.scalar(key, pa.string()).cast(self.types[name])
-                    arrays[name].append(pa.repeat(value, table.num_rows))
-                for name in inside:
-                    arrays[name] += table[name].cast(self.types[name]).chunks
-        frame = pd.DataFrame()
-        for name, own in self.stored.items():
-            # NumPy's integers would turn into floats in the partitions that have a missing value.
-            array = pd.arrays.ArrowExtensionArray(pa.chunked_array(arrays[own], self.types[own]))
-            frame[name] = self._tidy(pd.Series(array), self.kinds.get(name))
-        return frame[self._holds(partition).fillna(False)] if self.condition else frame
-
-    def counts(self, partition: _Partition) -> pd.DataFrame:
-        """Count the rows, those that meet the condition, and those where that is unknown."""
-        holds = self._holds(partition)
-        return pd.DataFrame([[len(holds), holds.sum(), holds.isna().sum()]])
-
-    def _holds(self, partition: _Partition) -> pd.Series:
-        assert self.condition is not None
-        where, reader = self.condition
-        return where.holds(reader.rows(partition))
-
-    def _tidy(self, column: pd.Series, kind: Any) -> pd.Series:
-        if pd.api.types.is_string_dtype(column.dtype):
-            column = column.astype("string[pyarrow]").str.strip(PADDING)
-            column = column.mask(column.isin(["", *self.na]))
-        elif self.na and column.dtype.kind in "iuf":
-            codes = missing_codes(self.na, is_single=column.dtype.numpy_dtype == "float32")
-            column = column.mask(column.astype("Float64").isin(codes))
-        if isinstance(kind, pd.PeriodDtype):
-            counts = column.to_numpy("int64", na_value=pd.NaT.value)
-            return pd.Series(pd.arrays.PeriodArray(counts, dtype=kind))
-        return column if kind is None else column.astype(kind)
+def _tidy(array: pa.ChunkedArray, kind: Any, na: Sequence[str]) -> pd.Series:
+    """The column in pandas' type `kind`, if any, with text trimmed and blanks and `na` missing."""
+    # NumPy's integers would turn into floats in the partitions that have a missing value.
+    column = pd.Series(pd.arrays.ArrowExtensionArray(array))
+    if pd.api.types.is_string_dtype(column.dtype):
+        column = column.astype("string[pyarrow]").str.strip(PADDING)
+        column = column.mask(column.isin(["", *na]))
+    elif na and column.dtype.kind in "iuf":
+        codes = missing_codes(na, is_single=array.type == pa.float32())
+        column = column.mask(column.astype("Float64").isin(codes))
+    if isinstance(kind, pd.PeriodDtype):
+        counts = column.to_numpy("int64", na_value=pd.NaT.value)
+        return pd.Series(pd.arrays.PeriodArray(counts, dtype=kind))
+    return column if kind is None else column.astype(kind)
 
 
 def _parquet_files(path: Path, report: Report) -> list[Path]:
@@ -153,9 +140,13 @@ def _parquet_files(path: Path, report: Report) -> list[Path]:
                 f"The folder is a {kind} table, whose files can hold deleted rows. "
                 "Export it as plain Parquet files."
             )
+
+    def refuse(error: OSError) -> None:  # os.walk would pass over a folder that it cannot read.
+        raise error
+
     files: list[Path] = []
     others: list[Path] = []
-    for folder, folders, names in os.walk(path, onerror=_raise, followlinks=True):
+    for folder, folders, names in os.walk(path, onerror=refuse, followlinks=True):
         # Writers start the names of checksums, markers and unfinished output with . or _.
         folders[:] = sorted(name for name in folders if "=" in name or name[0] not in "._")
         for file in (Path(folder, name) for name in sorted(names) if name[0] not in "._"):
@@ -177,10 +168,6 @@ def _opened(file: Path) -> Iterator[parquet.ParquetFile]:
 
 def _is_parquet(file: Path) -> bool:
     return file.is_file() and first_bytes(file).startswith(b"PAR1")
-
-
-def _raise(error: OSError) -> None:
-    raise error
 
 
 def _common_type(
@@ -211,8 +198,7 @@ def _stored_type(name: str, schema: pa.Schema) -> pa.DataType:
     """The plain type under which Dask is to read a column of one file."""
     if schema.names.count(name) > 1:
         raise InputError(f"A file has several columns named {name!r}. Keep one of them.")
-    kind = schema.field(name).type
-    if pa.types.is_nested(kind):
+    if pa.types.is_nested(kind := schema.field(name).type):
         raise InputError(f"Column {name!r} has the type {kind}. Store it as numbers or text.")
     if isinstance(kind, pa.BaseExtensionType):
         return kind.storage_type

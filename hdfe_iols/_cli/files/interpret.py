@@ -3,10 +3,12 @@
 The same rules hold for every format. Spellings are merged, or kept apart in doubt, with a report.
 """
 
+import contextlib
 import datetime
+import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise
+from itertools import pairwise, takewhile
 from typing import Any
 
 import pandas as pd
@@ -17,6 +19,7 @@ from hdfe_iols._cli.files.header import TOTAL
 from hdfe_iols._cli.files.numbers import EXACT_FLOATS, PADDING, Convention, as_numbers, without
 from hdfe_iols._cli.files.source import CELL_CHARACTERS, cell_too_long
 from hdfe_iols._cli.files.table import Column, ReadOptions, Report, Table, Wanted, Written
+from hdfe_iols._data.times import Time, time_of
 from hdfe_iols._errors import InputError, listed
 
 # With fewer terms, or terms that cancel, a last row can equal their sum by chance.
@@ -32,12 +35,7 @@ _TYPOGRAPHY = {
     r"\s+": " ",
 }
 _DATE_STYLES = (r"^\d{4}-\d\d-\d\d", r"^\d\d?[./]\d\d?[./]\d{2,4}")
-# Dates that end in the year, with one space for each mark. The library orders those that start
-# with it. A year of two digits has no order, since it may lie in either century.
-_DATE_FORMATS = (
-    *("%d %m %Y", "%m %d %Y", "%m %Y", "%d %B %Y", "%B %d %Y", "%B %Y"),
-    *("%d %b %Y", "%b %d %Y", "%b %Y", "%d%b%Y", "%b%Y"),
-)
+_YEAR_LAST = re.compile(r"^(\d\d?)[-/. ](\d\d?)[-/. ](\d{4})")
 _YEAR = r"(?P<year>(18|19|20)\d\d)"
 _MONTH = r"(?P<period>0?[1-9]|1[0-2])"
 _MONTH_OR_WEEK = r"(?P<period>0?[1-9]|[1-4]\d|5[0-3])"
@@ -54,7 +52,7 @@ _NUMBERED_PERIODS = (
 def convention_of(table: Table, wanted: Wanted, options: ReadOptions) -> Convention:
     """What the flags and the first rows of the table show of its decimal mark."""
     measures = [c for c in table.columns if c.name not in wanted.labels and c.levels is None]
-    first = [_text_cells(column).head(parsing.SAMPLE) for column in measures if _is_text(column)]
+    first = [column.text_cells.head(parsing.SAMPLE) for column in measures if column.is_text]
     texts = [without(own.str.strip_chars(PADDING), options.na) for own in first]
     used, unused = parsing.marks_seen(texts), parsing.marks_seen(table.unused)
     return Convention(options.decimal, used, unused, table.delimiter)
@@ -64,20 +62,22 @@ def interpret(
     columns: list[Column], decimal: Convention, wanted: Wanted, options: ReadOptions, report: Report
 ) -> pd.DataFrame:
     """The columns as the model should see them, with their labels in the frame's `attrs`."""
-    arrays, labels, value_labels, measures = {}, {}, {}, []
+    arrays, labels, measures = {}, {}, []
+    value_labels: dict[str, Any] = {}
     for column in columns:
         column, name = _tidy(column, options.na), column.name
         # A factor is labels, even if its levels look like numbers.
         is_measure = name not in wanted.labels and column.levels is None
         if name in wanted.times and not column.is_ordered:
             _check_numbered_time(column.values)
-        if _is_text(column) and is_measure:
+        if column.is_text and is_measure:
             column = _as_measure(column, decimal, wanted, report)
-        if _is_text(column):
+        if column.is_text:
             column = _as_groups(column, decimal, wanted, options, report)
         values = parsing.without_codes(column.values, options.na)
-        if values.dtype == pl.Datetime and column.levels is None:
-            values = _as_clock(values, name in wanted.shown and name in wanted.labels, report)
+        is_named = name in wanted.shown and name in wanted.labels and column.levels is None
+        if is_named and values.dtype == pl.Datetime and (values.dt.time() == datetime.time()).all():
+            values = values.dt.date()  # Several programs store a date as its midnight.
         arrays[name] = _as_array(replace(column, values=values))
         if is_measure and values.dtype.is_numeric():
             measures.append(values)
@@ -110,7 +110,7 @@ def _as_array(column: Column) -> Any:
     values = column.values
     if column.levels is not None:
         declared = pl.Series(values.name, column.levels, values.dtype)
-        if _is_text(column):
+        if column.is_text:
             declared = declared.str.strip_chars(PADDING).str.normalize("NFC")
         present = values.unique().drop_nulls().sort()
         levels = pl.concat([declared.filter(declared.is_in(present.to_list())), present])
@@ -121,10 +121,6 @@ def _as_array(column: Column) -> Any:
         return values.to_numpy()
     # Arrow keeps large integers exact beside missing values, and text out of Python objects.
     return pd.arrays.ArrowExtensionArray(values.to_arrow())
-
-
-def _is_text(column: Column) -> bool:
-    return column.values.dtype == pl.String
 
 
 def _tidy(column: Column, na: Sequence[str]) -> Column:
@@ -147,18 +143,10 @@ def _tidy(column: Column, na: Sequence[str]) -> Column:
     return replace(column, values=values)
 
 
-def _text_cells(column: Column) -> pl.Series:
-    """The values, with null where a sheet has a number, whose meaning is in no doubt."""
-    if column.number_cells is None:
-        return column.values
-    return column.values.set(column.number_cells.is_not_null(), None)
-
-
 def _as_measure(column: Column, convention: Convention, wanted: Wanted, report: Report) -> Column:
     """A column of text that the model may compute with, as numbers if it spells them."""
-    name, texts = column.name, _text_cells(column)
-    padded = texts.filter(texts.str.starts_with("0"))
-    padded = padded.filter(padded.str.contains(_LEADING_ZERO))
+    name, texts = column.name, column.text_cells
+    padded = texts.filter(texts.str.contains(_LEADING_ZERO))
     if len(padded) and name in wanted.regressors and column.written is not Written.BARE:
         report(f"{name!r} holds text such as {padded[0][:40]!r} and was read as categories.")
         return replace(column, levels=())
@@ -203,7 +191,7 @@ def _as_groups(
     if column.name in wanted.labels and column.written is not Written.TYPED:
         column = _numbered(column, convention, column.name in wanted.shown)
     is_time = column.name in wanted.times
-    if _is_text(column) and (is_time or column.name in wanted.shown):
+    if column.is_text and (is_time or column.name in wanted.shown):
         return _in_time_order(column, is_time, report)
     return column
 
@@ -260,12 +248,10 @@ def _numbered(column: Column, convention: Convention, is_shown: bool) -> Column:
     If the levels are shown, a spelling that its number would lose, as in 10.20, is its label.
     """
     labels = column.values.unique(maintain_order=True).drop_nulls()
-    if labels.is_empty() or labels.str.contains(_LEADING_ZERO).any():
-        return column
-    try:
-        numbers = as_numbers(labels, convention, report=lambda line: None)
-    except InputError:
-        return column
+    numbers = None
+    with contextlib.suppress(InputError):
+        if len(labels) and not labels.str.contains(_LEADING_ZERO).any():
+            numbers = as_numbers(labels, convention, report=lambda line: None)
     if numbers is None or numbers.has_nulls() or numbers.n_unique() < len(labels):
         return column
     if numbers.dtype.is_float() and (numbers.abs() >= EXACT_FLOATS).any():
@@ -311,13 +297,13 @@ def _twins(labels: pl.Series, keys: pl.Series) -> list[str]:
     return labels.filter(keys == shared[0]).to_list() if len(shared) else []
 
 
-def date_readings(labels: pl.Series) -> list[pd.DatetimeIndex]:
-    """The dates that texts such as 31.01.2020 or Jan 2020 name, in each format that fits all."""
-    if labels.is_empty() or not labels.str.contains(r"^[\w ./,-]*\D\d{4}$").all():
-        return []
-    spaced = labels.str.replace_all("[ ./,-]+", " ").to_list()
-    readings = (pd.to_datetime(spaced, format=form, errors="coerce") for form in _DATE_FORMATS)
-    return [dates for dates in readings if not dates.hasnans]
+def time_readings(labels: Sequence[Any]) -> set[tuple[Time, ...]]:
+    """The times that all the labels name: none, one, or two if the day or month could be first."""
+    readings = set()
+    for iso in (r"\3-\2-\1", r"\3-\1-\2"):
+        spelled = (_YEAR_LAST.sub(iso, own) if isinstance(own, str) else own for own in labels)
+        readings.add(tuple(filter(None, takewhile(bool, map(time_of, spelled)))))
+    return {times for times in readings if times and len(times) == len(labels)}
 
 
 def _in_time_order(column: Column, is_time: bool, report: Report) -> Column:
@@ -326,11 +312,11 @@ def _in_time_order(column: Column, is_time: bool, report: Report) -> Column:
     If that order is in doubt, the column is refused if it `is_time`, and otherwise left as it is.
     """
     labels = column.values.unique().drop_nulls().sort()
-    if not (readings := date_readings(labels)):
+    if not (readings := time_readings(labels.to_list())):
         return column
-    dates, orders = readings[0], {tuple(labels.gather(own.argsort())) for own in readings}
-    if dates.has_duplicates:
-        cause = f"writes one date as {listed(labels.filter(dates == dates[dates.duplicated()][0]))}"
+    orders = {tuple(label for _, label in sorted(zip(t, labels, strict=True))) for t in readings}
+    if twins := _twins(labels, pl.Series(map(str, min(readings)))):
+        cause = f"writes one date as {listed(twins)}"
     elif len(orders) > 1:
         cause = f"holds dates such as {labels[-1]!r}, with the day or month first"
     else:
@@ -358,12 +344,3 @@ def _check_numbered_time(values: pl.Series) -> None:
                     "periods of a year but are in another order as numbers. "
                     "Write the year first, as in 2015-08 or 2015-08-31."
                 )
-
-
-def _as_clock(times: pl.Series, is_shown: bool, report: Report) -> pl.Series:
-    """Times in UTC if their clock repeats an hour, or as dates if shown and all at midnight."""
-    clock = times.dt.replace_time_zone(None)
-    if getattr(times.dtype, "time_zone", None) and clock.n_unique() < times.n_unique():
-        report(f"{times.name!r} was read in UTC, since its clock repeats an hour.")
-        return times.dt.convert_time_zone("UTC")
-    return times.dt.date() if is_shown and (clock.dt.time() == datetime.time()).all() else times

@@ -103,7 +103,7 @@ def as_numbers(column: pl.Series, convention: Convention, report: Report) -> pl.
     column = without(column, MISSING_AMONG_NUMBERS) if len(marks) else column
     numbers = _plain_numbers(column, convention, report)
     if numbers is None:
-        numbers = _formatted_numbers(column, convention, report)
+        numbers = _formatted(column, convention, report)
     if numbers is not None:
         report_missing(marks, report)
     return numbers
@@ -144,9 +144,7 @@ def _plain_numbers(column: pl.Series, convention: Convention, report: Report) ->
     return None
 
 
-def _formatted_numbers(
-    column: pl.Series, convention: Convention, report: Report
-) -> pl.Series | None:
+def _formatted(column: pl.Series, convention: Convention, report: Report) -> pl.Series | None:
     """Truth values, and numbers with a currency sign or thousands separators."""
     if column.drop_nulls().is_in(list(_TRUTH)).all():
         return column.replace_strict(_TRUTH, default=None, return_dtype=pl.Boolean)
@@ -201,9 +199,7 @@ def _decimal_mark(
 ) -> str:
     """The column's decimal mark. `valid` says, for each mark, which values are numbers under it."""
     possible = [mark for mark in _OTHER if valid[mark].all()]
-    if convention.given:
-        if convention.given in possible:
-            return convention.given
+    if convention.given and convention.given not in possible:
         raise InputError(
             f"Column {values.name!r} holds {values.filter(~valid[convention.given])[0]!r}, "
             f"which is not a number under --decimal {convention.given!r}. Check that flag."
@@ -214,8 +210,8 @@ def _decimal_mark(
             f"Column {values.name!r} mixes decimal points and commas, as in {point!r} and "
             f"{comma!r}. Write them all one way."
         )
-    if len(possible) == 1:
-        return possible[0]
+    if convention.given or len(possible) == 1:
+        return convention.given or possible[0]
     doubtful = values.filter(values.str.contains("[.,]"))
     return _settle(values, doubtful[0], convention, report) if len(doubtful) else "."
 
@@ -227,15 +223,11 @@ def _settle(values: pl.Series, example: str, convention: Convention, report: Rep
     such as 987 beside 1.234, and the unused columns. They must not disagree.
     """
     shown = "." if "." in example else ","
-    hints = []
-    if convention.delimiter in _USUAL_MARK:
-        hints.append(_USUAL_MARK[convention.delimiter])
+    hints = [_USUAL_MARK[convention.delimiter]] if convention.delimiter in _USUAL_MARK else []
     if values.str.contains(r"^-?\d{3}$").any():
         hints.append(_OTHER[shown])  # That is how counts look when thousands are grouped.
-    if len(convention.used) == 1:
-        [mark] = convention.used
-        if hints.count(_OTHER[mark]) < 2:
-            return mark
+    if len(convention.used) == 1 and hints.count(_OTHER[mark := min(convention.used)]) < 2:
+        return mark
 
     hints += [*convention.used, *convention.unused]
     if shown == "." and "," not in hints:

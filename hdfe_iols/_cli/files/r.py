@@ -36,18 +36,14 @@ def read(source: Source, wanted: Wanted, options: ReadOptions, report: Report) -
     def texts(vector: RObject | None) -> list[Any]:
         return [] if vector is None else _texts(vector, encoding, report)
 
-    frames = _data_frames(parsed.object, texts)
-    if not frames:
+    if not (frames := _data_frames(parsed.object, texts)):
         raise InputError("The R file holds no data frame. Save one, using as.data.frame().")
     names = {name: texts(_named(frame.attributes).get("names")) for name, frame in frames.items()}
     headers = {name: [text or "" for text in own] for name, own in names.items()}
-    if options.sheet is None:
-        chosen = choose_table(headers, "data frame", wanted, report)
-    else:
-        chosen = named_table(options.sheet, list(frames), "data frame")
-
-    frame = frames[chosen]
-    attributes = _named(frame.attributes)
+    if options.sheet is not None:
+        headers = {(own := named_table(options.sheet, [*frames], "data frame")): headers[own]}
+    chosen = choose_table(headers, "data frame", wanted, report)
+    frame, attributes = frames[chosen], _named(frames[chosen].attributes)
     # The package foreign keeps the labels of Stata and SPSS files on the data frame.
     labels = texts(attributes.get("var.labels") or attributes.get("variable.labels"))
     columns = []
@@ -109,14 +105,11 @@ def _texts(vector: RObject, encoding: str | None, report: Report) -> list[Any]:
     marked = int(CharFlags.UTF8 | CharFlags.LATIN1)
     unmarked = {item.value for item in vector.value if not item.info.gp & marked}
     known = decoded(unmarked - {None}, encoding, report)
-    texts = []
-    for item in vector.value:
-        if item.value is None or not item.info.gp & marked:
-            texts.append(known.get(item.value))
-        elif item.info.gp & CharFlags.UTF8:
-            texts.append(item.value.decode(errors="backslashreplace"))
-        else:
-            texts.append(item.value.decode("latin-1"))
+    texts = [known.get(item.value) for item in vector.value]
+    for at, item in enumerate(vector.value):
+        if item.value is not None and item.info.gp & marked:
+            own = "utf-8" if item.info.gp & CharFlags.UTF8 else "latin-1"
+            texts[at] = item.value.decode(own, errors="backslashreplace")
     return texts
 
 

@@ -58,14 +58,14 @@ def read(source: Source, wanted: Wanted, options: ReadOptions, report: Report) -
     if source.kind == "SAS transport":
         _check_transport(source.file)
     try:
-        return _read_sas_or_spss(source, wanted, options.encoding, report)
+        return _sas_or_spss(source, wanted, options.encoding, report)
     except (UnicodeError, pyreadstat.ReadstatError) as error:
         if options.encoding and isinstance(error, UnicodeError):
             raise not_valid(options.encoding) from error
         if options.encoding:
             raise
     # Transport files, and older ones of the other kinds, do not name their encoding.
-    table = _read_sas_or_spss(source, wanted, FALLBACK, report)
+    table = _sas_or_spss(source, wanted, FALLBACK, report)
     report(FALLBACK_NOTE)
     return table
 
@@ -158,13 +158,10 @@ def _date_label(count: float, unit: str) -> str | None:
     return None
 
 
-def _read_sas_or_spss(
-    source: Source, wanted: Wanted, encoding: str | None, report: Report
-) -> Table:
+def _sas_or_spss(source: Source, wanted: Wanted, encoding: str | None, report: Report) -> Table:
     is_sas = source.kind.startswith("SAS")
-    read_file = functools.partial(read_apart, _READERS[source.kind], source.file)
-    if encoding and source.kind != "SPSS portable":
-        read_file = functools.partial(read_file, encoding=_iconv_name(encoding))
+    named = None if source.kind == "SPSS portable" else encoding  # That format has its own table.
+    read_file = functools.partial(read_apart, _READERS[source.kind], source.file, named)
     header = read_file(metadataonly=True)[1].column_names
     stored = {name: header[at] for name, at in wanted.positions(header, report).items()}
     # pyreadstat's own conversion cuts durations at a day, and reads DTDATE's seconds as days.
@@ -189,23 +186,25 @@ def _as_times(counts: pl.Series, shown_as: str, is_sas: bool, report: Report) ->
     if not (is_date or is_duration or _INSTANTS.fullmatch(shown_as)):
         return counts
     seconds = counts * _DAY_SECONDS if is_date and is_sas else counts  # SPSS counts only seconds.
-    microseconds = (seconds * 1e6).round().cast(pl.Int64, strict=False)
-    if is_duration and seconds.is_between(0, _DAY_SECONDS, closed="left").all():
-        return (microseconds * 1000).cast(pl.Time)
+    spans = (seconds * 1e6).round().cast(pl.Int64, strict=False).cast(pl.Duration("us"))
     if is_duration:
-        return microseconds.cast(pl.Duration("us"))
+        is_clock = seconds.is_between(0, _DAY_SECONDS, closed="left").all()
+        return (spans.cast(int) * 1000).cast(pl.Time) if is_clock else spans
     epoch = _EPOCH if is_sas else _SPSS_EPOCH
-    span = ((limit - epoch).total_seconds() for limit in (epoch.min, epoch.max))
-    if not seconds.is_between(*span).all():
+    low, high = ((limit - epoch).total_seconds() for limit in (epoch.min, epoch.max))
+    if not seconds.is_between(low, high).all():
         report(f"{counts.name!r} is out of range for {shown_as} dates, and was read as numbers.")
         return counts
-    times = microseconds.cast(pl.Duration("us")) + pl.Series([epoch])
+    times = spans + pl.Series([epoch])
     # A date's format can hide hours, which must stay apart.
     return times.dt.date() if is_date and (seconds % _DAY_SECONDS == 0).all() else times
 
 
-def read_apart(reader: str, file: Path, **settings: Any) -> Any:
+def read_apart(reader: str, file: Path, encoding: str | None, **settings: Any) -> Any:
     """Call one of pyreadstat's readers in another process, because a damaged file can crash it."""
+    if encoding:  # pyreadstat hands the name to iconv, which lacks some of Python's spellings.
+        name = codecs.lookup(encoding).name.replace("iso8859", "iso-8859")
+        settings["encoding"] = name.replace("mac-roman", "macintosh").upper()
     ended = run_apart(_READ_APART, file, reader, json.dumps(settings))
     if ended.returncode:
         cause = ended.stderr.decode(errors="replace").strip().rpartition("\n")[2]
@@ -213,12 +212,6 @@ def read_apart(reader: str, file: Path, **settings: Any) -> Any:
     if isinstance(answer := pickle.loads(ended.stdout), Exception):
         raise answer
     return answer
-
-
-def _iconv_name(encoding: str) -> str:
-    """The name that iconv, which pyreadstat uses, has for one of Python's encodings."""
-    name = codecs.lookup(encoding).name
-    return {"mac-roman": "macintosh"}.get(name, name.replace("iso8859", "iso-8859")).upper()
 
 
 def _check_transport(file: Path) -> None:
@@ -246,7 +239,7 @@ def _catalog_labels(
     if catalog is None or not any(formats.values()):
         return {}
     try:
-        _, found = read_apart("sas7bcat", catalog, encoding=encoding and _iconv_name(encoding))
+        _, found = read_apart("sas7bcat", catalog, encoding)
     except (*_ERRORS, UnicodeError, OSError) as error:
         report(f"The value labels in {catalog.name!r} could not be read: {error}.")
         return {}

@@ -150,6 +150,16 @@ class Column:
     def name(self) -> str:
         return self.values.name
 
+    @property
+    def is_text(self) -> bool:
+        return self.values.dtype == pl.String
+
+    @property
+    def text_cells(self) -> pl.Series:
+        """The values, with null where a sheet has a number, whose meaning is in no doubt."""
+        numbers = self.number_cells
+        return self.values if numbers is None else self.values.set(numbers.is_not_null(), None)
+
     def rows(self, kept: Any) -> Column:
         """The column in the rows where the mask `kept` is true."""
         numbers = None if self.number_cells is None else self.number_cells.filter(kept)

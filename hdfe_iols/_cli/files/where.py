@@ -10,11 +10,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import polars as pl
 
-from hdfe_iols._cli.files.interpret import date_readings
+from hdfe_iols._cli.files.interpret import time_readings
 from hdfe_iols._cli.files.table import Report, Wanted
-from hdfe_iols._data.times import time_of
 from hdfe_iols._errors import InputError, counted
 
 # Text in quotes, a date without them, a number, a name in backticks, a word, or a symbol.
@@ -67,7 +65,12 @@ class Where:
 
         return value(self.tree)
 
-    def report_left_out(self, rows: int, kept: int, unknown: int, report: Report) -> None:
+    def counts(self, holds: pd.Series) -> pd.DataFrame:
+        """The number of rows, of those kept, and of those for which the condition is unknown."""
+        return pd.DataFrame([[len(holds), holds.sum(), holds.isna().sum()]])
+
+    def report_left_out(self, counts: pd.DataFrame, report: Report) -> None:
+        rows, kept, unknown = counts.sum()
         gaps = f", {unknown:,} of them because a value is missing" if unknown else ""
         if not kept:
             raise InputError(f"--where leaves out all {counted(rows, 'row')}{gaps}. Check it.")
@@ -196,12 +199,8 @@ def _comparable(sides: Sequence[Any], is_order: bool) -> list[Any]:
 
 
 def _as_times(values: list[Any]) -> list[Any]:
-    if None not in (times := [time_of(value) for value in values]):
-        return times
-    [dates] = {
-        tuple(own) for own in date_readings(pl.Series(map(str, values)))
-    }  # No doubt is left.
-    return [time_of(date) for date in dates]
+    [times] = time_readings(values)  # A ValueError if there is no reading, or there are two.
+    return list(times)
 
 
 def _as_numbers(values: list[Any]) -> list[Any]:
