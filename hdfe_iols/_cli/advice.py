@@ -15,11 +15,12 @@ _VALUE = rf"{_QUOTED}|True|False|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 _KEYWORD = rf"(?:vcov=)?\{{'(CRV\d)': ({_QUOTED})\}}|\b({'|'.join(SETTINGS)})=(?!=)({_VALUE})?"
 _PHRASES = {
     r"([Cc])all compute\(\) on [^.,]*": r"\1ombine the data in one file and fit it without Dask",
-    r"\ba Dask data frame": "data that Dask reads",
-    r"Convert it to dates": "Write the year first, as in 2015-08-31",
+    r"([Pp])ass a Dask data frame": r"\1ut the data in a folder of Parquet files, and name that",
+    r"\ba Dask data frame": "a folder or a cluster (Dask)",
+    r"Convert it to dates[^.]*": "Write the year first, as in 2015-08-31",
     r"Make it a column first, as in .*shift\(\)": "Add it to the file as a column",
     r"call fit\.aggregate\(\)": "add --aggregate att",
-    r"(?:fit\.)?(bootstrap|debias)\(\)": r"--\1",
+    r"(?:fit\.)?(aggregate|bootstrap|debias)\(\)": r"--\1",
     r"\b(max)_(iter)\b|\b(panel|time)_(id)\b": r"--\1\3-\2\4",
     r"\btol is\b": "--tol is",
     r"\b(k_exact|k_adj|G_adj)=(True|False)": r"--ssc \1=\2",

@@ -165,10 +165,8 @@ class _Parser(argparse.ArgumentParser):
 
     def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
         known, unknown = super().parse_known_args(args, namespace)
-        for word in unknown:
-            if word.startswith("-"):
-                flag = word.partition("=")[0]
-                self.error(f"{flag} is not known.{nearest(flag, self._option_string_actions)}")
+        for flag in (word.partition("=")[0] for word in unknown if word.startswith("-")):
+            self.error(f"{flag} is not known.{nearest(flag, self._option_string_actions)}")
         if unknown:
             self.error(f"{unknown[0]!r} is one word too many. Quote whatever holds spaces.")
         return known, unknown
@@ -233,9 +231,7 @@ def without_effect(given: Given) -> dict[str, str]:
             reasons[name] = f"applies to {' and '.join(estimators)}, not to --estimator {estimator}"
         kinds = [kind for kind, (needs, takes) in COVARIANCES.items() if name in needs + takes]
         if kinds and vcov not in kinds:
-            reasons[name] = (
-                f"{'goes with' if 'vcov' in given else 'needs'} --vcov {'|'.join(kinds)}"
-            )
+            reasons[name] = f"{'needs' if vcov == 'CRV1' else 'goes with'} --vcov {'|'.join(kinds)}"
     if "weights_type" in given and "weights" not in given:
         reasons["weights_type"] = "needs --weights"
     reasons = {name: f"{spelled(name)} {reason}" for name, reason in reasons.items()}

@@ -18,6 +18,8 @@ from hdfe_iols._cli import main
 
 FORMULA = "patents ~ treated + log(rd) | firm + year"
 CLUSTERED = {"CRV1": "firm"}
+# The library's fits here are only references, and their warnings are beside the point.
+pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.EstimationWarning")
 
 
 @pytest.fixture(scope="module")
@@ -503,8 +505,8 @@ class TestDask:
         panel.assign(firm="F" + panel.firm.astype(str)).to_parquet(tmp_path / "a.parquet")
         source = folder if is_folder else tmp_path / "a.parquet"
         before = cluster.scheduler.n_tasks
-        ended = run("fit", FORMULA, source, "--scheduler", cluster.scheduler_address, "--digits", 9)
-        assert_prints(ended, hi.feiols(FORMULA, panel))
+        flags = "--scheduler", cluster.scheduler_address, "--where", "rd > 1", "--digits", 9
+        assert_prints(run("fit", FORMULA, source, *flags), hi.feiols(FORMULA, panel[panel.rd > 1]))
         assert cluster.scheduler.n_tasks > before
 
     def test_a_scheduler_takes_only_parquet(self, refusal, file, cluster):

@@ -1,5 +1,6 @@
 """Each format gives the clean table, with its labels, or is refused in one line at a limit."""
 
+import dataclasses
 import datetime
 import gzip
 import io
@@ -32,6 +33,7 @@ from hdfe_iols._cli.files import (
     Wanted,
     arrow,
     delimited,
+    r,
     read_table,
     readstat,
     workbook,
@@ -626,6 +628,12 @@ def test_an_r_factor_keeps_its_na_level(read, path):
     factor.attributes.value[0].value[1].value = None
     TestR.write(path, factor)
     assert read(SHOWN).columns == {"v": ["(NA)", "a"]}
+
+
+def test_numbers_as_r_spells_them():
+    numbers = TestR.vector([0.1 + 0.7, 0.8, np.nan])
+    _, texts = r._spelled(dataclasses.replace(numbers, value=(numbers, TestR.vector([0]))))
+    assert [text.value for text in texts] == [b"0.8", b"0.8", None]
 
 
 def test_merged_cells_and_durations_in_opendocument(read, path):

@@ -24,38 +24,36 @@ _UNCOMPRESSED = "If it is a real table, save it uncompressed."
 
 def read(source: Source, wanted: Wanted, options: ReadOptions, report: Report) -> Table:
     """The wanted columns, with the labels that pandas saves from a data frame's `attrs`."""
-    stored: dict[str, str] = {}
 
     def select(header: list[str]) -> list[int]:
-        positions = wanted.positions(header, report)
-        stored.update({name: header[at] for name, at in positions.items()})
-        return sorted(set(positions.values()))
+        return sorted(set(wanted.positions(header, report).values()))
 
     with pa.OSFile(os.fsencode(source.file)) as file:
         table = (_parquet if source.kind == "Parquet" else _ipc)(file, select)
     table.validate(full=True)
-    report_lost_factors(table.schema, stored, wanted, report)
     columns = []
-    for name, own in stored.items():
-        column = _as_column(name, table[own], table.field(own), options.encoding, report)
-        if column.values.dtype != pl.String and name not in (*wanted.labels, *wanted.regressors):
+    for name, at in wanted.positions(table.column_names, report).items():
+        own = table.column_names[at]
+        if name in wanted.regressors:
+            report_lost_factor(table.schema, own, report)
+        column = _as_column(table, own, options.encoding, report)
+        if not column.is_text and name not in (*wanted.labels, *wanted.regressors):
             column = Column(column.values)  # In arithmetic, a factor of numbers is those numbers.
         label, value_labels = _saved_labels(table.schema, own)
         if frequency := period_frequency(table.field(own)):
             counts = column.values.unique().drop_nulls()
             value_labels = {n: str(pd.Period(ordinal=n, freq=frequency)) for n in counts}
-        columns.append(replace(column, label=label, value_labels=value_labels))
+        values = column.values.alias(name)
+        columns.append(replace(column, values=values, label=label, value_labels=value_labels))
     return Table(columns)
 
 
-def _as_column(
-    name: str, array: pa.ChunkedArray, field: pa.Field, encoding: str | None, report: Report
-) -> Column:
+def _as_column(table: pa.Table, name: str, encoding: str | None, report: Report) -> Column:
     """An Arrow column in a plain type, with its levels if it is a factor."""
+    array, field = table[name], table.field(name)
     if isinstance(array.type, pa.BaseExtensionType):
-        array = pa.chunked_array([part.storage for part in array.chunks], array.type.storage_type)
-    is_factor = pa.types.is_dictionary(array.type) and array.num_chunks > 0
-    if is_factor:
+        array = array.cast(array.type.storage_type)
+    if is_factor := pa.types.is_dictionary(array.type) and array.num_chunks > 0:
         # Arrow itself cannot look up text of the type that polars writes.
         parts = [pl.Series(c.dictionary).gather(pl.Series(c.indices)) for c in array.chunks]
         values = pl.concat(parts).alias(name)
@@ -65,10 +63,8 @@ def _as_column(
         # Impala, Hive and older versions of Spark write text without saying so.
         texts = decoded(values.unique().drop_nulls().to_list(), encoding, report)
         values = values.replace_strict(texts, default=None, return_dtype=pl.String)
-    if not is_factor:
-        return Column(values)
-    levels = declared_levels(field, array.chunks) or []
-    return Column(values, levels=levels, is_ordered=field.type.ordered)
+    levels = (declared_levels(field, array.chunks) or []) if is_factor else None
+    return Column(values, levels=levels, is_ordered=is_factor and field.type.ordered)
 
 
 def declared_levels(field: pa.Field, chunks: Iterable[pa.Array]) -> list[Any] | None:
@@ -83,16 +79,12 @@ def declared_levels(field: pa.Field, chunks: Iterable[pa.Array]) -> list[Any] | 
     return levels.drop_nulls().to_list()
 
 
-def report_lost_factors(
-    schema: pa.Schema, stored: dict[str, str], wanted: Wanted, report: Report
-) -> None:
+def report_lost_factor(schema: pa.Schema, name: str, report: Report) -> None:
     """Point out a regressor that pandas saved as a factor of numbers, which Parquet loses."""
-    saved = (schema.pandas_metadata or {}).get("columns", ())
-    factors = {column["name"] for column in saved if column["pandas_type"] == "categorical"}
-    for name, own in stored.items():
-        is_plain = own in schema.names and pa.types.is_primitive(schema.field(own).type)
-        if name in wanted.regressors and own in factors and is_plain:
-            report(f"{name!r} was a factor, but is stored as numbers. C({name}) gives dummies.")
+    saved = {c["name"]: c["pandas_type"] for c in (schema.pandas_metadata or {}).get("columns", ())}
+    is_plain = name in schema.names and pa.types.is_primitive(schema.field(name).type)
+    if is_plain and saved.get(name) == "categorical":
+        report(f"{name!r} was a factor, but is stored as numbers. C({name}) gives dummies.")
 
 
 def period_frequency(field: pa.Field) -> str | None:
@@ -127,9 +119,8 @@ def _saved_labels(schema: pa.Schema, name: str) -> tuple[str | None, dict[Any, s
 
 def _parquet(source: pa.NativeFile, select: _Select) -> pa.Table:
     reader = parquet.ParquetFile(source, page_checksum_verification=True)
-    header = reader.schema_arrow.names
+    header, metadata = reader.schema_arrow.names, reader.metadata
     names = [header[at] for at in select(header)]
-    metadata = reader.metadata
     # A few bytes can stand for billions of equal values.
     if 8 * len(names) * metadata.num_rows > available_bytes():
         raise InputError(
@@ -145,10 +136,8 @@ def _parquet(source: pa.NativeFile, select: _Select) -> pa.Table:
 
 def _ipc(source: pa.NativeFile, select: _Select) -> pa.Table:
     """A Feather file or an Arrow stream. Only reading a batch shows how large it is."""
-    start = source.read_at(4, 0)
-    if start == b"FEA1":
-        table = feather.read_table(source)  # The first version can only be read whole.
-        return table.select(select(table.column_names))
+    if (start := source.read_at(4, 0)) == b"FEA1":
+        return feather.read_table(source)  # The first version can only be read whole.
     is_file = start == b"ARRO"
     open_reader = pa.ipc.open_file if is_file else pa.ipc.open_stream
     source.seek(0)

@@ -72,10 +72,7 @@ def read(source: Source, wanted: Wanted, options: ReadOptions, report: Report) -
     positions = wanted.positions(layout.names, report, _HEADER_ADVICE)
     written = {position: _how_written(layout, position) for position in positions.values()}
     fields = _read_rows(file, layout, written, report)
-    columns = [
-        Column(_unquoted(fields[str(position)]).alias(name), written[position])
-        for name, position in positions.items()
-    ]
+    columns = [Column(fields[str(at)].alias(name), written[at]) for name, at in positions.items()]
     unused = [
         pl.Series(name, [row.cells[position] for row in layout.sample], pl.String)
         for position, name in enumerate(layout.names[:_MOST_HINTS])
@@ -156,9 +153,7 @@ def _find_header(
             rank = (found, delimiter != " " and fits, fits)
             candidates.append((rank, delimiter, record, rows))
     if not candidates:
-        if options.header_line:
-            raise InputError(f"Line {options.header_line} is empty. Check --header-line.")
-        raise InputError("The file is empty, or starts with no header. Check it, or --header-line.")
+        raise InputError(f"Line {options.header_line or 1} is empty. Check it, or --header-line.")
     _, delimiter, header, rows = max(candidates, key=lambda candidate: candidate[0])
     if len(header.cells) > COLUMNS:
         raise InputError(
@@ -293,22 +288,16 @@ def _read_rows(
             report_missing(fields[str(at)].filter(column.is_null()).alias(layout.names[at]), report)
         fields = fields.with_columns(again)
     fields = fields.select(pl.all().str.strip_chars(PADDING))
+    if quoted:  # The parser keeps the quotes that come after a space.
+        fields = fields.select(pl.all().str.replace(r'^"\s*([^"]*?)\s*"$', "${1}"))
     if any((fields[str(position)] != "").any() for position in trailing):
         raise InputError(f"Some rows have more fields than the header has names. {_FIELDS_ADVICE}")
 
     is_empty = pl.all_horizontal(pl.all().eq_missing(""))
-    is_header = pl.all_horizontal(
-        pl.col(str(position)).eq_missing(layout.names[position]) for position in written
-    )
+    is_header = pl.all_horizontal(pl.col(str(at)).eq_missing(layout.names[at]) for at in written)
     empty, repeated = fields.select(empty=is_empty, repeated=is_header)
     margins.report_left_out(int(empty.sum()) + skipped, int(repeated.sum()), report)
     return fields.filter(~(empty | repeated))
-
-
-def _unquoted(column: pl.Series) -> pl.Series:
-    """Without the quotes that a parser keeps when a space comes before them."""
-    has_quotes = column.str.starts_with('"').any()
-    return column.str.replace(r'^"\s*([^"]*?)\s*"$', "${1}") if has_quotes else column
 
 
 def _parse(
@@ -319,14 +308,12 @@ def _parse(
     A field that is one of `missing`, and is not in quotes, is null.
     """
     used = [str(position) for position in positions]
-    skipped = 0
-    ragged = []
+    skipped, ragged = [], []
 
     def judge(row: arrow_csv.InvalidRow) -> str:
-        nonlocal skipped
         content = row.text.replace(layout.delimiter, "").strip()
         if not content or (row.text.startswith("# ") and '"' not in content):
-            skipped += 1
+            skipped.append(row.number)
             return "skip"
         ragged.append(row)
         return "error"
@@ -360,7 +347,7 @@ def _parse(
         return parse(careful=False), 0
     # Only a parse on one thread knows the number of the row at fault.
     try:
-        return parse(careful=True), skipped
+        return parse(careful=True), len(skipped)
     except pa.ArrowInvalid:
         if not ragged:
             _line_after(file, layout, records=None)

@@ -13,7 +13,7 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import parquet
 
-from hdfe_iols._cli.files.arrow import declared_levels, period_frequency, report_lost_factors
+from hdfe_iols._cli.files.arrow import declared_levels, period_frequency, report_lost_factor
 from hdfe_iols._cli.files.numbers import PADDING, missing_codes
 from hdfe_iols._cli.files.source import check_exists, first_bytes, refusing_damage
 from hdfe_iols._cli.files.table import ReadOptions, Report, Wanted
@@ -70,7 +70,8 @@ def read_lazily(
 
     def reader_of(used: Wanted) -> Callable[[_Partition], pd.DataFrame]:
         stored = {name: header[at] for name, at in used.positions(header, report).items()}
-        report_lost_factors(schemas[files[0]], stored, used, report)
+        for name in stored.keys() & used.regressors:
+            report_lost_factor(schemas[files[0]], stored[name], report)
         types = {own: _common_type(own, schemas, keys) for own in stored.values()}
         # Groups that are not shown need neither an order nor names.
         named = stored.keys() & {*used.shown, *used.regressors, *used.times}
@@ -195,17 +196,14 @@ def _common_type(
 
 
 def _stored_type(name: str, schema: pa.Schema) -> pa.DataType:
-    """The plain type under which Dask is to read a column of one file."""
+    """The plain type under which to read a column of one file."""
     if schema.names.count(name) > 1:
         raise InputError(f"A file has several columns named {name!r}. Keep one of them.")
     if pa.types.is_nested(kind := schema.field(name).type):
         raise InputError(f"Column {name!r} has the type {kind}. Store it as numbers or text.")
-    if isinstance(kind, pa.BaseExtensionType):
-        return kind.storage_type
-    # Each file has a dictionary of its own.
-    kind = kind.value_type if pa.types.is_dictionary(kind) else kind
-    is_binary = pa.types.is_binary(kind) or pa.types.is_large_binary(kind)
-    return pa.string() if is_binary else kind
+    # Periods are stored as counts, and each file has its own dictionary of a factor's levels.
+    kind = getattr(kind, "storage_type", getattr(kind, "value_type", kind))
+    return pa.string() if kind in (pa.binary(), pa.large_binary()) else kind
 
 
 def _pandas_type(name: str, schemas: dict[Path, pa.Schema], is_label: bool) -> Any:

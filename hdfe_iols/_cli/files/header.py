@@ -33,11 +33,9 @@ def _folded(names: Sequence[str]) -> set[str]:
 
 def named_table(given: str, names: Sequence[str], noun: str) -> str:
     """The sheet or data frame that --sheet means: by its name, or else by its place from 1."""
-    if given in names:
-        return given
-    alike = [name for name in names if plain(name).casefold() == plain(given).casefold()]
-    if len(alike) == 1:
-        return alike[0]
+    alike = [name for name in names if _folded([name]) == _folded([given])]
+    if given in names or len(alike) == 1:
+        return given if given in names else alike[0]
     if given.isdecimal() and 1 <= int(given) <= len(names):
         return names[int(given) - 1]
     raise InputError(
@@ -68,10 +66,8 @@ def rows_below(rows: Sequence[Sequence[str]], width: int, noun: str, report: Rep
     while kept:
         row, opener = rows[kept - 1], openers[kept - 1]
         is_alone = width > 1 and not any(row[1:]) and not _NUMBER.fullmatch(opener)
-        has_numbers = any(_NUMBER.fullmatch(cell) for cell in row)
-        is_note = (len(row) != width and _NOTE.match(opener)) or (
-            opener.endswith(":") and not has_numbers
-        )
+        is_caption = opener.endswith(":") and not any(map(_NUMBER.fullmatch, row))
+        is_note = is_caption or (len(row) != width and _NOTE.match(opener))
         is_total = re.fullmatch(TOTAL, opener) and openers.count(opener) == 1
         if opener and not (is_alone or is_note or is_total):
             break

@@ -158,7 +158,7 @@ def _as_column(name: str, vector: RObject, texts: _Texts, report: Report) -> Col
     if "Date" in classes:
         values = values.cast(pl.Float64).floor().cast(pl.Int32, strict=False).cast(pl.Date)
     elif "POSIXct" in classes:
-        values = _as_times(values, next(iter(texts(attributes.get("tzone"))), None), report)
+        values = _as_times(values, next(iter(texts(attributes.get("tzone"))), ""), report)
     elif "integer64" in classes:
         # The package bit64 keeps an integer's bits in a double, and the lowest stands for NA.
         values = pl.Series(name, vector.value.view(np.int64)).replace(-(2**63), None)
@@ -185,18 +185,14 @@ def _values(name: str, vector: RObject, texts: _Texts) -> pl.Series:
     if is_vector and vector.info.type in (RObjectType.REAL, RObjectType.INT, RObjectType.LGL):
         values = pl.Series(name, np.ma.getdata(vector.value), nan_to_null=True)
         return values.set(pl.Series(np.ma.getmaskarray(vector.value)), None)
-    raise InputError(
-        f"Column {name!r} is a list, a matrix or complex numbers. Store it as numbers or text."
-    )
+    raise InputError(f"{name!r} is a list, a matrix or complex. Store it as numbers or text.")
 
 
-def _as_times(seconds: pl.Series, zone_name: str | None, report: Report) -> pl.Series:
+def _as_times(seconds: pl.Series, zone_name: str, report: Report) -> pl.Series:
     """From seconds since 1970 to the clock of the zone named, or as in R to the local one."""
     times = (seconds.cast(pl.Float64) * 1e6).round().cast(pl.Int64, strict=False)
     times = times.cast(pl.Datetime("us", "UTC"))
-    zone = None
-    with contextlib.suppress(LookupError, ValueError, OSError):
-        zone = zoneinfo.ZoneInfo(zone_name or "")
+    zone = zoneinfo.ZoneInfo(zone_name) if zone_name in zoneinfo.available_timezones() else None
     if zone is None:
         report(f"{seconds.name!r} names no known time zone, and was read in this computer's.")
     instants = times.unique().drop_nulls().sort()

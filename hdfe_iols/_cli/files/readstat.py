@@ -60,10 +60,8 @@ def read(source: Source, wanted: Wanted, options: ReadOptions, report: Report) -
     try:
         return _sas_or_spss(source, wanted, options.encoding, report)
     except (UnicodeError, pyreadstat.ReadstatError) as error:
-        if options.encoding and isinstance(error, UnicodeError):
-            raise not_valid(options.encoding) from error
         if options.encoding:
-            raise
+            raise not_valid(options.encoding) from error
     # Transport files, and older ones of the other kinds, do not name their encoding.
     table = _sas_or_spss(source, wanted, FALLBACK, report)
     report(FALLBACK_NOTE)
@@ -135,10 +133,8 @@ def _read_stata(file: Path, wanted: Wanted, encoding: str | None, report: Report
 
 def _release(file: Path) -> int:
     """The version of the format, which is refused if it is newer than the readers."""
-    start = first_bytes(file)
-    tagged = re.search(rb"<release>(\d+)<", start)
-    release = int(tagged[1]) if tagged else start[0]
-    if release > _LAST_RELEASE:
+    tagged = re.search(rb"<release>(\d+)<", start := first_bytes(file))
+    if (release := int(tagged[1]) if tagged else start[0]) > _LAST_RELEASE:
         raise InputError(
             f"The Stata file has format version {release}, and {_LAST_RELEASE} is the newest that "
             "can be read. Stata 18 writes it for alias variables: run frunalias, then save again."

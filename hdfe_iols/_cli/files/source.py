@@ -229,7 +229,5 @@ def refusing_damage(kind: str, file: Path | None = None) -> Iterator[None]:
 def damaged(kind: str, cause: object, file: Path | None = None) -> InputError:
     """The error for a file of this `kind`, with the first line of the reader's own message."""
     detail = "".join(filter(str.isprintable, str(cause).partition("\n")[0]))[:120].rstrip(".")
-    name = "" if file is None else f" {str(file)!r}"
-    return InputError(
-        f"The {kind} file{name} is damaged or cut short ({detail}). Save or download it again."
-    )
+    name = f"The {kind} file" if file is None else f"The {kind} file {str(file)!r}"
+    return InputError(f"{name} is damaged or cut short ({detail}). Save or download it again.")

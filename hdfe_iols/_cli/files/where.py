@@ -153,12 +153,10 @@ def _comparable(sides: Sequence[Any], is_order: bool) -> list[Any]:
         return arrays
     columns = [side for side in sides if isinstance(side, pd.Series)]
     labels = columns[0].attrs.get("value_labels", {})
-    codes, distinct, texts = [], [], []
-    for side in sides:
-        own_codes, values = side.factorize() if isinstance(side, pd.Series) else (0, [side])
-        codes.append(own_codes)
-        distinct.append(list(values))
-        texts.append([labels.get(getattr(side, "name", None), {}).get(v, v) for v in values])
+    factorized = (s.factorize() if isinstance(s, pd.Series) else (0, [s]) for s in sides)
+    codes, distinct = zip(*factorized, strict=True)
+    own_labels = [labels.get(getattr(side, "name", None), {}) for side in sides]
+    texts = tuple([own_labels[at].get(value, value) for value in distinct[at]] for at in (0, 1))
     # Labels of codes, and the levels of an ordered factor, have an order that is not their text's.
     order = {text: code for code, text in labels.get(columns[0].name, {}).items()}
     if getattr(columns[0].dtype, "ordered", False):
@@ -173,9 +171,8 @@ def _comparable(sides: Sequence[Any], is_order: bool) -> list[Any]:
         return [None if re.search(r"\d", value) else value for value in values]
 
     readings = [(_as_times, texts), (as_text, texts), (_as_numbers, distinct), (_as_spans, texts)]
-    if any(isinstance(side, int | float) for side in sides):
-        readings = [(_as_numbers, distinct)]
-    for reading, values in readings:
+    has_number = any(isinstance(side, int | float) for side in sides)
+    for reading, values in [(_as_numbers, distinct)] if has_number else readings:
         try:
             keys = [reading(own) for own in values]
             units = {getattr(key, "unit", None) for own in keys for key in own}
@@ -185,9 +182,7 @@ def _comparable(sides: Sequence[Any], is_order: bool) -> list[Any]:
         if len(units) > 1:  # Such as months against a day.
             break
         if None not in ranks:
-            return [
-                np.array([*map(ranks.get, own)])[at] for own, at in zip(keys, codes, strict=True)
-            ]
+            return [np.array([*map(ranks.get, keys[at])])[codes[at]] for at in (0, 1)]
     shown = [
         f"{side.name!r} (such as {str(own[0])!r})" if isinstance(side, pd.Series) else repr(side)
         for side, own in zip(sides, texts, strict=True)

@@ -248,9 +248,7 @@ def _with_one_kind_of_time(name: str, cells: list[Any], file: Path, report: Repo
     if durations := {text: pd.Timedelta(text).to_pytimedelta() for text in texts}:
         cells = [durations.get(cell, cell) for cell in cells]
     kinds = set(map(type, cells)) - {str, bool}
-    has_dates = any(issubclass(kind, datetime.date) for kind in kinds)
-    has_hours = bool(kinds & {datetime.time, datetime.timedelta})
-    if len(kinds) < 2 or not (has_hours or (has_dates and kinds & {int, float})):
+    if len(kinds) < 2 or kinds <= {int, float} or kinds <= {datetime.date, datetime.datetime}:
         return cells
     is_from_1904 = re.search(_FROM_1904, _settings(file))
     epoch = datetime.datetime(1904, 1, 1) if is_from_1904 else datetime.datetime(1899, 12, 30)
@@ -260,6 +258,7 @@ def _with_one_kind_of_time(name: str, cells: list[Any], file: Path, report: Repo
     # calamine rounds times to the millisecond, so bare numbers must be rounded to match.
     spans = {c: _MILLISECOND * round(n * 86_400_000) for c, n in days.items() if low < n < high}
     dates = {c: (epoch if span % _DAY else epoch.date()) + span for c, span in spans.items()}
+    has_hours = kinds & {datetime.time, datetime.timedelta}
     kind = "dates" if high > 2 * _NEAR_DAYS else "durations" if has_hours else "numbers"
     same: Any = {"dates": dates, "durations": spans, "numbers": days}[kind]
     report(f"{name!r} mixes cells of several formats, and was read as {kind} where it could be.")
