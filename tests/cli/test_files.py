@@ -403,6 +403,11 @@ class TestTimes:
         assert read(self.content(cells), self.time) == {"t": cells}
 
 
+def test_dates_among_the_zeros_of_a_cohort_are_labels(read):
+    cohorts = ["0", "0", "2015-03-01"]
+    assert read("\n".join(["v", *cohorts]), Wanted(["v"], shown={"v"})) == {"v": cohorts}
+
+
 def test_an_unlabelled_total_is_pointed_out(column, read):
     assert column(1, 2, 3, 4, 5, 15)[-1] == 15
     assert "sum of the rows above" in read.said

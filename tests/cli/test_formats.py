@@ -631,8 +631,8 @@ def test_an_r_factor_keeps_its_na_level(read, path):
 
 
 def test_numbers_as_r_spells_them():
-    numbers = TestR.vector([0.1 + 0.7, 0.8, np.nan])
-    _, texts = r._spelled(dataclasses.replace(numbers, value=(numbers, TestR.vector([0]))))
+    numbers, penalty = map(convert_python_to_r_object, (np.array([0.1 + 0.7, 0.8, np.nan]), 0))
+    _, texts = r._spelled(dataclasses.replace(numbers, value=(numbers, penalty)))
     assert [text.value for text in texts] == [b"0.8", b"0.8", None]
 
 

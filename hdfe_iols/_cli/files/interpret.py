@@ -35,6 +35,7 @@ _TYPOGRAPHY = {
     r"\s+": " ",
 }
 _DATE_STYLES = (r"^\d{4}-\d\d-\d\d", r"^\d\d?[./]\d\d?[./]\d{2,4}")
+_ANY_DATE = "|".join((*_DATE_STYLES, r"[A-Za-z]{3}.*\d{4}$", r"^\d{4}[hmqwQ]\d"))
 _YEAR_LAST = re.compile(r"^(\d\d?)[-/. ](\d\d?)[-/. ](\d{4})")
 _YEAR = r"(?P<year>(18|19|20)\d\d)"
 _MONTH = r"(?P<period>0?[1-9]|1[0-2])"
@@ -68,6 +69,9 @@ def interpret(
         column, name = _tidy(column, options.na), column.name
         # A factor is labels, even if its levels look like numbers.
         is_measure = name not in wanted.labels and column.levels is None
+        if is_measure and column.is_text and name in wanted.shown:
+            # The cohorts of sunab() can be dates among many zeros, which mean "never".
+            is_measure = not column.values.str.contains(_ANY_DATE).any()
         if name in wanted.times and not column.is_ordered:
             _check_numbered_time(column.values)
         if column.is_text and is_measure:
