@@ -264,6 +264,8 @@ class DivergenceCheck:
         """Raise if the step z has Wz ≥ 0 on every positive row, and a slope takes part in it."""
         changes = np.abs(step.slopes) * self._problem.partial_sd
         takes_part = changes > TAKES_PART * direction.largest
+        # If every positive row rises, none is left to identify any slope.
+        takes_part |= direction.fall < -_NO_FALL
         if direction.fall < _NO_FALL and takes_part.any():
             raise no_estimate(self._problem, np.flatnonzero(takes_part).tolist(), [])
 

@@ -139,11 +139,14 @@ def newton_steps(
             change, drifts = direction.largest, direction.largest > LARGE_CHANGE
 
         # 4. Stop, or search along the step and go on with the few levels that are still far.
+        if criterion <= tol and damping and was_long and change <= _LONG:
+            # No finite root follows a long step. Its damping would hide a slope that has lost its
+            # information, so one more step is taken.
+            has_drifted = must_go_on = True
         if criterion <= tol and not must_go_on:
             fe_coef, gram = _final_projection(problem, weighted, step)
             slopes, effects = point.slopes + step.slopes, point.effects + step.effects
-            # Damping can hide the last step of a drift, but no finite root follows a long step.
-            drifts = drifts or local.has_seen_drift or has_drifted or (damping > 0 and was_long)
+            drifts = drifts or local.has_seen_drift or has_drifted
             ending = criterion, history, bool(drifts), step.unsolved
             yield Solution(problem, point, slopes, effects, fe_coef, gram, *ending)
             return
