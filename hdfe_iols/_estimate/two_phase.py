@@ -160,7 +160,7 @@ def _has_vanished_rows(problem: Problem, start: Point, end: Point) -> bool:
 
 
 def _vanished(end: State, start: State) -> int:
-    return np.count_nonzero(end.weights.sum_weights < _VANISHED * start.weights.sum_weights)
+    return int(np.count_nonzero(end.weights.sum_weights < _VANISHED * start.weights.sum_weights))
 
 
 def phase_one_step(regression: Regression, point: Point, delta: float) -> Floats:
