@@ -26,6 +26,7 @@ from hdfe_iols._effects.elimination import (
     pattern_of,
 )
 from hdfe_iols._effects.inverse import (
+    MOST_LEVELS,
     MOST_WORK,
     Dummies,
     LevelMatrix,
@@ -45,6 +46,8 @@ from hdfe_iols._runtime.progress import heartbeat
 MOST_CORE, _MOST_ENTRIES = 6_000, 7.5e7
 # Otherwise it is cut into blocks of the first of these sizes that keeps within MOST_WORK.
 BLOCK_SIZES = (1_000, 250, 60, 15)
+# With so few clusters and so many rows, a full solve for each is faster than a large exact J⁺.
+_FEW_CLUSTERS, _MANY_ROWS = 50, 200_000
 # Multiplications for a product with P that are too few to look for a cheaper form of it.
 _LITTLE_WORK = 2e7
 # Gathered rows are cut into about so many parts, for the threads. Results do not depend on it.
@@ -84,7 +87,8 @@ class Clusters(NamedTuple):
         """Only the chosen clusters."""
         starts = np.r_[0, np.cumsum(np.diff(self.starts)[chosen])]
         rows = np.flatnonzero(self.by_row(chosen))
-        return Clusters(starts, self.keys[chosen], *(v.take(rows, axis=-1) for v in self[2:]))
+        vectors: list[Any] = [vector.take(rows, axis=-1) for vector in self[2:]]
+        return Clusters(starts, self.keys[chosen], *vectors)
 
     def cell_firsts(self, dummies: Dummies) -> Ints:
         """The first row of each run of rows that share a cluster and a group."""
@@ -149,7 +153,8 @@ class ClusterSolver(NamedTuple):
         out exactly: with N = (I − QH)^(−1/2), r̃ = N'(I − HN(P − Q)N')⁺N'r. On a run of rows in one
         group, Nx = x + stretch·Σhx.
         """
-        h, dummies, pattern, stretch = part.curvature, self.dummies, self.inverse.pattern, NONE
+        h, dummies, stretch = part.curvature, self.dummies, NONE
+        pattern, values, factor = self.inverse
         if len(self.by_row):
             own = np.einsum("ki,ki->i", part.left, part.right) + self.by_row[part.members]
             rest = 1 - h * (own + part.per_group)
@@ -166,12 +171,14 @@ class ClusterSolver(NamedTuple):
             return vector + h * stretch * _run_sums(vector, firsts) if len(stretch) else vector
 
         design, (z, gap) = dummies.uncentred(part.members), np.zeros((2, len(resid)))
+        reach_starts, reach, _ = pattern.sorted_rows(part.reach(dummies))
+        tol, most_steps = _EXACT_STOP if self.is_exact else _APPROXIMATE_STOP
         _solve_clusters(
             part.starts, design.indptr.astype(np.int64), design.indices.astype(np.uint32),
             design.data, dummies.row_groups[part.members], dummies.cell_starts, dummies.levels,
-            dummies.shares, *pattern.sorted_rows(part.reach(dummies))[:2], *pattern[:5],
-            *self.inverse[1:], stretch, part.left, part.right, h, stretched(resid),
-            *(_EXACT_STOP if self.is_exact else _APPROXIMATE_STOP), z, gap,
+            dummies.shares, reach_starts, reach, *pattern[:4], pattern.levels,
+            values, factor, stretch, part.left, part.right, h, stretched(resid),
+            tol, most_steps, z, gap,
         )  # fmt: skip
         heartbeat()
         return stretched(stretched(resid) + h * z), stretched(h * gap)
@@ -253,7 +260,9 @@ def _choose_pattern(dummies: Dummies, parts: list[Clusters]) -> tuple[Pattern, b
     fill.indices = order[fill.indices]
     in_core = np.ones(dummies.size, bool)
     in_core[fill.indices[fill.indptr[:-1]]] = False
-    for most in (0, *BLOCK_SIZES):
+    has_few = reach.shape[0] <= _FEW_CLUSTERS and len(squares) > _MANY_ROWS
+    prefers_solves = has_few and np.bincount(linked_sets(groups)).max() > MOST_LEVELS
+    for most in BLOCK_SIZES[-1:] if prefers_solves else (0, *BLOCK_SIZES):
         if most == BLOCK_SIZES[0]:
             totals = [np.bincount(dummies.row_groups, v) for v in (squares, dummies.rows.curvature)]
             groups = groups[np.lexsort((-totals[0], -totals[1].astype(np.float32)))]

@@ -221,7 +221,8 @@ def _block_curvature(dummies: Dummies, pattern: Pattern) -> tuple[Floats, Floats
     rows, places, entries = pattern.sorted_rows(dummies.uncentred())
     halves = entries * np.repeat(h / 2, np.diff(rows))
     add_outer_products(*pattern[:4], rows, places, halves, entries, values)
-    return values, np.bincount(dummies.levels, by_cell + spread * shares, dummies.size)
+    weights = np.bincount(dummies.levels, by_cell + spread * shares, dummies.size)
+    return values, weights.astype(float)
 
 
 @dataclass(frozen=True)
@@ -241,6 +242,3 @@ def _block_sets(dummies: Dummies) -> tuple[_ConnectedSets, float, int]:
     """The connected sets, the multiplications of a product with every group, and a count of 1."""
     counts = np.diff(dummies.cell_starts).astype(float)
     return _ConnectedSets(linked_sets(dummies.by_group(dummies.shares))), float(counts @ counts), 1
-
-
-Layout, BlockDiagonal = Pattern, LevelMatrix  # The names that the bias still imports.

@@ -8,8 +8,9 @@ A draw of weights ω moves all parameters by d = J⁻¹ Σ ω_g s_g, and gives
 
 to compare with t = Δ / √Σ(ℓ'e_g)². The interval holds the nulls that are not rejected.
 
-Moving the effects in each draw shrinks its scores as leverage has shrunk the sample's. If they are
-too many to move, ℓ'e_g is replaced by the score of CRV3, in t and in the draws alike.
+Moving every estimated effect in each draw makes no difference between absorbed effects and dummies.
+It also shrinks the draw's scores as leverage has shrunk the sample's. If the effects are too many
+to move, ℓ'e_g is replaced by the score of CRV3, in t and in the draws alike.
 """
 
 from __future__ import annotations

@@ -254,7 +254,7 @@ def _scores(part: Clusters, solver: ClusterSolver, report: _Report) -> ClusterSc
 
 def _products(scores: ClusterScores) -> tuple[Floats, Floats, Mask]:
     _, plain, adjusted, rests_on = scores
-    return plain.T @ adjusted, adjusted.T @ adjusted, rests_on.any(axis=0)
+    return plain.T @ adjusted, adjusted.T @ adjusted, np.asarray(rests_on.any(axis=0))
 
 
 def _checked(
@@ -288,7 +288,7 @@ def _checked(
         step = _steps(np.eye(len(one.left)), system, report, _LEFT_IN)
         adjusted[at], rests_on[at], is_open[at] = step[0][0], step[1][0], False
 
-    for at in np.flatnonzero(rests_on.any(axis=1)):
+    for at in np.flatnonzero(rests_on.any(axis=1)).tolist():
         solve_fully(at)
     known = ~rests_on.any(axis=0) & adjusted.any(axis=0)
     for _ in range(MOST_ROUNDS):

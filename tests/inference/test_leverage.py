@@ -333,3 +333,13 @@ def test_a_fit_with_no_such_bias_keeps_its_slopes_and_predictions(function, form
     fit = function(formula, panel())
     assert not fit.bias().any()
     assert_array_equal(fit.debias().predict(), fit.predict())
+
+
+def test_a_few_clusters_of_many_rows_are_solved_in_full(monkeypatch):
+    data, formula, _ = movers()
+    exact = hi.fepois(formula, data, {"CRV3": "year"})
+    monkeypatch.setattr(cluster_solver, "_MANY_ROWS", 0)
+    monkeypatch.setattr(cluster_solver, "MOST_LEVELS", 0)
+    solved = exact.with_vcov({"CRV3": "year"})
+    assert_allclose(solved.se(), exact.se(), rtol=1e-3)
+    assert "approximate" in repr(solved)
