@@ -48,6 +48,8 @@ MOST_CORE, _MOST_ENTRIES = 6_000, 7.5e7
 BLOCK_SIZES = (1_000, 250, 60, 15)
 # With so few clusters and so many rows, a full solve for each is faster than a large exact J⁺.
 _FEW_CLUSTERS, _MANY_ROWS = 50, 200_000
+# So many clusters can all get a full solve if they need one, so the cheapest blocks will do.
+_SOLVABLE_CLUSTERS = 220
 # Multiplications for a product with P that are too few to look for a cheaper form of it.
 _LITTLE_WORK = 2e7
 # Gathered rows are cut into about so many parts, for the threads. Results do not depend on it.
@@ -262,7 +264,8 @@ def _choose_pattern(dummies: Dummies, parts: list[Clusters]) -> tuple[Pattern, b
     in_core[fill.indices[fill.indptr[:-1]]] = False
     has_few = reach.shape[0] <= _FEW_CLUSTERS and len(squares) > _MANY_ROWS
     prefers_solves = has_few and np.bincount(linked_sets(groups)).max() > MOST_LEVELS
-    for most in BLOCK_SIZES[-1:] if prefers_solves else (0, *BLOCK_SIZES):
+    block_sizes = BLOCK_SIZES[-1:] if reach.shape[0] <= _SOLVABLE_CLUSTERS else BLOCK_SIZES
+    for most in block_sizes if prefers_solves else (0, *block_sizes):
         if most == BLOCK_SIZES[0]:
             totals = [np.bincount(dummies.row_groups, v) for v in (squares, dummies.rows.curvature)]
             groups = groups[np.lexsort((-totals[0], -totals[1].astype(np.float32)))]
