@@ -35,7 +35,8 @@ FORMULA = "y ~ x1 + x2 | firm + year"
 
 @pytest.fixture(scope="module")
 def cluster():
-    options = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    options = dict(n_workers=2, threads_per_worker=1, host="127.0.0.1")
+    options["dashboard_address"] = "127.0.0.1:0"  # A free port, since tests run side by side.
     with LocalCluster(**options) as started:
         yield started
 
