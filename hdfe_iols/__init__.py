@@ -6,6 +6,7 @@ from hdfe_iols import _public as _spellings
 from hdfe_iols import datasets
 from hdfe_iols._api import feiols, feols, fepois
 from hdfe_iols._compare import Comparison, compare
+from hdfe_iols._counterfactual import Counterfactual, counterfactual
 from hdfe_iols._demean import Demeaner
 from hdfe_iols._errors import (
     BiasWarning,
@@ -31,6 +32,7 @@ __all__ = [
     "BiasWarning",
     "Comparison",
     "ConvergenceError",
+    "Counterfactual",
     "Demeaner",
     "EstimationWarning",
     "Fit",
@@ -47,6 +49,7 @@ __all__ = [
     "TableWithConclusion",
     "coefplot",
     "compare",
+    "counterfactual",
     "datasets",
     "etable",
     "feiols",

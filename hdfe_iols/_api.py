@@ -90,7 +90,8 @@ def feiols(
     vcov, vcov_kwargs, ssc
         "iid", "hetero", "HC2" or "HC3"; {"CRV1": "a + b^c"}, {"CRV2": "a"} or {"CRV3": "a"}; "NW"
         and "DK" with time_id, panel_id and lag in `vcov_kwargs`; or "conley" with lat, lon and
-        cutoff (km) there. The default clusters on a differenced dimension, else is "hetero".
+        cutoff (km) there; and {"dyadic": "exporter + importer"}. The default clusters on a
+        differenced dimension, else is "hetero".
     method, short
         "within" differences the dimension `short` and estimates the others; "hdfe" estimates all;
         "fd" and "fd-hdfe" are the paper's. "auto" is "within" if the largest dimension has under

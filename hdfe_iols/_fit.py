@@ -23,11 +23,11 @@ from hdfe_iols._inference.bias import debiased, estimated_bias
 from hdfe_iols._inference.checks import checked_covariance
 from hdfe_iols._inference.covariance import parse_spec
 from hdfe_iols._inference.scores import Scores
-from hdfe_iols._inference.spec import Covariance, Spec, Ssc, Vcov, as_ssc
+from hdfe_iols._inference.spec import SUPPLIED, Covariance, Spec, Ssc, Vcov, as_ssc
 from hdfe_iols._post import fitted, inference, predict
 from hdfe_iols._post.combinations import joint_band, lincom, nlcom, wald_test
 from hdfe_iols._post.conclusion import SeriesWithConclusion
-from hdfe_iols._post.describe import averages_table, describe
+from hdfe_iols._post.describe import averages_table, describe, with_matrix
 from hdfe_iols._post.park import park_test
 from hdfe_iols._post.reset import reset_test
 from hdfe_iols._post.statistics import fit_statistics
@@ -45,6 +45,7 @@ from hdfe_iols._runtime.progress import progress
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -168,12 +169,22 @@ class Fit(_Described):
 
     def with_vcov(
         self,
-        spec: Vcov | None = None,
+        spec: Vcov | ArrayLike | None = None,
         vcov_kwargs: Mapping[str, Any] | None = None,
         *,
         ssc: Ssc | None = None,
     ) -> Fit:
-        """The same estimates under another covariance. Nothing is refitted."""
+        """The same estimates under another covariance. Nothing is refitted.
+
+        `spec` can also be a matrix of your own, even on a lean fit: an array in the order of
+        `coef()`, or a frame labelled by coefficient. Tests keep their degrees of freedom.
+        """
+        if spec is not None and not isinstance(spec, str | Mapping):
+            record = with_matrix(self._description, spec)
+            if vcov_kwargs is not None or ssc is not None:
+                raise InputError("A matrix is used as it is, so leave out vcov_kwargs and ssc.")
+            own = self._vcov and replace(self._vcov, spec=Spec(SUPPLIED))
+            return replace(self, _record=record, _vcov=own)
         with self._rows("with_vcov()") as (scores, vcov):
             chosen = vcov.spec
             if spec is not None or vcov_kwargs is not None:

@@ -32,6 +32,8 @@ def as_flags(message: object, given: Given) -> str:
 
     def translated(match: re.Match[str]) -> str:
         text = match[0]
+        if text == "vcov='dyadic'":
+            return "--dyadic"
         if text in ESTIMATORS:
             return _flags({"estimator": text}, given)
         if text.startswith(("ssc(", "vcov_kwargs=")):

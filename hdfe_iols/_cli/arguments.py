@@ -28,6 +28,8 @@ COVARIANCES: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
 }
 _EXCLUSIVE = {
     ("debias", "jackknife"): "--debias and --jackknife remove the same bias",
+    ("dyadic", "vcov"): "--dyadic and --vcov each choose the errors",
+    ("dyadic", "cluster"): "--dyadic and --cluster each choose the errors",
     ("split", "fsplit"): "--fsplit is --split with the whole sample added",
 }
 _ABOUT = "Iterated OLS and 2SLS with high-dimensional fixed effects, for outcomes with zeros."
@@ -119,6 +121,7 @@ FLAGS: dict[str, dict[str, tuple[dict[str, Any], str]]] = {
     "standard errors": {
         "vcov": (_one_of(*COVARIANCES), "default: CRV1 (--cluster, --short) or hetero"),
         "cluster": (_column("groups") | _REPEATED, 'firm, "firm + year" or "a^b"'),
+        "dyadic": (_column("shown"), '"exporter + importer": links rows that share a member'),
         "time_id": (_column("times"), "the period, for NW (Newey-West) and DK"),
         "panel_id": (_column("groups"), "the unit, for NW"),
         "lag": (_whole(0), "lags, for NW and DK (Driscoll-Kraay)"),

@@ -41,6 +41,8 @@ def _fit(given: Given) -> None:
     keywords = _among(given, KEYWORDS) | {"vcov_kwargs": _among(given, needs + takes)}
     if clusters := keywords["vcov_kwargs"].pop("cluster", None):
         vcov = {vcov or "CRV1": list(dict.fromkeys(clusters))}
+    if "dyadic" in given:
+        vcov = {"dyadic": given["dyadic"]}
     if "ssc" in given:
         keywords["ssc"] = hi.ssc(**dict(given["ssc"]))
     read = read_lazily if address is not None or os.path.isdir(path) else read_table
@@ -141,7 +143,7 @@ def _columns_used(given: Given) -> Wanted:
     for name, value in given.items():
         role = SETTINGS.get(name, {}).get("role", "")
         for text in filter(None, value if isinstance(value, list) else [value]) if role else ():
-            if role in ("groups", "times") and re.search("[+^`]", text):
+            if (role in ("groups", "times") or name == "dyadic") and re.search("[+^`]", text):
                 add_dimensions(parse_dimensions(text), role)
             elif role == "shown" or (factor := option_factor(text)).code is None:
                 roles[role].append(text.strip("`"))

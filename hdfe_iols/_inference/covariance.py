@@ -17,9 +17,9 @@ from hdfe_iols._effects.effects import Effects
 from hdfe_iols._effects.passes import NONE, RowWeights
 from hdfe_iols._errors import InferenceWarning, InputError, check_choice, listed, not_on_dask
 from hdfe_iols._formula import Dimension
-from hdfe_iols._inference import clustered, conley, independent, serial
+from hdfe_iols._inference import clustered, conley, dyadic, independent, serial
 from hdfe_iols._inference.scores import OuterProducts, Scores
-from hdfe_iols._inference.spec import Covariance, Spec, Ssc, Vcov, named_dimensions
+from hdfe_iols._inference.spec import SUPPLIED, Covariance, Spec, Ssc, Vcov, named_dimensions
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import Blocks
 
@@ -51,6 +51,11 @@ KINDS = {
     "CRV1": Kind(clustered.crv1, is_clustered=True),
     "CRV2": Kind(clustered.crv2, k_offset=None, is_clustered=True),
     "CRV3": Kind(clustered.crv3, is_clustered=True),
+    "dyadic": Kind(
+        dyadic.dyadic,
+        is_clustered=True,
+        instead_on_dask="Cluster on both columns, or call compute() on the frame.",
+    ),
     "NW": Kind(
         serial.newey_west, read_keywords=serial.serial_spec, instead_on_dask=_BY_UNIT_OR_PERIOD
     ),
@@ -67,6 +72,11 @@ KINDS = {
 
 def kind_of(spec: Spec) -> Kind:
     """The registry's entry. An unknown kind is an error."""
+    if spec.kind == SUPPLIED:
+        raise InputError(
+            "This needs a covariance that is estimated from the rows, and the fit has a matrix of "
+            "your own. Do it before with_vcov(matrix), or name a covariance in with_vcov()."
+        )
     check_choice("vcov", spec.kind, list(KINDS))
     return KINDS[spec.kind]
 
@@ -95,6 +105,9 @@ def _clustered_spec(vcov: Mapping[str, Any], columns: Container[str]) -> Spec:
     [(name, clusters)] = vcov.items()
     check_choice("vcov", name, [key for key, kind in KINDS.items() if kind.is_clustered])
     spec = Spec(name, named_dimensions(clusters, columns, "A cluster"))
+    widths = [len(way.columns) for way in spec.clusters]
+    if name == "dyadic" and widths != widths[:1] * 2:
+        raise InputError(f"Dyadic errors need two columns, as in 'a + b', not {clusters!r}.")
     if len(spec.clusters) > _MOST_WAYS:
         raise InputError(f"Errors can be clustered in at most {_MOST_WAYS} ways.")
     return spec
@@ -102,6 +115,8 @@ def _clustered_spec(vcov: Mapping[str, Any], columns: Container[str]) -> Spec:
 
 def _named_spec(vcov: Vcov, columns: Container[str]) -> Spec:
     names = [*(key for key, kind in KINDS.items() if not kind.is_clustered), *_SYNONYMS]
+    if isinstance(vcov, str) and vcov == "dyadic":
+        raise InputError("Dyadic errors need two columns: write {'dyadic': 'exporter + importer'}.")
     if not isinstance(vcov, str) or (vcov not in names and (vcov in columns or "CRV" in vcov)):
         raise InputError(f"vcov={vcov!r} is not known. For clusters write {{'CRV1': 'a + b'}}.")
     check_choice("vcov", vcov, names)

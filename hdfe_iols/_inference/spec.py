@@ -17,6 +17,7 @@ from hdfe_iols._formula import Dimension, parse_dimensions
 from hdfe_iols._runtime.arrays import Floats
 
 Vcov = str | Mapping[str, Any]
+SUPPLIED = "user-supplied"  # The kind of a matrix given to `with_vcov`, which has no formula.
 
 
 @dataclass(frozen=True)

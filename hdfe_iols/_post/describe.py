@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import ast
 import math
+from dataclasses import replace
+from itertools import compress
 from typing import Any
 
+import narwhals as nw
 import numpy as np
 import pandas as pd
 
+from hdfe_iols._data.frame import as_floats
 from hdfe_iols._effects.effects import Effects
-from hdfe_iols._errors import listed
+from hdfe_iols._errors import InputError, listed, warn
 from hdfe_iols._estimate.problem import Problem, Solution
 from hdfe_iols._formula import Factor
 from hdfe_iols._inference.scores import Scores
-from hdfe_iols._inference.spec import Covariance
+from hdfe_iols._inference.spec import SUPPLIED, Covariance, repaired
 from hdfe_iols._post.aggregate import averages, reported
 from hdfe_iols._post.regressors import describe_regressors, loss_warnings
 from hdfe_iols._report.description import (
@@ -31,6 +35,8 @@ from hdfe_iols._runtime.arrays import Floats
 
 # Two dimensions are of like size if the smaller has this share of the larger's levels.
 _LIKE_SIZE = 0.8
+# A matrix may be this far from symmetric, in correlations, as one in single precision is.
+_ASYMMETRY = 1e-6
 _LOGS = {"log", "log1p", "log2", "log10", "asinh", "arcsinh"}
 
 
@@ -85,6 +91,62 @@ def describe(scores: Scores, vcov: Covariance, split: tuple[str, Any] | None) ->
     )
 
 
+def with_matrix(description: Description, given: Any) -> Description:
+    """The description under the user's own covariance: of `coef()`, or of the cells of sunab()."""
+    names, cells, earlier = description.names, description.cells, description.inference
+    estimated = [r.name for r in cells.regressors if r.dropped is None] if cells else names
+    is_of_cells = len(estimated) > len(names) and np.shape(given)[:1] == (len(estimated),)
+    matrix = _checked_matrix(given, estimated if is_of_cells else names)
+    if cells is not None:
+        cells = replace(cells, matrix=matrix if is_of_cells else cells.matrix * np.nan)
+        if is_of_cells and (averaging := reported(cells.regressors)[1]) is not None:
+            matrix = combined_covariance(averaging, matrix)
+    notes = description.notes
+    if earlier.kind != SUPPLIED:
+        notes += (
+            "Only the matrix is the user's. The degrees of freedom, and any warning or first-stage "
+            f"F, come from the earlier errors: {earlier.text}.",
+        )
+    inference = Inference(SUPPLIED, SUPPLIED, (), matrix, earlier.df, {})
+    return replace(description, inference=inference, cells=cells, notes=notes)
+
+
+def _checked_matrix(given: Any, names: list[str]) -> Floats:
+    """A covariance of the coefficients `names`, in their order. A frame is read by its labels."""
+    if nw.dependencies.is_into_dataframe(given) and not isinstance(given, pd.DataFrame):
+        given = nw.from_native(given, eager_only=True).to_pandas()
+    try:
+        matrix = as_floats(given)
+    except (TypeError, ValueError) as error:
+        raise InputError("A matrix must hold numbers. For clusters write {'CRV1': 'a'}.") from error
+    if matrix.shape != (len(names), len(names)):
+        raise InputError(
+            f"The matrix has the shape {matrix.shape}, and needs a row and a column for each of "
+            f"the {len(names)} coefficients: {listed(names)}."
+        )
+    axes = [own.tolist() for own in given.axes] if isinstance(given, pd.DataFrame) else []
+    # An axis that is only numbered is in the order of the other.
+    if axes := [labels for labels in axes if labels != list(range(len(names)))]:
+        if absent := [name for name in names if not all(name in labels for labels in axes)]:
+            raise InputError(f"The matrix lacks {listed(absent)}. Label it as vcov() does.")
+        matrix = matrix[np.ix_(*([axes[at].index(name) for name in names] for at in (0, -1)))]
+    scale = np.sqrt(np.abs(np.nan_to_num(matrix.diagonal())))
+    with np.errstate(all="ignore"):
+        faults = {
+            "has missing or infinite values": ~np.isfinite(matrix).all(axis=1),
+            "has a negative variance": matrix.diagonal() < 0,
+            "is not symmetric": (abs(matrix - matrix.T) > _ASYMMETRY * np.outer(scale, scale)).any(
+                1
+            ),
+        }
+    for fault, is_bad in faults.items():
+        if is_bad.any():
+            raise InputError(f"The matrix {fault}, for {listed(compress(names, is_bad))}.")
+    if repaired(matrix := (matrix + matrix.T) / 2, matrix.diagonal()) is not None:
+        warn("The matrix is not positive semi-definite, so joint tests and combinations can fail.")
+    return matrix
+
+
 def averages_table(description: Description, by: str, alpha: float) -> pd.DataFrame:
     """The rows of `Fit.aggregate`."""
     inference = description.inference
@@ -92,6 +154,13 @@ def averages_table(description: Description, by: str, alpha: float) -> pd.DataFr
         description.regressors, description.coefficients, inference.matrix
     )
     names, weights = averages(cells.regressors, by)
+    if inference.kind == SUPPLIED and np.isnan(cells.matrix).all():
+        # The matrix is of the periods' averages, so it serves only for combinations of those.
+        averaging = np.asarray(reported(cells.regressors)[1])
+        mix = weights @ np.linalg.pinv(averaging)
+        if not np.allclose(mix @ averaging, weights):
+            raise InputError(f"by={by!r} needs a matrix for the columns of model_matrix().")
+        weights, cells = mix, Cells((), description.coefficients, inference.matrix)
     return combinations_table(names, weights, cells.coefficients, cells.matrix, inference.df, alpha)
 
 

@@ -153,7 +153,7 @@ def etable(
     tex_style, gt_style, docx_style
         Passed to maketables.
     """
-    kind = _kind(type, file_name)
+    kind = table_type(type, file_name)
     digits = check_whole("digits", 3 if digits is None else digits, 0)
     for option, given in (
         ("custom_stats", custom_stats), ("custom_model_stats", custom_model_stats),
@@ -200,7 +200,19 @@ def etable(
     # A line break stays where the caller wrote it, and is spelled out if it came from the data.
     own = _texts_in([labels, felabels, model_heads, model_stats_labels, custom_model_stats, marks])
     grid = grid.converted(lambda t: _printable(t) if t in own else one_line(t), _printable)
+    return rendered(grid, kind, file_name, tab_label, (tex_style, gt_style, docx_style), sources)
 
+
+def rendered(
+    grid: Grid,
+    kind: str | None,
+    file_name: Any,
+    tab_label: str | None,
+    styles: Sequence[typeset.Style] = (None, None, None),
+    sources: Sequence[str] = (),
+) -> Any:
+    """The grid as a table of one type, which is also written if there is a `file_name`."""
+    tex_style, gt_style, docx_style = styles
     if kind is None:
         return Table(grid, gt_style)
     result = {
@@ -208,7 +220,7 @@ def etable(
         "md": lambda: formats.as_markdown(grid),
         "csv": lambda: formats.as_csv(grid),
         "df": lambda: typeset.as_frame(grid),
-        "tex": lambda: typeset.as_latex(grid, tab_label, tex_style, sources),
+        "tex": lambda: typeset.as_latex(grid, tab_label, tex_style, list(sources)),
         "html": lambda: typeset.as_html(grid, gt_style),
         "gt": lambda: typeset.as_gt(grid, gt_style),
         "docx": lambda: typeset.as_word(grid, docx_style),
@@ -219,7 +231,7 @@ def etable(
     return result
 
 
-def _kind(given: str | None, file_name: Any) -> str | None:
+def table_type(given: str | None, file_name: Any) -> str | None:
     """The type of table, from `type` or else from the suffix of the file."""
     if given is not None:
         if not isinstance(given, str):
