@@ -8,9 +8,11 @@ from panels import panel
 import hdfe_iols as hi
 
 # Small samples draw the measured warnings, which have tests of their own.
-pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning"),
+    pytest.mark.filterwarnings("ignore:::pyfixest"),
+]
 
-pytestmark = pytest.mark.filterwarnings("ignore:::pyfixest")
 
 SERIAL = {"time_id": "year", "panel_id": "firm", "lag": 2}
 COVARIANCES = [

@@ -23,6 +23,13 @@ from hdfe_iols._estimate import separation as suspects
 from hdfe_iols._runtime.blocks import LocalBlocks
 from hdfe_iols._runtime.lanes import in_lanes
 
+# Sparse graphs draw these warnings, which have tests of their own.
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning"),
+    pytest.mark.filterwarnings("ignore::hdfe_iols.BiasWarning"),
+    pytest.mark.filterwarnings("ignore:Dropped .* by separation"),
+]
+
 LEVELS = 24
 MEANS = {
     "estimated": lambda h, w: h,

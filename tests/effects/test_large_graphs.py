@@ -14,6 +14,13 @@ from hdfe_iols._effects.gradients import ConjugateGradients
 from hdfe_iols._effects.preconditioner import Edges, approximate_cholesky, merged
 from hdfe_iols._runtime.lanes import in_lanes
 
+# Sparse graphs draw these warnings, which have tests of their own.
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning"),
+    pytest.mark.filterwarnings("ignore::hdfe_iols.BiasWarning"),
+    pytest.mark.filterwarnings("ignore:Dropped .* by separation"),
+]
+
 ROWS = 200_000
 # About half as many again as a fit takes. Designs with few levels are factorised, and take none.
 MOST_SWEEPS = {
@@ -83,6 +90,7 @@ def test_threads_change_no_digit(name):
 
 @pytest.mark.parametrize("estimator", [hi.feiols, hi.fepois, hi.feols])
 @pytest.mark.parametrize("seed", [1, 4, 5, 10])
+@pytest.mark.filterwarnings("ignore:.* was differenced")
 def test_sweeps_and_deferred_checks_give_what_the_exact_factor_does(seed, estimator, monkeypatch):
     data, formula, cluster = graph(3_000, seed)
     fits = []
@@ -94,6 +102,7 @@ def test_sweeps_and_deferred_checks_give_what_the_exact_factor_does(seed, estima
 
 
 @pytest.mark.parametrize("estimator", [hi.feiols, hi.fepois, hi.feols])
+@pytest.mark.filterwarnings("ignore:Dropped .x6.")
 def test_a_smooth_absorbed_regressor_is_found_on_a_poorly_connected_graph(estimator, sweeps):
     """A rough solve leaves most of such a column, so only the fit shows that it is absorbed."""
     data, formula, _ = DESIGNS["workers"](ROWS)

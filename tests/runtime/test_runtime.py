@@ -17,6 +17,9 @@ from panels import panel
 import hdfe_iols as hi
 from hdfe_iols._runtime import blocks, progress
 
+# Small samples draw the measured warnings, which have tests of their own.
+pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning")
+
 FORMULA = "y ~ x1 + log(w) | firm + year"
 
 
@@ -69,6 +72,7 @@ def test_fits_in_other_processes(start):
 
 @pytest.mark.parametrize("formula", [FORMULA, "y ~ center(x1) + kind | firm | d1 ~ z1 + z2"])
 @pytest.mark.parametrize("method", ["within", "fd"])
+@pytest.mark.filterwarnings("ignore:vcov.spec. returns")
 def test_a_pickled_result_does_everything_the_original_does(formula, method):
     data = panel()
     fit = hi.feiols(formula, data, method=method)
