@@ -147,6 +147,9 @@ def fepois(
 ) -> FitOrFits:
     """Fit the same mean by Poisson pseudo-maximum likelihood: Σ w·a·(y − exp η) = 0.
 
+    With instruments, an endogenous regressor's a is its linear first-stage fit. That takes the
+    error to be additive, where `feiols` takes it to be multiplicative.
+
     The arguments are those of `feiols`. Errors are "hetero" by default, and tests use the normal.
     """
     return cast(FitOrFits, fit_formula(POISSON, **locals()))

@@ -24,7 +24,7 @@ from hdfe_iols._inference.checks import checked_covariance
 from hdfe_iols._inference.covariance import parse_spec
 from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.spec import SUPPLIED, Covariance, Spec, Ssc, Vcov, as_ssc
-from hdfe_iols._post import fitted, inference, predict
+from hdfe_iols._post import anderson_rubin, fitted, inference, predict
 from hdfe_iols._post.combinations import joint_band, lincom, nlcom, wald_test
 from hdfe_iols._post.conclusion import SeriesWithConclusion
 from hdfe_iols._post.describe import averages_table, describe, with_matrix
@@ -86,13 +86,25 @@ class Fit(_Described):
         joint: bool = False,
         seed: int | None = 0,
         reps: int = 10_000,
+        *,
+        method: str = "wald",
     ) -> pd.DataFrame:
         """1 − `alpha` intervals for the terms that `keep` and `drop` choose, as in `etable`.
 
         With `joint`, they cover all of those terms at once. The critical value is then a quantile
         of the largest |t|, from `reps` draws under `seed`.
+
+        `method="anderson-rubin"` gives the values of the one endogenous regressor's coefficient
+        that `anderson_rubin` does not reject: a row for each piece of that set, whose ends may be
+        infinite, and no row if it is empty.
         """
+        check_choice("method", method, ("wald", "anderson-rubin"))
         names = select(self._description.names, keep, drop, exact_match)
+        if method == "anderson-rubin":
+            if joint:
+                raise InputError("The Anderson-Rubin set is for one term. Leave out joint=True.")
+            with self._rows("confint()") as (scores, vcov):
+                return anderson_rubin.confidence_set(scores.solution, vcov, alpha, names)
         if joint:
             return joint_band(self._description, names, alpha, reps, seed)
         return self.tidy(alpha).loc[names].iloc[:, 4:]
@@ -244,7 +256,10 @@ class Fit(_Described):
 
     @property
     def first_stage(self) -> pd.DataFrame | None:
-        """Each endogenous regressor's F, conditional on the others; None without instruments."""
+        """Each endogenous regressor's F, conditional on the others; None without instruments.
+
+        A single regressor also has the effective F of Montiel Olea and Pflueger.
+        """
         description = self._description
         return frames.first_stage_frame(description) if description.first_stage else None
 
@@ -252,6 +267,16 @@ class Fit(_Described):
         """The coefficients of the excluded instruments in each first stage."""
         with self._rows("first_stage_tidy()") as (scores, vcov):
             return inference.first_stage_slopes(scores.solution, vcov, alpha)
+
+    def anderson_rubin(self, value: float | Sequence[float] | Mapping[str, float] = 0) -> pd.Series:
+        """Test that the endogenous coefficients are `value`, however weak the instruments.
+
+        Give one number for them all, a list in the order of `coef()`, or a dict by name. Their part
+        of the index becomes an offset, the instruments become regressors, and the result is the
+        `wald_test` that those have no effect, under the fit's covariance.
+        """
+        with self._rows("anderson_rubin()") as (scores, vcov):
+            return anderson_rubin.test_series(scores.solution, vcov, value)
 
     def overid_test(self) -> pd.Series:
         """The χ² test that the extra instruments agree, under the fit's covariance."""

@@ -26,6 +26,7 @@ from hdfe_iols._formula import Expression, Model, expand, parse
 from hdfe_iols._inference.bias import debiased
 from hdfe_iols._inference.checks import checked_covariance
 from hdfe_iols._inference.covariance import refuse_on_dask
+from hdfe_iols._inference.instruments import short_group_warnings
 from hdfe_iols._inference.scores import Scores, scores_at
 from hdfe_iols._options import Options, read_options
 from hdfe_iols._post.aggregate import reported
@@ -131,6 +132,7 @@ def _finished(solution: Solution, options: Options) -> Solution:
     problem, correction = solution.problem, None
     is_auto = options.method == "auto" and not options.short
     warnings = [*solution.warnings, *sample_warnings(problem, is_auto=is_auto)]
+    warnings += short_group_warnings(problem)
     if options.short and not options.short_in(problem.sample.inputs.model):
         warnings.append(f"short= has no effect here: the method is {problem.scheme.name!r}.")
     if options.splits and problem.scheme.name != "within":
@@ -160,8 +162,6 @@ def _all_inputs(models: Sequence[Model], frame: Frame, options: Options) -> list
     labels = options.spec.labels if options.spec else ()
     unscoped = []
     for model in models:
-        if model.endogenous and not options.family.takes_instruments:
-            raise InputError("fepois takes no instruments. Use feiols, which fits the same mean.")
         options.short_in(model)
         unscoped.append(
             ModelInputs(

@@ -20,6 +20,7 @@ _PHRASES = {
     r"Convert it to dates[^.]*": "Write the year first, as in 2015-08-31",
     r"Make it a column first, as in .*shift\(\)": "Add it to the file as a column",
     r"call fit\.aggregate\(\)": "add --aggregate att",
+    r"confint\(method='anderson-rubin'\)|anderson_rubin\(\)": "--anderson-rubin",
     r"(?:fit\.)?(aggregate|bootstrap|debias)\(\)": r"--\1",
     r"\b(max)_(iter)\b|\b(panel|time)_(id)\b": r"--\1\3-\2\4",
     r"\btol is\b": "--tol is",

@@ -132,6 +132,7 @@ FLAGS: dict[str, dict[str, tuple[dict[str, Any], str]]] = {
     },
     "after the fit": {
         "bootstrap": (_SWITCH, "also print wild cluster bootstrap p-values and intervals"),
+        "anderson_rubin": (_SWITCH, "also print a test and a set that allow for weak instruments"),
         "aggregate": (_one_of("att", "cohort", "period", "cell"), "also print sunab()'s averages"),
     },
     "output": {

@@ -17,7 +17,7 @@ from formulaic.transforms import TRANSFORMS
 
 import hdfe_iols as hi
 from hdfe_iols._cli.advice import as_flags
-from hdfe_iols._cli.arguments import COVARIANCES, FLAGS, KEYWORDS, SETTINGS, Given
+from hdfe_iols._cli.arguments import COVARIANCES, FLAGS, KEYWORDS, SETTINGS, Given, spelled
 from hdfe_iols._cli.files import ReadOptions, Wanted, Where, read_lazily, read_table, require_dask
 from hdfe_iols._cli.output import check_output, note, show
 from hdfe_iols._errors import InputError, one_line
@@ -93,9 +93,25 @@ def _deliver(fits: hi.Fit | hi.Fits, given: Given) -> None:
         show(text, is_html=table == "html")
     for method, value in _among(given, FLAGS["after the fit"]).items():
         for number, fit in enumerate(fits if isinstance(fits, hi.Fits) else [fits], 1):
-            rows = getattr(fit, method)(*([] if value is True else [value]))
-            rows = rows.rename(index=lambda term: one_line(str(term))).rename_axis(None)
-            show(f"\n--{method}, model {number}\n{rows.round(given.get('digits', 4)).to_string()}")
+            if method == "anderson_rubin":
+                text = _anderson_rubin(fit, given)
+            else:
+                text = _table(getattr(fit, method)(*([] if value is True else [value])), given)
+            show(f"\n{spelled(method)}, model {number}\n{text}")
+
+
+def _table(rows: Any, given: Given) -> str:
+    rows = rows.rename(index=lambda term: one_line(str(term))).rename_axis(None)
+    return str(rows.round(given.get("digits", 4)).to_string())
+
+
+def _anderson_rubin(fit: hi.Fit, given: Given) -> str:
+    """The test of no effect and, for a single endogenous regressor, the confidence set."""
+    text = _table(fit.anderson_rubin(0).to_frame("No effect").T, given)
+    if len(fit._description.first_stage) > 1:
+        return text
+    pieces = fit.confint(method="anderson-rubin")
+    return "\n".join([text, *([_table(pieces, given)] if len(pieces) else []), pieces.conclusion])
 
 
 def _summary(fits: hi.Fit | hi.Fits, given: Given) -> str:

@@ -29,7 +29,7 @@ from hdfe_iols._effects.passes import (
     linear_index,
     residuals,
 )
-from hdfe_iols._errors import InputError, counted, listed
+from hdfe_iols._errors import EstimationWarning, InputError, counted, listed
 from hdfe_iols._estimate.algorithms import Scheme
 from hdfe_iols._estimate.existence import CheckedSample
 from hdfe_iols._estimate.family import Family, PrimaryFE
@@ -163,6 +163,12 @@ class Problem:
     def labels(self) -> tuple[str, str]:
         """The value of `Fit.method`, and the estimator's title."""
         return self.family.labels(self.scheme.name, self.first_stage is not None)
+
+    @property
+    def is_iv_poisson(self) -> bool:
+        """Whether instruments are taken to be unrelated to y − μ, for an exponential mean μ."""
+        family = self.family
+        return self.first_stage is not None and family.is_exponential and not family.can_difference
 
     @property
     def names(self) -> list[str]:
@@ -512,7 +518,7 @@ class Solution:
     drifts: bool
     unsolved: Floats
     controls: Controls = field(default_factory=Controls)
-    warnings: tuple[str, ...] = ()
+    warnings: tuple[str | EstimationWarning, ...] = ()
     correction: Correction | None = None
     _found: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 

@@ -78,8 +78,15 @@ def has_correction(fit: Scores) -> bool:
 
 
 def has_bias(fit: Scores) -> bool:
-    """Whether there is a bias of first order. OLS has none, nor has PPML whose units are rows."""
-    if not fit.family.is_exponential or not fit.reporting.size:
+    """Whether the formula above finds a bias. OLS has none, nor has PPML whose units are rows.
+
+    Instrumented PPML has one that the formula misses; see `short_group_warnings`.
+    """
+    if (
+        not fit.family.is_exponential
+        or not fit.reporting.size
+        or fit.solution.problem.is_iv_poisson
+    ):
         return False
     if units_are_groups(fit):
         return len(fit.estimated_fe) > 0
@@ -144,6 +151,11 @@ def effective_rows(fit: Scores, bread: Floats) -> Floats:
 
 def _correction(fit: Scores) -> Correction:
     """The bias, with J inverted wherever that is affordable and its diagonal elsewhere."""
+    if fit.solution.problem.is_iv_poisson and fit.sample.levels:
+        raise InputError(
+            "PPML with instruments has no bias correction: the residuals do not show the bias that "
+            "its fixed effects cause. Fit it without debias=True, or use feiols."
+        )
     if not has_correction(fit):
         raise InputError(
             f"method={fit.solution.problem.scheme.name!r} has no bias correction on this sample. "

@@ -31,9 +31,8 @@ def homoskedastic(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     meat, squares, size = scores.weighted.blocks.sum(
         _expected_products, *scores.arguments, *options
     )
-    is_glm = (
-        scores.family.can_difference and not scores.is_differenced and not sample.design.endogenous
-    )
+    is_plain = not scores.is_differenced and scores.solution.problem.first_stage is None
+    is_glm = scores.family.can_difference and is_plain
     if is_glm and scores.mix is None:
         gram = _weighted_gram(sample)
         bread = replace(scores, gram=gram).bread

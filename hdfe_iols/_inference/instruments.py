@@ -9,8 +9,9 @@ from scipy import linalg
 
 from hdfe_iols._data.block import Block
 from hdfe_iols._effects.passes import RowWeights
+from hdfe_iols._errors import BiasWarning, InferenceWarning, InputError, listed
 from hdfe_iols._estimate.family import GAUSSIAN, PrimaryFE
-from hdfe_iols._estimate.problem import FirstStage, Solution
+from hdfe_iols._estimate.problem import FirstStage, Problem, Solution
 from hdfe_iols._estimate.rank import solve_scaled
 from hdfe_iols._inference.covariance import covariance
 from hdfe_iols._inference.scores import Scores, partialled, row_scores
@@ -21,12 +22,69 @@ from hdfe_iols._runtime.arrays import Floats
 WEAK_F = 10
 # A first stage that leaves less than this share unexplained is an identity, up to rounding.
 _PERFECT_FIT = 1e-12
+# With L effects and n rows, the bias of instrumented PPML over its error is of order L/√n. Up to
+# this figure it stayed under half an error in the worst design of benchmarks/instruments.py.
+_MOST_EFFECTS_PER_ROOT = 1.0
+
+
+def stage_of(solution: Solution) -> FirstStage:
+    """The first stage, for a method that is refused without one."""
+    if solution.problem.first_stage is None:
+        raise InputError("The fit has no instruments. Write them as 'y ~ x | effects | d ~ z'.")
+    return solution.problem.first_stage
+
+
+def short_group_warnings(problem: Problem) -> list[BiasWarning]:
+    """The warning that instrumented PPML has too many effects for its rows, if it is due.
+
+    An effect is estimated from means that hold the endogenous regressor, so its error is related
+    to the rows' own. The residuals cannot show the size of this bias, least of all in the shortest
+    groups or where errors persist, so the rule is one of counts.
+    """
+    rows, effects = problem.sample.nobs, sum(problem.sample.levels.values())
+    if not problem.is_iv_poisson or effects <= _MOST_EFFECTS_PER_ROOT * np.sqrt(rows):
+        return []
+    message = (
+        f"With instruments, short groups can bias PPML by more than its standard error, and there "
+        f"are {effects:,} fixed effects for {rows:,} rows. Use coarser fixed effects or, if the "
+        "error may be multiplicative, feiols."
+    )
+    return [BiasWarning(message)]
+
+
+def with_strengths(fit: Scores, vcov: Covariance) -> Covariance:
+    """The covariance with the strength of each first stage, and a warning if one is weak."""
+    stage = fit.solution.problem.first_stage
+    if stage is None:
+        return vcov
+    strengths = [strength(fit.solution, stage, at, vcov.spec, vcov.ssc) for at in stage.endogenous]
+    vcov, names = (
+        replace(vcov, strengths=tuple(strengths)),
+        fit.sample.design.names(stage.endogenous),
+    )
+    weak = {name: own.f for name, own in zip(names, strengths, strict=True) if not own.f >= WEAK_F}
+    kind, remedy = "first-stage", "anderson_rubin()"
+    if len(names) == 1:
+        remedy = "confint(method='anderson-rubin')"
+        if not weak and strengths[0].effective_f < WEAK_F:
+            kind, weak = "effective", {names[0]: strengths[0].effective_f}
+    if not weak:
+        return vcov
+    warning = InferenceWarning(
+        f"The instruments are weak for {listed(weak)}: the {kind} F is "
+        f"{np.min(list(weak.values())):.1f}, not {WEAK_F} or more. Estimates and intervals are "
+        f"unreliable; use {remedy}, which allows for that, or stronger instruments."
+    )
+    return replace(vcov, warnings=(*vcov.warnings, warning))
 
 
 def strength(solution: Solution, stage: FirstStage, column: int, spec: Spec, ssc: Ssc) -> Strength:
     """The F of Sanderson and Windmeijer, which is the usual one for a single regressor.
 
     The regressor's 2SLS residual on the other regressors is regressed on the instruments.
+
+    A single regressor also gets Montiel Olea and Pflueger's effective F, π'Qπ / tr(VQ). There π
+    holds the instruments' slopes, V is its covariance, and Q = Z'Z given the exogenous regressors.
     """
     gram = _gram(stage)
     others = stage.exogenous + [at for at in stage.endogenous if at != column]
@@ -38,7 +96,14 @@ def strength(solution: Solution, stage: FirstStage, column: int, spec: Spec, ssc
     explained = 1 - (residual @ gram @ residual) / (target @ gram @ target)
     statistic = np.inf if explained > 1 - _PERFECT_FIT else wald(slopes, vcov.matrix)
     pvalue = upper_tail(statistic, restrictions, vcov.df)
-    return Strength(statistic / restrictions, restrictions, vcov.df, pvalue, explained)
+    effective = statistic if len(stage.endogenous) == 1 else np.nan
+    if len(stage.endogenous) == 1 and explained <= 1 - _PERFECT_FIT:
+        own, given = stage.excluded, stage.exogenous
+        cross = gram[np.ix_(given, own)]
+        spread = gram[np.ix_(own, own)] - cross.T @ solve_scaled(gram[np.ix_(given, given)], cross)
+        noise = np.trace(vcov.matrix @ spread)
+        effective = float(slopes @ spread @ slopes / noise) if noise > 0 else np.nan
+    return Strength(statistic / restrictions, restrictions, vcov.df, pvalue, explained, effective)
 
 
 def regress_on_instruments(

@@ -113,6 +113,7 @@ class Strength(NamedTuple):
     df: float  # The denominator's.
     pvalue: float
     partial_r2: float  # The share that they explain, of what the other regressors leave.
+    effective_f: float  # Montiel Olea and Pflueger's; NaN with several endogenous regressors.
 
 
 @dataclass(frozen=True)

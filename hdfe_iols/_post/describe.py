@@ -86,7 +86,7 @@ def describe(scores: Scores, vcov: Covariance, split: tuple[str, Any] | None) ->
         instruments=tuple(design.names(excluded)),
         first_stage=tuple(InstrumentStrength(name, *test) for name, test in strengths),
         path=_solver_path(solution, averaging),
-        warnings=(*solution.warnings, *map(str, vcov.warnings)),
+        warnings=tuple(map(str, (*solution.warnings, *vcov.warnings))),
         notes=(*design.notes, *_notes(solution), *vcov.notes),
     )
 
@@ -211,6 +211,14 @@ def _notes(solution: Solution) -> list[str]:
     is_balanced = sample.totals.rows == math.prod(sample.levels.values())
     if method == "fd-hdfe" and len(sample.levels) > 1 and not is_balanced:
         notes.append(f"On an unbalanced panel, 'fd-hdfe' {assumption}")
+    if solution.problem.first_stage and solution.problem.family.is_exponential:
+        is_additive = solution.problem.is_iv_poisson
+        error = (
+            "additive error, y - exp(index)"
+            if is_additive
+            else "multiplicative error, y / exp(index)"
+        )
+        notes.append(f"The instruments are assumed to be unrelated to the {error}.")
     if solution.correction is not None and solution.correction.is_approximate:
         notes.append(
             "The bias correction is approximate: too many levels are linked to invert their "

@@ -9,8 +9,9 @@
     loglik     Σw(y·log μ − μ − log y!)              PPML
     pseudo_r2  1 − loglik / that of a constant       PPML
 
-The gamma likelihood and deviance are infinite at y = 0, so iOLS has neither. 2SLS does not minimise
-its residuals, so it has no R². An offset belongs to the model that R² and pseudo-R² compare with.
+The gamma likelihood and deviance are infinite at y = 0, so iOLS has neither. A fit with instruments
+minimises no loss, so it has only the first two. An offset belongs to the model that R² and
+pseudo-R² compare with.
 """
 
 from __future__ import annotations
@@ -51,8 +52,10 @@ def fit_statistics(scores: Scores, ssc: Ssc) -> dict[str, float]:
     statistics = {"rmse": math.sqrt(mean_square), "cor2": math.nan}
     if varies[0] and varies[1]:
         statistics["cor2"] = float(moments[0, 1] / variances[0] * moments[0, 1] / variances[1])
+    if problem.first_stage is not None:
+        return statistics
     statistics |= problem.family.statistics(sample, means)
-    if not problem.family.is_exponential and problem.first_stage is None:
+    if not problem.family.is_exponential:
         statistics |= _r_squared(scores, ssc, mean_square, variances[3] if varies[3] else math.nan)
     return statistics
 

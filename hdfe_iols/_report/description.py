@@ -57,6 +57,7 @@ class InstrumentStrength:
     df2: float
     pvalue: float
     partial_r2: float
+    effective_f: float = np.nan  # NaN with several endogenous regressors, and in older files.
 
 
 @dataclass(frozen=True)
@@ -264,9 +265,9 @@ def first_stage_frame(description: Description) -> pd.DataFrame:
     """The table of `Fit.first_stage`."""
     stages = description.first_stage
     return pd.DataFrame(
-        [[s.f_statistic, s.df1, s.df2, s.pvalue, s.partial_r2] for s in stages],
+        [[s.f_statistic, s.df1, s.df2, s.pvalue, s.partial_r2, s.effective_f] for s in stages],
         pd.Index([stage.endogenous for stage in stages], name="Endogenous"),
-        ["F", "df1", "df2", "pvalue", "partial R2"],
+        ["F", "df1", "df2", "pvalue", "partial R2", "effective F"],
     )
 
 

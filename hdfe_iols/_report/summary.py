@@ -123,6 +123,8 @@ def _facts(fit: Description) -> dict[str, str]:
         facts["Instruments"] = ", ".join(fit.instruments)
         label = "First-stage F" if len(fit.first_stage) == 1 else "Conditional F"
         facts[label] = ", ".join(f"{s.f_statistic:,.1f} ({s.endogenous})" for s in fit.first_stage)
+        if not math.isnan(effective := fit.first_stage[0].effective_f):
+            facts["Effective F"] = f"{effective:,.1f}"
     facts["Standard errors"] = fit.inference.text
     facts |= fit.inference.checks
     if fit.statistics:

@@ -126,7 +126,7 @@ def tables():
         "effects": fit.effects(),
         "vcov": fit.vcov("hetero"),
         "wald_test": fit.wald_test("treated = `log(rd)`"),
-        "first_stage": iv.first_stage,
+        "first_stage": iv.first_stage.iloc[:, :5],  # Later columns follow the released ones.
         "first_stage_tidy": iv.first_stage_tidy(),
         "overid_test": iv.overid_test(),
         "fixef": fit.fixef()["year"],

@@ -1,0 +1,215 @@
+"""Instruments in PPML, the effective F, and Anderson and Rubin's test and set."""
+
+import dense
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from panels import METHODS, assert_same, panel
+
+import hdfe_iols as hi
+from hdfe_iols._cli import main
+
+# These small samples provoke warnings on bias and errors. A test that is about one asks for it.
+pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.EstimationWarning")
+
+RAW = hi.ssc(k_adj=False, G_adj=False)
+AR = {"method": "anderson-rubin"}
+SERIAL = {"time_id": "year", "panel_id": "firm", "lag": 2}
+COVARIANCES = [
+    ("iid", None), ("hetero", None), ("HC3", None), ({"CRV1": "firm"}, None),
+    ({"CRV2": "firm"}, None), ({"CRV3": "firm + industry^region"}, None), ("NW", SERIAL),
+]  # fmt: skip
+
+
+@pytest.fixture(scope="module")
+def data():
+    return panel()
+
+
+@pytest.mark.parametrize("instruments", [["z1"], ["z1", "z2", "z3"]], ids=len)
+@pytest.mark.parametrize("effects", [[], ["firm"], ["firm", "year", "region"]], ids=len)
+def test_ppml_solves_its_equations_and_equals_the_dense_solver(data, effects, instruments):
+    parts = ["y ~ x1", " + ".join(effects), "d1 ~ " + " + ".join(instruments)]
+    fit = hi.fepois(" | ".join(filter(None, parts)), data, weights="w", offset="o", ssc=RAW)
+    reference = dense.fit(
+        data.y, data.x1, [data[name] for name in effects], family="poisson",
+        endogenous=data.d1, instruments=data[instruments], weights=data.w, offset=data.o,
+    )  # fmt: skip
+    slopes, firms = ["d1", "x1"], data.firm.to_numpy()
+    assert_allclose(fit.coef()[slopes], reference.coef, atol=1e-7)
+    for spec, matrix in [
+        ("hetero", reference.vcov()),
+        ({"CRV1": "firm"}, reference.vcov(firms)),
+        ({"CRV3": "firm"}, reference.crv3(firms)),
+    ]:
+        assert_allclose(fit.with_vcov(spec).vcov().loc[slopes, slopes], matrix, rtol=1e-5)
+    assert_allclose(fit.predict(data), reference.fitted, rtol=1e-6)
+
+    weighted = data.w * fit.resid()
+    first_stage = fit.first_stage_tidy()["Estimate"].to_numpy()
+    assert_allclose(weighted @ np.c_[data.x1, data[instruments] @ first_stage], 0, atol=1e-5)
+    for name in effects:
+        assert_allclose(weighted.groupby(data[name]).sum(), 0, atol=1e-5)
+
+
+def test_ppml_with_instruments_has_the_other_features(data, tmp_path):
+    formula = "y ~ x1 | year | d1 ~ z1 + z2"
+    fit = hi.fepois(formula, data, weights="copies", weights_type="fweights")
+    copied = hi.fepois(formula, data.loc[data.index.repeat(data.copies)])
+    assert_same(fit, copied)
+    assert_allclose(fit.overid_test(), copied.overid_test(), rtol=1e-6)
+    assert_allclose(fit.anderson_rubin(0.2), copied.anderson_rubin(0.2), rtol=1e-6)
+    assert_allclose(fit.first_stage, copied.first_stage)
+    assert list(fit.stats().index) == ["rmse", "cor2"]
+    assert "additive error" in str(fit) and "multiplicative error" in str(hi.feiols(formula, data))
+    fit.save(tmp_path / "fit.json")
+    loaded = hi.load(tmp_path / "fit.json")
+    assert str(loaded) == str(fit) and "First-stage F" in hi.etable(loaded, "md")
+    with pytest.raises(hi.InputError, match="PPML with instruments has no bias correction"):
+        fit.debias()
+
+
+def test_ppml_with_instruments_warns_of_short_groups_and_its_remedies_work(data):
+    def warns(fit):
+        return "short groups can bias" in " ".join(str(fit).split())
+
+    with pytest.warns(hi.BiasWarning, match=f"40 fixed effects for {len(data)} rows"):
+        assert warns(hi.fepois("y ~ x1 | firm | d1 ~ z1", data))
+    assert not warns(hi.fepois("y ~ x1 | industry | d1 ~ z1", data))
+    assert not warns(hi.feiols("y ~ x1 | firm | d1 ~ z1", data))
+    assert not warns(hi.fepois("y ~ x1 + d1 | firm", data))
+
+
+@pytest.mark.parametrize("estimator", [hi.fepois, hi.feiols, hi.feols])
+def test_dask_gives_the_same_fit_and_test(data, estimator):
+    frame = pytest.importorskip("dask.dataframe").from_pandas(data, npartitions=2)
+    fit, expected = (estimator("y ~ x1 | firm | d1 ~ z1 + z2", d) for d in (frame, data))
+    assert_same(fit, expected)
+    assert_allclose(fit.first_stage, expected.first_stage, rtol=1e-5)
+    assert_allclose(fit.anderson_rubin(0.2), expected.anderson_rubin(0.2), rtol=1e-5)
+
+
+def test_the_effective_f_follows_its_formula(data):
+    fit = hi.feols("y ~ x1 | d1 ~ z1 + z2 + z3", data, "hetero", ssc=RAW)
+    given = np.c_[np.ones(len(data)), data.x1]
+    columns = data[["d1", "z1", "z2", "z3"]].to_numpy()
+    d, Z = np.hsplit(columns - given @ np.linalg.lstsq(given, columns)[0], [1])
+    fitted = Z @ np.linalg.lstsq(Z, d)[0]
+    leverage = (np.linalg.qr(Z)[0] ** 2).sum(axis=1)
+    expected = (fitted**2).sum() / (leverage @ (d - fitted) ** 2)[0]
+    assert_allclose(fit.first_stage["effective F"], expected)
+    assert f"{expected:,.1f}" in str(fit)
+    # It is the usual F under iid errors, and with one instrument.
+    for other in fit.with_vcov("iid"), hi.feiols("y ~ x1 | firm | d1 ~ z1", data):
+        assert_allclose(other.first_stage["effective F"], other.first_stage["F"])
+    assert hi.feols("y ~ x1 | d1 + d2 ~ z1 + z2", data).first_stage["effective F"].isna().all()
+
+
+@pytest.mark.parametrize(("vcov", "keywords"), COVARIANCES, ids=str)
+@pytest.mark.parametrize("estimator", ["feols", "fepois", *METHODS])
+def test_the_test_is_the_wald_test_of_the_reduced_form(data, estimator, vcov, keywords):
+    options = {"vcov": vcov, "vcov_kwargs": keywords, "weights": "w"}
+    if estimator in METHODS:
+        estimator, options["method"] = "feiols", estimator
+    fitter = getattr(hi, estimator)
+    fit = fitter("y ~ x1 | firm + year | d1 + d2 ~ z1 + z2 + z3", data, offset="o", **options)
+    moved = data.assign(o=data.o + 0.25 * data.d1 - 0.1 * data.d2)
+    reduced = fitter("y ~ x1 + z1 + z2 + z3 | firm + year", moved, offset="o", **options)
+    expected = reduced.wald_test(["z1", "z2", "z3"])
+    for value in [0.25, -0.1], {"d2": -0.1, "d1": 0.25}:
+        pd.testing.assert_series_equal(fit.anderson_rubin(value), expected, rtol=1e-5)
+
+
+def test_a_debiased_fit_has_a_debiased_test(data):
+    fit = hi.feiols("y ~ x1 | firm + year | d1 ~ z1", data, debias=True)
+    reduced = hi.feiols("y ~ x1 + z1 | firm + year", data, debias=True)
+    assert_allclose(fit.anderson_rubin(), reduced.wald_test(["z1"]), rtol=1e-5)
+
+
+def test_nearly_collinear_columns_change_nothing(data):
+    close = data.assign(d2=data.d1 + 1e-4 * data.d2, x2=data.x1 + 1e-4 * data.x2)
+    formula = "y ~ x1 + x2 | firm | d1 + d2 ~ z1 + z2 + z3"
+    expected = hi.feols(formula, data).anderson_rubin([1.5, 0.5])
+    assert_allclose(hi.feols(formula, close).anderson_rubin([1.5 - 5e3, 5e3]), expected, rtol=1e-4)
+
+
+def weak(seed, strength, direct=0.0, n=400):
+    """A true coefficient of 0.3. With `direct`, z2 is not a valid instrument."""
+    rng = np.random.default_rng(seed)
+    z1, z2, shock, noise = rng.normal(size=(4, n))
+    d = strength * (z1 + z2) + 0.8 * shock + 0.6 * noise
+    y = np.exp(0.3 * d + 0.4 * shock + direct * z2)
+    return pd.DataFrame({"y": y, "d": d, "z1": z1, "z2": z2, "g": np.arange(n) % 40})
+
+
+@pytest.mark.parametrize(
+    ("estimator", "vcov"),
+    [(hi.feols, "iid"), (hi.feols, {"CRV3": "g"}), (hi.feiols, None), (hi.fepois, None)],
+)
+def test_the_set_holds_just_the_values_that_are_not_rejected(estimator, vcov):
+    shapes = set()
+    for seed, strength, direct in (0, 0.5, 0), (0, 0.5, 0.5), (1, 0, 0), (2, 0.03, 0.05):
+        fit = estimator("y ~ 1 | d ~ z1 + z2", weak(seed, strength, direct), vcov)
+        found = fit.confint(0.1, **AR)
+        pieces = found.to_numpy()
+        assert list(found.columns) == ["5.0%", "95.0%"] and set(found.index) <= {"d"}
+        for end in pieces[np.isfinite(pieces)]:
+            assert fit.anderson_rubin(end)["pvalue"] == pytest.approx(0.1, abs=1e-6)
+        for value in np.linspace(-1.5, 1.5, 8):
+            is_inside = ((pieces[:, 0] <= value) & (value <= pieces[:, 1])).any()
+            assert is_inside == (fit.anderson_rubin(value)["pvalue"] >= 0.1)
+        shapes.add(found.conclusion.split(" is ")[1].split(".")[0])
+    assert {"one bounded interval", "empty"} < shapes
+    assert shapes & {"the whole line: no value is rejected", "unbounded, and in 2 pieces"}
+
+
+def test_the_linear_set_solves_the_textbook_quadratic():
+    data = weak(2, 0.03, 0.05)
+    columns = (data - data.mean())[["y", "d", "z1"]].to_numpy()
+    pair, z = columns[:, :2], columns[:, 2]
+    explained = np.outer(pair.T @ z, pair.T @ z) / (z @ z)
+    fit = hi.feols("y ~ 1 | d ~ z1", data, "iid")
+    critical = fit.confint().loc["d"].diff().iloc[1] / 2 / fit.se()["d"]
+    form = explained - critical**2 * (pair.T @ pair - explained) / (len(z) - 2)
+    roots = np.roots([form[1, 1], -2 * form[0, 1], form[0, 0]])
+    ends = fit.confint(**AR).to_numpy().ravel()
+    assert_allclose(ends[np.isfinite(ends)], np.sort(roots[np.isreal(roots)]))
+
+
+def test_an_empty_set_warns():
+    fit = hi.feols("y ~ 1 | d ~ z1 + z2", weak(0, 0.5, 0.5))
+    with pytest.warns(hi.InferenceWarning, match="Every value is rejected"):
+        assert fit.confint(**AR).empty
+
+
+def test_what_cannot_be_tested_is_refused(data):
+    one, two = (hi.feols(f"y ~ x1 | {d} ~ z1 + z2 + z3", data) for d in ("d1", "d1 + d2"))
+    for value in [1, 2, 3], {"d1": 0}, {"d1": 0, "d2": 0, "x1": 0}, np.nan, "much", None:
+        with pytest.raises(hi.InputError, match="one for each endogenous regressor"):
+            two.anderson_rubin(value)
+    for call, message in [
+        (lambda: two.confint(**AR), "single endogenous regressor"),
+        (lambda: one.confint(keep="x1", **AR), "single endogenous regressor"),
+        (lambda: one.confint(joint=True, **AR), "Leave out joint"),
+        (lambda: one.confint(method="ar"), "anderson-rubin"),
+        (lambda: one.lean().anderson_rubin(), "needs the rows"),
+        (lambda: hi.feols("y ~ x1", data).anderson_rubin(), "no instruments"),
+        (hi.feols("y ~ 1 | d1 ~ z1 + z2 + z3", data, {"CRV1": "kind"}).anderson_rubin, "clusters"),
+    ]:
+        with pytest.raises(hi.InputError, match=message):
+            call()
+    separated = data.assign(z2=(data.y == 0) & (data.z2 > 0))
+    with pytest.raises(hi.ConvergenceError, match="predict some zeros"):
+        hi.fepois("y ~ x1 | d1 ~ z1 + z2", separated).confint(**AR)
+
+
+def test_the_command_line_prints_the_test_and_the_set(tmp_path, capsys):
+    data, formula = weak(0, 0.1), "y ~ 1 | d ~ z1 + z2"
+    data.to_csv(tmp_path / "a.csv")
+    flags = "--estimator", "fepois", "--anderson-rubin"
+    assert not main(["fit", formula, str(tmp_path / "a.csv"), *flags])
+    fit, printed = hi.fepois(formula, data), capsys.readouterr().out
+    found = fit.confint(**AR)
+    assert found.conclusion in printed and str(found.iloc[0, 1].round(4)) in printed
+    assert str(fit.anderson_rubin()["statistic"].round(4)) in printed
