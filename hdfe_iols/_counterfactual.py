@@ -215,10 +215,7 @@ def _from_fit(fit: Fit, frames: list[tuple[Frame, Ints]], reps: int, seed: int) 
         if name in effects and (old != new).any():
             raise InputError(f"{name!r} is part of a fixed effect, so it must not be changed.")
     predictor = Predictor(inputs, design, np.eye(len(design.columns)), {}, None, 0)
-    columns = []
-    for frame, rows in frames:
-        values, is_valid, _ = predictor._regressors(frame, {})
-        columns.append(np.where(is_valid[:, None], values, np.nan)[rows])
+    columns = [predictor.times(frame, predictor.coefficients)[rows] for frame, rows in frames]
     # A pair that stays as it was needs no regressors, and may lack them, as a domestic one can.
     moves = columns[1] - columns[0]
     moves[np.isnan(moves) & ~is_changed[..., None]] = 0

@@ -28,6 +28,7 @@ from hdfe_iols._post import anderson_rubin, fitted, inference, predict
 from hdfe_iols._post.combinations import joint_band, lincom, nlcom, wald_test
 from hdfe_iols._post.conclusion import SeriesWithConclusion
 from hdfe_iols._post.describe import averages_table, describe, with_matrix
+from hdfe_iols._post.margins import margins
 from hdfe_iols._post.park import park_test
 from hdfe_iols._post.reset import reset_test
 from hdfe_iols._post.statistics import fit_statistics
@@ -118,6 +119,19 @@ class Fit(_Described):
             raise InputError("effects() is for feiols and fepois; feols is linear, so use coef().")
         slopes = frames.positions_of(None, self._description.names)
         return frames.proportional_changes(self.tidy(alpha).iloc[slopes])
+
+    def margins(
+        self, terms: str | Sequence[str] | None = None, by: str | None = None, alpha: float = 0.05
+    ) -> pd.DataFrame:
+        """Average marginal effects in the units of y, as rows like those of `tidy()`.
+
+        `terms` names columns of the data, by default all that the regressors read. A number gets
+        the mean of ∂μ/∂x through every term that holds it. A factor or a 0/1 column gets the mean
+        change in μ from its reference. The means are weighted, over the sample or over each value
+        of the column `by`. The errors allow for the estimated fixed effects.
+        """
+        with self._rows("margins()") as (scores, vcov):
+            return margins(scores, vcov, terms, by, alpha)
 
     def lincom(
         self,
@@ -304,14 +318,26 @@ class Fit(_Described):
         with self._rows("park_test()") as (scores, vcov):
             return park_test(scores, vcov, alpha)
 
-    def predict(self, newdata: Any = None, type: str = "response") -> Any:
+    def predict(
+        self,
+        newdata: Any = None,
+        type: str = "response",
+        *,
+        interval: str | None = None,
+        alpha: float = 0.05,
+    ) -> Any:
         """The mean of y for each row of the data or of `newdata`, NaN where there is none.
 
         `type="link"` gives the index instead. The result is an array, or a lazy series on Dask.
+        With `interval="confidence"` it is a frame of `fit`, `se_fit`, `ci_low` and `ci_high`: the
+        1 − `alpha` interval of the mean, which allows for the estimated fixed effects.
         """
         check_choice("type", type, ("response", "link"))
-        with self._rows("predict()") as (scores, _):
-            return predict.predict(scores.solution, newdata, type == "link")
+        with self._rows("predict()") as (scores, vcov):
+            if interval is None:
+                return predict.predict(scores.solution, newdata, type == "link")
+            check_choice("interval", interval, ("confidence",))
+            return predict.with_intervals(scores, vcov, newdata, type == "link", alpha)
 
     def resid(self) -> Any:
         """y less its fitted mean, for each row of the data; NaN outside the sample."""

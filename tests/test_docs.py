@@ -19,6 +19,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 # The full studies take many minutes; these arguments make the same commands quick.
 QUICK = {
+    "benchmarks.margins": ["--draws", "1"],
     "benchmarks.simulations": ["methods", "--draws", "2", "--processes", "1"],
     "benchmarks.speed": ["solvers", "--rows", "20000", "--repeats", "1"],
 }

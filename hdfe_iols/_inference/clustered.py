@@ -79,7 +79,7 @@ def _multiway(
 ) -> Covariance:
     """V(a) + V(b) − V(a ∩ b) and so on (Cameron, Gelbach and Miller), each times G/(G − 1)."""
     ways = spec.clusters
-    subsets = [subset for size in range(len(ways)) for subset in combinations(ways, size + 1)]
+    subsets = subsets_of(ways)
     parts = [one_way(scores, spec, intersection(subset)) for subset in subsets]
     counts = {way.name: part.clusters for way, part in zip(ways, parts, strict=False)}
     fewest = min(counts.values())
@@ -112,6 +112,11 @@ def _multiway(
     notes = tuple(dict.fromkeys(note for part in parts for note in part.notes))
     description = f"clustered ({spec.kind}) by {listing}"
     return Covariance(spec, total, fewest - 1, description, counts, tuple(warnings), notes)
+
+
+def subsets_of(ways: tuple[Dimension, ...]) -> list[tuple[Dimension, ...]]:
+    """Each way, then each pair of ways, and so on."""
+    return [subset for size in range(len(ways)) for subset in combinations(ways, size + 1)]
 
 
 def intersection(ways: tuple[Dimension, ...]) -> Dimension:

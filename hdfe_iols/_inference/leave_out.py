@@ -94,13 +94,17 @@ class _Report(NamedTuple):
 
 
 def cluster_scores(
-    fit: Scores, cluster: Dimension | None, clusters: int | None = None
+    fit: Scores,
+    cluster: Dimension | None,
+    clusters: int | None = None,
+    extra: Blocks[Floats] | None = None,
 ) -> tuple[Blocks[ClusterScores], float | None]:
     """s and s̃ of every cluster, or of every row if `cluster` is None, in parts.
 
     The second result is None if s̃ is exact, and otherwise an estimated bound on the relative error
     of a CRV3 standard error. For linear combinations, put their weights into `fit.reporting`. On
     Dask, the number of `clusters` lets a model with few parameters leave its rows on the workers.
+    `extra` (rows × combinations) is added to their ℓ, if they depend on the effects too.
     """
     matrix, levels = fit.reporting @ fit.regressors, len(fit.weighted.level_weight)
     scale = np.sqrt(np.einsum("jk,jk->j", matrix, matrix @ influence_gram(fit)))
@@ -115,6 +119,10 @@ def cluster_scores(
     blocks, sample, single_rows = fit.weighted.blocks, fit.sample, cluster is None
     keys = blocks.map(_positions) if cluster is None else sample.backend.keys(sample, cluster)
     parts, rows = block_clusters(fit, keys), blocks.map(Rows.of, *fit.arguments[:2])
+    if extra is not None:  # They ride along as regressors that are zero, and so leave P as it is.
+        parts, none = parts.map(_with_extra, extra, len(mix)), np.zeros((len(matrix),) * 2)
+        vectors = (np.r_[vector, none[0]] for vector in report[2:])
+        report = _Report(np.c_[matrix, np.eye(len(matrix))], np.c_[standardised, none], *vectors)
     if single_rows:
         parts = blocks.map(_single_rows, parts, keys, sample.inputs.counts_copies)
     if route == "gather":
@@ -223,6 +231,12 @@ def _block_clusters(
         per_group = block.by_row(1 / block.by_group(h))
     starts, members = block.starts.astype(np.int64), np.arange(len(block))
     return Clusters(starts, keys[starts[:-1]], members, h, resid, per_group, left, right)
+
+
+def _with_extra(part: Clusters, extra: Floats, slopes: int) -> Clusters:
+    at = [slopes] * extra.shape[1]
+    left, right = np.insert(part.left, at, 0, axis=0), np.insert(part.right, at, extra.T, axis=0)
+    return part._replace(left=left, right=right)
 
 
 def _single_rows(block: Block, part: Clusters, keys: Ints, counts_copies: bool) -> Clusters:

@@ -16,6 +16,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hdfe_iols._data.block import Block
 from hdfe_iols._data.design import Design
@@ -31,13 +32,17 @@ from hdfe_iols._data.terms import (
 from hdfe_iols._data.times import comparable
 from hdfe_iols._data.values import Kind, Value, factorise, is_present
 from hdfe_iols._effects.effects import Effects
-from hdfe_iols._errors import counted, listed, warn
+from hdfe_iols._errors import InferenceWarning, InputError, counted, listed, not_on_dask, warn
 from hdfe_iols._estimate.family import GAUSSIAN, Family
 from hdfe_iols._estimate.problem import Solution
 from hdfe_iols._estimate.rank import solve_scaled
 from hdfe_iols._estimate.separation import every_row
 from hdfe_iols._formula import Dimension
+from hdfe_iols._inference.means import is_repaired, nested_dimensions, variances_of_means
+from hdfe_iols._inference.scores import Scores
+from hdfe_iols._inference.spec import Covariance, critical_value
 from hdfe_iols._post.fitted import Linear, block_index, fitted_index, fitted_means, group_effects
+from hdfe_iols._report.description import interval_names
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks, itself
 
@@ -53,6 +58,9 @@ _CHUNK_CELLS = 1 << 20
 # counts as zero up to this, or up to so many times its rounding on the sample.
 _VANISHED = 1e-6
 _ROUNDING_MARGIN = 100
+# Intervals take one column over the sample's rows for each group and contrast that they need, and
+# so many cells take minutes. A column that is solved alone costs at least as much as so many rows.
+_MOST_CELLS, _LEAST_ROWS = 3e9, 1e5
 
 
 def vanishing_indexes(solution: Solution) -> tuple[list[Linear], float]:
@@ -134,6 +142,11 @@ class Predictor:
         scope = self.inputs.identifier_scope
         names = dict.fromkeys(name for d in self.inputs.model.dimensions for name in d.columns)
         return {name: identifier_column(name, frame, scope, is_new=True) for name in names}
+
+    def times(self, frame: Frame, coefficients: Floats) -> Floats:
+        """(rows × any) The design's columns times `coefficients`; NaN where a row has none."""
+        index, is_valid, _ = replace(self, coefficients=coefficients)._regressors(frame, {})
+        return np.where(is_valid[:, None], index, np.nan)
 
     def _regressors(
         self, frame: Frame, identifiers: dict[str, pd.Series]
@@ -245,6 +258,85 @@ def predict(solution: Solution, newdata: Any, as_link: bool) -> Any:
     if is_dask(newdata):
         return _predict_lazily(solution, family, newdata)
     return _with_groups_at_hand(solution, family)(Frame(newdata))
+
+
+def with_intervals(
+    scores: Scores, vcov: Covariance, newdata: Any, as_link: bool, alpha: float
+) -> pd.DataFrame:
+    """`predict` with its error and 1 − α confidence interval, which is symmetric in the index."""
+    interval_names(alpha)
+    fitted = scores.sample.backend.columns
+    if not isinstance(fitted, Frame) or not scores.sample.in_memory or is_dask(newdata):
+        raise not_on_dask("predict(interval=)", "Call compute() on the columns of the model.")
+    index = predict(scores.solution, newdata, True)
+    frame = fitted if newdata is None else Frame(newdata)
+    rows, se = np.flatnonzero(~np.isnan(index)), np.full(len(index), np.nan)
+    if len(rows):
+        se[rows] = np.sqrt(np.maximum(_index_variances(scores, vcov, fitted, frame, rows), 0))
+    if nested := listed(d.name for d in nested_dimensions(scores, vcov.spec)):
+        message = (
+            f"The effects of {nested} are nested in the clusters, which cannot measure their "
+            "noise, so these intervals are too narrow. If rows are independent, use vcov='hetero'."
+        )
+        warn(InferenceWarning(message))
+    family, half = GAUSSIAN if as_link else scores.family, critical_value(alpha, vcov.df) * se
+    fit, low, high = (family.mean(index + step) for step in (0, -half, half))
+    se_fit = se * fit if family.is_exponential else se
+    return pd.DataFrame({"fit": fit, "se_fit": se_fit, "ci_low": low, "ci_high": high}, frame.index)
+
+
+def _index_variances(
+    scores: Scores, vcov: Covariance, fitted: Frame, frame: Frame, rows: Ints
+) -> Floats:
+    """The variance of η on `rows` of a frame.
+
+    With j the first row of the same group in the sample, η = ηⱼ + (x − xⱼ)'β + (d − dⱼ)'λ. So only
+    each group's ηⱼ, each slope and each distinct contrast (d − dⱼ)'λ needs a solve.
+    """
+    solution, sample, effects = scores.solution, scores.sample, Effects.of(scores.sample)
+    predictor = solution.once(build_predictor)[0]
+    estimated = np.eye(len(predictor.coefficients))[:, solution.problem.columns]
+    x = predictor.times(frame, estimated)[rows]
+    if not sample.levels:
+        return np.einsum("ij,ij->i", x @ vcov.matrix, x)
+
+    def levels_in(frame: Frame) -> Ints:
+        known = predictor.identifiers(frame)
+        return np.column_stack(
+            [match(known, sample.backend.labels(sample, d)) for d in sample.levels]
+        )
+
+    positions = np.concatenate(sample.blocks.gather(lambda block: block.positions))
+    levels, in_sample = levels_in(frame)[rows], levels_in(fitted)[positions]
+    firsts = np.unique(in_sample[:, 0], return_index=True)[1][levels[:, 0]]
+    x -= predictor.times(fitted, estimated)[positions[firsts]]
+    anchors, group = np.unique(firsts, return_inverse=True)
+    starts = np.array([part.start for part in effects.others.values()], int)
+    pairs = np.stack([levels[:, 1:] + starts, in_sample[firsts, 1:] + starts], axis=1)
+    pairs, contrast = np.unique(pairs, axis=0, return_inverse=True)
+    needed = len(rows) if is_repaired(vcov.spec) else len(anchors) + len(pairs)
+    if needed * max(len(positions), _LEAST_ROWS * is_repaired(vcov.spec)) > _MOST_CELLS:
+        raise InputError(
+            f"Intervals for {counted(len(rows), 'row')} would take {needed:,} passes over the "
+            "sample. Give predict() only the rows that you need, as newdata."
+        )
+    contrasts = _picks(pairs[:, 0], effects.size) - _picks(pairs[:, 1], effects.size)
+    direct = sparse.block_diag(
+        [sparse.csr_array((0, len(anchors))), np.eye(x.shape[1]), contrasts.T]
+    )
+    by_index = sparse.csc_array(_picks(anchors[:, None], len(positions)).T)
+    by_index.resize(len(positions), direct.shape[1])
+    parts = [_picks(group[:, None], len(anchors)), x, _picks(contrast.reshape(-1, 1), len(pairs))]
+    order, mixes = np.argsort(group), sparse.csr_array(sparse.hstack(parts))
+    means = [by_index, sparse.csc_array(direct), sparse.csc_array(by_index.shape)]
+    variances, _ = variances_of_means(scores, vcov, fitted_means(solution), means, mixes[order])
+    return variances[np.argsort(order)]
+
+
+def _picks(places: Ints, size: int) -> sparse.csr_array:
+    """(rows × size) Ones at the `places` (rows × any) of each row."""
+    starts = np.arange(len(places) + 1) * places.shape[1]
+    return sparse.csr_array((np.ones(places.size), places.ravel(), starts), (len(places), size))
 
 
 def _group_labels(solution: Solution) -> pd.DataFrame:

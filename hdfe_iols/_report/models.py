@@ -109,7 +109,9 @@ def _walk(models: Any) -> Iterator[Shown]:
         for model in models:
             yield from _walk(model)
     elif isinstance(models, pd.DataFrame):
-        yield Shown(models, "Estimates", read_estimates(models))
+        yield Shown(
+            models, "Estimates", read_estimates(models), notes=models.attrs.get("notes", ())
+        )
     elif hasattr(models, "all_fitted_models"):
         yield from _walk(models.to_list())
     else:

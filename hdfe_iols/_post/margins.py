@@ -1,0 +1,227 @@
+"""Average marginal effects: what a regressor does to the mean of y, in the units of y.
+
+The design is built again with the variable changed, so every term that holds it takes part. A
+number gets mean(∂μ/∂x), and a factor or a 0/1 column the mean change in μ from its reference.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from hdfe_iols._data.dummies import level_texts
+from hdfe_iols._data.frame import Frame, as_numbers, holds_numbers
+from hdfe_iols._data.rows import ALL_ZERO, SEPARATED
+from hdfe_iols._data.terms import columns_of
+from hdfe_iols._data.values import categories_of
+from hdfe_iols._errors import InputError, check_choice, counted, listed, not_on_dask, warn
+from hdfe_iols._estimate.problem import Solution
+from hdfe_iols._inference.checks import LARGE_BIAS
+from hdfe_iols._inference.means import variances_of_means
+from hdfe_iols._inference.scores import Scores
+from hdfe_iols._inference.spec import Covariance
+from hdfe_iols._post.conclusion import TableWithConclusion
+from hdfe_iols._post.fitted import fitted_means
+from hdfe_iols._post.predict import build_predictor
+from hdfe_iols._report.description import tidy_table
+from hdfe_iols._runtime.arrays import Floats, Ints
+from hdfe_iols._runtime.blocks import itself
+
+# The steps of a derivative, in standard deviations. Those after the second serve rows near the edge
+# of a term's range, as with log(x) near 0. It is final once a step changes it by so little.
+_STEPS, _SETTLED = 1e-4 / 30.0 ** np.arange(9), 1e-5
+# A variable inside these cannot be changed in one row and nowhere else.
+_ACROSS_ROWS = frozenset({"sunab", "etwfe", "l", "f", "d"})
+
+# The name of an effect and, by row, its value mᵢ, ∂mᵢ/∂ηᵢ and ∂mᵢ/∂coefficients at a fixed ηᵢ.
+Effect = tuple[str, Floats, Floats, Floats]
+
+
+def margins(
+    scores: Scores,
+    vcov: Covariance,
+    terms: str | Sequence[str] | None,
+    by: str | None,
+    alpha: float,
+) -> pd.DataFrame:
+    """The rows of `Fit.margins`."""
+    solution, sample, inputs = scores.solution, scores.sample, scores.sample.inputs
+    if not isinstance(frame := sample.backend.columns, Frame) or not sample.in_memory:
+        raise not_on_dask("margins()", "Call compute() on the columns that the model uses.")
+    rows = np.concatenate(sample.blocks.gather(lambda block: block.positions)).astype(np.int64)
+    suffixes, groups = _groups(frame, by, rows)
+    weights = np.concatenate(sample.blocks.gather(lambda block: block.weights))
+    shares = weights / np.bincount(groups, weights)[groups]
+    averaging = sparse.csc_array((shares, (np.arange(len(rows)), groups)))
+
+    factors = inputs.model.regressor_factors if terms is None else inputs.predictor_factors
+    known = list(dict.fromkeys(name for f in factors for name in columns_of(f, inputs.scope)))
+    names, estimates, parts = [], [], []
+    for name in known if terms is None else dict.fromkeys(np.atleast_1d(terms).tolist()):
+        check_choice("A variable of margins()", name, known)
+        try:
+            variable = _Variable(solution, frame, rows, name)
+            for label, values, by_index, direct in variable.effects():
+                names += [label + suffix for suffix in suffixes]
+                estimates.append(values @ averaging)
+                own = np.nan_to_num(values - estimates[-1][groups])
+                parts.append((
+                    averaging * np.nan_to_num(by_index)[:, None],
+                    sparse.csc_array(variable.picked @ np.nan_to_num(direct.T @ averaging)),
+                    averaging * own[:, None],
+                ))  # fmt: skip
+        except InputError as error:
+            if terms is not None:
+                raise
+            warn(f"margins() leaves out {name!r}. {error}")
+    if not parts:
+        raise InputError("margins() has no variable to change. Name a column of the regressors.")
+
+    means = [sparse.csc_array(sparse.hstack(own)) for own in zip(*parts, strict=True)]
+    each, values = sparse.csr_array(sparse.identity(len(names))), np.concatenate(estimates)
+    variances, notes = variances_of_means(scores, vcov, fitted_means(solution), means, each)
+    table = tidy_table(names, values, np.where(np.isnan(values), np.nan, variances), vcov.df, alpha)
+    if lost := listed(table.index[np.isnan(values)]):
+        warn(
+            f"No marginal effect (NaN) for {lost}: it needs a term that was dropped as collinear "
+            "or absorbed, or a value outside the range of a term."
+        )
+    if zeros := sum(sample.dropped.get(reason, 0) for reason in (ALL_ZERO, SEPARATED)):
+        share = zeros / (zeros + len(rows))
+        notes += (
+            f"The averages leave out {counted(zeros, 'dropped row')} whose mean is zero. With "
+            f"them, an unweighted average over all rows would be {1 - share:.3f} times as large.",
+        )
+        if (share * table["t value"].abs() > LARGE_BIAS).any():
+            warn(notes[-1])
+    if notes:
+        table = TableWithConclusion(table)
+        table.conclusion, table.attrs["notes"] = "\n".join(notes), notes
+    return table
+
+
+def _groups(frame: Frame, by: str | None, rows: Ints) -> tuple[list[str], Ints]:
+    """What each value of `by` adds to a name, and the number of each row's value."""
+    if by is None:
+        return [""], np.zeros(len(rows), np.int64)
+    if not isinstance(by, str):
+        raise InputError(f"by={by!r} must name one column. For several, combine them in one first.")
+    categories = categories_of(frame.column(by).take(rows))
+    if count := np.count_nonzero(categories.codes < 0):
+        raise InputError(f"{by!r} is missing in {counted(count, 'row')} of the sample. Fill it in.")
+    used, groups = np.unique(categories.codes, return_inverse=True)
+    texts = level_texts([categories.levels[at] for at in used], frame.value_labels.get(by, {}))
+    return [f":{by}::{text}" for text in texts], groups
+
+
+class _Variable:
+    """One column of the data, and the design's columns that hold it, on the sample's `rows`."""
+
+    def __init__(self, solution: Solution, frame: Frame, rows: Ints, name: str) -> None:
+        problem, inputs = solution.problem, solution.problem.sample.inputs
+        if any(name in dimension.variables for dimension in inputs.model.dimensions):
+            raise InputError(f"{name!r} is among the fixed effects. Make it a regressor only.")
+        holding = [factor for factor in inputs.predictor_factors if name in factor.variables]
+        for factor in holding:
+            if (factor.functions - inputs.scope.objects.keys()) & _ACROSS_ROWS:
+                raise InputError(
+                    f"margins() cannot change {name!r} inside {factor.name!r}. Use aggregate() for "
+                    "treatment effects, and make a lag a column of its own."
+                )
+        self.name, self.rows, self.family = name, rows, problem.family
+        self.labels = frame.value_labels.get(name, {})
+        self.data = {column: frame.column(column) for column in inputs.predictor_columns}
+        self.index = np.concatenate(fitted_means(solution, as_link=True).gather(itself))
+        self.predictor = solution.once(build_predictor)[0]
+        design = self.predictor.design
+        held = [
+            at for at, column in enumerate(design.columns)
+            if at not in design.instruments and any(f in holding for (f, _), _ in column.picks)
+        ]  # fmt: skip
+        self.columns = np.eye(len(design.columns))[:, held]
+        self.coefficients = self.predictor.coefficients[held]  # Then those of vanishing indexes.
+        self.picked = self.columns[problem.columns]  # Estimated coefficients × held columns.
+        self.slot = next((s for s in design.levels if s[0].subject(s[1]) == name), None)
+
+    def effects(self) -> Iterator[Effect]:
+        """The derivative of a number, or the change to each level but the reference."""
+        column = self.data[self.name]
+        is_number = self.slot is None and holds_numbers(column)
+        if is_number and not np.isin((x := as_numbers(column))[self.rows], (0, 1)).all():
+            slopes, spread = self._derivatives(x), np.nanstd(x[self.rows]) or 1.0
+            change = self._index_change(slopes * spread) / spread
+            first, second = self._mean_derivatives(self.index)
+            yield self.name, first * change, second * change, first[:, None] * slopes
+            return
+        actual, ((_, base), *others) = self._design(column), self._levels()
+        if not others:
+            raise InputError(f"{self.name!r} has one value in the sample, and so no effect.")
+        reference = self._at_level(base, actual)
+        for text, row in others:
+            values, by_index, direct = map(np.subtract, self._at_level(row, actual), reference)
+            yield self.name if is_number else f"{self.name}::{text}", values, by_index, direct
+
+    def _at_level(self, row: int, actual: Floats) -> tuple[Floats, Floats, Floats]:
+        """μ and its two derivatives of `Effect`, if every row had the level of this one."""
+        column = self.data[self.name]
+        moves = self._design(column.take(np.full(len(column), row))) - actual
+        index = self.index + self._index_change(moves)
+        first = self._mean_derivatives(index)[0]
+        return self.family.mean(index), first, first[:, None] * moves
+
+    def _levels(self) -> list[tuple[str, int]]:
+        """Each level's text and a row that has it. The one with the fewest dummies comes first."""
+        design, found = self.predictor.design, categories_of(self.data[self.name].take(self.rows))
+        firsts = zip(*np.unique(found.codes, return_index=True), strict=True)
+        row_of = {found.levels[code]: self.rows[at] for code, at in firsts if code >= 0}
+        levels = list(row_of) if self.slot is None else design.levels[self.slot]
+        dummies = np.zeros(len(levels))
+        for pick in (p for column in design.columns for s, p in column.picks if s == self.slot):
+            dummies += np.arange(len(levels)) == pick if isinstance(pick, int) else pick == 1
+        sides = list(
+            zip(level_texts(levels, self.labels), [row_of[v] for v in levels], strict=True)
+        )
+        return [sides.pop(dummies.argmin()), *sides]
+
+    def _design(self, values: pd.Series | Floats) -> Floats:
+        """(rows × held columns) The design, if the variable had these values."""
+        changed = self.data | {self.name: pd.Series(values).reset_index(drop=True)}
+        frame = Frame(pd.DataFrame(changed, copy=False))
+        return self.predictor.times(frame, self.columns)[self.rows]
+
+    def _index_change(self, moves: Floats) -> Floats:
+        """The change in η if the held columns move so; NaN if the sample does not identify it."""
+        changes = moves @ self.coefficients
+        is_free = (abs(changes[:, 1:]) > self.predictor.tolerance).any(axis=1)
+        return np.where(is_free, np.nan, changes[:, 0])
+
+    def _mean_derivatives(self, index: Floats) -> tuple[Floats, Floats]:
+        """μ′ and μ″ at the index."""
+        if self.family.is_exponential:
+            return self.family.mean(index), self.family.mean(index)
+        return np.ones(len(index)), np.zeros(len(index))
+
+    def _derivatives(self, x: Floats) -> Floats:
+        """(rows × held columns) Central differences, or one-sided ones at the edge of a range."""
+        here, own = self._design(x), x[self.rows, None]
+        slopes, is_open = np.full(here.shape, np.nan), np.ones(len(here), bool)
+        for step in _STEPS * (np.nanstd(own) or 1.0):
+            with np.errstate(all="ignore"):
+                up, down = ((self._design(x + h) - here) / (own + h - own) for h in (step, -step))
+                new = np.where(np.isnan(up), down, np.where(np.isnan(down), up, (up + down) / 2))
+                sizes = abs(new) + abs(np.nan_to_num(new)).mean(axis=0)
+                is_settled = (abs(new - slopes) <= _SETTLED * sizes).all(axis=1)
+            slopes[is_open] = new[is_open]
+            is_open &= ~is_settled
+            if not is_open.any():
+                break
+        # A step function has a derivative of zero almost everywhere, which would hide its effect.
+        if count := (is_open | (here.any(axis=0) & ~slopes.any(axis=0)).any()).sum():
+            raise InputError(
+                f"A term is a step in {self.name!r}, or has no derivative in it, in "
+                f"{counted(count, 'row')}. Make that term a column, and ask for its effect."
+            )
+        return slopes
