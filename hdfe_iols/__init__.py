@@ -4,7 +4,7 @@ import typing as _typing
 
 from hdfe_iols import _public as _spellings
 from hdfe_iols import datasets
-from hdfe_iols._api import feiols, feols, fepois
+from hdfe_iols._api import feiols, fenegbin, feols, fepml, fepois
 from hdfe_iols._compare import Comparison, compare
 from hdfe_iols._counterfactual import Counterfactual, counterfactual
 from hdfe_iols._demean import Demeaner
@@ -53,7 +53,9 @@ __all__ = [
     "datasets",
     "etable",
     "feiols",
+    "fenegbin",
     "feols",
+    "fepml",
     "fepois",
     "iplot",
     "load",

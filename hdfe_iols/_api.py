@@ -1,4 +1,4 @@
-"""The three estimators."""
+"""The estimators."""
 
 from __future__ import annotations
 
@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any, cast
 
 from hdfe_iols._estimate.family import GAMMA, GAUSSIAN, POISSON
+from hdfe_iols._estimate.variances import ESTIMATED, variance_family
 from hdfe_iols._fits import FitOrFits
 from hdfe_iols._inference.spec import Ssc, Vcov
 from hdfe_iols._pipeline import fit_formula
@@ -153,6 +154,77 @@ def fepois(
     The arguments are those of `feiols`. Errors are "hetero" by default, and tests use the normal.
     """
     return cast(FitOrFits, fit_formula(POISSON, **locals()))
+
+
+@public(OTHER_SPELLINGS)
+def fepml(
+    fml: str,
+    data: Any,
+    vcov: Vcov | None = None,
+    *,
+    kappa: float | str | None = None,
+    power: float | str | None = None,
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    offset: str | None = None,
+    vcov_kwargs: Mapping[str, Any] | None = None,
+    ssc: Ssc | None = None,
+    debias: bool = False,
+    split: str | None = None,
+    fsplit: str | None = None,
+    separation_check: bool = True,
+    threads: int | None = None,
+    progress: bool = True,
+    context: Mapping[str, Any] | None = None,
+) -> FitOrFits:
+    """Fit the same mean with a variance V between PPML's and iOLS's: Σ w·a·(y − μ)μ/V = 0.
+
+    Only the mean must be right; a variance near the true one makes the slopes more precise. With
+    short groups they are biased, and the fit warns. The other arguments are those of `fepois`.
+
+    Parameters
+    ----------
+    kappa
+        κ ≥ 0 in V = μ + κμ², where 0 is PPML. By default it is estimated from the residuals, and
+        the slopes then do not depend on the units of y. `stats()` has its value.
+    power
+        p in V = μᵖ, in place of the quadratic: a number from 1 (PPML) to 2 (iOLS with every effect
+        estimated), or "estimate".
+    """
+    arguments = dict(locals())
+    family = variance_family(arguments.pop("kappa"), arguments.pop("power"))
+    return cast(FitOrFits, fit_formula(family, **arguments))
+
+
+@public(OTHER_SPELLINGS)
+def fenegbin(
+    fml: str,
+    data: Any,
+    vcov: Vcov | None = None,
+    *,
+    tol: float = 1e-8,
+    max_iter: int | None = None,
+    weights: str | None = None,
+    weights_type: str = "aweights",
+    offset: str | None = None,
+    vcov_kwargs: Mapping[str, Any] | None = None,
+    ssc: Ssc | None = None,
+    debias: bool = False,
+    split: str | None = None,
+    fsplit: str | None = None,
+    separation_check: bool = True,
+    threads: int | None = None,
+    progress: bool = True,
+    context: Mapping[str, Any] | None = None,
+) -> FitOrFits:
+    """Fit a count by the negative binomial likelihood, with the variance μ + μ²/θ.
+
+    The arguments are those of `fepois`. Every fixed effect is estimated, as in fixest, and
+    `stats()` has `theta`, which is infinite if y varies no more than a Poisson count.
+    """
+    return cast(FitOrFits, fit_formula(ESTIMATED["negbin"], **locals()))
 
 
 @public(OTHER_SPELLINGS)

@@ -22,11 +22,13 @@ from hdfe_iols._errors import (
     HdfeError,
     InputError,
     NoSolutionError,
+    check_choice,
     prefixed,
     warn,
 )
 from hdfe_iols._estimate.family import GAMMA, GAUSSIAN, POISSON, Family
 from hdfe_iols._estimate.problem import Controls
+from hdfe_iols._estimate.variances import ESTIMATED
 from hdfe_iols._fit import Fit
 from hdfe_iols._fits import Fits
 from hdfe_iols._formula import Factor, Model, expand, parse
@@ -112,6 +114,7 @@ def compare(
     shifts: float | Sequence[float] = (0.01, 1),
     extensive: bool = False,
     intensive: bool = False,
+    variances: str | Sequence[str] = (),
     method: str = "auto",
     short: str | Sequence[str] | None = None,
     solver: str = "accelerated",
@@ -146,17 +149,23 @@ def compare(
         The values of Δ, one column each.
     extensive, intensive
         Add a linear probability model of y > 0, and iOLS on the rows with y > 0.
+    variances
+        Add a column for each of "quadratic" and "power", as `fepml` estimates them, and "negbin".
 
     The other arguments are those of `feiols`. Weights and the offset apply to every column, except
     that the probability model has no offset. The choice of method and solver concerns iOLS alone,
-    and `debias` concerns iOLS and PPML.
+    and `debias` the exponential models.
     """
     arguments: dict[str, Any] = dict(locals(), split=None)
-    for own in ("fml", "data", "vcov", "shifts", "extensive", "intensive"):
+    for own in ("fml", "data", "vcov", "shifts", "extensive", "intensive", "variances"):
         del arguments[own]
     columns = [
         _Column(f"log(y + {shift})", GAUSSIAN, f"log({{}} + {shift})") for shift in _shifts(shifts)
     ]
+    between = []
+    for name in dict.fromkeys([variances] if isinstance(variances, str) else variances):
+        check_choice("variances", name, list(ESTIMATED))
+        between.append(_Column(ESTIMATED[name].title, ESTIMATED[name]))
     if is_dask(data):
         raise InputError("compare takes no Dask data frame. Call feiols and fepois, then etable.")
     if isinstance(fml, str) and len(expand(fml)) > 1:
@@ -165,7 +174,7 @@ def compare(
     try:
         main = fit_formula(GAMMA, fml, data, vcov, **arguments)
     except NoSolutionError as error:
-        if not _poisson_has_estimate(fml, data, vcov, arguments):
+        if parse(fml).endogenous or not _poisson_has_estimate(fml, data, vcov, arguments):
             raise
         remedy = f"compare needs the iOLS fit, but fepois has an estimate here. {error.remedy}"
         raise NoSolutionError(error.cause, remedy.rstrip()) from error
@@ -175,6 +184,7 @@ def compare(
         _Column("asinh(y)", GAUSSIAN, "asinh({})"),
         _Column("log(y), y > 0", GAUSSIAN, "log({})", drops_zeros=True),
         _Column("PPML", POISSON),
+        *between,
         _Column(name, GAMMA),
     ]
     if extensive:
@@ -245,8 +255,8 @@ def _fit(
     inputs = backend.inputs.afresh()
     if column.family.can_difference and not column.drops_zeros:
         return main
-    if not column.family.takes_instruments and inputs.model.endogenous:
-        raise InputError("It cannot use instruments.")
+    if inputs.model.endogenous and column.family.is_exponential and not column.drops_zeros:
+        raise InputError("It cannot use instruments. Only i2SLS has their multiplicative error.")
     if column.name == _EXTENSIVE:
         inputs = replace(inputs, offset=None)
     if not column.family.is_exponential:

@@ -51,7 +51,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False, eq=False)
 class Fit(_Described):
-    """The result of `feiols`, `fepois` or `feols`. It never changes, and can be pickled."""
+    """The result of an estimator such as `feiols`. It never changes, and can be pickled."""
 
     _record: Description  # All that a lean or loaded fit has.
     _scores: Scores | None = None  # They hold the solution, and through it the rows.
@@ -166,7 +166,8 @@ class Fit(_Described):
         """How closely the fitted means follow y: the statistics that suit the estimator.
 
         Every fit has `rmse` and `cor2`. OLS adds `r2`, `adj_r2` and, with fixed effects,
-        `r2_within`. PPML adds `deviance`, `loglik` and `pseudo_r2`.
+        `r2_within`. PPML adds `deviance`, `loglik` and `pseudo_r2`. `fepml` adds `kappa` or
+        `power`, and `fenegbin` `theta`, `deviance` and `loglik`.
         """
         statistics = self._description.statistics or self._statistics
         return pd.Series(statistics, name="Statistic", dtype=float)
@@ -410,7 +411,9 @@ class Fit(_Described):
 
     @property
     def method(self) -> str:
-        """What ran: "within", "hdfe", "fd", "fd-hdfe", "iols", "ppml", "ols" or "2sls"."""
+        """What ran: a `method` of `feiols`, "iols", "ppml", "ols", "2sls", or the name of a
+        variance: "quadratic", "power" or "negbin".
+        """
         return self._description.method
 
     @property

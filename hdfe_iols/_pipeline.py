@@ -20,6 +20,7 @@ from hdfe_iols._errors import HdfeError, InputError, NoSolutionError, not_on_das
 from hdfe_iols._estimate.family import Family
 from hdfe_iols._estimate.problem import Correction, Solution
 from hdfe_iols._estimate.solve import jackknife, solve_model
+from hdfe_iols._estimate.variances import with_estimated_variance
 from hdfe_iols._fit import Fit
 from hdfe_iols._fits import Fits
 from hdfe_iols._formula import Expression, Model, expand, parse
@@ -56,6 +57,7 @@ def fit_model(backend: Backend, options: Options, split: Split | None = None) ->
     solution = solve_model(
         backend, options.family, options.method, short, options.controls, options.checks_separation
     )
+    solution = with_estimated_variance(solution, options.controls)
     scores = _shown_scores(_finished(solution, options))
     if options.debias:
         scores = debiased(scores)
@@ -132,7 +134,7 @@ def _finished(solution: Solution, options: Options) -> Solution:
     problem, correction = solution.problem, None
     is_auto = options.method == "auto" and not options.short
     warnings = [*solution.warnings, *sample_warnings(problem, is_auto=is_auto)]
-    warnings += short_group_warnings(problem)
+    warnings += [*short_group_warnings(problem), *problem.family.warnings(problem.sample)]
     if options.short and not options.short_in(problem.sample.inputs.model):
         warnings.append(f"short= has no effect here: the method is {problem.scheme.name!r}.")
     if options.splits and problem.scheme.name != "within":
@@ -162,6 +164,8 @@ def _all_inputs(models: Sequence[Model], frame: Frame, options: Options) -> list
     labels = options.spec.labels if options.spec else ()
     unscoped = []
     for model in models:
+        if model.endogenous and not options.family.takes_instruments:
+            raise InputError("This variance takes no instruments. Use feiols or fepois.")
         options.short_in(model)
         unscoped.append(
             ModelInputs(

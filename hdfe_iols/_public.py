@@ -54,7 +54,7 @@ OF_MODULE = {
     "get_ssc": "Use hdfe_iols.ssc().",
     "get_data": _DATA,
     "get_worker_panel": _DATA,
-    "feglm": "Use fepois for Poisson, feiols for the gamma loss, or feols.",
+    "feglm": "Use fepois for Poisson, feiols for the gamma loss, fepml between them, or feols.",
     "event_study": _EVENT_STUDY,
     "SaturatedEventStudy": _EVENT_STUDY,
     "report": "Use hdfe_iols.etable, summary, coefplot and iplot.",

@@ -32,6 +32,28 @@ LOSSES = {
 }
 
 
+def quadratic(kappa):
+    """Register the family with the variance μ + κμ², and return its name."""
+    name = f"quadratic {kappa}"
+    FAMILIES[name] = lambda y, eta: (
+        (y - np.exp(eta)) / (1 + kappa * np.exp(eta)),
+        np.exp(eta) * (1 + kappa * y) / (1 + kappa * np.exp(eta)) ** 2,
+    )
+    LOSSES[name] = lambda y, eta: (y + 1 / kappa) * np.log1p(kappa * np.exp(eta)) - y * eta
+    return name
+
+
+def power(p):
+    """Register the family with the variance μᵖ for 1 < p < 2, and return its name."""
+    name = f"power {p}"
+    FAMILIES[name] = lambda y, eta: (
+        np.exp((1 - p) * eta) * (y - np.exp(eta)),
+        np.exp((1 - p) * eta) * ((p - 1) * y + (2 - p) * np.exp(eta)),
+    )
+    LOSSES[name] = lambda y, eta: np.exp((1 - p) * eta) * (y / (p - 1) + np.exp(eta) / (2 - p))
+    return name
+
+
 @dataclass(frozen=True)
 class Fit:
     """A solution. The columns of A and B start with the slopes; J = B' diag(wh) A."""

@@ -18,7 +18,13 @@ from hdfe_iols._errors import InputError, nearest
 # The flags that were typed, by the names of the library's keywords. Defaults stay in the library.
 Given = Mapping[str, Any]
 
-ESTIMATORS = {"feiols": "iterated OLS (default)", "fepois": "Poisson", "feols": "linear"}
+ESTIMATORS = {
+    "feiols": "iterated OLS (default)",
+    "fepois": "Poisson",
+    "fepml": "a variance between those two",
+    "fenegbin": "negative binomial",
+    "feols": "linear",
+}
 # For each --vcov, the flags that it needs and the others that it takes.
 COVARIANCES: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     **dict.fromkeys(("iid", "hetero", "HC1", "HC2", "HC3"), ((), ())),
@@ -77,6 +83,14 @@ def _whole(least: int, most: int | None = None) -> dict[str, Any]:
     return {"type": whole, "metavar": "N"}
 
 
+def _number(word: str) -> float | str:
+    """A number, or else the word, for the estimator to judge."""
+    try:
+        return float(word)
+    except ValueError:
+        return word
+
+
 def _correction(word: str) -> tuple[str, bool | str]:
     """An argument of `hdfe_iols.ssc` and its value, from such text as "k_adj=False"."""
     name, _, value = word.partition("=")
@@ -105,6 +119,8 @@ FLAGS: dict[str, dict[str, tuple[dict[str, Any], str]]] = {
     "estimation": {
         "method": (_one_of("auto", "within", "hdfe", "fd", "fd-hdfe"), "for feiols; default: auto"),
         "short": (_text("EFFECT") | _REPEATED, "the fixed effect to difference"),
+        "kappa": (_text("X", type=_number), "for fepml: in the variance; default: estimate"),
+        "power": (_text("X", type=_number), "for fepml: from 1 to 2, or estimate"),
         "weights": (_column("computed"), "a weight for each row"),
         "weights_type": (_one_of("aweights", "fweights"), "analytic (default), or frequencies"),
         "offset": (_column("computed"), 'added to the log of the mean, as in "log(population)"'),

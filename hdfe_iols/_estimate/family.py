@@ -15,6 +15,7 @@ from scipy import special
 
 from hdfe_iols._data.block import Block
 from hdfe_iols._data.sample import Sample
+from hdfe_iols._errors import EstimationWarning
 from hdfe_iols._runtime.arrays import Floats, Indices
 from hdfe_iols._runtime.blocks import Blocks
 from hdfe_iols._runtime.jit import kernel
@@ -50,6 +51,10 @@ class Family(ABC):
         Whether a group's effect factors out of its equations, as the paper's methods require.
     may_be_unbounded
         Whether the loss can fall forever on a sample in which no row is separated.
+    has_unbiased_groups
+        Whether a group's own effect, however few its rows, leaves the equations without a bias.
+    variance_follows_curvature
+        Whether vcov="iid" takes the variance of r to be proportional to h.
     has_known_dispersion
         Whether vcov="iid" takes the variance of r to be h itself, with no estimated factor.
     tests_use_normal
@@ -62,6 +67,8 @@ class Family(ABC):
     is_exponential = True
     can_difference = False
     may_be_unbounded = False
+    has_unbiased_groups = False
+    variance_follows_curvature = False
     has_known_dispersion = False
     tests_use_normal = False
     takes_instruments = True
@@ -100,6 +107,10 @@ class Family(ABC):
         """The size of the terms that cancel in Σr. A perfect fit leaves only their rounding."""
         return float(block.weights @ np.abs(block.outcome))
 
+    def warnings(self, sample: Sample) -> list[str | EstimationWarning]:
+        """What makes this family a doubtful choice for the sample."""
+        return []
+
     def statistics(self, sample: Sample, means: Blocks[Floats]) -> dict[str, float]:
         """The entries of `Fit.stats` that come from the family's likelihood, if it has one."""
         return {}
@@ -119,6 +130,7 @@ class Gaussian(Family):
 
     name = "gaussian"
     is_exponential = False
+    has_unbiased_groups = True
 
     def labels(self, scheme: str, is_instrumented: bool) -> tuple[str, str]:
         return ("2sls", "2SLS") if is_instrumented else ("ols", "OLS")
@@ -214,9 +226,9 @@ class Poisson(_OneExponential):
 
     name = "poisson"
     sign = 1.0
+    has_unbiased_groups = True
     has_known_dispersion = True
     tests_use_normal = True
-    takes_instruments = False
 
     def labels(self, scheme: str, is_instrumented: bool) -> tuple[str, str]:
         return "ppml", "PPML"

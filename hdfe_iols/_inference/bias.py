@@ -8,14 +8,15 @@ within the units and J = D'HD its own block of the Jacobian:
     bias = −Σᵢ ℓᵢ (hᵢuᵢ + h′ᵢvᵢ/2)         h′ = ∂h/∂η, which is h for PPML and −h for iOLS
 
 The bias is the sum over the dimensions that add parameters. For three-way PPML this is the
-correction of Weidner and Zylkin (2021). Where units are rows, v is constant within a level and
-drops out, because ℓ is orthogonal to the dummies.
+correction of Weidner and Zylkin (2021). Where units are rows, v is constant within a level, and for
+iOLS it drops out, because ℓ is orthogonal to the dummies.
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
 from operator import attrgetter, methodcaller
+from typing import NamedTuple
 
 import numpy as np
 
@@ -90,7 +91,7 @@ def has_bias(fit: Scores) -> bool:
         return False
     if units_are_groups(fit):
         return len(fit.estimated_fe) > 0
-    return fit.family.can_difference and fit.primary is PrimaryFE.ESTIMATED
+    return not fit.family.has_unbiased_groups and fit.primary is PrimaryFE.ESTIMATED
 
 
 def units_are_groups(fit: Scores) -> bool:
@@ -99,7 +100,7 @@ def units_are_groups(fit: Scores) -> bool:
     They are if it is differenced or, for PPML and OLS, if `method="auto"` would difference it.
     """
     sample = fit.sample
-    if fit.is_differenced or fit.family.can_difference or sample.primary_fe is None:
+    if fit.is_differenced or not fit.family.has_unbiased_groups or sample.primary_fe is None:
         return fit.is_differenced
     return sample.nobs < LONG_GROUP * sample.levels[sample.primary_fe]
 
@@ -119,15 +120,36 @@ def inverse_weights(fit: Scores, with_factor: bool = False) -> Floats:
     return inverse
 
 
-def row_pulls(block: Block, rows: Rows, per_level: Floats, groups: int, copies: bool) -> Floats:
-    """u by row where units are rows: r/Σh, summed over the row's levels and its group.
+class RowUnits(NamedTuple):
+    """What the bias needs of the whole sample where units are rows, with the factor B/(B − 1)."""
 
-    `groups` is their number in the sample. With `copies`, each copy of a row is a unit.
-    """
-    pulls = Effects.level_values(block, per_level)
-    pulls += block.by_row(_factor(groups) / block.by_group(rows.curvature))
-    pulls *= rows.resid
-    return pulls / block.weights if copies else pulls
+    family: Family
+    copies: bool  # Whether each copy of a row is a unit.
+    group_factor: float  # That of the primary dimension.
+    per_level: Floats  # 1/Σh.
+    variances: Floats | None  # By level, Σr²/(Σh)²; None if v drops out.
+
+    @classmethod
+    def of(cls, fit: Scores, rows: Blocks[Rows]) -> RowUnits:
+        blocks, copies, variances = fit.weighted.blocks, fit.sample.inputs.counts_copies, None
+        per_level = inverse_weights(fit, with_factor=True)
+        if not fit.family.can_difference:
+            squares = blocks.map(_squared_resid, rows, copies)
+            variances = blocks.sum(Effects.level_sums, squares, len(per_level))
+            variances = variances * per_level * inverse_weights(fit)
+        return cls(fit.family, copies, _factor(fit.sample.totals.groups), per_level, variances)
+
+
+def row_shifts(block: Block, rows: Rows, units: RowUnits) -> Floats:
+    """u + (h′/h)·v/2 where units are rows. u is r/Σh, summed over the row's levels and group."""
+    shifts = Effects.level_values(block, units.per_level)
+    shifts += block.by_row(units.group_factor / block.by_group(rows.curvature))
+    shifts *= rows.resid / block.weights if units.copies else rows.resid
+    if units.variances is not None:
+        squares = _squared_resid(block, rows, units.copies) * units.group_factor
+        variances = _row_variances(block, rows, squares, units.variances)
+        shifts += _curvature_growth(block, units.family, rows) / 2 * variances
+    return shifts
 
 
 def effective_rows(fit: Scores, bread: Floats) -> Floats:
@@ -167,9 +189,7 @@ def _correction(fit: Scores) -> Correction:
         return Correction(total)
     blocks, rows = fit.weighted.blocks, rows_of(fit, always_centred=True)
     if not units_are_groups(fit):
-        units = fit.sample.totals.groups, fit.sample.inputs.counts_copies
-        per_level = inverse_weights(fit, with_factor=True)
-        return Correction(_bias(fit, blocks.map(row_pulls, rows, per_level, *units)))
+        return Correction(_bias(fit, blocks.map(row_shifts, rows, RowUnits.of(fit, rows))))
 
     per_level, growth = inverse_weights(fit), blocks.map(_curvature_growth, fit.family, rows)
     for at, dimension in enumerate(fit.estimated_fe):

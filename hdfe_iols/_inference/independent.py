@@ -20,16 +20,16 @@ from hdfe_iols._runtime.arrays import Floats
 def homoskedastic(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     """The covariance if the model's own variance is right: φ·Σ vᵢℓᵢℓᵢ'.
 
-    The variance of rᵢ is taken to be φvᵢ. For PPML, v = h and φ = 1. Otherwise φ is estimated, and
-    v is w, times the squared mean of U in the row's group if that is differenced. Without
-    differencing or instruments, iOLS has the usual form of a GLM, φ(X'WX)⁻¹.
+    The variance of rᵢ is taken to be φvᵢ. For PPML, v = h and φ = 1. Otherwise φ is estimated. For
+    `fepml` v = h, and else v is w, times the squared mean of U in the row's group if that is
+    differenced. Without differencing or instruments, iOLS has the usual form of a GLM, φ(X'WX)⁻¹.
     """
     sample, bread = scores.sample, scores.bread
     if scores.family.has_known_dispersion:
         return Covariance(spec, bread.T @ scores.gram @ bread, np.inf, "iid")
     options = bread, scores.is_differenced, sample.inputs.counts_copies
     meat, squares, size = scores.weighted.blocks.sum(
-        _expected_products, *scores.arguments, *options
+        _expected_products, *scores.arguments, *options, scores.family.variance_follows_curvature
     )
     is_plain = not scores.is_differenced and scores.solution.problem.first_stage is None
     is_glm = scores.family.can_difference and is_plain
@@ -81,10 +81,13 @@ def _expected_products(
     mix: Floats,
     is_differenced: bool,
     counts_copies: bool,
+    follows_curvature: bool,
 ) -> tuple[Floats, float, float]:
     """Σ vℓℓ', then the numerator and the denominator of φ."""
     w, level = block.weights, np.ones(len(block))
-    if is_differenced:
+    if follows_curvature:
+        level = weights.sum_weights / w
+    elif is_differenced:
         level = block.by_row(block.by_group(weights.sum_weights) / block.by_group(w)) ** 2
     rows = partialled(block, weights, fe_coef) @ mix
     size = level @ w if counts_copies else level.sum()

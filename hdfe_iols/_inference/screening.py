@@ -81,7 +81,7 @@ class _Plan(NamedTuple):
     copies: bool  # The weights count copies of a row.
     estimates_groups: bool
     group_bias: bool  # The bias is wanted, and units are groups.
-    row_bias: tuple[Floats, int] | None  # Or units are rows: the arguments of `bias.row_pulls`.
+    row_bias: bias.RowUnits | None  # Or it is wanted, and units are rows.
     by_row: bool  # Rows are the clusters.
     by_group: bool  # Groups are clusters.
     keeps_groups: bool  # Groups lie within clusters, by which their sums are added up afterwards.
@@ -182,7 +182,7 @@ def _plan(fit: Scores, spec: Spec, rows: Blocks[Rows], by_group: bool, keeps: bo
     if has_groups and fit.estimated_fe and (wants_bias or spec.kind == "CRV1"):
         diagonal = pulls.group_diagonal(rows, per_level, is_sparse=False)
     if wants_bias and not has_groups:
-        row_bias = bias.inverse_weights(fit, with_factor=True), sample.totals.groups
+        row_bias = bias.RowUnits.of(fit, rows)
     return _Plan(
         family=fit.family,
         per_level=per_level,
@@ -218,7 +218,7 @@ def _block_sums(
         shifts = u + plan.family.curvature_growth(block, h, r) / 2 * v
         total = total._replace(bias=(h * shifts) @ columns)
     elif plan.row_bias:
-        shifts = bias.row_pulls(block, rows, *plan.row_bias, plan.copies)
+        shifts = bias.row_shifts(block, rows, plan.row_bias)
         total = total._replace(bias=(h * shifts) @ columns)
     if needs_groups:
         groups = np.arange(len(block.origins), dtype=np.uint32)

@@ -37,6 +37,9 @@ FIT_STATISTICS = {
     "deviance": "Deviance",
     "loglik": "Log-likelihood",
     "pseudo_r2": "Pseudo R²",
+    "kappa": "Variance: kappa",
+    "power": "Variance: power",
+    "theta": "Variance: theta",
 }
 _TIDY_COLUMNS = {"Estimate": "b", "Std. Error": "se", "t value": "t", "Pr(>|t|)": "p"}
 # How formulaic and pyfixest spell a level: the variable, then the level.
