@@ -6,6 +6,7 @@ number gets mean(∂μ/∂x), and a factor or a 0/1 column the mean change in μ
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -33,8 +34,8 @@ from hdfe_iols._runtime.blocks import itself
 # The steps of a derivative, in standard deviations. Those after the second serve rows near the edge
 # of a term's range, as with log(x) near 0. It is final once a step changes it by so little.
 _STEPS, _SETTLED = 1e-4 / 30.0 ** np.arange(9), 1e-5
-# A variable inside these cannot be changed in one row and nowhere else.
-_ACROSS_ROWS = frozenset({"sunab", "etwfe", "l", "f", "d"})
+# These terms have a coefficient only for the cohorts and periods that were observed together.
+_CELLS = frozenset({"sunab", "etwfe"})
 
 # The name of an effect and, by row, its value mᵢ, ∂mᵢ/∂ηᵢ and ∂mᵢ/∂coefficients at a fixed ηᵢ.
 Effect = tuple[str, Floats, Floats, Floats]
@@ -122,15 +123,19 @@ class _Variable:
 
     def __init__(self, solution: Solution, frame: Frame, rows: Ints, name: str) -> None:
         problem, inputs = solution.problem, solution.problem.sample.inputs
-        if any(name in dimension.variables for dimension in inputs.model.dimensions):
-            raise InputError(f"{name!r} is among the fixed effects. Make it a regressor only.")
+        mentions = re.compile(rf"(?<!\w){re.escape(name)}(?![\w(])").search
+        for dimension in inputs.model.dimensions:  # Brackets hold a varying slope, as in firm[x].
+            if name in dimension.variables or mentions(dimension.name.partition("[")[2]):
+                raise InputError(f"{name!r} is among the fixed effects. Make it a regressor only.")
         holding = [factor for factor in inputs.predictor_factors if name in factor.variables]
-        for factor in holding:
-            if (factor.functions - inputs.scope.objects.keys()) & _ACROSS_ROWS:
-                raise InputError(
-                    f"margins() cannot change {name!r} inside {factor.name!r}. Use aggregate() for "
-                    "treatment effects, and make a lag a column of its own."
-                )
+        # A lag is a column that the data lacks, named after its call. It would not follow a change.
+        lags = [own for own in inputs.predictor_columns if own not in (*frame.names, name)]
+        cells = [factor.name for factor in holding if factor.functions & _CELLS]
+        if fixed := listed([*filter(mentions, lags), *cells]):
+            raise InputError(
+                f"margins() cannot change {name!r} inside {fixed}. Use aggregate() for treatment "
+                "effects. With lags, write the present value as l(x, 0), and name each lag."
+            )
         self.name, self.rows, self.family = name, rows, problem.family
         self.labels = frame.value_labels.get(name, {})
         self.data = {column: frame.column(column) for column in inputs.predictor_columns}

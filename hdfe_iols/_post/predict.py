@@ -300,6 +300,10 @@ def _index_variances(
     if not sample.levels:
         return np.einsum("ij,ij->i", x @ vcov.matrix, x)
 
+    row_sums = sample.blocks.gather(Effects.gather, np.ones(effects.size))
+    if any((own != len(effects.others)).any() for own in row_sums):  # D holds more than dummies.
+        raise InputError("predict(interval=) takes no varying slopes. Write them as i(group, x).")
+
     def levels_in(frame: Frame) -> Ints:
         known = predictor.identifiers(frame)
         return np.column_stack(
