@@ -12,7 +12,7 @@ import hdfe_iols as hi
 pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.EstimationWarning")
 
 PLAIN = hi.ssc(k_adj=False, G_adj=False)
-ESTIMATORS = [hi.fepois, hi.feiols, hi.feols]
+ESTIMATORS = [hi.fepois, hi.feiols, hi.feols, hi.fepml]
 
 
 @pytest.fixture(scope="module")
@@ -93,6 +93,7 @@ def test_the_change_goes_through_every_term_and_the_offset(data, estimator):
     ("estimator", "formula", "options"),
     [
         (hi.fepois, "y ~ x1 * kind | firm + year", {}),
+        (hi.fepml, "y ~ x1 + kind | firm + year", {"kappa": 0.5}),
         (hi.feiols, "y ~ x1 * kind | firm + year", {"method": "within"}),
         (hi.feiols, "y ~ x1 + kind | firm + year", {"method": "hdfe"}),
         (hi.feiols, "y ~ kind | firm + year | x1 ~ I(x1 + z1)", {}),
