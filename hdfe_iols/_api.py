@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from datetime import timedelta
 from typing import Any, cast
 
 from hdfe_iols._estimate.family import GAMMA, GAUSSIAN, POISSON
@@ -29,6 +30,7 @@ OTHER_SPELLINGS = {
     "fixef": "Fixed effects go in the formula: 'y ~ x | firm + year'.",
     "exposure": "Write offset='log(n)' for an exposure n.",
     "subset": "Filter the data first, or use split=.",
+    "panel_id": "For lags use panel=[unit, time]. Newey-West takes panel_id in vcov_kwargs.",
     "formula": "Use fml=.",
     "fixef_rm": "Singletons and levels whose outcome is always zero are always dropped.",
     "fixef_tol": _TOLERANCE,
@@ -64,6 +66,8 @@ def feiols(
     weights: str | None = None,
     weights_type: str = "aweights",
     offset: str | None = None,
+    panel: Sequence[str] | None = None,
+    time_step: float | str | timedelta | None = None,
     vcov_kwargs: Mapping[str, Any] | None = None,
     ssc: Ssc | None = None,
     jackknife: bool | int = False,
@@ -104,6 +108,10 @@ def feiols(
     weights, weights_type, offset
         Columns, or expressions such as "log(population)". Weights are "aweights" or "fweights"; the
         offset is in logs.
+    panel, time_step
+        The columns [unit, time], for lags l(x, k), leads f(x, k) and differences d(x, k), where k
+        can be a range such as 0:2. The step, such as 2 or "3 months", is by default the greatest
+        common divisor of the gaps between the times.
     jackknife, seed
         The number of random half-sample splits that correct the bias of "within"; True is 10.
     debias
@@ -136,6 +144,8 @@ def fepois(
     weights: str | None = None,
     weights_type: str = "aweights",
     offset: str | None = None,
+    panel: Sequence[str] | None = None,
+    time_step: float | str | timedelta | None = None,
     vcov_kwargs: Mapping[str, Any] | None = None,
     ssc: Ssc | None = None,
     debias: bool = False,
@@ -169,6 +179,8 @@ def fepml(
     weights: str | None = None,
     weights_type: str = "aweights",
     offset: str | None = None,
+    panel: Sequence[str] | None = None,
+    time_step: float | str | timedelta | None = None,
     vcov_kwargs: Mapping[str, Any] | None = None,
     ssc: Ssc | None = None,
     debias: bool = False,
@@ -209,6 +221,8 @@ def fenegbin(
     weights: str | None = None,
     weights_type: str = "aweights",
     offset: str | None = None,
+    panel: Sequence[str] | None = None,
+    time_step: float | str | timedelta | None = None,
     vcov_kwargs: Mapping[str, Any] | None = None,
     ssc: Ssc | None = None,
     debias: bool = False,
@@ -238,6 +252,8 @@ def feols(
     weights: str | None = None,
     weights_type: str = "aweights",
     offset: str | None = None,
+    panel: Sequence[str] | None = None,
+    time_step: float | str | timedelta | None = None,
     vcov_kwargs: Mapping[str, Any] | None = None,
     ssc: Ssc | None = None,
     split: str | None = None,

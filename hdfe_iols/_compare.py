@@ -5,9 +5,11 @@ from __future__ import annotations
 import inspect
 import keyword
 import math
+import re
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from datetime import timedelta
 from numbers import Real
 from typing import Any
 
@@ -15,6 +17,7 @@ import numpy as np
 
 from hdfe_iols._api import OTHER_SPELLINGS, fepois
 from hdfe_iols._data.frame import is_dask
+from hdfe_iols._data.lags import LagReader
 from hdfe_iols._data.memory import MemoryBackend
 from hdfe_iols._data.terms import evaluate
 from hdfe_iols._errors import (
@@ -31,7 +34,7 @@ from hdfe_iols._estimate.problem import Controls
 from hdfe_iols._estimate.variances import ESTIMATED
 from hdfe_iols._fit import Fit
 from hdfe_iols._fits import Fits
-from hdfe_iols._formula import Factor, Model, expand, parse
+from hdfe_iols._formula import Factor, Model
 from hdfe_iols._formula.factor import factor_named, hide, show, split
 from hdfe_iols._inference.spec import Ssc, Vcov
 from hdfe_iols._options import Options, read_options
@@ -125,6 +128,8 @@ def compare(
     weights: str | None = None,
     weights_type: str = "aweights",
     offset: str | None = None,
+    panel: Sequence[str] | None = None,
+    time_step: float | str | timedelta | None = None,
     vcov_kwargs: Mapping[str, Any] | None = None,
     ssc: Ssc | None = None,
     jackknife: bool | int = False,
@@ -168,13 +173,14 @@ def compare(
         between.append(_Column(ESTIMATED[name].title, ESTIMATED[name]))
     if is_dask(data):
         raise InputError("compare takes no Dask data frame. Call feiols and fepois, then etable.")
-    if isinstance(fml, str) and len(expand(fml)) > 1:
+    reader = LagReader(arguments["context"], panel is not None)
+    if isinstance(fml, str) and len(models := reader.models(fml)) > 1:
         raise InputError("compare takes one model, but the formula has several. Call it for each.")
 
     try:
         main = fit_formula(GAMMA, fml, data, vcov, **arguments)
     except NoSolutionError as error:
-        if parse(fml).endogenous or not _poisson_has_estimate(fml, data, vcov, arguments):
+        if models[0].endogenous or not _poisson_has_estimate(fml, data, vcov, arguments):
             raise
         remedy = f"compare needs the iOLS fit, but fepois has an estimate here. {error.remedy}"
         raise NoSolutionError(error.cause, remedy.rstrip()) from error
@@ -191,8 +197,9 @@ def compare(
         columns.append(_Column(_EXTENSIVE, GAUSSIAN, "I({} > 0)"))
     if intensive:
         columns.append(_Column(_INTENSIVE, GAMMA, drops_zeros=True))
-    options = read_options(GAMMA, main._solved()[0].sample.backend.columns, vcov, **arguments)
-    return _fit_columns(main, columns, options)
+    frame = main._solved()[0].sample.backend.columns
+    arguments |= {"weights": reader.option(weights, frame), "offset": reader.option(offset, frame)}
+    return _fit_columns(main, columns, read_options(GAMMA, frame, vcov, **arguments))
 
 
 def _poisson_has_estimate(fml: str, data: Any, vcov: Vcov | None, given: dict[str, Any]) -> bool:
@@ -217,7 +224,7 @@ def _fit_columns(main: Fit, columns: list[_Column], options: Options) -> Compari
     def on_every_row(factor: Factor) -> Floats:
         return np.asarray(evaluate(factor, frame, backend.inputs.afresh().scope, None).slots[0])
 
-    positive = on_every_row(_with_outcome(model, "I({} > 0)").outcome) > 0
+    positive = on_every_row(_with_outcome(model, "I({} > 0)", options).outcome) > 0
     copies = None
     if options.weights is not None and options.counts_copies:
         copies = on_every_row(factor_named(options.weights))
@@ -269,7 +276,7 @@ def _fit(
         options = replace(options, method=main.method, short=main._solved()[0].short)
     inputs = replace(
         inputs,
-        model=_with_outcome(inputs.model, column.outcome),
+        model=_with_outcome(inputs.model, column.outcome, options),
         is_exponential=column.family.is_exponential,
     )
     rows = MemoryBackend(backend.workspace, inputs, positive if column.drops_zeros else None)
@@ -279,18 +286,19 @@ def _fit(
     return fit
 
 
-def _with_outcome(model: Model, wrapper: str) -> Model:
+def _with_outcome(model: Model, wrapper: str, options: Options) -> Model:
     """The same model, with its outcome at the braces of `wrapper`."""
     if wrapper == "{}":
         return model
     hidden, name = hide(model.text), model.outcome.name
     left = split(hidden, "~")[0]
-    if model.outcome.code is None:
+    if model.outcome.code is None and not re.search(r"\w\(", left):
         outcome = name if name.isidentifier() and not keyword.iskeyword(name) else f"`{name}`"
     else:
         # Inside a call, formulaic's {a / b} would be a Python set.
         outcome = show(f"({left[1:-1]})" if left.startswith("{") else left, "`")
-    return parse(wrapper.format(outcome) + show(hidden.lstrip()[len(left) :], "`"))
+    text = wrapper.format(outcome) + show(hidden.lstrip()[len(left) :], "`")
+    return LagReader(options.context, options.panel is not None).model(text)
 
 
 def _shifts(given: Any) -> list[str]:

@@ -207,6 +207,11 @@ def _from_fit(fit: Fit, frames: list[tuple[Frame, Ints]], reps: int, seed: int) 
     inputs, design = problem.sample.inputs, problem.sample.design
     if not told.is_exponential and not told.outcome_is_log:
         raise InputError("The fit must explain log flows: use feiols, fepois, or feols on log(y).")
+    if inputs.lags and inputs.lags.by_name.keys() & inputs.predictor_columns:
+        raise InputError(
+            "counterfactual() takes no fit with lags, since its data has one period. Give change= "
+            "as a column, using the sum of the lags' coefficients from lincom()."
+        )
     effects = {v for way in inputs.model.dimensions for f in way.factors for v in f.variables}
     is_changed = np.zeros(frames[0][1].shape, bool)
     for name in (n for n in inputs.predictor_columns if all(n in own for own, _ in frames)):

@@ -9,6 +9,7 @@ from itertools import pairwise
 from numbers import Real
 from typing import Any
 
+from hdfe_iols._data.lags import Panel, read_panel
 from hdfe_iols._errors import InputError, check_choice, check_whole
 from hdfe_iols._estimate.algorithms import METHODS
 from hdfe_iols._estimate.family import Family
@@ -47,6 +48,7 @@ class Options:
     splits: int = 0  # Of the jackknife; 0 for none.
     seed: int = 0  # Of those splits.
     debias: bool = False
+    panel: Panel | None = None
     context: Mapping[str, Any] = field(default_factory=dict)  # The names that a formula can use.
 
     def short_in(self, model: Model) -> tuple[Dimension, ...]:
@@ -71,6 +73,8 @@ def read_options(
     progress: bool,
     context: Mapping[str, Any],
     fsplit: str | None = None,
+    panel: Any = None,
+    time_step: Any = None,
     tol: float = 1e-8,
     max_iter: int | None = None,
     separation_check: bool = True,
@@ -120,6 +124,7 @@ def read_options(
         splits=splits,
         seed=check_whole("seed", seed or 0, 0),
         debias=bool(debias),
+        panel=read_panel(panel, time_step, columns),
         context=context,
     )
 

@@ -12,6 +12,7 @@ from dataclasses import replace
 from typing import Any
 
 from hdfe_iols._data.frame import Frame, is_dask
+from hdfe_iols._data.lags import LagReader, take_lags
 from hdfe_iols._data.memory import MemoryBackend, Split, Workspace, subsamples
 from hdfe_iols._data.rows import ModelInputs
 from hdfe_iols._data.sample import Backend
@@ -23,7 +24,7 @@ from hdfe_iols._estimate.solve import jackknife, solve_model
 from hdfe_iols._estimate.variances import with_estimated_variance
 from hdfe_iols._fit import Fit
 from hdfe_iols._fits import Fits
-from hdfe_iols._formula import Expression, Model, expand, parse
+from hdfe_iols._formula import Expression, Model
 from hdfe_iols._inference.bias import debiased
 from hdfe_iols._inference.checks import checked_covariance
 from hdfe_iols._inference.covariance import refuse_on_dask
@@ -41,10 +42,16 @@ def fit_formula(family: Family, fml: str, data: Any, vcov: Any, **arguments: Any
     """Every model that the formula and `split` name. The arguments are those of `feiols`."""
     if not isinstance(fml, str):
         raise InputError(f"fml must be text such as 'y ~ x | firm', not {type(fml).__name__}.")
-    models = [parse(text) for text in expand(fml)]
+    reader = LagReader(arguments["context"], arguments.get("panel") is not None)
+    models = reader.models(fml)
     frame = Frame(data._meta if is_dask(data) else data)
-    options = read_options(family, frame, vcov, **arguments)
-    all_inputs = _all_inputs(models, frame, options)
+    arguments |= {name: reader.option(arguments[name], frame) for name in ("weights", "offset")}
+    options, lags = read_options(family, {*frame.names, *reader.found}, vcov, **arguments), None
+    if options.panel is not None and is_dask(data):
+        raise not_on_dask("panel=", "Call compute() on the columns that the model uses.")
+    if options.panel is not None:
+        frame, lags = take_lags(frame, options.panel, reader.found, options.context)
+    all_inputs = [replace(inputs, lags=lags) for inputs in _all_inputs(models, frame, options)]
     with using_threads(options.threads):
         if is_dask(data):
             return _fit_on_dask(data, all_inputs, options)

@@ -18,7 +18,7 @@ _PHRASES = {
     r"([Pp])ass a Dask data frame": r"\1ut the data in a folder of Parquet files, and name that",
     r"\ba Dask data frame": "a folder or a cluster (Dask)",
     r"Convert it to dates[^.]*": "Write the year first, as in 2015-08-31",
-    r"Make it a column first, as in .*shift\(\)": "Add it to the file as a column",
+    r"Add panel=\[unit, time\]": "Add --panel UNIT,TIME",
     r"call fit\.aggregate\(\)": "add --aggregate att",
     r"confint\(method='anderson-rubin'\)|anderson_rubin\(\)": "--anderson-rubin",
     r"(?:fit\.)?(aggregate|bootstrap|debias)\(\)": r"--\1",

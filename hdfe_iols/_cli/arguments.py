@@ -124,6 +124,8 @@ FLAGS: dict[str, dict[str, tuple[dict[str, Any], str]]] = {
         "weights": (_column("computed"), "a weight for each row"),
         "weights_type": (_one_of("aweights", "fweights"), "analytic (default), or frequencies"),
         "offset": (_column("computed"), 'added to the log of the mean, as in "log(population)"'),
+        "panel": (_text("COLUMN", nargs="+", action="extend"), "unit,time: for l(), f() and d()"),
+        "time_step": (_text("STEP"), 'of the panel, such as 2 or "3 months"'),
         "split": (_column("shown"), "fit each value of this column apart"),
         "fsplit": (_column("shown"), "the same, after a fit of the whole sample"),
         "debias": (_SWITCH, "remove the estimated bias that the fixed effects cause"),

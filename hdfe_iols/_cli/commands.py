@@ -20,8 +20,9 @@ from hdfe_iols._cli.advice import as_flags
 from hdfe_iols._cli.arguments import COVARIANCES, FLAGS, KEYWORDS, SETTINGS, Given, spelled
 from hdfe_iols._cli.files import ReadOptions, Wanted, Where, read_lazily, read_table, require_dask
 from hdfe_iols._cli.output import check_output, note, show
+from hdfe_iols._data.lags import LagReader, read_panel
 from hdfe_iols._errors import InputError, one_line
-from hdfe_iols._formula import Dimension, Factor, expand, option_factor, parse, parse_dimensions
+from hdfe_iols._formula import Dimension, Factor, option_factor, parse_dimensions
 
 # A scheduler that is up answers in milliseconds; Dask's own 30 seconds look like a hang.
 CONNECT_SECONDS = 5.0
@@ -149,7 +150,8 @@ def _columns_used(given: Given) -> Wanted:
         for factor in (factor for dimension in dimensions for factor in dimension.factors):
             add(factor, role, role)
 
-    for model in map(parse, expand(given["formula"])):
+    reader = LagReader({}, "panel" in given)
+    for model in reader.models(given["formula"]):
         add(model.outcome, "computed", "computed")
         for factor in model.factors:
             add(factor, "regressors", "shown")
@@ -159,13 +161,23 @@ def _columns_used(given: Given) -> Wanted:
     for name, value in given.items():
         role = SETTINGS.get(name, {}).get("role", "")
         for text in filter(None, value if isinstance(value, list) else [value]) if role else ():
-            if (role in ("groups", "times") or name == "dyadic") and re.search("[+^`]", text):
+            if role == "computed" and "panel" in given and (own := reader.option(text, ())) != text:
+                add(option_factor(own), role, role)
+            elif (role in ("groups", "times") or name == "dyadic") and re.search("[+^`]", text):
                 add_dimensions(parse_dimensions(text), role)
             elif role == "shown" or (factor := option_factor(text)).code is None:
                 roles[role].append(text.strip("`"))
             else:
                 roles[role].append(text)
                 expressions[text] = [n for n in factor.variables if not _names_a_type(n)]
+    for name, lag in reversed(reader.found.items()):
+        # A column that is only moved to other rows is read as its lag would be.
+        for role in [role for role, names in roles.items() if name in names]:
+            roles[role] = [own for own in roles[role] if own != name]
+            add(lag.factor, "computed" if lag.is_difference else role, "shown")
+    if panel := read_panel(given.get("panel"), given.get("time_step"), ()):
+        roles["groups"] += panel.unit.columns
+        roles["times"].append(panel.time)
     return Wanted.of(roles, expressions)
 
 

@@ -10,7 +10,7 @@ import datetime
 import pickle
 import re
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import narwhals as nw
@@ -34,7 +34,8 @@ class Frame:
     `attrs` of a pandas frame.
     """
 
-    def __init__(self, data: Any) -> None:
+    def __init__(self, data: Any, lags: dict[str, tuple[pd.Series, Mask]] | None = None) -> None:
+        self._lags = lags or {}  # Further columns, each with the rows that it does not reach.
         attrs: Mapping[Any, Any] = {}
         self._index_levels: dict[str, int] = {}
         if isinstance(data, pd.DataFrame):
@@ -65,10 +66,10 @@ class Frame:
         data = self._data
         if isinstance(data, pd.DataFrame):
             kept = [own.dtype != object or _holds_data(own) for _, own in data.items()]
-            return Frame, (data if all(kept) else data.loc[:, kept],)
+            return Frame, (data if all(kept) else data.loc[:, kept], self._lags)
         table = nw.from_native(data)
         objects = [name for name, kind in table.schema.items() if kind == nw.Object]
-        return Frame, (table.drop(objects).to_native(),)
+        return Frame, (table.drop(objects).to_native(), self._lags)
 
     def __len__(self) -> int:
         return len(self._data)
@@ -80,7 +81,22 @@ class Frame:
         return self._data.index if is_pandas else pd.RangeIndex(len(self))
 
     def __contains__(self, name: object) -> bool:
-        return name in self._positions
+        return name in self._positions or name in self._lags
+
+    def with_lag(self, name: str, column: pd.Series, lost: Mask, source: str = "") -> Frame:
+        """A frame with one more column, which has the value labels of the column `source`."""
+        frame = Frame.__new__(Frame)
+        frame.__dict__.update(self.__dict__, _lags=self._lags | {name: (column, lost)})
+        if source in self.value_labels:
+            frame.value_labels = self.value_labels | {name: self.value_labels[source]}
+        return frame
+
+    def lost_to_lags(self, names: Iterable[str]) -> Mask:
+        """The rows for which a lag among these columns falls in a gap, or outside the panel."""
+        lost = np.zeros(len(self), bool)
+        for name in self._lags.keys() & names:
+            lost |= self._lags[name][1]
+        return lost
 
     def require(self, name: str) -> None:
         """Refuse a name that is no column, or that several columns have."""
@@ -92,7 +108,7 @@ class Frame:
             )
 
     def column(self, name: str) -> pd.Series:
-        return _uniform(self._stored(name))
+        return self._lags[name][0] if name in self._lags else _uniform(self._stored(name))
 
     def _stored(self, name: str) -> pd.Series:
         self.require(name)

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from hdfe_iols._data.cohorts import always_treated_rows
 from hdfe_iols._data.frame import Frame, as_numbers, is_missing
+from hdfe_iols._data.lags import Lags
 from hdfe_iols._data.terms import Scope, columns_of, complete_rows, evaluate, evaluate_and_remember
 from hdfe_iols._data.values import Categories, Coded, Kind, Value, is_present
 from hdfe_iols._errors import InputError, counted
@@ -23,6 +24,7 @@ from hdfe_iols._runtime.blocks import in_parallel
 from hdfe_iols._runtime.jit import helper, kernel
 
 # The reasons for which a row is dropped.
+LAGS = "lost to lags"
 MISSING = "missing"
 ZERO_WEIGHT = "zero weight"
 ALWAYS_TREATED = "always treated"
@@ -55,6 +57,7 @@ class ModelInputs:
     offset: str | None = None
     labels: tuple[Dimension, ...] = ()  # What the covariance reads, such as clusters.
     variable_labels: dict[str, str] = field(default_factory=dict)  # The frame's, by column.
+    lags: Lags | None = None  # With panel=; the frame has them as columns.
 
     def afresh(self) -> ModelInputs:
         """The inputs for other rows, from which center() and the like take new constants."""
@@ -124,10 +127,15 @@ def read_rows(
     `labelled` marks the rows whose identifiers and clusters are all present.
     """
     usable = labelled & complete_rows(inputs.factors, frame, inputs.scope)
+    dropped = {}
+    if inputs.lags is not None:
+        lost = frame.lost_to_lags(inputs.complete_columns)
+        dropped[LAGS] = int(np.count_nonzero(lost if subset is None else lost & subset))
+        subset = ~lost if subset is None else subset & ~lost
     if subset is not None:
         usable &= subset
     considered = len(frame) if subset is None else np.count_nonzero(subset)
-    dropped = {MISSING: int(considered - np.count_nonzero(usable))}
+    dropped[MISSING] = int(considered - np.count_nonzero(usable))
     is_worth_naming = dropped[MISSING] >= NOTABLE_GAPS * considered
     gaps = _gaps(inputs, frame, subset) if is_worth_naming or _has_sunab(inputs) else {}
     weights = None
@@ -209,7 +217,7 @@ def _outcome(inputs: ModelInputs, frame: Frame, rows: Mask | None) -> Floats:
 def _check_finite(factor: Factor, slot: Floats | Categories, usable: Mask) -> None:
     valid = is_present(slot)
     if not valid.all() and (count := np.count_nonzero(usable & ~valid)):
-        cause = " (a log of zero or less?)" if "log" in factor.functions | factor.methods else ""
+        cause = " (a log of zero or less?)" if "log(" in factor.name else ""
         raise InputError(
             f"The term {factor.name!r} is not finite in {counted(count, 'row')}{cause}. "
             "Correct or remove those rows; set a column to NaN to have them left out."

@@ -85,6 +85,8 @@ def capture(factors: Iterable[Factor], frame: Frame, context: Mapping[str, Any])
         for name in factor.functions - FUNCTIONS.keys():
             if not callable(found := context.get(name, getattr(builtins, name, None))):
                 advice = " Pass it as the option offset=." if name == "offset" else ""
+                if name in ("l", "f", "d"):
+                    advice = " Only a fit's formula, weights and offset take lags."
                 raise InputError(
                     f"The function {name!r} in the term {factor.name!r} is not known."
                     f"{advice or nearest(name, FUNCTIONS)}"

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from hdfe_iols._errors import InputError
+from hdfe_iols._errors import InputError, counted, joined
 from hdfe_iols._runtime.arrays import Ints
 
 _MONTHS = (
@@ -289,3 +289,137 @@ def starts_of(label: Any) -> list[datetime.datetime]:
         label = pd.Timestamp(label)
     times = (time_of(_with_dashes(label), reading) for reading in (_DAY_FIRST, _MONTH_FIRST))
     return [_start(time) for time in times if time]
+
+
+# Fractional times are counted in parts that make decimals, twelfths and 52nds whole.
+_PARTS = 39_000_000
+# Monthly dates can wander by this many days, as the last working day of a month does.
+_WANDERING_DAYS = 6
+_HOUR = 3_600_000_000  # In microseconds.
+# For each unit of time_step=, the clock that counts it and its length on that clock.
+_STEP_UNITS = {
+    "year": ("month", 12), "quarter": ("month", 3), "month": ("month", 1), "week": ("day", 7),
+    "day": ("day", 1), "business day": ("business day", 1), "hour": ("microsecond", _HOUR),
+    "minute": ("microsecond", _HOUR // 60), "second": ("microsecond", _HOUR // 3600),
+    "microsecond": ("microsecond", 1),
+}  # fmt: skip
+
+
+class Step(NamedTuple):
+    """The time from one period of a panel to the next."""
+
+    size: float
+    unit: str = ""  # A key of `_STEP_UNITS`, or none for times that are numbers or periods.
+
+    def __str__(self) -> str:
+        return counted(self.size, self.unit) if self.unit else f"{self.size:g}"
+
+    def on(self, clocks: dict[str, Ints], name: str) -> tuple[Ints, int]:
+        """The times and this step, as whole numbers on one of the `clocks` of the column `name`."""
+        is_whole = "whole" in clocks and self.size % 1 == 0
+        clock, length = _STEP_UNITS.get(self.unit, ("whole", 1) if is_whole else ("part", _PARTS))
+        if clock not in clocks:
+            raise InputError(
+                f"The time {name!r} cannot be counted in steps of {self}. Numbers take a step such "
+                "as time_step=2, and dates one such as time_step='3 months'. New data needs the "
+                "kind of time that the sample had."
+            )
+        return clocks[clock], max(round(self.size * length), 1)
+
+
+def read_step(given: Any) -> Step:
+    """The step that time_step= gives: a number, a duration, or text such as "3 months" or "1Q"."""
+    if isinstance(given, datetime.timedelta | np.timedelta64):
+        microseconds = pd.Timedelta(given) // pd.Timedelta(microseconds=1)
+        days, rest = divmod(microseconds, 24 * _HOUR)
+        given = f"{microseconds} microseconds" if rest else f"{days} days"
+    elif isinstance(given, pd.offsets.BaseOffset):
+        lengths = [f"{given.n * size} {unit}" for unit, size in given.kwds.items()]
+        given = " ".join(lengths) if type(given) is pd.DateOffset else given.freqstr
+    # To pandas, MS and QE-DEC are months and quarters with their place in the calendar.
+    text = re.sub(r"(?<![A-Z])([WMQY])[SE]?(-[A-Z]{3})?$", r"\1", str(given).strip())
+    pattern = r"(\d+\.?\d*)? *([a-z ]+?)??(?:(?<=[a-z]{3})s)?"
+    if found := re.fullmatch(pattern, text.casefold()):
+        size = float(found[1] or 1)
+        units = [unit for unit in _STEP_UNITS if found[2] and unit.startswith(found[2])]
+        if size > 0 and ((units and size % 1 == 0) or (found[1] and not found[2])):
+            return Step(size, *units[:1])
+    raise InputError(
+        f"time_step={given!r} must be a positive number, or text such as '3 months'. Its units "
+        f"are {joined(_STEP_UNITS)}."
+    )
+
+
+def common_step(clocks: dict[str, Ints]) -> tuple[Step, bool]:
+    """The greatest common divisor of the gaps on the first clock, and if it is their median."""
+    clock, ticks = next(iter(clocks.items()))
+    gaps = np.sort(np.diff(np.unique(ticks)))
+    size = int(np.gcd.reduce(gaps)) or 1
+    step = Step(size / _PARTS if clock == "part" else size)
+    for unit, (own, length) in reversed(_STEP_UNITS.items()):
+        if own == clock and size % length == 0:
+            step = Step(size // length, unit)
+    return step, bool(not len(gaps) or gaps[(len(gaps) - 1) // 2] == size)
+
+
+def clocks(name: str, labels: pd.Index) -> dict[str, Ints]:
+    """A panel's distinct times as whole numbers, on each clock that can count them.
+
+    The clock on which they seem to have been spaced comes first.
+    """
+    if isinstance(labels, pd.DatetimeIndex):
+        return _clocks_of_dates(labels.tz_localize(None), labels)
+    times = labels.tolist()
+    if all(isinstance(time, pd.Period) for time in times):
+        periods = pd.PeriodIndex(times)
+        return clocks(name, periods.to_timestamp()) | {"whole": periods.asi8}
+    if all(isinstance(time, datetime.timedelta) for time in times):
+        return clocks(name, pd.Timestamp(0) + pd.TimedeltaIndex(times))
+    if all(map(instant_of, times)):
+        local = pd.DatetimeIndex([pd.Timestamp(time).tz_localize(None) for time in times])
+        return _clocks_of_dates(local, pd.DatetimeIndex(map(instant_of, times)))
+    check_not_ambiguous(name, times)
+    counts = {}
+    if (numbers := as_written_numbers(times)) and np.isfinite(numbers).all():
+        if max(map(abs, numbers)) * _PARTS < 2**62:
+            counts["part"] = np.rint(np.multiply(numbers, _PARTS)).astype(np.int64)
+        if not np.mod(numbers, 1).any() and max(map(abs, numbers)) < 2**62:
+            whole = [int(float(time) if isinstance(time, str) else time) for time in times]
+            counts, times = {"whole": np.array(whole)} | counts, list(map(str, whole))
+    spelled = list(map(_with_dashes, times))  # So 201512 is the month before 201601.
+    if readings := [own for way in (_DAY_FIRST, _MONTH_FIRST) if (own := _times_of(spelled, way))]:
+        # If 01/02/2020 can be read both ways, the day is the part that varies less.
+        read = min(readings, key=lambda own: len({time.fields[2:3] for time in own}))
+        dates = clocks(name, pd.DatetimeIndex(map(_start, read)))
+        if read[0].unit == "d" or counts:
+            return dates | counts
+        order = sorted(range(len(read)), key=read.__getitem__)
+        periods = _periods_since_year_zero([read[at] for at in order], spelled)
+        return {"whole": periods[np.argsort(order)]} | dates
+    if all(re.fullmatch(r"\d{4}[-/](\d\d){1,2}", str(time)) for time in times):
+        return {"whole": np.array([int(time[:4]) for time in times])}  # Years such as 1999-00.
+    if not counts:
+        raise InputError(
+            f"The time {name!r} holds values such as {times[0]!r}, which are not all numbers, "
+            "dates or periods of one kind. Convert it to numbers or dates."
+        )
+    return counts
+
+
+def _clocks_of_dates(local: pd.DatetimeIndex, instants: pd.DatetimeIndex) -> dict[str, Ints]:
+    """Months and days follow the `local` calendar, so that summer time does not disturb them."""
+    days = local.to_numpy().astype("datetime64[D]")
+    found = {
+        "microsecond": instants.as_unit("us").asi8,
+        "day": days.astype(np.int64),
+        "month": days.astype("datetime64[M]").astype(np.int64),
+    }
+    if np.is_busday(days).all():
+        found["business day"] = np.busday_count(np.datetime64(0, "D"), days)
+    wandering = min(np.ptp(local.day), np.ptp(local.days_in_month - local.day))
+    is_spaced = {"month": wandering <= _WANDERING_DAYS, "day": np.ptp(local.hour) <= 1}
+    distinct = len(np.unique(found["microsecond"]))
+    for clock in ("month", "day"):
+        if is_spaced[clock] and len(np.unique(found[clock])) == distinct:
+            return {clock: found[clock]} | found
+    return found

@@ -215,8 +215,8 @@ def expression_factor(hidden: str) -> Factor:
     tree = renamer.visit(tree)
     if not _BY_ROW_ORDER.isdisjoint(renamer.functions | renamer.methods):
         raise InputError(
-            f"The term {name!r} would follow the order of the rows, across units. Make it a column "
-            "first, as in data.sort_values('year').groupby('firm')['x'].shift()."
+            f"The term {name!r} would follow the order of the rows, across units. Write l(x), f(x) "
+            "or d(x) for a lag, lead or difference. Add panel=[unit, time]."
         )
     return Factor(
         name,

@@ -14,8 +14,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from hdfe_iols._data.lags import summed_lags
 from hdfe_iols._errors import InputError, check_choice, check_whole, counted, listed, nearest, warn
 from hdfe_iols._formula import parse
+from hdfe_iols._formula.factor import hide, show, split
 from hdfe_iols._inference.spec import critical_value, upper_tail, wald
 from hdfe_iols._report.description import (
     Description,
@@ -162,7 +164,7 @@ def lincom(
     names, inference = description.names, description.inference
     forms = np.empty((len(labelled), len(names) + 1))
     for form, (_, text) in zip(forms, labelled, strict=True):
-        if "=" in (code := _with_placeholders(text, names)):
+        if "=" in (code := _with_placeholders(summed_lags(text, names), names)):
             raise InputError(
                 f"{text!r} is an equation. Write 'a - b' for 'a = b', or use wald_test."
             )
@@ -190,7 +192,7 @@ def _check_is_percentage(description: Description) -> None:
             "a linear one. Use feiols or fepois on y itself. If that column is already in logs, "
             "use nlcom(lambda b: 100 * np.expm1(b['x1'] + b['x2']))."
         )
-    code = parse(description.formula).outcome.code or ""
+    code = parse(show(split(hide(description.formula), "~")[0], "`") + " ~ 1").outcome.code or ""
     # A number, or a condition such as y == 0, that is added inside the log.
     is_shifted = any(
         isinstance(side, ast.Compare) or not any(isinstance(n, ast.Name) for n in ast.walk(side))

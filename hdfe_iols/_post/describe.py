@@ -13,8 +13,9 @@ import numpy as np
 import pandas as pd
 
 from hdfe_iols._data.frame import as_floats
+from hdfe_iols._data.sample import Sample
 from hdfe_iols._effects.effects import Effects
-from hdfe_iols._errors import InputError, listed, warn
+from hdfe_iols._errors import BiasWarning, EstimationWarning, InputError, listed, warn
 from hdfe_iols._estimate.problem import Problem, Solution
 from hdfe_iols._formula import Factor
 from hdfe_iols._inference.scores import Scores
@@ -164,7 +165,7 @@ def averages_table(description: Description, by: str, alpha: float) -> pd.DataFr
     return combinations_table(names, weights, cells.coefficients, cells.matrix, inference.df, alpha)
 
 
-def sample_warnings(problem: Problem, is_auto: bool) -> list[str]:
+def sample_warnings(problem: Problem, is_auto: bool) -> list[str | EstimationWarning]:
     """What was dropped or looks mistaken. With `is_auto`, the user left the method to us."""
     sample = problem.sample
     warnings = loss_warnings(problem)
@@ -179,6 +180,33 @@ def sample_warnings(problem: Problem, is_auto: bool) -> list[str]:
         )
     if is_auto:
         warnings += _close_choice(problem)
+    return [*warnings, *_lag_warnings(problem.sample)]
+
+
+def _lag_warnings(sample: Sample) -> list[EstimationWarning]:
+    """Of uneven times, and of a lagged outcome beside unit effects (Nickell, 1981)."""
+    lags, model = sample.inputs.lags, sample.inputs.model
+    if lags is None or lags.by_name.keys().isdisjoint(sample.inputs.columns):
+        return []
+    (unit, time, step), warnings = lags.panel, []
+    if not lags.is_usual_step:
+        message = (
+            f"The times in {time!r} are uneven: lags take steps of {step}, but most times are "
+            "further apart, and lose their rows. Give the step with time_step=."
+        )
+        warnings.append(EstimationWarning(message))
+    # An endogenous regressor is harmless if its instruments are.
+    exogenous = [factor for term in model.exogenous + model.instruments for factor in term]
+    names = lags.of_outcome(model.outcome, exogenous)
+    has_dummies = any((f.subject(at),) == unit.columns for f, at in sample.design.levels)
+    if names and (has_dummies or any(Effects.of(sample).is_nested(d, unit) for d in sample.levels)):
+        message = (
+            f"The outcome of another period, in {listed(names)}, stands beside effects of "
+            f"{unit.name!r}. That biases the slopes by an amount of order 1/T in a panel of T "
+            "periods (Nickell, 1981), which neither the errors nor the bias corrections allow for. "
+            "Unless the panel is long, leave out that term or those effects."
+        )
+        warnings.append(BiasWarning(message))
     return warnings
 
 
@@ -224,6 +252,9 @@ def _notes(solution: Solution) -> list[str]:
             "The bias correction is approximate: too many levels are linked to invert their "
             "block of the Jacobian, and its diagonal stands in for it."
         )
+    if (lags := sample.inputs.lags) and lags.by_name.keys() & sample.inputs.columns:
+        unit, time, step = lags.panel
+        notes.append(f"Lags follow each {unit.name!r} along {time!r}, in steps of {step}.")
     if solution.drifts:
         notes.append("Some fixed effects go to infinity. The slopes converge all the same.")
     return notes

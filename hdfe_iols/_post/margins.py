@@ -128,13 +128,15 @@ class _Variable:
             if name in dimension.variables or mentions(dimension.name.partition("[")[2]):
                 raise InputError(f"{name!r} is among the fixed effects. Make it a regressor only.")
         holding = [factor for factor in inputs.predictor_factors if name in factor.variables]
-        # A lag is a column that the data lacks, named after its call. It would not follow a change.
-        lags = [own for own in inputs.predictor_columns if own not in (*frame.names, name)]
-        cells = [factor.name for factor in holding if factor.functions & _CELLS]
-        if fixed := listed([*filter(mentions, lags), *cells]):
+        if inputs.lags and (tied := inputs.lags.tied_to(name, inputs.predictor_columns)):
+            raise InputError(
+                f"margins() cannot change {name!r} apart from {listed(tied)}. Write each period "
+                "one way, as in l(x, 0:2) and log(l(x, 1)), and ask for a lag by its name."
+            )
+        if fixed := listed(factor.name for factor in holding if factor.functions & _CELLS):
             raise InputError(
                 f"margins() cannot change {name!r} inside {fixed}. Use aggregate() for treatment "
-                "effects. With lags, write the present value as l(x, 0), and name each lag."
+                "effects."
             )
         self.name, self.rows, self.family = name, rows, problem.family
         self.labels = frame.value_labels.get(name, {})

@@ -134,7 +134,8 @@ class Predictor:
             unseen[dimension.name] = positions < 0
         is_free = is_valid & (np.abs(index[:, 1:]) > self.tolerance).any(axis=1)
         blamed = [name for name, rows in unseen.items() if (rows & is_valid).any()]
-        _report(~is_valid, is_valid & np.isnan(index[:, 0]), is_free, blamed)
+        is_lost = ~is_valid & frame.lost_to_lags(self.inputs.predictor_columns)
+        _report(is_lost, ~is_valid & ~is_lost, is_valid & np.isnan(index[:, 0]), is_free, blamed)
         return np.where(is_valid & ~is_free, index[:, 0], np.nan)
 
     def identifiers(self, frame: Frame) -> dict[str, pd.Series]:
@@ -233,8 +234,11 @@ def _side_by_side(*columns: Floats) -> Floats:
     return np.column_stack(columns)
 
 
-def _report(is_invalid: Mask, is_unseen: Mask, is_free: Mask, unseen_in: list[str]) -> None:
+def _report(
+    is_lost: Mask, is_invalid: Mask, is_unseen: Mask, is_free: Mask, unseen_in: list[str]
+) -> None:
     causes = {
+        "whose lag or lead is not among the rows of the new data": is_lost,
         "with a missing or infinite input, or one outside the range of a term": is_invalid,
         f"with a level that is not in the sample (of {listed(unseen_in)})": is_unseen,
         "with a combination of levels or regressors that the sample does not identify": is_free,
@@ -244,7 +248,7 @@ def _report(is_invalid: Mask, is_unseen: Mask, is_free: Mask, unseen_in: list[st
         return
     details = ", ".join(f"{count:,} {cause}" for cause, count in counts.items())
     message = f"No prediction (NaN) for {counted(sum(counts.values()), 'row')}: {details}."
-    if is_unseen.any() and (is_unseen | is_invalid).all():
+    if is_unseen.any() and (is_unseen | is_invalid | is_lost).all():
         message += " Check that the column has the type it had in the fit: 1 and '1' differ."
     warn(message)
 
@@ -257,7 +261,13 @@ def predict(solution: Solution, newdata: Any, as_link: bool) -> Any:
     family = GAUSSIAN if as_link else solution.problem.family
     if is_dask(newdata):
         return _predict_lazily(solution, family, newdata)
-    return _with_groups_at_hand(solution, family)(Frame(newdata))
+    return _with_groups_at_hand(solution, family)(_new_frame(sample.inputs, newdata))
+
+
+def _new_frame(inputs: ModelInputs, newdata: Any) -> Frame:
+    """The new data, with the lags that a prediction needs."""
+    frame, lags = Frame(newdata), inputs.lags
+    return frame if lags is None else lags.on_new_rows(frame, inputs.predictor_columns)
 
 
 def with_intervals(
@@ -269,7 +279,7 @@ def with_intervals(
     if not isinstance(fitted, Frame) or not scores.sample.in_memory or is_dask(newdata):
         raise not_on_dask("predict(interval=)", "Call compute() on the columns of the model.")
     index = predict(scores.solution, newdata, True)
-    frame = fitted if newdata is None else Frame(newdata)
+    frame = fitted if newdata is None else _new_frame(scores.sample.inputs, newdata)
     rows, se = np.flatnonzero(~np.isnan(index)), np.full(len(index), np.nan)
     if len(rows):
         se[rows] = np.sqrt(np.maximum(_index_variances(scores, vcov, fitted, frame, rows), 0))
@@ -365,6 +375,8 @@ def _predict_lazily(solution: Solution, family: Family, newdata: Any) -> Any:
 
     sample = solution.problem.sample
     inputs = sample.inputs
+    if inputs.lags and inputs.lags.by_name.keys() & inputs.predictor_columns:
+        raise not_on_dask("A prediction with lags", "Call compute() on the new data.")
     for factor in inputs.predictor_factors:
         refuse_beyond_a_row(factor, inputs.scope, on_new_rows=True)
     for factor in (f for dimension in inputs.model.dimensions for f in dimension.factors):
