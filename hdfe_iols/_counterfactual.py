@@ -213,6 +213,7 @@ def _from_fit(fit: Fit, frames: list[tuple[Frame, Ints]], reps: int, seed: int) 
             "as a column, using the sum of the lags' coefficients from lincom()."
         )
     effects = {v for way in inputs.model.dimensions for f in way.factors for v in f.variables}
+    effects |= {v for factor in inputs.model.slope_factors for v in factor.variables}
     is_changed = np.zeros(frames[0][1].shape, bool)
     for name in (n for n in inputs.predictor_columns if all(n in own for own, _ in frames)):
         old, new = (own.column(name).to_numpy(object, na_value=None)[at] for own, at in frames)

@@ -13,16 +13,18 @@ from hdfe_iols._data.block import Block
 from hdfe_iols._data.frame import Frame, as_floats, as_numbers, is_dask
 from hdfe_iols._data.layout import arrange_levels
 from hdfe_iols._data.memory import Workspace
-from hdfe_iols._data.rows import refuse_negative_weights
+from hdfe_iols._data.rows import refuse_negative_weights, slope_variable
+from hdfe_iols._data.sample import primary_of
+from hdfe_iols._data.terms import capture, evaluate
 from hdfe_iols._data.values import Coded
 from hdfe_iols._effects.effects import RESIDUAL_TOL, Effects, own_weights
 from hdfe_iols._errors import InputError, check_whole, counted, not_on_dask, warn
-from hdfe_iols._formula import Dimension
+from hdfe_iols._formula import Dimension, Factor
 from hdfe_iols._formula.factor import column_name
 from hdfe_iols._formula.model import short_dimensions
 from hdfe_iols._inference.spec import named_dimensions
 from hdfe_iols._runtime.arrays import Floats, Mask
-from hdfe_iols._runtime.blocks import LocalBlocks, using_threads
+from hdfe_iols._runtime.blocks import Blocks, LocalBlocks, using_threads
 
 
 class Demeaner:
@@ -37,7 +39,7 @@ class Demeaner:
     data
         A pandas or polars data frame. It is not changed.
     fixed_effects
-        The dimensions, as a formula spells them: "firm + industry^year".
+        The dimensions, as a formula spells them: "firm[year] + industry^year".
     short
         The dimensions that Algorithm 5 partials out; the others are its large dimensions. This
         matters only to `m0` and `m2`.
@@ -63,7 +65,7 @@ class Demeaner:
             raise not_on_dask("Demeaner", "Compute the columns that it needs first.")
         self._frame = frame = Frame(data)
         self._threads = None if threads is None else check_whole("threads", threads, 1)
-        dimensions = named_dimensions(fixed_effects, frame, "A fixed effect")
+        dimensions = named_dimensions(fixed_effects, frame, "A fixed effect", with_slopes=True)
         given = () if short is None else named_dimensions(short, frame, "short")
         self._large = tuple(d for d in dimensions if d not in short_dimensions(given, dimensions))
         self._weights = None
@@ -72,8 +74,9 @@ class Demeaner:
             refuse_negative_weights(weights, self._weights)
         with using_threads(self._threads):
             self._coded = dict(zip(dimensions, Workspace(frame).codes(dimensions), strict=True))
-            self._used = _used_rows(self._coded, self._weights, weights)
-            self._projectors = {dimensions: _Projector(self._coded, self._used, self._weights)}
+            self._variables = {d: _variable(d.slope, frame) for d in dimensions if d.slope}
+            self._used = _used_rows(self._coded, self._weights, weights, self._variables)
+            self._projectors = {dimensions: self._projector(dimensions)}
 
     def demean(self, v: ArrayLike | str | Sequence[str]) -> Floats:
         """Mv: the residuals of `v` on the dummies of every dimension."""
@@ -101,10 +104,13 @@ class Demeaner:
             return np.where(self._used, values.T, np.nan).T
         with using_threads(self._threads):
             if dimensions not in self._projectors:
-                coded = {dimension: self._coded[dimension] for dimension in dimensions}
-                self._projectors[dimensions] = _Projector(coded, self._used, self._weights)
+                self._projectors[dimensions] = self._projector(dimensions)
             matrix = values.reshape(len(values), -1)
             return self._projectors[dimensions].residuals(matrix).reshape(values.shape)
+
+    def _projector(self, dimensions: tuple[Dimension, ...]) -> _Projector:
+        coded = {dimension: self._coded[dimension] for dimension in dimensions}
+        return _Projector(coded, self._used, self._weights, self._variables)
 
     def _read(self, v: Any) -> Floats:
         """`v` as floats, (rows) or (rows × columns), finite on the rows that take part."""
@@ -141,17 +147,26 @@ class Demeaner:
 class _Projector:
     """Removes one set of dimensions, from rows that it has sorted into blocks once."""
 
-    def __init__(self, coded: dict[Dimension, Coded], used: Mask, weights: Floats | None) -> None:
+    def __init__(
+        self, coded: dict[Dimension, Coded], used: Mask, weights: Floats | None,
+        variables: dict[Dimension, Floats],
+    ) -> None:  # fmt: skip
         sizes = {d: np.bincount(own.codes[used]).astype(np.int32) for d, own in coded.items()}
         levels, self._layout = arrange_levels(used, coded, sizes, list(coded))
         self._rows = len(used)
-        blocks = self._blocks(np.empty((len(used), 0)), weights)
-        self._effects = Effects(blocks, levels, int(used.sum()), next(iter(levels.values())))
-        self._weighted = self._effects.weigh(own_weights, True)
+        self._has_groups = primary_of(levels) is not None
+        slopes = [variables[dimension] for dimension in levels if dimension.slope]
+        blocks = self._blocks(np.empty((len(used), 0)), weights, slopes)
+        groups = self._layout.blocks[-1].groups.stop
+        self._effects = Effects(blocks, levels, int(used.sum()), groups).with_loadings()[0]
+        self._weighted = self._effects.weigh(own_weights, self._has_groups)
 
     def residuals(self, matrix: Floats) -> Floats:
         """The residuals (rows × columns) in the input's order, NaN on rows that take no part."""
-        weighted = replace(self._weighted, blocks=self._blocks(matrix, None))
+        blocks = self._effects.blocks.map(
+            lambda block, new: replace(block, values=new.values), self._blocks(matrix, None, [])
+        )
+        weighted = replace(self._weighted, blocks=blocks)
         by_block = self._effects.residualise(weighted, matrix.shape[1], RESIDUAL_TOL)
         result = np.full(matrix.shape, np.nan)
 
@@ -161,17 +176,32 @@ class _Projector:
         weighted.blocks.gather(put, by_block)
         return result
 
-    def _blocks(self, matrix: Floats, weights: Floats | None) -> LocalBlocks[Block]:
+    def _blocks(
+        self, matrix: Floats, weights: Floats | None, slopes: list[Floats]
+    ) -> Blocks[Block]:
         def write(rows: slice, out: Floats) -> None:
             out[:] = matrix[rows].T
 
-        no_outcome = np.zeros(self._rows)
-        return LocalBlocks(self._layout.load(write, matrix.shape[1], no_outcome, weights, None))
+        no_outcome, width = np.zeros(self._rows), matrix.shape[1]
+        origin = None if self._has_groups else np.zeros(width)
+        return LocalBlocks(self._layout.load(write, width, no_outcome, weights, origin, slopes))
 
 
-def _used_rows(coded: dict[Dimension, Coded], weights: Floats | None, name: str | None) -> Mask:
+def _variable(factor: Factor, frame: Frame) -> Floats:
+    scope = capture([factor], frame, {})
+    return slope_variable(evaluate(factor, frame, scope, None), factor).copy()
+
+
+def _used_rows(
+    coded: dict[Dimension, Coded],
+    weights: Floats | None,
+    name: str | None,
+    variables: dict[Dimension, Floats],
+) -> Mask:
     """The rows with every label and a positive weight. A warning counts the others."""
     gaps = {f"{dimension.name!r} is missing": own.codes < 0 for dimension, own in coded.items()}
+    for dimension, x in variables.items():
+        gaps[f"the variable of {dimension.name!r} is missing or infinite"] = ~np.isfinite(x)
     if weights is not None:
         gaps[f"the weight {name!r} is missing or zero"] = ~(weights > 0)
     used = ~np.logical_or.reduce(list(gaps.values()))

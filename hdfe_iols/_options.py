@@ -53,6 +53,12 @@ class Options:
 
     def short_in(self, model: Model) -> tuple[Dimension, ...]:
         """The model's own spelling of the dimensions to difference."""
+        if model.slope_factors and (self.method.startswith("fd") or self.splits):
+            option = "jackknife=" if self.splits else f"method={self.method!r}"
+            raise InputError(
+                f"{option} does not allow for varying slopes, which cannot be differenced away. "
+                f"Use {'debias=True' if self.splits else 'method=' + repr('within')}."
+            )
         if self.method in ("hdfe", "fd") or not model.dimensions:
             return ()
         return short_dimensions(self.short, model.dimensions)

@@ -45,6 +45,9 @@ class Block:
         (width) The largest absolute value of each column, before that shift.
     positions
         (rows) Where the rows are in the input; empty on Dask.
+    variables, loadings
+        (rows × slopes) For the last columns of the codes, which are varying slopes: their
+        variables, and the entries of D that `slopes.py` makes of those. D's other entries are 1.
     """
 
     number: int
@@ -56,6 +59,8 @@ class Block:
     origins: Floats
     magnitudes: Floats
     positions: Indices
+    variables: Floats
+    loadings: Floats
 
     def __len__(self) -> int:
         return len(self.outcome)

@@ -149,7 +149,7 @@ def levels_present(values: Values, rows: Mask) -> Levels:
 def build_design(model: Model, values: Values, levels: Levels, offset: Factor | None) -> Design:
     """The model's columns, for the `levels` that the sample has. No rows are read."""
     coder = Coder(values, levels, model.has_constant)
-    intercept = model.has_constant and not model.dimensions
+    intercept = model.has_constant and all(dimension.slope for dimension in model.dimensions)
     exogenous = coder.columns((), model.exogenous)
     if intercept:
         exogenous.insert(0, Column(Regressor("Intercept")))

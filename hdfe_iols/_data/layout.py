@@ -21,7 +21,7 @@ from hdfe_iols._data.block import (
     settle,
     spans,
 )
-from hdfe_iols._data.sample import order_dimensions
+from hdfe_iols._data.sample import order_dimensions, other_fe_slices, primary_of
 from hdfe_iols._data.values import Coded
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints, Mask
@@ -60,12 +60,15 @@ class Layout:
     positions: Indices
 
     def load(
-        self, write: Writer, width: int, y: Floats, weights: Floats | None, origin: Floats | None
-    ) -> list[Block]:
-        """Make the blocks, from the input's outcome and weights and `width` columns of `write`."""
+        self, write: Writer, width: int, y: Floats, weights: Floats | None, origin: Floats | None,
+        variables: Sequence[Floats] = (),
+    ) -> list[Block]:  # fmt: skip
+        """Make the blocks, from `width` columns of `write` and the input's other vectors."""
         size = len(self.sources)
         values, origins = np.empty((size, width)), np.empty((self.parts[-1].groups.stop, width))
         vectors = [(v, np.empty(size)) for v in (y, weights) if v is not None]
+        slopes = np.empty((len(variables), size))
+        vectors += zip(variables, slopes, strict=True)
         step = max(_BUFFER_CELLS // max(width, 1), 2048)
 
         def deal(rows: slice) -> None:
@@ -98,6 +101,8 @@ class Layout:
                 origins=origins[groups],
                 magnitudes=magnitudes[inside].max(axis=0),
                 positions=self.positions[rows],
+                variables=slopes.T[rows],
+                loadings=np.empty((rows.stop - rows.start, 0)),
             )
 
         in_parallel(deal, _chunks(len(y), step))
@@ -116,14 +121,13 @@ def arrange_levels(
     `sizes` counts the kept rows under each code. The primary dimension is the largest of `among`.
     """
     levels = order_dimensions({d: int(np.count_nonzero(sizes[d])) for d in sizes}, among)
-    if not levels:
-        return levels, arrange_in_runs(kept)
-    primary, *others = levels
     placed, stacked = [], 0
-    for dimension in others:
+    for dimension in other_fe_slices(levels):
         places = np.cumsum(sizes[dimension] > 0) + (stacked - 1)
         placed.append((coded[dimension].codes, places.astype(np.uint32)))
         stacked += levels[dimension]
+    if (primary := primary_of(levels)) is None:
+        return levels, arrange_in_runs(kept, placed, stacked)
     return levels, arrange(kept, coded[primary].codes, sizes[primary], placed, stacked)
 
 
@@ -185,10 +189,12 @@ def arrange(
     return Layout(sources, destinations, parts, spans(blocks, starts), order, codes, positions)
 
 
-def arrange_in_runs(kept: Mask) -> Layout:
+def arrange_in_runs(
+    kept: Mask, others: Sequence[tuple[Codes, Indices]] = (), levels: int = 0
+) -> Layout:
     """The layout without fixed effects, in which runs of consecutive rows stand in for groups."""
     runs = np.arange(len(kept), dtype=np.int32) // RUN
-    return arrange(kept, runs, np.bincount(runs[kept]).astype(np.int32), [], 0)
+    return arrange(kept, runs, np.bincount(runs[kept]).astype(np.int32), others, levels)
 
 
 def _by_neighbour(

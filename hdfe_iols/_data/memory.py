@@ -30,6 +30,7 @@ from hdfe_iols._data.sample import (
     count_drops,
     missing_labels,
     nothing_left,
+    primary_of,
 )
 from hdfe_iols._data.terms import Scope, capture, identifier_column
 from hdfe_iols._data.times import time_keys, time_orders
@@ -133,7 +134,8 @@ class MemoryBackend:
         other_levels = sum(list(arranged.levels.values())[1:])
         check_memory(int(np.count_nonzero(arranged.kept)), len(design.columns), other_levels)
         write = functools.partial(fill, design.columns, design.slots(rows.values))
-        return self._sample(arranged, design, write, rows)
+        variables = {d: rows.values[d.slope].slots[0] for d in dimensions if d.slope}
+        return self._sample(arranged, design, write, rows, variables)
 
     def rebuilt(self, sample: Sample, rows: Blocks[Mask], among: Sequence[Dimension]) -> Sample:
         self.workspace.arrangements.clear()
@@ -165,7 +167,9 @@ class MemoryBackend:
         positions = arranged.layout.positions
         positions[:] = np.concatenate([block.positions for block in blocks])[positions]
         left = Rows(outcome, weights, {}, usable, sample.dropped, sample.gaps)
-        return self._sample(arranged, sample.design, write, left)
+        variables = np.concatenate([block.variables for block in blocks]).T.copy()
+        by_slope = dict(zip((d for d in sample.levels if d.slope), variables, strict=True))
+        return self._sample(arranged, sample.design, write, left, by_slope)
 
     def release(self) -> None:
         self.workspace.release()
@@ -207,10 +211,14 @@ class MemoryBackend:
         sample.blocks.gather(lambda block, own: out.put(block.positions, own), rows)
         return out
 
-    def _sample(self, arranged: _Arrangement, design: Design, write: Writer, rows: Rows) -> Sample:
-        levels, width = arranged.levels, len(design.columns)
-        origin = None if levels else common_origin(design, write, int(arranged.kept.argmax()))
-        blocks = LocalBlocks(arranged.layout.load(write, width, rows.outcome, rows.weights, origin))
+    def _sample(
+        self, arranged: _Arrangement, design: Design, write: Writer, rows: Rows,
+        variables: dict[Dimension, Any],
+    ) -> Sample:  # fmt: skip
+        levels, width, first = arranged.levels, len(design.columns), int(arranged.kept.argmax())
+        origin = None if primary_of(levels) else common_origin(design, write, first)
+        vectors = rows.outcome, rows.weights, origin, [variables[d] for d in levels if d.slope]
+        blocks = LocalBlocks(arranged.layout.load(write, width, *vectors))
         totals = blocks.sum(block_totals, self.inputs.counts_copies)
         dropped = count_drops(rows.dropped, arranged.dropped)
         return Sample(
@@ -251,11 +259,16 @@ def _arrangement(
     before: dict[str, int],
 ) -> _Arrangement:
     """Prune the rows and lay them out in blocks. `before` counts the rows dropped earlier."""
-    left, sizes, dropped = prune(status, list(coded.values()))
+    effects = {dimension: own for dimension, own in coded.items() if not dimension.slope}
+    left, counts, dropped = prune(status, list(effects.values()))
     if not left.any():
         raise nothing_left(count_drops(before, dropped))
     kept = left > 0
-    levels, layout = arrange_levels(kept, coded, dict(zip(coded, sizes, strict=True)), among)
+    sizes = {
+        d: np.bincount(own.codes[kept]).astype(np.int32) for d, own in coded.items() if d.slope
+    }
+    sizes |= dict(zip(effects, counts, strict=True))
+    levels, layout = arrange_levels(kept, coded, sizes, among)
     return _Arrangement(status, kept, dropped, levels, layout)
 
 

@@ -76,7 +76,8 @@ class ModelInputs:
     @property
     def predictor_factors(self) -> list[Factor]:
         """The factors that the mean depends on."""
-        return [*self.model.regressor_factors, *filter(None, [self.offset_factor])]
+        others = *self.model.slope_factors, *filter(None, [self.offset_factor])
+        return [*self.model.regressor_factors, *others]
 
     @property
     def identifier_factors(self) -> list[Factor]:
@@ -150,6 +151,8 @@ def read_rows(
     rows = None if usable.all() else usable
     outcome = _outcome(inputs, frame, rows)
     values = {f: evaluate_and_remember(f, frame, inputs.scope, rows) for f in inputs.model.factors}
+    for factor in inputs.model.slope_factors:
+        slope_variable(values[factor], factor)
     if inputs.offset_factor is not None:
         offset = _option(inputs.offset_factor, "The offset ", inputs, frame, usable)
         values[inputs.offset_factor] = Value(Kind.NUMBERS, (offset,))
@@ -189,6 +192,17 @@ def _option(factor: Factor, role: str, inputs: ModelInputs, frame: Frame, usable
 def _one_column(value: Value, factor: Factor, role: str) -> Floats:
     if len(value.slots) != 1 or isinstance(value.slots[0], Categories):
         raise InputError(f"{role}{factor.name!r} must be one column of numbers.")
+    return value.slots[0]
+
+
+def slope_variable(value: Value, factor: Factor) -> Floats:
+    """The numbers that a varying slope multiplies."""
+    if len(value.slots) != 1 or isinstance(value.slots[0], Categories):
+        raise InputError(
+            f"A varying slope needs one column of numbers, and {factor.name!r} holds text, dates, "
+            "categories or several columns. Convert it to numbers, as by date.dt.year. For an "
+            "effect of each combination with a category, write 'a^b' in place of 'a[b]'."
+        )
     return value.slots[0]
 
 

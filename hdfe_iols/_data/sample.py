@@ -13,6 +13,7 @@ import pandas as pd
 from hdfe_iols._data.block import Block
 from hdfe_iols._data.design import Design
 from hdfe_iols._data.rows import ALL_ZERO, MISSING, SEPARATED, SINGLETON, ZERO_WEIGHT, ModelInputs
+from hdfe_iols._data.slopes import Slopes
 from hdfe_iols._errors import InputError, counted
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
@@ -89,6 +90,8 @@ class Sample:
     basis
         (width × width) If the blocks hold better-conditioned columns than the design's, they are
         the design's times this. The totals' magnitudes stay those of the design's.
+    slopes
+        The varying slopes, once the check of the sample has given the blocks their loadings.
     """
 
     backend: Backend
@@ -102,11 +105,12 @@ class Sample:
     shared: Shared
     gaps: dict[str, int] = field(default_factory=dict)
     basis: Floats | None = None
+    slopes: tuple[Slopes, ...] = ()
 
     @property
     def primary_fe(self) -> Dimension | None:
         """The dimension that is removed exactly in each pass: the largest, or a short one."""
-        return next(iter(self.levels), None)
+        return primary_of(self.levels)
 
     @property
     def other_fe(self) -> dict[Dimension, slice]:
@@ -185,16 +189,22 @@ class Backend(Protocol):
 def order_dimensions(
     levels: Mapping[Dimension, int], among: Sequence[Dimension]
 ) -> dict[Dimension, int]:
-    """Put the largest of `among` first, then the rest by size and name, whatever the formula."""
-    ranked = sorted(levels, key=lambda dimension: (-levels[dimension], sorted(dimension.columns)))
-    first = [dimension for dimension in ranked if dimension in among][:1]
+    """The largest of `among`, then the rest by size and name, with varying slopes after all."""
+    ranked = sorted(levels, key=lambda d: (bool(d.slope), -levels[d], sorted(d.columns), repr(d)))
+    first = [dimension for dimension in ranked if dimension in among and not dimension.slope][:1]
     return {dimension: levels[dimension] for dimension in first + ranked}
 
 
+def primary_of(levels: Mapping[Dimension, int]) -> Dimension | None:
+    """The first dimension, unless there are only varying slopes."""
+    return next((dimension for dimension in levels if not dimension.slope), None)
+
+
 def other_fe_slices(levels: Mapping[Dimension, int]) -> dict[Dimension, slice]:
-    """For each dimension but the first, its part of the stacked effects."""
-    edges = pairwise(np.cumsum([0, *list(levels.values())[1:]]).tolist())
-    return {d: slice(*edge) for d, edge in zip(list(levels)[1:], edges, strict=True)}
+    """For each dimension but the primary one, its part of the stacked effects."""
+    others = list(levels)[primary_of(levels) is not None :]
+    edges = pairwise(np.cumsum([0, *map(levels.get, others)]).tolist())
+    return {d: slice(*edge) for d, edge in zip(others, edges, strict=True)}
 
 
 def block_totals(block: Block, counts_copies: bool) -> Totals:

@@ -36,6 +36,7 @@ from hdfe_iols._effects.inverse import (
     inverse_curvature,
 )
 from hdfe_iols._effects.passes import NONE
+from hdfe_iols._errors import InputError
 from hdfe_iols._runtime.arrays import Floats, Indices, Ints, Mask
 from hdfe_iols._runtime.blocks import LocalBlocks
 from hdfe_iols._runtime.jit import helper, kernel
@@ -214,7 +215,8 @@ def gathered_solver(
     rows = Rows(np.r_[0, np.cumsum(sizes)].astype(np.uint32), *vectors)
     dummies = dummies_of(rows, None, levels)
     if levels and not single_rows and _is_cheaper_with_groups(dummies, parts):
-        codes = np.column_stack([rows.codes, dummies.row_groups + np.uint32(levels)])
+        before_slopes = rows.codes.shape[1] - rows.loadings.shape[1]
+        codes = np.insert(rows.codes, before_slopes, dummies.row_groups + levels, axis=1)
         wide = dummies_of(rows._replace(codes=codes, centring=NONE), None, levels + len(sizes))
         pattern, is_exact = _choose_pattern(wide, parts)
         if is_exact:
@@ -223,6 +225,14 @@ def gathered_solver(
     pattern, is_exact = _choose_pattern(dummies, [] if single_rows else parts)
     inverse = inverse_curvature(LocalBlocks([dummies]), pattern)
     return ClusterSolver.of(dummies, inverse, single_rows)._replace(is_exact=is_exact)
+
+
+def design_rank(blocks: list[Rows], levels: int) -> int:
+    """The rank of the centred D, which is the sum of the rows' leverages. Each h must be 1."""
+    solver = gathered_solver(blocks, levels, [], True)
+    if not solver.is_exact:
+        raise InputError("Too many levels are linked to count the slopes. Use ssc(k_exact=False).")
+    return round(solver.by_row.sum())
 
 
 def _is_cheaper_with_groups(dummies: Dummies, parts: list[Clusters]) -> bool:

@@ -5,15 +5,20 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hdfe_iols._data.block import Block
-from hdfe_iols._data.sample import Sample, other_fe_slices
+from hdfe_iols._data.rows import SINGLETON
+from hdfe_iols._data.sample import Sample, other_fe_slices, primary_of
+from hdfe_iols._data.slopes import Slopes, standardised
 from hdfe_iols._effects import graph, passes
+from hdfe_iols._effects.cluster_solver import design_rank
 from hdfe_iols._effects.factors import is_cheap
 from hdfe_iols._effects.gradients import Solver, largest_mean, not_removed
+from hdfe_iols._effects.inverse import Rows
 from hdfe_iols._effects.passes import (
     NONE,
     RowWeights,
@@ -23,6 +28,7 @@ from hdfe_iols._effects.passes import (
     sweep,
     weigh_design,
 )
+from hdfe_iols._effects.slopes import with_free_slopes
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks, Largest
@@ -68,8 +74,8 @@ class Effects:
     """The fixed effects of one set of rows.
 
     The primary dimension has one effect for each group of a block. The parameters of the other
-    dimensions are stacked in one vector, and D (rows × `size`) is their design. Callers should not
-    assume that D holds only ones, or that a level has a single parameter.
+    dimensions are stacked in one vector, and D (rows × `size`) is their design. A varying slope is
+    a dimension like the others, except that its entries of D are not 1.
 
     The static methods work on one block, and so may be used inside a pass. An instance stays in
     the calling process: send a block only `size`, `level_count` or `place(dimension)`.
@@ -87,34 +93,45 @@ class Effects:
         The dimensions other than the primary one, each with its part of the stacked vector.
     size
         The length of the stacked vector.
+    slopes
+        The varying slopes, in sets that share their levels.
     """
 
     def __init__(
-        self, blocks: Blocks[Block], levels: Mapping[Dimension, int], rows: int, groups: int
-    ) -> None:
+        self, blocks: Blocks[Block], levels: Mapping[Dimension, int], rows: int, groups: int,
+        slopes: tuple[Slopes, ...] = (),
+    ) -> None:  # fmt: skip
         self.blocks, self.levels, self.others = blocks, dict(levels), other_fe_slices(levels)
-        self._rows, self._groups, self._parts = rows, groups, list(self.others.values())
-        sizes = tuple(levels.values())[1:]
-        self.size = sum(sizes)
-        self._solver = Solver(sizes, rows, is_cheap(self.size, rows, groups))
+        self._rows, self._groups, self.slopes = rows, groups, slopes
+        self._parts = [part for dimension, part in self.others.items() if not dimension.slope]
+        self.size = sum(levels[dimension] for dimension in self.others)
+        sizes = tuple(part.stop - part.start for part in self._parts)
+        terms = [(own, self.others.get(Dimension(own.dimensions[0].columns))) for own in slopes]
+        self._solver = Solver(sizes, rows, is_cheap(self.size, rows, groups), terms)
         self._keys: Callable[[Dimension], Blocks[Ints]] | None = None
 
     @classmethod
     def of(cls, sample: Sample) -> Effects:
         """A sample's effects. This is cheap: models on the same rows share the solver's set-up."""
-        effects = cls(sample.blocks, sample.levels, sample.totals.rows, sample.totals.groups)
+        totals = sample.totals
+        effects = cls(sample.blocks, sample.levels, totals.rows, totals.groups, sample.slopes)
         effects._keys = partial(sample.backend.keys, sample)
         effects._solver = sample.shared.get(Solver, lambda: effects._solver)
         return effects
 
     @property
     def primary(self) -> Dimension | None:
-        return next(iter(self.levels), None)
+        return primary_of(self.levels)
 
     @property
     def level_count(self) -> int:
         """The number of levels of the other dimensions together."""
         return sum(self.levels[dimension] for dimension in self.others)
+
+    @property
+    def reach(self) -> float:
+        """The most that a row of D changes if no parameter changes by more than 1."""
+        return len(self._parts) + sum(own.reach for own in self.slopes)
 
     @property
     def is_small(self) -> bool:
@@ -148,12 +165,12 @@ class Effects:
     @staticmethod
     def level_sums(block: Block, rows: Floats, level_count: int) -> Floats:
         """The plain sum of `rows` in each level of the other dimensions, shaped as `scatter`."""
-        return passes.scatter(block, rows, level_count)
+        return passes.scatter(block, rows, level_count, False)
 
     @staticmethod
     def level_values(block: Block, by_level: Floats) -> Floats:
         """For each row, the sum of `by_level` over its levels: the transpose of `level_sums`."""
-        return passes.gather(block, by_level)
+        return passes.gather(block, by_level, False)
 
     @staticmethod
     def row_levels(block: Block, place: Place) -> Indices:
@@ -168,7 +185,52 @@ class Effects:
     @staticmethod
     def without_others(block: Block) -> Block:
         """The block with its groups, but with no other dimension."""
-        return replace(block, codes=np.empty((len(block), 0), block.codes.dtype))
+        none = np.empty((len(block), 0))
+        return replace(block, codes=none.astype(np.uint32), variables=none, loadings=none)
+
+    def with_loadings(self, counts_copies: bool = False) -> tuple[Effects, Blocks[Mask]]:
+        """The effects with their varying slopes ready, and the rows that those fit exactly."""
+        blocks, exact = self.blocks, self.blocks.map(_no_rows)
+        found: list[Slopes] = []
+        sloped = [dimension for dimension in self.others if dimension.slope]
+        for _, alike in groupby(sloped, lambda dimension: dimension.columns):
+            first, *more = alike
+            keys = blocks.map(_level_keys, self.place(first))
+            candidates = self.primary, Dimension(first.columns), *self.others
+            hosts = (d for d in candidates if d in self.levels and not d.slope)
+            host = next((d for d in hosts if self.is_nested(d, first, keys)), None)
+            slopes = Slopes(
+                (first, *more), sloped.index(first), self.others[first].start, self.levels[first],
+                host, host is not None and host == self.primary,
+            )  # fmt: skip
+            blocks, slopes, rows = standardised(blocks, slopes, counts_copies)
+            found, exact = [*found, slopes], exact.map(np.logical_or, rows)
+        return Effects(blocks, self.levels, self._rows, self._groups, tuple(found)), exact
+
+    def in_own_units(
+        self, stacked: Floats, groups: Blocks[Floats]
+    ) -> tuple[Floats, Blocks[Floats]]:
+        """The same index, with slopes on the variables themselves. `groups` has their effects."""
+        stacked = stacked.copy()
+        for slopes in self.slopes:
+            constants, *own = np.einsum("al,lab->bl", slopes.part(stacked), slopes.basis)
+            slopes.part(stacked)[:] = own
+            by_row = self.blocks.map(_by_level, constants, slopes)
+            if slopes.holds_groups:
+                groups = self.blocks.map(_plus_first_rows, groups, by_row)
+            elif slopes.host is not None:
+                part = self.others[slopes.host]
+                total, rows = self.blocks.sum(_sums_and_counts, by_row, self.size)[part].T
+                stacked[part] += total / rows
+        return stacked, groups
+
+    def slope_count(self, is_exact: bool) -> int:
+        """The identified varying slopes; if `is_exact`, less those that other effects span."""
+        if not is_exact or not self.slopes:
+            return sum(int(own.is_identified.sum()) for own in self.slopes)
+        rows = self.blocks.gather(_unweighted_rows, self.primary is not None)
+        whole = design_rank(rows, self.size) + self._groups * (self.primary is not None)
+        return whole - self.rank([dimension for dimension in self.levels if not dimension.slope])
 
     def restricted(self, dimensions: Sequence[Dimension]) -> Effects:
         """The primary dimension and, of the others, only `dimensions`. It has blocks of its own."""
@@ -184,7 +246,7 @@ class Effects:
         return part
 
     def rank(self, dimensions: Sequence[Dimension]) -> int:
-        """The number of parameters that these dimensions have, less the redundant ones."""
+        """The number of parameters that these fixed effects have, less the redundant ones."""
         if len(dimensions) < 2:
             return sum(self.levels[dimension] for dimension in dimensions)
         columns = [self.place(d).column for d in dimensions if d != self.primary]
@@ -216,8 +278,14 @@ class Effects:
         return graph.components(self.blocks, self._parts)
 
     def crossings(self) -> graph.Crossings:
-        """The rows with y = 0 that link different components of the rows with y > 0."""
-        return graph.crossings(self.blocks, self._parts)
+        """The rows with y = 0 that leave a component of the positive rows, or their values of x."""
+        found = graph.crossings(self.blocks, self._parts)
+        if found.effects is not None:
+            padding = 0, self.size - len(found.effects)
+            found = replace(found, effects=np.pad(found.effects, padding))
+        for slopes in self.slopes:
+            found = with_free_slopes(found, self.blocks, slopes)
+        return found
 
     def normalised(
         self, groups: Floats, stacked: Floats, orders: Mapping[Dimension, Ints]
@@ -226,19 +294,24 @@ class Effects:
 
         `groups` holds the primary dimension's effects, and `orders` ranks each dimension's levels.
         In each connected component that a dimension forms with the primary one, its first level
-        becomes 0, and the primary dimension takes up the difference.
+        becomes 0, and the primary dimension takes up the difference. A varying slope stays as it
+        is, or is NaN if its level does not identify it.
         """
+        effects = self.split(stacked.copy())
+        for slopes in self.slopes:
+            for dimension, is_known in zip(slopes.dimensions, slopes.is_identified.T, strict=True):
+                effects[dimension][~is_known] = np.nan
         if self.primary is None:
-            return {}
-        effects = {self.primary: groups.copy()}
+            return effects
+        effects = {self.primary: groups.copy()} | effects
         first_rows = np.concatenate(self.blocks.gather(_first_codes))
         components = graph.pair_components(self.blocks, self._parts, positives_only=False)
-        for column, (dimension, part) in enumerate(self.others.items()):
+        for column, (dimension, part) in enumerate(zip(self.others, self._parts, strict=False)):
             order, roots = orders[dimension] + part.start, components[column]
             found, firsts = np.unique(roots[order], return_index=True)
             shifts = np.zeros(len(roots))
             shifts[found] = stacked[order[firsts]]
-            effects[dimension] = (stacked - shifts[roots])[part]
+            effects[dimension] -= shifts[roots[part]]
             effects[self.primary] += shifts[roots[first_rows[:, column]]]
         return effects
 
@@ -348,10 +421,21 @@ def own_weights(block: Block, is_centred: bool, extra: Floats = NONE) -> RowWeig
     return RowWeights(block.weights, block.weights if is_centred else NONE, extra)
 
 
+def with_slopes(sample: Sample, among: Sequence[Dimension]) -> Sample:
+    """The sample with its varying slopes ready, less the rows that they fit exactly."""
+    while not sample.slopes and any(dimension.slope for dimension in sample.levels):
+        given = Effects(sample.blocks, sample.levels, sample.totals.rows, sample.totals.groups)
+        effects, exact = given.with_loadings(sample.inputs.counts_copies)
+        if not exact.sum(np.count_nonzero):
+            return replace(sample, blocks=effects.blocks, slopes=effects.slopes)
+        sample = sample.without(exact, SINGLETON, among)
+    return sample
+
+
 def project_design(sample: Sample) -> Projection:
     """All columns of a sample regressed on all its dimensions, under the user's weights."""
     effects = Effects.of(sample)
-    weighted = effects.weigh(own_weights, bool(sample.levels))
+    weighted = effects.weigh(own_weights, bool(sample.primary_fe))
     return effects.coefficients(weighted, len(sample.design.columns), RESIDUAL_TOL)
 
 
@@ -366,6 +450,31 @@ def remove_from(
 
 def _first_codes(block: Block) -> Indices:
     return block.codes[block.starts[:-1]]
+
+
+def _no_rows(block: Block) -> Mask:
+    return np.zeros(len(block), bool)
+
+
+def _level_keys(block: Block, place: Place) -> Ints:
+    return Effects.row_levels(block, place).astype(np.int64)
+
+
+def _by_level(block: Block, values: Floats, slopes: Slopes) -> Floats:
+    return values.take(slopes.row_levels(block))
+
+
+def _plus_first_rows(block: Block, groups: Floats, rows: Floats) -> Floats:
+    return groups + rows[block.starts[:-1]]
+
+
+def _sums_and_counts(block: Block, rows: Floats, size: int) -> Floats:
+    return Effects.level_sums(block, np.column_stack([rows, np.ones(len(rows))]), size)
+
+
+def _unweighted_rows(block: Block, is_centred: bool) -> Rows:
+    ones = np.ones(len(block))
+    return Rows.of(block, RowWeights(ones, ones if is_centred else NONE), ones)
 
 
 def _with_codes(block: Block, columns: list[int], shifts: Indices) -> Block:

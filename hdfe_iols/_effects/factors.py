@@ -19,7 +19,15 @@ import numpy as np
 from scipy import linalg, sparse
 
 from hdfe_iols._data.block import Block, group_starts
-from hdfe_iols._effects.passes import FACTOR_RIDGE, RIDGE, RowWeights, WeightedDesign, level_of
+from hdfe_iols._effects.passes import (
+    FACTOR_RIDGE,
+    RIDGE,
+    RowWeights,
+    WeightedDesign,
+    entry,
+    level_of,
+    loadings_of,
+)
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints
 from hdfe_iols._runtime.blocks import Blocks
 from hdfe_iols._runtime.jit import kernel
@@ -95,7 +103,8 @@ def find_visits(blocks: Blocks[Block], levels: Ints, size: int) -> Visits:
 def excerpt(blocks: Blocks[Block], visits: Visits) -> Excerpt:
     """Copy the visiting groups, of which there must be some, into one block."""
     numbers, rows, magnitudes, pieces = zip(*blocks.gather(_copied, visits.by_block), strict=True)
-    sizes, origins, codes, outcome, weights, values = map(np.concatenate, zip(*pieces, strict=True))
+    joined = map(np.concatenate, zip(*pieces, strict=True))
+    sizes, origins, codes, outcome, weights, values, loadings = joined
     is_reached = np.zeros(len(visits.places), bool)
     is_reached[codes.ravel()] = True
     levels, places = np.flatnonzero(is_reached), np.empty(len(is_reached), np.uint32)
@@ -110,6 +119,8 @@ def excerpt(blocks: Blocks[Block], visits: Visits) -> Excerpt:
         origins=origins,
         magnitudes=np.max(magnitudes, axis=0),
         positions=np.empty(0, np.uint32),
+        variables=loadings,
+        loadings=loadings,
     )
     return Excerpt(block, levels, dict(zip(numbers, rows, strict=True)))
 
@@ -126,7 +137,7 @@ def _copied(block: Block, visits: BlockVisits) -> tuple[int, Ints, Floats, list[
     firsts = block.starts[visits.groups].astype(np.int64)
     sizes = block.starts[visits.groups + 1] - firsts
     rows = np.repeat(firsts - (np.cumsum(sizes) - sizes), sizes) + np.arange(visits.rows)
-    by_row = block.codes, block.outcome, block.weights, block.values
+    by_row = block.codes, block.outcome, block.weights, block.values, block.loadings
     pieces = [sizes, block.origins[visits.groups], *(own.take(rows, axis=0) for own in by_row)]
     return block.number, rows, block.magnitudes, pieces
 
@@ -195,7 +206,7 @@ def _block_matrix(block: Block, weights: RowWeights, size: int) -> Floats:
     for first in range(0, groups, step):
         starts = block.starts[first : first + step + 1]
         left, right = np.zeros((2, len(starts) - 1, size))
-        _fill(codes, dimensions, starts, *weights[:2], matrix, left, right)
+        _fill(codes, dimensions, *loadings_of(block), starts, *weights[:2], matrix, left, right)
         matrix -= left.T @ right
     return matrix
 
@@ -204,6 +215,8 @@ def _block_matrix(block: Block, weights: RowWeights, size: int) -> Floats:
 def _fill(
     codes: Indices,
     dimensions: Length,
+    loadings: Floats,
+    slopes: Length,
     starts: Indices,
     sum_weights: Floats,
     mean_weights: Floats,
@@ -225,11 +238,13 @@ def _fill(
             own, b = h[i], w[i] * share
             for j in range(len(dimensions)):
                 level = level_of(codes, dimensions, i, j)
-                left[g, level] += 2 * own - m * b
-                right[g, level] += b
-                matrix[level, level] += own
+                z = entry(loadings, slopes, len(dimensions), i, j)
+                left[g, level] += (2 * own - m * b) * z
+                right[g, level] += b * z
+                matrix[level, level] += own * z * z
                 for k in range(j):
-                    matrix[level, level_of(codes, dimensions, i, k)] += 2 * own
+                    both = z * entry(loadings, slopes, len(dimensions), i, k)
+                    matrix[level, level_of(codes, dimensions, i, k)] += 2 * own * both
 
 
 # In the time that a sweep spends on a row, so many entries of S are summed, or so many
@@ -325,8 +340,8 @@ def _block_entries(
     ends, values, diagonal = np.empty((2, entries), np.int32), np.empty(entries), np.zeros(count)
     seen_at, visited = np.full((2, count), -1, np.int32)
     _write_entries(
-        block.codes, block.starts, groups, *weights[:2], places, ends, values, diagonal,
-        seen_at, visited, np.empty((count, 2)),
+        block.codes, *loadings_of(block), block.starts, groups, *weights[:2], places, ends, values,
+        diagonal, seen_at, visited, np.empty((count, 3)),
     )  # fmt: skip
     return ends, values, diagonal
 
@@ -334,6 +349,8 @@ def _block_entries(
 @kernel("ends", "values", "diagonal", "seen_at", "visited", "sums")
 def _write_entries(
     codes: Indices,
+    loadings: Floats,
+    slopes: Length,
     starts: Indices,
     groups: Indices,
     sum_weights: Floats,
@@ -350,7 +367,7 @@ def _write_entries(
     is_centred, first = len(mean_weights) > 0, 0
     w, h = mean_weights if is_centred else sum_weights, sum_weights
     for g in groups:
-        # 1. The levels that the group visits, with its sums of h and w in each.
+        # 1. The levels that the group visits, with its sums of hz, wz and hz² in each.
         rows, count, m, weight = range(starts[g], starts[g + 1]), 0, 0.0, 0.0
         for i in rows:
             m += h[i]
@@ -360,20 +377,22 @@ def _write_entries(
                 if place >= 0:
                     if seen_at[place] < 0:
                         seen_at[place], visited[count] = count, place
-                        sums[count, 0] = sums[count, 1] = 0.0
+                        sums[count, 0] = sums[count, 1] = sums[count, 2] = 0.0
                         count += 1
-                    sums[seen_at[place], 0] += h[i]
-                    sums[seen_at[place], 1] += w[i]
+                    z = entry(loadings, slopes, codes.shape[1], i, j)
+                    sums[seen_at[place], 0] += h[i] * z
+                    sums[seen_at[place], 1] += w[i] * z
+                    sums[seen_at[place], 2] += h[i] * z * z
 
         # 2. The part that comes from the group's mean, for each pair of them.
-        share, entry = 1.0 / weight if is_centred and weight > 0 else 0.0, first
+        share, at = 1.0 / weight if is_centred and weight > 0 else 0.0, first
         for one in range(count):
             a, b = sums[one, 0], sums[one, 1] * share
-            diagonal[visited[one]] += a - (2 * a - m * b) * b
+            diagonal[visited[one]] += sums[one, 2] - (2 * a - m * b) * b
             for other in range(one):
-                ends[0, entry], ends[1, entry] = visited[one], visited[other]
-                values[entry] = (m * b - a) * (sums[other, 1] * share) - b * sums[other, 0]
-                entry += 1
+                ends[0, at], ends[1, at] = visited[one], visited[other]
+                values[at] = (m * b - a) * (sums[other, 1] * share) - b * sums[other, 0]
+                at += 1
 
         # 3. D'HD, for the pairs that share a row.
         for i in rows:
@@ -382,7 +401,9 @@ def _write_entries(
                     if places[codes[i, j]] >= 0 and places[codes[i, k]] >= 0:
                         one, other = seen_at[places[codes[i, j]]], seen_at[places[codes[i, k]]]
                         later = max(one, other)
-                        values[first + later * (later - 1) // 2 + min(one, other)] += h[i]
+                        z = entry(loadings, slopes, codes.shape[1], i, j)
+                        z *= entry(loadings, slopes, codes.shape[1], i, k)
+                        values[first + later * (later - 1) // 2 + min(one, other)] += h[i] * z
         for one in range(count):
             seen_at[visited[one]] = -1
-        first = entry
+        first = at

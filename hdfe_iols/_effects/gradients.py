@@ -21,6 +21,7 @@ import numpy as np
 from hdfe_iols._effects.factors import ExactFactor, LocalFactor, find_visits, local_factor
 from hdfe_iols._effects.passes import RIDGE, WeightedDesign, times_schur
 from hdfe_iols._effects.preconditioner import Preconditioner, relative_cost
+from hdfe_iols._effects.slopes import Terms, with_level_blocks
 from hdfe_iols._errors import ConvergenceError
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.jit import kernel
@@ -200,12 +201,12 @@ _LAST_RESORTS = frozenset(100 * 2**doublings for doublings in range(7))
 class Solver:
     """Solves with S on one set of rows, under any weights, and keeps its factors for later solves.
 
-    `sizes` has the number of levels of each dimension but the primary one. If `is_small`, it
-    factorises S and does not iterate.
+    `sizes` has the number of levels of each fixed effect but the primary one, and `slopes` is as
+    `with_level_blocks` takes it. If `is_small`, it factorises S and does not iterate.
     """
 
-    def __init__(self, sizes: tuple[int, ...], rows: int, is_small: bool) -> None:
-        self._sizes, self._rows, self.is_small = sizes, rows, is_small
+    def __init__(self, sizes: tuple[int, ...], rows: int, is_small: bool, slopes: Terms) -> None:
+        self._sizes, self._rows, self.is_small, self._slopes = sizes, rows, is_small, slopes
         self._sweep_cost = relative_cost(sizes, rows)
         self._exact: ExactFactor | None = None
         self._preconditioner: Preconditioner | LocalFactor | None = None
@@ -213,7 +214,7 @@ class Solver:
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Factors are left out of a pickle: they are large, and scipy's cannot be pickled."""
-        return Solver, (self._sizes, self._rows, self.is_small)
+        return Solver, (self._sizes, self._rows, self.is_small, self._slopes)
 
     def solve(
         self,
@@ -237,7 +238,11 @@ class Solver:
             if (better := self._better_preconditioner(weighted, excesses)) is not None:
                 self._preconditioner, self._made_for = better, weighted.level_weight
                 gradients.restart()
-            gradients.iterate(self._preconditioner)
+            if better is not None or not done:
+                precondition: Callable[[Floats], Floats] | None = self._preconditioner
+                if self._slopes and not isinstance(precondition, LocalFactor):
+                    precondition = with_level_blocks(weighted, self._slopes, precondition)
+            gradients.iterate(precondition)
             excesses.append(min(gradients.excess, excesses[-1]))
             heartbeat()
         raise not_removed(gradients.means.max())

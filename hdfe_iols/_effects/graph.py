@@ -51,11 +51,14 @@ class Crossings:
         (crossing rows × components) The value of each component's index on those rows.
     effects
         (levels) The effects of a random sum of those indexes, or None if no row crosses.
+    free_slopes
+        The number of further columns of `incidence`, which come from varying slopes.
     """
 
     rows: dict[int, Ints]
     incidence: sparse.csr_array
     effects: Floats | None
+    free_slopes: int = 0
 
 
 def pair_components(blocks: Blocks[Block], parts: list[slice], positives_only: bool) -> Codes:

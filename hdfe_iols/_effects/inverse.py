@@ -22,10 +22,11 @@ from hdfe_iols._effects.elimination import (
     multiply_rows,
     pattern_of,
 )
-from hdfe_iols._effects.passes import NONE, RowWeights
+from hdfe_iols._effects.passes import NONE, RowWeights, entry
 from hdfe_iols._runtime.arrays import Floats, Indices, Ints
 from hdfe_iols._runtime.blocks import Blocks
 from hdfe_iols._runtime.jit import kernel
+from hdfe_iols._runtime.lanes import Length, length
 
 # A dense block of this size is inverted in about a third of a second.
 MOST_LEVELS = 2_000
@@ -43,10 +44,19 @@ class Rows(NamedTuple):
     curvature: Floats  # h, by row.
     resid: Floats  # r, by row.
     centring: Floats  # The weights of the group means, by row; empty if none is taken.
+    loadings: Floats  # Rows × varying slopes: the entries of D at the last columns of the codes.
 
     @staticmethod
     def of(block: Block, weights: RowWeights, resid: Floats) -> Rows:
-        return Rows(block.starts, block.codes, weights.sum_weights, resid, weights.mean_weights)
+        h, centring, _ = weights
+        return Rows(block.starts, block.codes, h, resid, centring, block.loadings)
+
+    def entries(self, members: Ints | slice = slice(None)) -> Floats:
+        """Rows × dimensions: the entries of D at these rows' codes."""
+        loadings = self.loadings[members]
+        entries = np.ones((len(loadings), self.codes.shape[1]))
+        entries[:, entries.shape[1] - loadings.shape[1] :] = loadings
+        return entries
 
 
 class Dummies(NamedTuple):
@@ -59,14 +69,15 @@ class Dummies(NamedTuple):
     size: int  # The columns of D.
     cell_starts: Ints  # Groups + 1: the first cell of each.
     levels: Indices  # By cell.
-    shares: Floats  # By cell: its part of the group's centring weight.
+    shares: Floats  # By cell: the group's mean of that column of the design.
     row_cells: Ints  # Rows × dimensions: the cells that each row lies in.
     row_groups: Indices  # By row.
 
     def uncentred(self, members: Ints | slice = slice(None)) -> sparse.csr_array:
         """These rows of the design, before centring."""
         codes = self.rows.codes[members]
-        rows = np.ones(codes.size), codes.ravel(), np.arange(len(codes) + 1) * codes.shape[1]
+        starts = np.arange(len(codes) + 1) * codes.shape[1]
+        rows = self.rows.entries(members).ravel(), codes.ravel(), starts
         return sparse.csr_array(rows, (len(codes), self.size))
 
     def by_group(self, by_cell: Any) -> sparse.csr_array:
@@ -79,9 +90,11 @@ class Dummies(NamedTuple):
         groups = indicators(self.row_groups, len(self.cell_starts) - 1)
         return weights @ self.uncentred() - weights @ groups @ self.by_group(self.shares)
 
-    def by_cell(self, values: Floats) -> Floats:
-        """Sums of a vector over the rows of each cell."""
+    def by_cell(self, values: Floats, power: int = 1) -> Floats:
+        """Sums over the rows of each cell, of a vector times the design's entries to a power."""
         repeated = np.repeat(values, self.row_cells.shape[1])
+        if self.rows.loadings.size:
+            repeated *= self.rows.entries().ravel() ** power
         return np.bincount(self.row_cells.ravel(), repeated, len(self.levels)).astype(float)
 
     def group_means(self, by_cell: Floats) -> Floats:
@@ -90,7 +103,10 @@ class Dummies(NamedTuple):
 
     def times(self, by_cell: Floats) -> Floats:
         """Dᵢδ for each row, where δ is given at the cells of the row's group."""
-        return sum(by_cell.take(cells) for cells in self.row_cells.T) - self.group_means(by_cell)
+        terms = [by_cell.take(cells) for cells in self.row_cells.T]
+        for term, loadings in zip(terms[::-1], self.rows.loadings.T[::-1], strict=False):
+            term *= loadings
+        return sum(terms) - self.group_means(by_cell)
 
 
 def indicators(labels: Any, count: int) -> sparse.csr_array:
@@ -102,14 +118,17 @@ def indicators(labels: Any, count: int) -> sparse.csr_array:
 def dummies_of(rows: Rows, dimensions: list[int] | None, levels: int) -> Dummies:
     """D for these columns of the codes, or for all. `levels` is the length of the effects."""
     if dimensions is not None:
-        rows = rows._replace(codes=np.ascontiguousarray(rows.codes[:, dimensions]))
+        effects = rows.codes.shape[1] - rows.loadings.shape[1]
+        loadings = rows.loadings[:, [at - effects for at in dimensions if at >= effects]]
+        rows = rows._replace(codes=rows.codes.take(dimensions, axis=1), loadings=loadings)
     if not len(rows.centring):
         rows = rows._replace(starts=np.arange(len(rows.codes) + 1, dtype=np.uint32))
     cell_starts = np.zeros(len(rows.starts), np.int64)
     cell_levels, shares = np.empty(rows.codes.size, np.uint32), np.zeros(rows.codes.size)
     row_cells = np.empty(rows.codes.shape, np.int64)
     cells = np.full(levels, -1), cell_starts, cell_levels, shares, row_cells
-    _find_cells(rows.starts, rows.codes, rows.centring, *cells)
+    loadings, slopes = rows.loadings.ravel(), length(rows.loadings.shape[1])
+    _find_cells(rows.starts, rows.codes, loadings, slopes, rows.centring, *cells)
     used = slice(cell_starts[-1])
     groups = np.repeat(np.arange(len(rows.starts) - 1, dtype=np.uint32), np.diff(rows.starts))
     return Dummies(rows, levels, cell_starts, cell_levels[used], shares[used], row_cells, groups)
@@ -117,7 +136,7 @@ def dummies_of(rows: Rows, dimensions: list[int] | None, levels: int) -> Dummies
 
 @kernel("last_cell", "cell_starts", "levels", "shares", "row_cells")
 def _find_cells(
-    starts: Indices, codes: Indices, centring: Floats,
+    starts: Indices, codes: Indices, loadings: Floats, slopes: Length, centring: Floats,
     last_cell: Ints, cell_starts: Ints, levels: Indices, shares: Floats, row_cells: Ints,
 ) -> None:  # fmt: skip
     end = 0
@@ -132,7 +151,7 @@ def _find_cells(
                     last_cell[level], levels[end] = end, level
                     end += 1
                 row_cells[i, j] = last_cell[level]
-                shares[last_cell[level]] += weight
+                shares[last_cell[level]] += weight * entry(loadings, slopes, codes.shape[1], i, j)
         if total > 0:
             for cell in range(first, end):
                 shares[cell] /= total
@@ -221,7 +240,8 @@ def _block_curvature(dummies: Dummies, pattern: Pattern) -> tuple[Floats, Floats
     rows, places, entries = pattern.sorted_rows(dummies.uncentred())
     halves = entries * np.repeat(h / 2, np.diff(rows))
     add_outer_products(*pattern[:4], rows, places, halves, entries, values)
-    weights = np.bincount(dummies.levels, by_cell + spread * shares, dummies.size)
+    squares = dummies.by_cell(h, 2) if dummies.rows.loadings.size else by_cell
+    weights = np.bincount(dummies.levels, squares + spread * shares, dummies.size)
     return values, weights.astype(float)
 
 

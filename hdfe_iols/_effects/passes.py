@@ -1,7 +1,7 @@
 """The passes over one block's rows: products with V and D, and the sweep.
 
-D is never formed: a block's codes give each row's places in the stacked vector of effects. The
-notation is that of this package's `__init__.py`.
+D is never formed: a block's codes give each row's places in the stacked vector of effects, and
+its loadings the entries there that are not 1. The notation is that of this package's `__init__.py`.
 """
 
 from __future__ import annotations
@@ -95,34 +95,40 @@ def weigh_design(
 
 
 def _weight_sums(block: Block, weights: RowWeights, levels: int) -> tuple[Floats, float]:
-    return scatter(block, weights.sum_weights, levels), float(weights.sum_weights.sum())
+    return scatter(block, weights.sum_weights, levels, False), float(weights.sum_weights.sum())
 
 
-def gather(block: Block, stacked: Floats) -> Floats:
-    """D·stacked, for a vector or a matrix."""
+def gather(block: Block, stacked: Floats, with_loadings: bool = True) -> Floats:
+    """D·stacked, for a vector or a matrix. Without its loadings, D holds only ones."""
     rows = np.zeros((len(block), *stacked.shape[1:]))
-    for codes in block.codes.T:
-        rows += stacked.take(codes, axis=0)
+    for slope, codes in enumerate(block.codes.T, block.loadings.shape[1] - block.codes.shape[1]):
+        own = stacked.take(codes, axis=0)
+        rows += (own.T * block.loadings[:, slope]).T if with_loadings and slope >= 0 else own
     return rows
 
 
-def scatter(block: Block, rows: Floats, size: int) -> Floats:
+def scatter(block: Block, rows: Floats, size: int, with_loadings: bool = True) -> Floats:
     """D'·rows, for a vector or a matrix."""
     if len(rows) != len(block):
         raise ValueError(f"There are {len(rows)} values for a block of {len(block)} rows.")
     totals = np.zeros((size, *rows.shape[1:]))
     values, columns = np.ascontiguousarray(rows, np.float64), math.prod(rows.shape[1:])
-    _scatter(block.codes, values.ravel(), columns, totals.ravel())
+    loadings, slopes = loadings_of(block)
+    slopes = slopes if with_loadings else ()
+    _scatter(block.codes, loadings, slopes, values.ravel(), columns, totals.ravel())
     return totals
 
 
 @kernel("totals")
-def _scatter(codes: Indices, rows: Floats, columns: int, totals: Floats) -> None:
+def _scatter(
+    codes: Indices, loadings: Floats, slopes: Length, rows: Floats, columns: int, totals: Floats
+) -> None:
     for k in range(columns):
         for i in range(len(codes)):
             value = rows[np.uint64(i * columns + k)]
             for j in range(codes.shape[1]):
-                totals[np.uint64(codes[i, j] * columns + k)] += value
+                z = entry(loadings, slopes, codes.shape[1], i, j)
+                totals[np.uint64(codes[i, j] * columns + k)] += value * z
 
 
 def linear_index(block: Block, coefficients: Floats, effects: Floats) -> Floats:
@@ -131,19 +137,20 @@ def linear_index(block: Block, coefficients: Floats, effects: Floats) -> Floats:
     wide[: len(coefficients)] = coefficients
     eta, dimensions = np.empty(len(block)), length(block.codes.shape[1])
     codes, effects = block.codes.ravel(), np.ascontiguousarray(effects)
-    _linear_index(block.values, wide, lanes_for(len(wide)), codes, dimensions, effects, eta)
+    design = codes, dimensions, *loadings_of(block)
+    _linear_index(block.values, wide, lanes_for(len(wide)), *design, effects, eta)
     return eta
 
 
 def cross_products(
     block: Block, curvature: Floats, score: Floats, levels: int
 ) -> tuple[Floats, Floats]:
-    """With h = `curvature` and r = `score`: V'r (width), and [D'r, D'h, D'|r|, 0] (levels × 4)."""
+    """With h = `curvature` and r = `score`: V'r, and by level [D'r, Σh, Σ|r|, 0] (levels × 4)."""
     width, dimensions = block.values.shape[1], length(block.codes.shape[1])
     by_column, by_level = np.zeros(padded(width)), aligned_zeros(levels, 4)
     _cross_products(
-        block.values, lanes_for(width), block.codes.ravel(), dimensions, curvature, score,
-        by_column, by_level,
+        block.values, lanes_for(width), block.codes.ravel(), dimensions, *loadings_of(block),
+        curvature, score, by_column, by_level,
     )  # fmt: skip
     return by_column[:width], by_level
 
@@ -154,6 +161,20 @@ def level_of(codes: Indices, dimensions: Length, row: int, dimension: int) -> in
     return codes[np.uint64(row) * np.uint64(len(dimensions)) + np.uint64(dimension)]
 
 
+def loadings_of(block: Block) -> tuple[Floats, Length]:
+    """The flattened loadings and their number, as `entry` takes them."""
+    return block.loadings.ravel(), length(block.loadings.shape[1])
+
+
+@helper
+def entry(loadings: Floats, slopes: Length, dimensions: int, row: int, dimension: int) -> float:
+    """D's entry at a row's code. The compiler removes this where there are no slopes."""
+    slope = dimension - dimensions + len(slopes)
+    if not len(slopes) or slope < 0:
+        return 1.0
+    return loadings[np.uint64(row) * np.uint64(len(slopes)) + np.uint64(slope)]
+
+
 @kernel("eta")
 def _linear_index(
     values: Floats,
@@ -161,6 +182,8 @@ def _linear_index(
     lanes: Length,
     codes: Indices,
     dimensions: Length,
+    loadings: Floats,
+    slopes: Length,
     effects: Floats,
     eta: Floats,
 ) -> None:
@@ -170,7 +193,8 @@ def _linear_index(
         for i in rows:
             total = 0.0
             for j in range(len(dimensions)):
-                total += effects[level_of(codes, dimensions, i, j)]
+                z = entry(loadings, slopes, len(dimensions), i, j)
+                total += effects[level_of(codes, dimensions, i, j)] * z
             eta[i] = total
         for lane in range(0, width, len(lanes)):
             own = load(coefficients, lane, lanes)
@@ -185,6 +209,8 @@ def _cross_products(
     lanes: Length,
     codes: Indices,
     dimensions: Length,
+    loadings: Floats,
+    slopes: Length,
     curvature: Floats,
     score: Floats,
     by_column: Floats,
@@ -200,8 +226,9 @@ def _cross_products(
                 total += row * score[i]
             add_to(by_column, lane, total)
         for i in rows:
-            terms = four(score[i], curvature[i], abs(score[i]), 0.0)
+            r, h = score[i], curvature[i]
             for j in range(len(dimensions)):
+                terms = four(r * entry(loadings, slopes, len(dimensions), i, j), h, abs(r), 0.0)
                 add_to(by_level, level_of(codes, dimensions, i, j) * 4, terms)
 
 
@@ -256,8 +283,8 @@ def times_schur(block: Block, weights: RowWeights, wide: Floats) -> Floats:
     lanes = lanes_for(wide.shape[1])
     levels, scratch = aligned_zeros(*wide.shape), aligned_zeros(block.longest, len(lanes))
     _times_schur(
-        block.codes.ravel(), length(block.codes.shape[1]), block.starts, weights.sum_weights,
-        weights.mean_weights, wide, lanes, scratch, levels,
+        block.codes.ravel(), length(block.codes.shape[1]), *loadings_of(block), block.starts,
+        weights.sum_weights, weights.mean_weights, wide, lanes, scratch, levels,
     )  # fmt: skip
     return levels
 
@@ -293,8 +320,9 @@ def _run_sweep(
     extremes = np.zeros((3, width))
     extremes[2, columns : columns + has_extra] = 1.0
     _sweep(
-        block.values, columns, block.codes.ravel(), length(block.codes.shape[1]), starts,
-        *weights, wide, lanes_for(width), run, rows, levels, gram, extremes,
+        block.values, columns, block.codes.ravel(), length(block.codes.shape[1]),
+        *loadings_of(block), starts, *weights, wide, lanes_for(width), run, rows, levels, gram,
+        extremes,
     )  # fmt: skip
     return extremes[0], extremes[1]
 
@@ -312,6 +340,8 @@ def _copy_first_columns(rows: Floats, narrow: Floats) -> None:
 def _times_schur(
     codes: Indices,
     dimensions: Length,
+    loadings: Floats,
+    slopes: Length,
     starts: Indices,
     sum_weights: Floats,
     mean_weights: Floats,
@@ -332,8 +362,10 @@ def _times_schur(
             wt, ht, w_sum, h_sum = zeros(lanes), zeros(lanes), 0.0, 0.0
             for i in range(first, last):
                 t = load(wide, level_of(codes, dimensions, i, 0) * width + lane, lanes)
+                t = t * entry(loadings, slopes, len(dimensions), i, 0)
                 for j in range(1, len(dimensions)):
-                    t += load(wide, level_of(codes, dimensions, i, j) * width + lane, lanes)
+                    z = entry(loadings, slopes, len(dimensions), i, j)
+                    t += load(wide, level_of(codes, dimensions, i, j) * width + lane, lanes) * z
                 store(rows, np.int64(i - first) * len(lanes), t)
                 wt += t * w[i]
                 ht += t * h[i]
@@ -346,7 +378,8 @@ def _times_schur(
                 t = load(rows, np.int64(i - first) * len(lanes), lanes)
                 t = (t - mean) * h[i] - leftover * w[i]
                 for j in range(len(dimensions)):
-                    add_to(levels, level_of(codes, dimensions, i, j) * width + lane, t)
+                    z = entry(loadings, slopes, len(dimensions), i, j)
+                    add_to(levels, level_of(codes, dimensions, i, j) * width + lane, t * z)
 
 
 @kernel("rows", "levels", "gram", "extremes")
@@ -355,6 +388,8 @@ def _sweep(
     columns: int,
     codes: Indices,
     dimensions: Length,
+    loadings: Floats,
+    slopes: Length,
     starts: Indices,
     sum_weights: Floats,
     mean_weights: Floats,
@@ -394,7 +429,8 @@ def _sweep(
                     if has_extra:
                         t += extra_lane * extra[i]
                     for j in range(len(dimensions)):
-                        t -= load(wide, level_of(codes, dimensions, i, j) * width + lane, lanes)
+                        z = entry(loadings, slopes, len(dimensions), i, j)
+                        t -= load(wide, level_of(codes, dimensions, i, j) * width + lane, lanes) * z
                     store(rows, np.int64(i - base) * width + lane, t)
                     wt += t * w[i]
                     ht += t * h[i]
@@ -413,7 +449,8 @@ def _sweep(
                     if has_levels:
                         t = t * h[i] - leftover * w[i]
                         for j in range(len(dimensions)):
-                            add_to(levels, level_of(codes, dimensions, i, j) * width + lane, t)
+                            z = entry(loadings, slopes, len(dimensions), i, j)
+                            add_to(levels, level_of(codes, dimensions, i, j) * width + lane, t * z)
             store(extremes, lane, peak)
             store(extremes, width + lane, removed)
         # 3. T'HT, while the run is in the cache.

@@ -92,7 +92,7 @@ class _Part(NamedTuple):
 class Preconditioner:
     """An approximate S⁻¹, built under one set of weights and still useful under similar ones.
 
-    `sizes` has the number of levels of each dimension.
+    `sizes` has the number of levels of each dimension, apart from varying slopes.
     """
 
     def __init__(self, weighted: WeightedDesign, sizes: tuple[int, ...]) -> None:

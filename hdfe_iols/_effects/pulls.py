@@ -64,7 +64,7 @@ def group_pulls(rows: Rows, diagonal: Diagonal) -> Floats:
     """
     pulls, cells = np.zeros((3, len(rows.resid))), np.zeros((len(diagonal.inverse), 4))
     if len(cells):
-        _add_pulls(*rows, *diagonal, cells, *pulls)
+        _add_pulls(*rows[:5], *diagonal, cells, *pulls)
     return pulls
 
 
@@ -163,7 +163,7 @@ def _block_pulls(
 
 def _block_moments(rows: Rows, levels: int, is_sparse: bool) -> Floats:
     moments = np.zeros((levels, 3))
-    _add_moments(*rows, is_sparse, np.zeros((levels, 4)), moments)
+    _add_moments(*rows[:5], is_sparse, np.zeros((levels, 4)), moments)
     return moments
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from hdfe_iols._data.rows import SEPARATED
 from hdfe_iols._data.sample import Sample
-from hdfe_iols._effects.effects import Effects, Projection
+from hdfe_iols._effects.effects import Effects, Projection, with_slopes
 from hdfe_iols._effects.graph import Crossings, no_crossings
 from hdfe_iols._errors import InputError, counted, listed
 from hdfe_iols._estimate.rank import Rank, independent, negligible, rescued, solve_scaled
@@ -63,7 +63,8 @@ class CheckRequest:
 
     def needs_probes(self, sample: Sample) -> bool:
         """Whether effects could separate rows in a way that pairs of dimensions do not show."""
-        return self.checks_separation and sample.has_zeros and len(sample.levels) > 2
+        can_hide = len(sample.levels) > 2 or bool(sample.slopes)
+        return self.checks_separation and sample.has_zeros and can_hide
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,7 @@ def checked_sample(sample: Sample, request: CheckRequest, in_full: bool = False)
     `in_full` rules out deferring the check of these rows, but not of those left after a drop.
     """
     while True:
+        sample = with_slopes(sample, request.among)
         _check_outcome(sample)
         _check_magnitudes(sample)
         is_sought = request.checks_separation and sample.has_zeros
@@ -162,6 +164,8 @@ def _free_effects(positives: PositiveFit, crossings: Crossings) -> Floats | None
     """(levels) Effects that change the index only where y = 0, or None if there are none."""
     if positives.has_free_probes:
         return positives.projection.fe_coef @ positives.free[:, -1]
+    if positives.probes and crossings.free_slopes:
+        return positives.projection.fe_coef[:, positives.probes[0]]
     return crossings.effects
 
 
@@ -206,7 +210,7 @@ def _checked(
 def _rank_on_every_row(sample: Sample) -> tuple[Projection, Rank]:
     """The columns regressed on the effects, zeros included, and which of them are independent."""
     effects = Effects.of(sample)
-    weighted = effects.weigh(every_row, bool(sample.levels))
+    weighted = effects.weigh(every_row, bool(sample.primary_fe))
     projection = effects.coefficients(weighted, len(sample.design.columns), _RANK_TOL)
     floors = negligible(projection, sample.totals.magnitudes.value)
     return projection, independent(projection.after.gram, floors, sample.design.rank_order)

@@ -242,7 +242,7 @@ def _newton_step(
 
     # 4. Bound the change of η: the swept columns' part, and each effect with its group mean.
     unswept = np.abs(u - change @ by_column).max(initial=0)
-    bound = np.abs(by_column) @ swept.peak.value + 2 * len(problem.dimensions) * unswept
+    bound = np.abs(by_column) @ swept.peak.value + 2 * problem.demeaner.reach * unswept
     left = unsolved_score - unsolved @ by_column + RIDGE * effects * weighted.level_weight
     spreads = np.sqrt(np.abs(gram.diagonal()) / weighted.total_weight)
     was_near = largest_mean(swept.levels, weighted.level_weight) <= _NEAR * spreads
@@ -344,8 +344,8 @@ def balanced(problem: Problem, point: Point, is_far: Mask | None = None) -> Poin
     weight by at most about 1; this closes any gap at once. If `is_far` marks levels, only their
     dimensions move.
     """
-    for own in problem.demeaner.others.values():
-        if is_far is not None and not is_far[own].any():
+    for dimension, own in problem.demeaner.others.items():
+        if dimension.slope or (is_far is not None and not is_far[own].any()):
             continue
         score, curvature = point.sums.level_score[own], point.sums.level_curvature[own]
         effects = point.effects.copy()
@@ -361,7 +361,7 @@ def _constant_direction(problem: Problem) -> tuple[Floats, Floats] | None:
     slopes, effects = np.zeros(len(problem.columns)), np.zeros(problem.demeaner.size)
     if problem.primary is not PrimaryFE.IGNORED or not problem.sample.inputs.model.has_constant:
         return None
-    if problem.dimensions:
+    if not problem.sample.design.intercept:
         effects = problem.demeaner.constant()
     else:
         slopes[0] = 1

@@ -6,10 +6,11 @@ generalized linear models"). Call an index *free* if it is 0 wherever y > 0, but
 Free indexes are non-zero on few rows, so a small linear program over a basis of them decides.
 
 The basis has three sources. In each pair of dimensions, every connected component of the positive
-rows gives a sparse index, which is non-zero only on *crossing* rows between components. Regressors
-that are collinear where y > 0 give one each. With three or more dimensions, *probes* find the rest:
-a probe is a set of random effects, and its residual from a regression on the positive rows is zero
-on every row unless there is a free index. The same regression gives the solver's starting values.
+rows gives a sparse index, which is non-zero only on *crossing* rows between components. So does a
+varying slope that its level's positive rows leave open. Regressors that are collinear where y > 0
+give one each. With slopes, or three or more dimensions, *probes* find the rest: a probe is a set of
+random effects, and its residual from a regression on the positive rows is zero on every row unless
+there is a free index. The same regression gives the solver's starting values.
 """
 
 from __future__ import annotations
@@ -25,6 +26,7 @@ from hdfe_iols._effects.effects import Effects, Projection
 from hdfe_iols._effects.factors import Excerpt, excerpt, find_visits
 from hdfe_iols._effects.graph import Crossings, not_spanned
 from hdfe_iols._effects.passes import NONE, RowWeights, residuals
+from hdfe_iols._effects.slopes import one_sided
 from hdfe_iols._errors import ConvergenceError
 from hdfe_iols._estimate.rank import Rank, independent, negligible
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
@@ -125,7 +127,7 @@ def regress_on_positives(
 def _first_solve(sample: Sample, probes: range, is_rough: bool) -> Projection:
     """The regression at a low accuracy. A probe is a column of zeros with a random start."""
     demeaner, columns = Effects.of(sample), len(sample.design.columns)
-    options = sample.inputs.is_exponential, bool(sample.levels)
+    options = sample.inputs.is_exponential, bool(sample.primary_fe)
     weighted = demeaner.weigh(_on_positives, *options)
     if not probes:
         tol, sweeps = (_ROUGH_TOL, _ROUGH_SWEEPS) if is_rough else (_START_TOL, None)
@@ -240,7 +242,13 @@ def separated_rows(
         positives = regress_on_positives(sample, 4 * len(positives.probes), crossings)
     if not len(dense):
         return None
-    if len(sample.levels) == 2 and not dense.shape[1]:
+    if sample.slopes:
+        # Most slopes' indexes share no row with another, and need no linear program.
+        is_shared = (np.diff(incidence.indptr) > 1) | dense.any(axis=1)
+        is_linked = is_shared | (abs(incidence) @ (is_shared @ abs(incidence)) > 0)
+        separated = one_sided(incidence)
+        separated[is_linked] = _linear_program(incidence[is_linked], dense[is_linked])
+    elif len(sample.levels) == 2 and not dense.shape[1]:
         separated = _in_no_cycle(incidence)
     else:
         separated = _linear_program(incidence, dense)
@@ -249,7 +257,10 @@ def separated_rows(
 
 def separated_by_components(sample: Sample, crossings: Crossings) -> Blocks[Mask] | None:
     """Marks the separated rows that can be found without a solve, or None if there are none."""
-    return marked(sample, crossings.rows, _in_no_cycle(crossings.incidence))
+    incidence, separated = crossings.incidence, np.zeros(crossings.incidence.shape[0], bool)
+    if count := crossings.free_slopes:
+        incidence, separated = incidence[:, :-count].sorted_indices(), one_sided(incidence)
+    return marked(sample, crossings.rows, separated | _in_no_cycle(incidence))
 
 
 def marked(sample: Sample, rows: dict[int, Ints], separated: Mask) -> Blocks[Mask] | None:
@@ -368,6 +379,8 @@ def separated_suspects(sample: Sample, suspects: Blocks[Mask]) -> Blocks[Mask] |
     graph that hold no suspect are left out.
     """
     narrowed = _effects_only(sample, sample.blocks.map(_zero_only_at, suspects))
+    if sample.slopes:
+        return _separated(narrowed)
     component_of = Effects.of(sample).components()
     in_doubt = component_of[np.concatenate(sample.blocks.gather(Effects.levels_at, suspects))]
     levels = np.flatnonzero(np.isin(component_of, in_doubt))

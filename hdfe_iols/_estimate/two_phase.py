@@ -23,7 +23,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdfe_iols._data.block import Block
-from hdfe_iols._effects.effects import own_weights
+from hdfe_iols._effects.effects import Effects, own_weights
 from hdfe_iols._effects.gradients import largest_mean
 from hdfe_iols._effects.passes import RowWeights, WeightedDesign, cross_products, weigh_design
 from hdfe_iols._errors import ConvergenceError, NoSolutionError
@@ -176,7 +176,7 @@ def phase_one_step(regression: Regression, point: Point, delta: float) -> Floats
     if problem.primary is PrimaryFE.IGNORED and problem.sample.inputs.model.has_constant:
         c_delta = logs.total / weighted.total_weight
         by_column = by_column - c_delta * logs.column_totals
-        by_level = by_level - c_delta * weighted.level_weight
+        by_level = by_level - c_delta * problem.blocks.sum(_level_totals, len(by_level))
     # Partial out, run OLS and recover.
     return regression(by_column, by_level)
 
@@ -301,6 +301,10 @@ def _joined(point: Point) -> Floats:
 
 def _split(problem: Problem, joined: Floats) -> tuple[Floats, Floats]:
     return joined[: len(problem.columns)], joined[len(problem.columns) :]
+
+
+def _level_totals(block: Block, levels: int) -> Floats:
+    return Effects.scatter(block, block.weights, levels)
 
 
 class _LogSums(NamedTuple):

@@ -314,7 +314,7 @@ def _criterion(
     places = [(effects.place(d), sample.levels[d]) for d in effects.others]
     totals = [(at, blocks.sum(_level_totals, curvature, at, count)) for at, count in places]
     centre = math.log(blocks.sum(_weighted_sum, means) / sample.totals.weight)
-    options = bool(sample.levels), sample.inputs.counts_copies, centre
+    options = bool(sample.primary_fe), sample.inputs.counts_copies, centre
     table = blocks.sum(_tabulated, means, curvature, totals, *options)
     cells = np.flatnonzero(table[0] > 0)
     if not table[1].any():  # No residual is left, and every variance is as good as PPML's.

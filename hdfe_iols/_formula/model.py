@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import accumulate, combinations, product
 from typing import Any
 
@@ -130,9 +130,14 @@ Term = tuple[Factor, ...]
 
 @dataclass(frozen=True)
 class Dimension:
-    """A fixed effect or a cluster: one column, or the combinations of several (`a^b`)."""
+    """A fixed effect or a cluster: one column, or the combinations of several (`a^b`).
+
+    With a `slope`, each level has a coefficient on that variable. So f[x] is two dimensions.
+    """
 
     columns: tuple[str, ...]  # Each is the name of a column, or an `Expression`.
+    slope: Factor | None = None
+    brackets: str = field(default="[{}]", compare=False)  # As the formula has them.
 
     @property
     def factors(self) -> tuple[Factor, ...]:
@@ -144,11 +149,18 @@ class Dimension:
         return tuple(name for factor in self.factors for name in factor.variables)
 
     @property
+    def spelled(self) -> tuple[str, ...]:
+        """The columns, with any slope after the last."""
+        if self.slope is None:
+            return self.columns
+        return *self.columns[:-1], self.columns[-1] + self.brackets.format(self.slope.name)
+
+    @property
     def name(self) -> str:
-        return "^".join(self.columns)
+        return "^".join(self.spelled)
 
     def same_as(self, other: Dimension) -> bool:
-        return set(self.columns) == set(other.columns)
+        return set(self.columns) == set(other.columns) and self.slope == other.slope
 
 
 @dataclass(frozen=True)
@@ -163,13 +175,18 @@ class Model:
     endogenous: tuple[Term, ...]
     instruments: tuple[Term, ...]  # The excluded ones.
 
+    @property
+    def slope_factors(self) -> tuple[Factor, ...]:
+        """The variables that have varying slopes."""
+        return _factors(tuple((d.slope,) for d in self.dimensions if d.slope))
+
     @functools.cached_property
     def regressor_factors(self) -> tuple[Factor, ...]:
         return _factors(self.exogenous + self.endogenous)
 
     @functools.cached_property
     def factors(self) -> tuple[Factor, ...]:
-        return _factors(self.exogenous + self.endogenous + self.instruments)
+        return _factors((*self.exogenous, *self.endogenous, *self.instruments, self.slope_factors))
 
 
 @functools.lru_cache(maxsize=256)
@@ -195,7 +212,7 @@ def parse(text: str) -> Model:
     if instrumented and not endogenous:
         raise unreadable(instrumented[0], "it names no endogenous regressor")
     endogenous, instruments = _without_exogenous(exogenous, endogenous, instruments)
-    has_constant = intercept or bool(dimensions)
+    has_constant = intercept or any(d.slope is None for d in dimensions)
     model = Model(
         text, outcomes[0][0], has_constant, exogenous, dimensions, endogenous, instruments
     )
@@ -234,9 +251,12 @@ def _check_sunab(model: Model) -> None:
         )
 
 
-def parse_dimensions(text: str) -> tuple[Dimension, ...]:
+def parse_dimensions(text: str, with_slopes: bool = False) -> tuple[Dimension, ...]:
     """The dimensions of "a + b^c"."""
-    return _dimensions(hide(text))
+    dimensions = _dimensions(hide(text))
+    if not with_slopes and any(dimension.slope for dimension in dimensions):
+        raise InputError(f"Only fixed effects have varying slopes. Remove them from {text!r}.")
+    return dimensions
 
 
 def short_dimensions(
@@ -255,13 +275,36 @@ def short_dimensions(
 
 def _dimensions(hidden: str) -> tuple[Dimension, ...]:
     found: list[Dimension] = []
-    for names in _combinations(hidden):
-        dimension = Dimension(tuple(dict.fromkeys(names)))
-        if names and not any(map(dimension.same_as, found)):
-            found.append(dimension)
+    for part in split(hidden, "+"):
+        identifiers, slopes, brackets = _with_slopes(part)
+        for names, slope in product(_combinations(identifiers), slopes):
+            # The slopes on a^b and on b^a must have the same codes.
+            spellings = (known.columns for known in found if set(known.columns) == set(names))
+            dimension = Dimension(next(spellings, tuple(dict.fromkeys(names))), slope, brackets)
+            if names and dimension not in found:
+                found.append(dimension)
     if not found:
         raise _no_identifier(hidden)
     return tuple(found)
+
+
+def _with_slopes(hidden: str) -> tuple[str, list[Factor | None], str]:
+    """f[x1, x2] or f[[x1, x2]] as f; its slopes, with None for its own effect; and the brackets."""
+    opens = (at for at, c in enumerate(hidden) if c == "[" and _depth(hidden[:at]) == 0)
+    if not (at := next(opens, 0)) or not hidden.endswith("]") or hidden.count("[", at) > 2:
+        return hidden, [None], "[{}]"
+    is_alone = hidden[at:].startswith("[[") and hidden.endswith("]]")
+    slopes: list[Factor | None] = [] if is_alone else [None]
+    for text in split(hidden[at + 1 + is_alone : -1 - is_alone], ","):
+        terms = _terms(text)[0] if text and len(split(text, "-")) == 1 else ()
+        if len(terms) != 1 or len(terms[0]) != 1:
+            raise unreadable(hidden, "each slope is one column or one call, as in f[x, I(x**2)]")
+        slopes.append(terms[0][0])
+    return hidden[:at].strip(), slopes, "[[{}]]" if is_alone else "[{}]"
+
+
+def _depth(hidden: str) -> int:
+    return hidden.count("(") + hidden.count("{") - hidden.count(")") - hidden.count("}")
 
 
 def _combinations(hidden: str) -> list[tuple[str, ...]]:
@@ -299,7 +342,7 @@ def _identifier(hidden: str) -> str:
 
 
 def _no_identifier(hidden: str) -> InputError:
-    slopes = " Varying slopes are not supported." if "[" in hidden else ""
+    slopes = " Varying slopes come last in a term, as in 'a^b[x]'." if "[" in hidden else ""
     return InputError(
         f"{show(hidden, '`')!r} is not a column name.{slopes} Write fixed effects and clusters "
         "as 'a + b^c', with arithmetic inside I(...) and unusual column names in `backticks`."

@@ -10,17 +10,22 @@ within the units and J = D'HD its own block of the Jacobian:
 The bias is the sum over the dimensions that add parameters. For three-way PPML this is the
 correction of Weidner and Zylkin (2021). Where units are rows, v is constant within a level, and for
 iOLS it drops out, because ℓ is orthogonal to the dummies.
+
+A varying slope's v is quadratic in its variable and does not drop out, for PPML either. If the
+slope lies within one group, that group's D'r is zero, and its rows must be taken as the units.
 """
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
-from operator import attrgetter, methodcaller
-from typing import NamedTuple
+from operator import attrgetter, itemgetter, methodcaller
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from hdfe_iols._data.block import Block
+from hdfe_iols._data.slopes import Slopes, combined, level_products
 from hdfe_iols._effects.effects import Effects
 from hdfe_iols._effects.inverse import (
     Dummies,
@@ -34,6 +39,7 @@ from hdfe_iols._effects.inverse import (
 )
 from hdfe_iols._effects.passes import RowWeights
 from hdfe_iols._effects.pulls import Diagonal, group_diagonal, group_pulls
+from hdfe_iols._effects.slopes import centred_columns, whitening
 from hdfe_iols._errors import InputError
 from hdfe_iols._estimate.algorithms import LONG_GROUP
 from hdfe_iols._estimate.family import Family, PrimaryFE
@@ -69,7 +75,7 @@ def debiased(fit: Scores) -> Scores:
 
 def has_correction(fit: Scores) -> bool:
     """Whether the method is "hdfe" or "within", or has the same equations on this sample."""
-    if fit.solution.problem.scheme.name in ("hdfe", "within") or len(fit.sample.levels) == 1:
+    if fit.solution.problem.scheme.name not in ("fd", "fd-hdfe") or len(fit.sample.levels) == 1:
         return True
     if len(fit.short) > 1:
         return False
@@ -79,7 +85,7 @@ def has_correction(fit: Scores) -> bool:
 
 
 def has_bias(fit: Scores) -> bool:
-    """Whether the formula above finds a bias. OLS has none, nor has PPML whose units are rows.
+    """Whether the levels' own effects give a bias. OLS has none, nor PPML whose units are rows.
 
     Instrumented PPML has one that the formula misses; see `short_group_warnings`.
     """
@@ -90,8 +96,14 @@ def has_bias(fit: Scores) -> bool:
     ):
         return False
     if units_are_groups(fit):
-        return len(fit.estimated_fe) > 0
+        return any(not dimension.slope for dimension in fit.estimated_fe)
     return not fit.family.has_unbiased_groups and fit.primary is PrimaryFE.ESTIMATED
+
+
+def has_slope_bias(fit: Scores) -> bool:
+    """Whether varying slopes give a bias that the formula finds."""
+    applies = fit.family.is_exponential and not fit.solution.problem.is_iv_poisson
+    return applies and bool(fit.sample.slopes and fit.reporting.size)
 
 
 def units_are_groups(fit: Scores) -> bool:
@@ -112,10 +124,10 @@ def rows_of(fit: Scores, always_centred: bool = False) -> Blocks[Rows]:
 
 
 def inverse_weights(fit: Scores, with_factor: bool = False) -> Floats:
-    """By level, 1/Σh, or 0 in a dimension that adds no parameters. The factor is B/(B − 1)."""
+    """By level, 1/Σh, or 0 for varying slopes and redundant dimensions. The factor is B/(B − 1)."""
     inverse = 1 / fit.weighted.level_weight
     for dimension, own in fit.by_dimension(inverse).items():
-        own *= dimension not in fit.solution.once(_redundant)
+        own *= not dimension.slope and dimension not in fit.solution.once(_redundant)
         own *= _factor(len(own)) if with_factor else 1
     return inverse
 
@@ -152,6 +164,28 @@ def row_shifts(block: Block, rows: Rows, units: RowUnits) -> Floats:
     return shifts
 
 
+def slope_moments(fit: Scores, terms: Sequence[Slopes]) -> Blocks[Floats]:
+    """(2 × rows) The leverage over h, and the variance v, that these varying slopes give each row.
+
+    Rows are the units. With q a row's whitened columns, they are q'q and q'(Σ r²qq')q.
+    """
+    weighted, copies = fit.weighted, fit.sample.inputs.counts_copies
+    blocks, total = weighted.blocks, weighted.blocks.map(lambda block: np.zeros((2, len(block))))
+    for slopes in terms:
+        columns = blocks.map(centred_columns, weighted.weights, slopes)
+        columns = blocks.map(combined, columns, whitening(weighted, slopes), slopes)
+        squares = blocks.map(_squared_resid, rows_of(fit), copies)
+        variances = blocks.sum(level_products, columns, squares, slopes)
+        total = total.map(_add_moments, columns, blocks.map(combined, columns, variances, slopes))
+    return total
+
+
+def slope_bias(fit: Scores, moments: Blocks[Floats]) -> Floats:
+    """(k) The bias from the varying slopes that have these `slope_moments`."""
+    arguments = rows_of(fit), moments, fit.family, fit.sample.inputs.counts_copies
+    return _bias(fit, fit.weighted.blocks.map(_slope_shifts, *arguments))
+
+
 def effective_rows(fit: Scores, bread: Floats) -> Floats:
     """Σhℓ² / Σhℓ²v for the coefficients with ℓ = T·bread: the rows that an effect rests on.
 
@@ -165,6 +199,8 @@ def effective_rows(fit: Scores, bread: Floats) -> Floats:
         squares = weighted.blocks.map(_squared_resid, rows, copies)
         by_level = weighted.blocks.sum(Effects.level_sums, squares, len(per_level)) * per_level**2
         variances = weighted.blocks.map(_row_variances, rows, squares, by_level)
+    if fit.sample.slopes:
+        variances = variances.map(np.add, slope_moments(fit, fit.sample.slopes).map(itemgetter(1)))
     total, with_variance = weighted.blocks.sum(
         _weighted_squares, weighted.weights, fit.fe_coef, bread, variances
     )
@@ -185,28 +221,63 @@ def _correction(fit: Scores) -> Correction:
             "difference exactly, and the correction does not see that. Use method='within'."
         )
     total, is_approximate = np.zeros(len(fit.reporting)), False
+    if has_slope_bias(fit):
+        total, is_approximate = _varying_slopes_bias(fit)
     if not has_bias(fit):
-        return Correction(total)
+        return Correction(total, is_approximate)
     blocks, rows = fit.weighted.blocks, rows_of(fit, always_centred=True)
     if not units_are_groups(fit):
-        return Correction(_bias(fit, blocks.map(row_shifts, rows, RowUnits.of(fit, rows))))
+        return Correction(total + _bias(fit, blocks.map(row_shifts, rows, RowUnits.of(fit, rows))))
 
     per_level, growth = inverse_weights(fit), blocks.map(_curvature_growth, fit.family, rows)
     for at, dimension in enumerate(fit.estimated_fe):
-        if dimension in fit.solution.once(_redundant):
+        if dimension.slope or dimension in fit.solution.once(_redundant):
             continue
         dummies = rows.map(dummies_of, [at], len(per_level))
         layout = find_layout(dummies, len(per_level))
         if layout.is_affordable:
-            inverse = inverse_curvature(dummies, layout)
-            variance = inverse.around(dummies.sum(_residual_products, layout))
-            shifts = dummies.map(_exact_shifts, inverse, variance, growth)
+            shifts = _inverted_shifts(dummies, layout, growth)
         else:
             own_rows = dummies.map(attrgetter("rows"))
             diagonal = group_diagonal(own_rows, per_level, is_sparse=True)
             shifts, is_approximate = own_rows.map(_diagonal_shifts, diagonal, growth), True
         total += _factor(len(layout.sizes)) * _bias(fit, shifts)
     return Correction(total, is_approximate)
+
+
+def _varying_slopes_bias(fit: Scores) -> tuple[Floats, bool]:
+    """Their bias, and whether rows had to stand in for groups as the units."""
+    effects, rows, by_rows = Effects.of(fit.sample), rows_of(fit), []
+    total, is_approximate = np.zeros(len(fit.reporting)), False
+    for slopes in effects.slopes:
+        groups = effects.primary if units_are_groups(fit) else None
+        if groups is not None and not effects.is_nested(slopes.dimensions[0], groups):
+            columns = [effects.place(dimension).column for dimension in slopes.dimensions]
+            dummies = rows.map(dummies_of, columns, effects.size)
+            if (layout := find_layout(dummies, effects.size)).is_affordable:
+                growth = effects.blocks.map(_curvature_growth, fit.family, rows)
+                total += _bias(fit, _inverted_shifts(dummies, layout, growth))
+                continue
+            is_approximate = True
+        by_rows.append(slopes)
+    return total + slope_bias(fit, slope_moments(fit, by_rows)), is_approximate
+
+
+def _inverted_shifts(dummies: Blocks[Dummies], layout: Pattern, growth: Any) -> Blocks[Floats]:
+    inverse = inverse_curvature(dummies, layout)
+    variance = inverse.around(dummies.sum(_residual_products, layout))
+    return dummies.map(_exact_shifts, inverse, variance, growth)
+
+
+def _add_moments(total: Floats, columns: Floats, with_variance: Floats) -> Floats:
+    return total + [np.einsum("ik,ik->i", columns, other) for other in (columns, with_variance)]
+
+
+def _slope_shifts(
+    block: Block, rows: Rows, moments: Floats, family: Family, copies: bool
+) -> Floats:
+    pulls = moments[0] * (rows.resid / block.weights if copies else rows.resid)
+    return pulls + _curvature_growth(block, family, rows) / 2 * moments[1]
 
 
 def _redundant(solution: Solution) -> list[Dimension]:
@@ -216,7 +287,7 @@ def _redundant(solution: Solution) -> list[Dimension]:
     """
     effects = Effects.of(solution.problem.sample)
     levels, found = effects.levels, []
-    for at, coarse in enumerate(effects.others, 1):
+    for at, coarse in enumerate((d for d in effects.others if not d.slope), 1):
         levels_by_row = effects.blocks.map(Effects.row_levels, effects.place(coarse))
         keys = levels_by_row.map(methodcaller("astype", np.int64))
         finer = [fine for fine in list(levels)[:at] if levels[fine] >= levels[coarse]]

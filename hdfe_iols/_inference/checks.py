@@ -210,7 +210,8 @@ def _check_bias(
     if solution.is_debiased:
         facts["Bias removed"] = f"{figure}, for {name}" if bias.any() else "none"
     is_sparse = fit.sample.nobs < FEW_EFFECTIVE_ROWS * len(fit.weighted.level_weight)
-    is_fragile = (is_sparse or solution.drifts) and fit.family.may_be_unbounded and has_bias(fit)
+    can_bias = fit.family.may_be_unbounded and (has_bias(fit) or bool(fit.sample.slopes))
+    is_fragile = (is_sparse or solution.drifts) and can_bias
     if not is_large.any() and not (is_fragile and sizes.any()):
         return [], facts
 

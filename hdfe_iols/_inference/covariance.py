@@ -127,7 +127,7 @@ def count_parameters(scores: Scores, spec: Spec, ssc: Ssc) -> int:
     """K: the slopes and the fixed effects, as `ssc` says to count them.
 
     Each dimension after the first has one redundant level. By default, a dimension that is nested
-    in a way of clustering does not count.
+    in a way of clustering does not count. Varying slopes do, nested or not, as in fixest.
     """
     sample, slopes = scores.sample, scores.regressors.shape[1]
     if not sample.levels or ssc.k_fixef == "none":
@@ -136,11 +136,12 @@ def count_parameters(scores: Scores, spec: Spec, ssc: Ssc) -> int:
     nested: list[Dimension] = []
     for way in spec.clusters if ssc.k_fixef == "nonnested" else ():
         nested += scores.nested[way] if way in scores.nested else effects.nested(way)
-    counted = [dimension for dimension in sample.levels if dimension not in nested]
-    plain = slopes + 1 + sum(sample.levels[dimension] - 1 for dimension in counted)
-    if len(counted) > 1 and (ssc.k_exact or plain >= sample.nobs):
-        return slopes + effects.rank(counted)
-    return plain
+    counted = [d for d in sample.levels if d not in nested and not d.slope]
+    constant = int(sample.primary_fe is not None)
+    plain = constant + sum(sample.levels[dimension] - 1 for dimension in counted)
+    is_exact = ssc.k_exact or slopes + plain + effects.slope_count(False) >= sample.nobs
+    fixed = effects.rank(counted) if len(counted) > 1 and is_exact else plain
+    return slopes + fixed + effects.slope_count(is_exact)
 
 
 def covariance(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:

@@ -115,7 +115,7 @@ def regress_on_instruments(
     slopes = identity[:, used] @ solve_scaled(gram[np.ix_(used, used)], gram[used] @ target)
     weighted, residual = projection.weighted, target - slopes
     resid = weighted.blocks.map(_weighted_residual, weighted.weights, projection.fe_coef, residual)
-    primary = PrimaryFE.ESTIMATED if solution.problem.sample.levels else PrimaryFE.IGNORED
+    primary = PrimaryFE.ESTIMATED if solution.problem.sample.primary_fe else PrimaryFE.IGNORED
     scores = Scores(
         solution, GAUSSIAN, primary, weighted,
         resid, projection.fe_coef, gram, identity[:, used], identity[:, used],

@@ -192,7 +192,7 @@ def _derivatives(
 ) -> tuple[Floats, Floats, Floats]:
     """T'g̃ and D'g̃ on one block, and the size of the terms that cancel in D'g̃."""
     left, size = gradient.toarray(), len(fe_coef)
-    sizes = abs(Effects.scatter(block, abs(left), size))
+    sizes = Effects.level_sums(block, abs(left), size)
     left -= weights.sum_weights[:, None] * _of_groups(block, weights, left)
     return partialled(block, weights, fe_coef).T @ left, Effects.scatter(block, left, size), sizes
 

@@ -113,8 +113,12 @@ def screen(fit: Scores, spec: Spec) -> Screening:
     nested = {way: Effects.of(sample).nested(way, own) for way, own in keys.items()}
     of_groups = [way for way, own in keys.items() if _groups_suffice(fit, own, nested[way])]
     plan = _plan(fit, spec, rows, bool(as_groups), bool(of_groups))
-    by_block = weighted.blocks.map(_block_sums, weighted.weights, rows, influence, plan)
+    moments = bias.slope_moments(fit, sample.slopes) if sample.slopes else None
+    by_block = weighted.blocks.map(_block_sums, weighted.weights, rows, influence, plan, moments)
     total = by_block.sum(itemgetter(0))
+    biases = -total.bias @ influence.bread
+    if moments is not None and bias.has_slope_bias(fit) and not fit.solution.is_debiased:
+        biases += bias.slope_bias(fit, moments)
 
     found: dict[Dimension | None, _Variances] = dict.fromkeys(as_groups, total.by_group)
     if plan.by_row:
@@ -134,9 +138,9 @@ def screen(fit: Scores, spec: Spec) -> Screening:
         by_dimension |= {dimension: own.sum(axis=0) for dimension, own in by_level.items()}
     return Screening(
         replace(fit, products={way: own for way, (own, _) in found.items()}, nested=nested),
-        -influence.shown(total.bias @ influence.bread),
+        influence.shown(biases),
         variances[1:] - variances[0],
-        {d: own for d, own in by_dimension.items() if d not in spec.clusters},
+        {d: own for d, own in by_dimension.items() if d not in spec.clusters and not d.slope},
         total.resid_size,
         total.outcome_size,
     )
@@ -199,9 +203,10 @@ def _plan(fit: Scores, spec: Spec, rows: Blocks[Rows], by_group: bool, keeps: bo
 
 
 def _block_sums(
-    block: Block, weights: RowWeights, rows: Rows, influence: _Influence, plan: _Plan
-) -> tuple[_Sums, Floats]:
-    """The block's sums, and those of each of its groups if the plan keeps them."""
+    block: Block, weights: RowWeights, rows: Rows, influence: _Influence, plan: _Plan,
+    moments: Floats | None,
+) -> tuple[_Sums, Floats]:  # fmt: skip
+    """The block's sums, and its groups' if the plan keeps them. See `bias.slope_moments`."""
     h, r, kept = rows.curvature, rows.resid, np.empty(0)
     sizes = float(np.abs(r).sum()), plan.family.score_size(block, h)
     nothing = OuterProducts(np.zeros(()), 0), np.zeros(())
@@ -227,7 +232,11 @@ def _block_sums(
         if plan.by_level or plan.by_group:
             total = total._replace(by_group=_cluster_variances(sums, influence))
     if plan.by_row:
-        total = total._replace(by_row=_row_variances(block, rows, columns, influence, plan))
+        per_weight = Effects.level_values(block, plan.per_level)
+        if moments is not None:
+            per_weight += moments[0]
+        by_row = _row_variances(block, rows, columns, influence, plan, per_weight)
+        total = total._replace(by_row=by_row)
     if plan.by_level:
         total = total._replace(by_level=pulls.level_scores(rows, columns, len(plan.per_level)))
     return total, kept
@@ -247,11 +256,15 @@ def _cluster_variances(sums: Floats, influence: _Influence) -> _Variances:
 
 
 def _row_variances(
-    block: Block, rows: Rows, columns: Floats, influence: _Influence, plan: _Plan
+    block: Block,
+    rows: Rows,
+    columns: Floats,
+    influence: _Influence,
+    plan: _Plan,
+    per_weight: Floats,
 ) -> _Variances:
     """The variances where each row is a cluster, whose leverage on the effects is h·Σ(1/Σh)."""
     h, r = rows.curvature, rows.resid
-    per_weight = Effects.level_values(block, plan.per_level)
     if plan.estimates_groups:
         per_weight += block.by_row(1 / block.by_group(h))
     if plan.copies:

@@ -86,7 +86,9 @@ class Spec:
         return (*self.clusters, *in_time, *self.place)
 
 
-def named_dimensions(given: Any, columns: Container[str], role: str) -> tuple[Dimension, ...]:
+def named_dimensions(
+    given: Any, columns: Container[str], role: str, with_slopes: bool = False
+) -> tuple[Dimension, ...]:
     """From "a + b^c" or a list of such. A column's exact name is taken as it is."""
     texts = list(given) if isinstance(given, list | tuple) else [given]
     if not texts or not all(isinstance(text, str) for text in texts):
@@ -95,7 +97,8 @@ def named_dimensions(given: Any, columns: Container[str], role: str) -> tuple[Di
         )
     found: list[Dimension] = []
     for text in texts:
-        for dimension in (Dimension((text,)),) if text in columns else parse_dimensions(text):
+        named = (Dimension((text,)),) if text in columns else parse_dimensions(text, with_slopes)
+        for dimension in named:
             if not any(map(dimension.same_as, found)):
                 found.append(dimension)
     return tuple(found)

@@ -74,7 +74,7 @@ def describe(scores: Scores, vcov: Covariance, split: tuple[str, Any] | None) ->
         zero_share=sample.totals.zeros / sample.nobs,
         outcome_is_transformed=not problem.family.is_exponential and model.outcome.code is not None,
         outcome_is_log=_is_log(model.outcome, inputs.columns),
-        fixed_effects=tuple(Grouping(d.columns, int(sample.levels[d])) for d in model.dimensions),
+        fixed_effects=tuple(Grouping(d.spelled, int(sample.levels[d])) for d in model.dimensions),
         short=tuple(dimension.name for dimension in problem.scheme.short),
         effective_groups=scores.effective_groups,
         jackknife_splits=solution.correction.splits if solution.correction else 0,
@@ -217,7 +217,7 @@ def _close_choice(problem: Problem) -> list[str]:
         return []
     [short] = problem.scheme.short
     for other in sample.other_fe:
-        is_alike = sample.levels[other] >= _LIKE_SIZE * sample.levels[short]
+        is_alike = not other.slope and sample.levels[other] >= _LIKE_SIZE * sample.levels[short]
         if is_alike and not Effects.of(sample).is_nested(short, other):
             return [
                 f"{short.name!r} ({sample.levels[short]:,} levels) was differenced, but "

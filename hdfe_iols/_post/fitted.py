@@ -54,7 +54,7 @@ def fitted_index(solution: Solution) -> Linear:
         )  # fmt: skip
     if solution.is_corrected or problem is not solution.problem:
         effects = solve(problem.given_slopes(coefficients), Controls(tol=_EFFECTS_TOL)).effects
-    family = problem.family if sample.levels else None
+    family = problem.family if sample.primary_fe else None
     groups = problem.blocks.map(group_effects, family, coefficients, effects)
     return Linear(coefficients, effects, groups)
 
@@ -123,15 +123,15 @@ def block_index(block: Block, coefficients: Floats, stacked: Floats, groups: Flo
 def effects_by_label(solution: Solution) -> dict[str, pd.Series]:
     """The value of `Fit.fixef`: each dimension's effects, normalised, in the order of labels."""
     sample, index = solution.problem.sample, solution.once(fitted_index)
-    if sample.primary_fe is None:
+    if not sample.levels:
         return {}
     labels = {dimension: sample.backend.labels(sample, dimension) for dimension in sample.levels}
     orders = {
         dimension: np.array(in_order(list(frame.itertuples(index=False, name=None))))
         for dimension, frame in labels.items()
     }
-    groups = np.concatenate(index.groups.gather(itself))
-    effects = Effects.of(sample).normalised(groups, index.stacked, orders)
+    stacked, groups = Effects.of(sample).in_own_units(index.stacked, index.groups)
+    effects = Effects.of(sample).normalised(np.concatenate(groups.gather(itself)), stacked, orders)
 
     series = {}
     for dimension in sample.inputs.model.dimensions:
@@ -142,7 +142,9 @@ def effects_by_label(solution: Solution) -> dict[str, pd.Series]:
         )
         series[dimension.name].attrs["normalisation"] = (
             f"In each connected component, the first level of each dimension is 0, except for "
-            f"{sample.primary_fe.name!r}, which holds the constant."
+            f"{next(iter(sample.levels)).name!r}, which holds the constant."
+            if dimension.slope is None
+            else "None: if other effects span the variable, only differences have meaning."
         )
     return series
 

@@ -6,7 +6,6 @@ number gets mean(∂μ/∂x), and a factor or a 0/1 column the mean change in μ
 
 from __future__ import annotations
 
-import re
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -123,9 +122,8 @@ class _Variable:
 
     def __init__(self, solution: Solution, frame: Frame, rows: Ints, name: str) -> None:
         problem, inputs = solution.problem, solution.problem.sample.inputs
-        mentions = re.compile(rf"(?<!\w){re.escape(name)}(?![\w(])").search
-        for dimension in inputs.model.dimensions:  # Brackets hold a varying slope, as in firm[x].
-            if name in dimension.variables or mentions(dimension.name.partition("[")[2]):
+        for dimension in inputs.model.dimensions:
+            if name in dimension.variables + (dimension.slope.variables if dimension.slope else ()):
                 raise InputError(f"{name!r} is among the fixed effects. Make it a regressor only.")
         holding = [factor for factor in inputs.predictor_factors if name in factor.variables]
         if inputs.lags and (tied := inputs.lags.tied_to(name, inputs.predictor_columns)):

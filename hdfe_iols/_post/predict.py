@@ -22,7 +22,7 @@ from hdfe_iols._data.block import Block
 from hdfe_iols._data.design import Design
 from hdfe_iols._data.dummies import fill
 from hdfe_iols._data.frame import Frame, as_numbers, is_dask, is_missing
-from hdfe_iols._data.rows import ModelInputs
+from hdfe_iols._data.rows import ModelInputs, slope_variable
 from hdfe_iols._data.terms import (
     complete_rows,
     evaluate_again,
@@ -77,7 +77,7 @@ def vanishing_indexes(solution: Solution) -> tuple[list[Linear], float]:
     rng = np.random.default_rng(0)
     fe_coef = np.zeros((effects.size, width + _PROBES))
     fe_coef[:, width : width + _PROBES] = rng.standard_normal((effects.size, _PROBES))
-    weighted = effects.weigh(every_row, bool(sample.levels))
+    weighted = effects.weigh(every_row, bool(sample.primary_fe))
     projection = effects.coefficients(weighted, width, _PROBE_TOL, fe_coef)
     gram, magnitudes = projection.after.gram, sample.totals.magnitudes.value
     spreads = np.sqrt(projection.before.gram.diagonal()[lost] / weighted.total_weight)
@@ -89,7 +89,9 @@ def vanishing_indexes(solution: Solution) -> tuple[list[Linear], float]:
         mix[lost] = rng.uniform(1, 2, len(lost)) / sizes
         mix[kept] = -solve_scaled(gram[np.ix_(kept, kept)], gram[kept] @ mix)
         coefficients, stacked = mix[:width], -projection.fe_coef @ mix
-        groups = sample.blocks.map(_vanishing_effects, bool(sample.levels), coefficients, stacked)
+        groups = sample.blocks.map(
+            _vanishing_effects, bool(sample.primary_fe), coefficients, stacked
+        )
         indexes.append(Linear(coefficients, stacked, groups))
         noise = max(noise, *sample.blocks.gather(_largest, coefficients, stacked, groups))
     return indexes, noise
@@ -130,7 +132,12 @@ class Predictor:
             unseen[self.primary_fe.name] = np.isnan(by_group[:, 0])
         for dimension, (labels, effects) in self.other_fe.items():
             positions = match(identifiers, labels)
-            index += look_up(effects, positions)
+            own = look_up(effects, positions)
+            if dimension.slope is not None and is_valid.any():
+                value = evaluate_again(dimension.slope, frame, self.inputs.scope, is_valid)
+                is_valid &= np.isfinite(x := slope_variable(value, dimension.slope))
+                own *= np.where(is_valid, x, 0)[:, None]
+            index += own
             unseen[dimension.name] = positions < 0
         is_free = is_valid & (np.abs(index[:, 1:]) > self.tolerance).any(axis=1)
         blamed = [name for name, rows in unseen.items() if (rows & is_valid).any()]
@@ -191,9 +198,10 @@ def build_predictor(solution: Solution) -> tuple[Predictor, Blocks[Floats]]:
     """The predictor, and the largest dimension's effects for it."""
     sample = solution.problem.sample
     vanishing, noise = vanishing_indexes(solution)
-    fitted = solution.once(fitted_index)
-    indexes = [fitted, *vanishing]
-    effects = np.column_stack([index.stacked for index in indexes])
+    indexes = [solution.once(fitted_index), *vanishing]
+    convert = Effects.of(sample).in_own_units
+    stacked, groups = zip(*(convert(index.stacked, index.groups) for index in indexes), strict=True)
+    effects = np.column_stack(stacked)
     predictor = Predictor(
         sample.inputs,
         sample.design,
@@ -202,7 +210,7 @@ def build_predictor(solution: Solution) -> tuple[Predictor, Blocks[Floats]]:
         sample.primary_fe,
         max(_VANISHED, _ROUNDING_MARGIN * noise),
     )
-    return predictor, fitted.groups.map(_side_by_side, *(index.groups for index in vanishing))
+    return predictor, groups[0].map(_side_by_side, *groups[1:])
 
 
 def match(identifiers: dict[str, pd.Series], labels: pd.DataFrame) -> Ints:
@@ -310,8 +318,7 @@ def _index_variances(
     if not sample.levels:
         return np.einsum("ij,ij->i", x @ vcov.matrix, x)
 
-    row_sums = sample.blocks.gather(Effects.gather, np.ones(effects.size))
-    if any((own != len(effects.others)).any() for own in row_sums):  # D holds more than dummies.
+    if sample.slopes:
         raise InputError("predict(interval=) takes no varying slopes. Write them as i(group, x).")
 
     def levels_in(frame: Frame) -> Ints:

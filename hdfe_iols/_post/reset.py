@@ -113,7 +113,7 @@ def _refit(solution: Solution, degree: int, with_effects: bool) -> Solution | No
         index = sample.blocks.map(combination, slopes)
     mean = sample.blocks.sum(_moment, index, 0.0, 1) / sample.totals.weight
     # Without a constant in the model, centring would add one.
-    centre = mean if sample.levels or sample.design.intercept else 0.0
+    centre = mean if sample.primary_fe or sample.design.intercept else 0.0
     spread = math.sqrt(sample.blocks.sum(_moment, index, centre, 2) / sample.totals.weight)
     if spread <= _LEAST_SPREAD * abs(mean):
         return None
@@ -162,7 +162,7 @@ def _with_powers(sample: Sample, powers: Blocks[Floats], degree: int) -> Sample:
         instruments=range(end, end),
         offset=None if design.offset is None else end,
     )
-    blocks = sample.blocks.map(_widened, powers, at, bool(sample.levels))
+    blocks = sample.blocks.map(_widened, powers, at, bool(sample.primary_fe))
     totals = blocks.sum(block_totals, sample.inputs.counts_copies)
     origin = None if sample.origin is None else _spliced(sample.origin, np.zeros(len(added)), at)
     # The test reads only the added coefficients, which no change of basis has touched.

@@ -27,7 +27,7 @@ _ROUNDING = 1e-14
 class Grouping:
     """A dimension of fixed effects, or a way of clustering."""
 
-    columns: tuple[str, ...]  # One name, or several for a^b.
+    columns: tuple[str, ...]  # One name, or several for a^b. The last has any varying slope.
     count: int  # Its levels or clusters in the sample.
 
     @property

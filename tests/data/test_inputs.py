@@ -122,7 +122,7 @@ def test_any_column_name_works_in_any_role(name, role):
         (FORMULA, "panel.csv", "data frame"),
         ("y ~ C(id)", panel(firms=8000).assign(id=lambda d: d.index), "Absorb"),
         ("y ~ lag(x1)", panel(), "order of the rows"),
-        ("y ~ x1 | firm[x2]", panel(), "Varying slopes"),
+        ("y ~ x1 | firm[x2]^year", panel(), "Varying slopes"),
         ("y x1", panel(), "Cannot read"),
         ("y ~ (x1", panel(), "Cannot read"),
         ("y ~ x1 | firm | year", panel(), "Cannot read"),

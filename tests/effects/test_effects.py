@@ -36,7 +36,18 @@ def effects(labels):
     for number, own in enumerate(np.split(codes, 2)):
         columns = rng.normal(size=(100, 2)), np.zeros((20, 2)), np.ones(2)
         weights, starts = rng.uniform(1, 2, 100), group_starts(np.full(20, 5))
-        blocks.append(Block(number, starts, own, np.ones(100), weights, *columns, starts[:0]))
+        blocks.append(
+            Block(
+                number,
+                starts,
+                own,
+                np.ones(100),
+                weights,
+                *columns,
+                starts[:0],
+                *np.empty((2, 100, 0)),
+            )
+        )
     return Effects(LocalBlocks(blocks), LEVELS, ROWS, 40)
 
 

@@ -50,7 +50,18 @@ def weighted(request):
         h = rng.lognormal(size=rows) * (rng.random(rows) < 0.67)
         codes, w = (codes + np.array([0, LEVELS // 2])).astype(np.uint32), rng.uniform(1, 2, rows)
         no_values = np.empty((rows, 0)), np.empty((60, 0)), NONE
-        blocks.append(Block(number, group_starts(sizes), codes, h, w, *no_values, NONE))
+        blocks.append(
+            Block(
+                number,
+                group_starts(sizes),
+                codes,
+                h,
+                w,
+                *no_values,
+                NONE,
+                *np.empty((2, len(h), 0)),
+            )
+        )
 
     def weigh(block):
         return RowWeights(block.outcome, MEANS[request.param](block.outcome, block.weights))

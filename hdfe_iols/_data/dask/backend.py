@@ -98,6 +98,8 @@ class DaskBackend:
         return Frame(self.data._meta)
 
     def load(self, among: Sequence[Dimension]) -> Sample:
+        if among and all(dimension.slope for dimension in among):
+            raise not_on_dask("A model with only varying slopes", "Add a fixed effect, as by f[x].")
         primary_fe, count, rows = self._survey(among) if among else (None, 0, 0)
         parts = partitions.partitions(self.data, self.inputs.columns)
         scans = parts.map(partitions.scan, given(range(len(parts))), self.inputs, primary_fe, count)
@@ -212,7 +214,8 @@ class DaskBackend:
             return self.scheduler.total(rows.map(tally, cut))
 
         ends = np.cumsum([0, *map(len, found.keys.values())]).tolist()
-        cut, left, gone = prune(count, ends[-1])
+        is_effect = np.repeat([not d.slope for d in found.keys], np.diff(ends)).astype(bool)
+        cut, left, gone = prune(count, is_effect)
         dropped = count_drops(found.dropped, gone)
         if not left.rows:
             raise nothing_left(dropped)
@@ -304,7 +307,9 @@ def _build(
         sizes, others = np.bincount(rows.groups), [(codes, places) for codes in rows.others]
         layout = arrange(every_row, rows.groups, sizes.astype(np.int32), others, len(places))
     write = _writer(columns, design)
-    blocks = layout.load(write, len(design.columns), columns[OUTCOME], columns.get(WEIGHTS), origin)
+    variables = [columns[dimension.slope, 0] for dimension in keys if dimension.slope]
+    vectors = columns[OUTCOME], columns.get(WEIGHTS), origin, variables
+    blocks = layout.load(write, len(design.columns), *vectors)
     clusters = [d for d in inputs.labels if d not in inputs.model.dimensions]
     groups = columns[ROW if primary_fe is None else primary_fe]
     held = [
@@ -330,6 +335,7 @@ def _rows_of(
         columns[primary_fe] = block.by_row(held.groups)
     if keys:
         columns.update(zip(keys, np.concatenate([*keys.values()])[block.codes.T], strict=True))
+    columns.update(zip(((d.slope, 0) for d in keys if d.slope), block.variables.T, strict=True))
     return taken(columns | held.clusters, np.flatnonzero(~gone))
 
 
@@ -407,24 +413,25 @@ def tally(rows: Identifiers | None, cut: Cut) -> Tally | None:
     )
 
 
-def prune(count: Callable[[Cut], Tally], levels: int) -> tuple[Cut, Tally, dict[str, int]]:
+def prune(count: Callable[[Cut], Tally], is_effect: Mask) -> tuple[Cut, Tally, dict[str, int]]:
     """Drop all-zero levels and then singletons until neither is left, in the order of `rows.prune`.
 
     `count` is a pass over all rows. Returns the last cut, what it leaves, and the drops by reason.
+    `is_effect` marks the levels that are not varying slopes.
     """
-    cut = Cut(np.zeros(levels, bool))
+    cut = Cut(np.zeros(len(is_effect), bool))
     left, dropped = count(cut), {ALL_ZERO: 0, SINGLETON: 0}
     while True:
-        cut = replace(cut, dead=cut.dead | (left.positives == 0), for_zeros=cut.dead)
+        cut = replace(cut, dead=cut.dead | (left.positives == 0) & is_effect, for_zeros=cut.dead)
         before, left = left.rows, count(cut)
         dropped[ALL_ZERO] += before - left.rows
         if before == left.rows and cut.for_singletons is not None:
             return cut, left, dropped
         before = left.rows
         while True:
-            dead = cut.dead | (left.copies == 1)
+            dead = cut.dead | (left.copies == 1) & is_effect
             cut = replace(cut, dead=dead, for_singletons=dead)
-            if not ((left := count(cut)).copies == 1).any():
+            if not ((left := count(cut)).copies[is_effect] == 1).any():
                 break
         dropped[SINGLETON] += before - left.rows
         if before == left.rows:
