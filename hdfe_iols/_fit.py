@@ -24,10 +24,10 @@ from hdfe_iols._inference.checks import checked_covariance
 from hdfe_iols._inference.covariance import parse_spec
 from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.spec import SUPPLIED, Covariance, Spec, Ssc, Vcov, as_ssc
-from hdfe_iols._post import anderson_rubin, fitted, inference, predict
+from hdfe_iols._post import aggregate, anderson_rubin, fitted, inference, predict
 from hdfe_iols._post.combinations import joint_band, lincom, nlcom, wald_test
 from hdfe_iols._post.conclusion import SeriesWithConclusion
-from hdfe_iols._post.describe import averages_table, describe, with_matrix
+from hdfe_iols._post.describe import describe, with_matrix
 from hdfe_iols._post.margins import margins
 from hdfe_iols._post.park import park_test
 from hdfe_iols._post.reset import reset_test
@@ -154,13 +154,32 @@ class Fit(_Described):
         """
         return nlcom(self._description, function, alpha)
 
-    def aggregate(self, by: str = "att", alpha: float = 0.05) -> pd.DataFrame:
-        """Averages of the cohort-by-period effects of sunab(), as rows like those of `tidy()`.
+    def aggregate(
+        self, by: str = "att", alpha: float = 0.05, scale: str = "log", *, joint: bool = False
+    ) -> pd.DataFrame:
+        """Averages of the effects of sunab() or etwfe(), as rows like those of `tidy()`.
 
-        `by` is "att" for the average over all treated rows, "cohort", "period", or "cell" for the
-        effects themselves. Each cell counts by the weight of its rows.
+        Parameters
+        ----------
+        by
+            "att" averages all treated rows, "cohort" those of each cohort, and "calendar" those of
+            each calendar period. "period" gives each period relative to treatment, and "cell" each
+            cohort in each of those. Rows count by their weights.
+        scale
+            "log" is that of the coefficients, which for `feols` is the outcome's. With μ¹ a row's
+            fitted mean and μ⁰ the same without treatment, "level" is the mean of μ¹ − μ⁰, and
+            "percent" is 100·Σ(μ¹ − μ⁰)/Σμ⁰. Their errors allow for the estimated fixed effects.
+        alpha, joint
+            The intervals cover with probability 1 − `alpha`: each one, or with `joint` all at once.
         """
-        return averages_table(self._description, by, alpha)
+        return aggregate.averages_table(self._aggregated(by, scale), alpha, joint)
+
+    def pretrend_test(self, alpha: float = 0.05) -> SeriesWithConclusion:
+        """Test that the effects of sunab() or etwfe() are zero in every period before treatment.
+
+        It is `wald_test` of those periods' averages, and prints what to conclude at level `alpha`.
+        """
+        return aggregate.pretrend_test(self._description, alpha)
 
     def stats(self) -> pd.Series:
         """How closely the fitted means follow y: the statistics that suit the estimator.
@@ -377,11 +396,12 @@ class Fit(_Described):
         It keeps the summary, `stats`, `lincom`, `nlcom`, `wald_test`, `aggregate`, tables and
         plots. What needs rows, such as `predict` or `with_vcov`, raises `InputError`.
         """
-        return Fit(self._full_description)
+        with using_threads(self._threads):
+            return Fit(aggregate.with_averages(self._full_description, self._if_solved))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the lean fit to a JSON file, which `hdfe_iols.load` reads."""
-        file.write(path, file.Content((self._full_description,)))
+        file.write(path, file.Content((self.lean()._description,)))
 
     def etable(self, type: str | None = None, **options: Any) -> Any:
         """The fit as a regression table; see `hdfe_iols.etable`."""
@@ -391,9 +411,16 @@ class Fit(_Described):
         """Plot the coefficients with their intervals; see `hdfe_iols.coefplot`."""
         return coefplot(self, alpha, **options)
 
-    def iplot(self, alpha: float = 0.05, **options: Any) -> Figure:
-        """Plot the event study of an i() or sunab() term; see `hdfe_iols.iplot`."""
-        return iplot(self, alpha, **options)
+    def iplot(
+        self, alpha: float = 0.05, *, by: str = "period", scale: str = "log", **options: Any
+    ) -> Figure:
+        """Plot the event study of an i(), sunab() or etwfe() term; see `hdfe_iols.iplot`.
+
+        `by` ("period", "cohort" or "calendar") and `scale` plot those results of `aggregate`.
+        """
+        check_choice("by", by, ("period", "cohort", "calendar"))
+        is_own = (by, scale) == ("period", "log")
+        return iplot(self if is_own else Fit(self._aggregated(by, scale)), alpha, **options)
 
     def pathplot(self, **options: Any) -> Figure:
         """Plot the solver's path; see `hdfe_iols.pathplot`."""
@@ -498,6 +525,14 @@ class Fit(_Described):
     def _summary_text(self, digits: int = 4) -> str:
         digits = check_whole("digits", digits, 0)
         return summarise(self._full_description).text(digits)
+
+    def _aggregated(self, by: str, scale: str) -> Description:
+        with using_threads(self._threads):
+            return aggregate.aggregated(self._description, self._if_solved, by, scale)
+
+    @property
+    def _if_solved(self) -> tuple[Scores, Covariance] | None:
+        return None if self._scores is None else self._solved()
 
     def _solved(self, needed_by: str = "This") -> tuple[Scores, Covariance]:
         """The side of the fit that holds rows, which a lean fit refuses."""

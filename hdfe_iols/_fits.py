@@ -143,7 +143,7 @@ class Fits(Sequence[Fit], _Showable):
         return other
 
     def _content(self) -> file.Content:
-        return file.Content(tuple(fit._full_description for fit in self), self._names)
+        return file.Content(tuple(fit.lean()._description for fit in self), self._names)
 
     def _summary_text(self, digits: int = 4) -> str:
         return "\n\n".join(fit._summary_text(digits) for fit in self)

@@ -93,8 +93,8 @@ def _fit_on_dask(data: Any, all_inputs: list[ModelInputs], options: Options) -> 
         raise not_on_dask(option, "Filter the frame, and fit each part.")
     for inputs in all_inputs:
         for factor in inputs.factors:
-            if "sunab" in factor.functions:
-                raise not_on_dask("sunab()", "Call compute() on the columns that the model uses.")
+            if term := factor.staggered:
+                raise not_on_dask(f"{term}()", "Call compute() on the columns that the model uses.")
             refuse_beyond_a_row(factor, inputs.scope)
         for dimension in inputs.model.dimensions + inputs.labels:
             if any(isinstance(name, Expression) for name in dimension.columns):

@@ -74,7 +74,7 @@ OF_FIT = {
     "eff_F": _FIRST_STAGE,
     "_f_stat_1st_stage": _FIRST_STAGE,
     "_model_1st_stage": _FIRST_STAGE,
-    "iplot_aggregate": "Use iplot(), or hdfe_iols.coefplot(fit.aggregate('cohort')).",
+    "iplot_aggregate": "Use iplot(), with by='cohort' for the cohorts.",
     "n_separation_na": "Use fit.dropped, which counts the rows left out by reason.",
     "na_index": "Use fit.sample, a mask of the rows that were used.",
     "deviance": "Use stats()['deviance'].",

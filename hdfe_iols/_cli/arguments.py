@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 import hdfe_iols as hi
 from hdfe_iols._cli.output import OUTPUT_SUFFIXES, show
 from hdfe_iols._errors import InputError, nearest
+from hdfe_iols._post.aggregate import BY, SCALES
 
 # The flags that were typed, by the names of the library's keywords. Defaults stay in the library.
 Given = Mapping[str, Any]
@@ -151,12 +152,14 @@ FLAGS: dict[str, dict[str, tuple[dict[str, Any], str]]] = {
     "after the fit": {
         "bootstrap": (_SWITCH, "also print wild cluster bootstrap p-values and intervals"),
         "anderson_rubin": (_SWITCH, "also print a test and a set that allow for weak instruments"),
-        "aggregate": (_one_of("att", "cohort", "period", "cell"), "also print sunab()'s averages"),
+        "aggregate": (_one_of(*BY), "also print these averages of sunab() or etwfe()"),
+        "pretrend_test": (_SWITCH, "also test that their effects are zero before treatment"),
     },
     "output": {
         "table": (_one_of("text", "md", "html", "tex", "csv"), "print it in place of the summary"),
         "output": (_text("FILE", type=_path), f"also write {' '.join(OUTPUT_SUFFIXES)}"),
         "digits": (_whole(0, 17), "decimals (default: summary 4, table 3)"),  # A float64 has 17.
+        "scale": (_one_of(*SCALES), "of --aggregate (default: log)"),
     },
     "reading FILE": {
         "sheet": (_text("NAME"), "a workbook's sheet or an R file's data frame; or its number"),
@@ -254,8 +257,9 @@ def without_effect(given: Given) -> dict[str, str]:
         kinds = [kind for kind, (needs, takes) in COVARIANCES.items() if name in needs + takes]
         if kinds and vcov not in kinds:
             reasons[name] = f"{'needs' if vcov == 'CRV1' else 'goes with'} --vcov {'|'.join(kinds)}"
-    if "weights_type" in given and "weights" not in given:
-        reasons["weights_type"] = "needs --weights"
+    for name, needed in (("weights_type", "weights"), ("scale", "aggregate")):
+        if name in given and needed not in given:
+            reasons[name] = f"needs --{needed}"
     reasons = {name: f"{spelled(name)} {reason}" for name, reason in reasons.items()}
     for pair, reason in _EXCLUSIVE.items():
         if all(map(given.get, pair)):

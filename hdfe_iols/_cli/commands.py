@@ -97,7 +97,9 @@ def _deliver(fits: hi.Fit | hi.Fits, given: Given) -> None:
             if method == "anderson_rubin":
                 text = _anderson_rubin(fit, given)
             else:
-                text = _table(getattr(fit, method)(*([] if value is True else [value])), given)
+                options = _among(given, ["scale"] if method == "aggregate" else [])
+                rows = getattr(fit, method)(*([] if value is True else [value]), **options)
+                text = f"{_table(rows, given)}\n{getattr(rows, 'conclusion', '')}".rstrip()
             show(f"\n{spelled(method)}, model {number}\n{text}")
 
 
@@ -155,7 +157,7 @@ def _columns_used(given: Given) -> Wanted:
         add(model.outcome, "computed", "computed")
         for factor in model.factors:
             add(factor, "regressors", "shown")
-            if "sunab" in factor.functions:
+            if factor.staggered:
                 roles["shown"] += factor.variables
         add_dimensions(model.dimensions, "groups")
     for name, value in given.items():

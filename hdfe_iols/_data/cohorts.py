@@ -1,7 +1,9 @@
-"""Sun and Abraham's (2021) event study for staggered adoption, with fixest's conventions.
+"""The columns for staggered adoption: a dummy for each cell of cohort c and relative period e.
 
-It has a dummy for each cell of cohort c and relative period e, apart from the cohorts that are
-never treated and the period e = −1. The fit reports averages of the cells' coefficients.
+Cohorts that are never treated have none. sunab() is Sun and Abraham's (2021) event study, with
+fixest's conventions, and leaves out e = −1. etwfe() is Wooldridge's (2023) extended two-way fixed
+effects. It leaves out every period before treatment or, with control="never", the last of them.
+The fit reports averages of the cells' effects.
 """
 
 from __future__ import annotations
@@ -9,12 +11,13 @@ from __future__ import annotations
 import datetime
 import re
 from collections.abc import Sequence
+from dataclasses import replace
 from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdfe_iols._data.dummies import Column, LevelFinder, as_level, level_text
+from hdfe_iols._data.dummies import Column, LevelFinder, as_level, level_text, product_of
 from hdfe_iols._data.times import (
     are_packed_dates,
     as_written_numbers,
@@ -38,6 +41,7 @@ class Timing(NamedTuple):
 
     relative: dict[Cell, float]  # Periods since treatment, for the cohorts that are ever treated.
     always_treated: set[Any]  # The cohorts without a period before treatment.
+    calendar: list[Any]  # The periods in order of time; empty if they are relative.
     doubts: list[str]  # Ways in which this reading of the data may be wrong.
 
 
@@ -45,11 +49,12 @@ def timing(factor: Factor, cells: Sequence[Cell]) -> Timing:
     """Each cell's period relative to its cohort's first period of treatment.
 
     A cohort that is not one of the periods is never treated. Periods that are negative, zero and
-    positive are taken to be relative already.
+    positive are taken to be relative already by sunab(). etwfe() needs calendar periods.
     """
     periods = list(dict.fromkeys(period for _, period in cells))
-    if _are_numbers(periods) and 0 in periods and min(periods) < 0 < max(periods):
-        relative, doubts = {cell: cell[1] for cell in cells}, []
+    is_around_zero = _are_numbers(periods) and 0 in periods and min(periods) < 0 < max(periods)
+    if is_around_zero and factor.staggered == "sunab":
+        relative, periods, doubts = {cell: cell[1] for cell in cells}, [], []
         if _look_like_calendar_time(cells):
             cohort, period = factor.subject(0), factor.subject(1)
             doubts.append(
@@ -57,12 +62,19 @@ def timing(factor: Factor, cells: Sequence[Cell]) -> Timing:
                 "treatment already. Yet it does not shift with the cohort. If it is calendar time, "
                 f"the estimates are wrong: write sunab({cohort}, {period} - {cohort})."
             )
+    elif is_around_zero and not _look_like_calendar_time(cells):
+        raise InputError(
+            f"In {factor.name!r}, {factor.subject(1)!r} seems to be relative to treatment. Give "
+            "the calendar period, and as the cohort the first period of treatment."
+        )
     else:
+        keys = periods if _are_numbers(periods) else time_keys(factor.subject(1), periods)
+        periods = [periods[at] for at in in_order(keys)]
         relative, doubts = _since_treatment(factor, cells, periods)
     ever_treated = {cohort for (cohort, _), since in relative.items() if since >= 0}
     ever_untreated = {cohort for (cohort, _), since in relative.items() if since < 0}
     relative = {cell: since for cell, since in relative.items() if cell[0] in ever_treated}
-    return Timing(relative, ever_treated - ever_untreated, doubts)
+    return Timing(relative, ever_treated - ever_untreated, periods, doubts)
 
 
 def _are_numbers(labels: Sequence[Any]) -> bool:
@@ -89,10 +101,8 @@ def _look_like_calendar_time(cells: Sequence[Cell]) -> bool:
 def _since_treatment(
     factor: Factor, cells: Sequence[Cell], periods: list[Any]
 ) -> tuple[dict[Cell, float], list[str]]:
-    """From calendar periods, the relative period of each cell whose cohort is one of them."""
+    """From sorted periods, the relative period of each cell whose cohort is one of them."""
     name, cohorts = factor.subject(1), list(dict.fromkeys(cohort for cohort, _ in cells))
-    keys = periods if _are_numbers(periods) else time_keys(name, periods)
-    periods = [periods[at] for at in in_order(keys)]
     clock, doubts = _clock(name, periods)
     finder = LevelFinder(periods, {})
     starts = {c: clock[at] for c in cohorts if (at := finder.position(c)) is not None}
@@ -163,17 +173,24 @@ def _number_or_year(label: Any) -> float | None:
     return found[0] if found else None
 
 
-def always_treated_rows(factor: Factor, cells: Categories) -> Mask:
-    """The rows of cohorts with no period before treatment, which identify no effect."""
-    cohorts = timing(factor, cells.levels).always_treated
-    return np.array([*(cohort in cohorts for cohort, _ in cells.levels), False])[cells.codes]
+def rows_without_comparison(factor: Factor, cells: Categories) -> tuple[Mask, Mask]:
+    """The rows that identify no effect.
+
+    They are those of cohorts with no period before treatment and, for etwfe(), those of periods in
+    which every cohort is treated.
+    """
+    relative, always_treated, *_ = timing(factor, cells.levels)
+    with_controls = {cell[1] for cell in cells.levels if relative.get(cell, -1) < 0}
+    is_early = [cohort in always_treated for cohort, _ in cells.levels]
+    is_late = [factor.staggered == "etwfe" and t not in with_controls for _, t in cells.levels]
+    return np.array([*is_early, False])[cells.codes], np.array([*is_late, False])[cells.codes]
 
 
 def cell_columns(
     factor: Factor, cells: Categories, in_sample: Sequence[Cell]
 ) -> tuple[list[Column], list[str]]:
     """The dummies of the sample's cells, by relative period and then cohort, with any warnings."""
-    relative, _, doubts = timing(factor, cells.levels)
+    relative, _, calendar, doubts = timing(factor, cells.levels)
     treated = {code: cell for code, cell in enumerate(in_sample) if cell in relative}
     cohorts = list(dict.fromkeys(cohort for cohort, _ in cells.levels))
     cohorts = [cohorts[at] for at in in_order(cohorts)]
@@ -184,24 +201,38 @@ def cell_columns(
             f"In {factor.name!r}, no cohort of the sample has periods both before and after its "
             "treatment."
         )
-    ref_c, ref_p = cells.selection.references
-    controls = _references(factor, "ref_c", ref_c, by_cohort)
-    base_periods = _references(factor, "ref_p", ref_p, by_period)
-    references = tuple(as_level(periods[at], by_period.texts[at], at) for at in base_periods)
-
     places = sorted(
         (periods.index(relative[cell]), cohorts.index(cell[0]), code)
         for code, cell in treated.items()
     )
+    if factor.staggered == "sunab":
+        ref_c, ref_p = cells.selection.references
+        controls = _references(factor, "ref_c", ref_c, by_cohort)
+        base_periods = _references(factor, "ref_p", ref_p, by_period)
+        left_out = {(e, c) for e, c, _ in places if e in base_periods or c in controls}
+    elif cells.selection.references == ("never",):
+        if len(treated) == len(in_sample):
+            raise InputError(
+                f"In {factor.name!r}, no cohort is never treated. Use control='notyet'."
+            )
+        last_before = {c: e for e, c, _ in places if periods[e] < 0}
+        controls, left_out = [], {(e, c) for c, e in last_before.items()}
+        base_periods = sorted(set(last_before.values()))
+    else:
+        controls, base_periods, left_out = [], [], {(e, c) for e, c, _ in places if periods[e] < 0}
+    references = tuple(as_level(periods[at], by_period.texts[at], at) for at in base_periods)
+    dates = {period: as_level(period, level_text(period), at) for at, period in enumerate(calendar)}
+
     columns = []
     for e, c, code in places:
-        if e in base_periods or c in controls:
+        if (e, c) in left_out:
             continue
         period = as_level(periods[e], by_period.texts[e], e)
         cohort = as_level(cohorts[c], by_cohort.texts[c], c)
         name = f"{factor.subject(1)}::{period.text}:cohort::{cohort.text}"
         parts = (Part(factor.subject(1), period, references), Part("cohort", cohort))
-        columns.append(Column(Regressor(name, parts, "sunab"), (((factor, 0), code),), ((), ())))
+        regressor = Regressor(name, parts, "sunab", calendar=dates.get(treated[code][1]))
+        columns.append(Column(regressor, (((factor, 0), code),), ((), ())))
     if not columns:
         raise InputError(f"In {factor.name!r}, the references leave no cell to estimate.")
     if late := {c: None for e, c, _ in places if c in controls and periods[e] >= 0}:
@@ -211,6 +242,25 @@ def cell_columns(
             "only the periods before its treatment."
         )
     return columns, [f"In {factor.name!r}, {doubt}" for doubt in doubts]
+
+
+def covariate_columns(
+    cells: list[Column], in_sample: Sequence[Cell], periods: list[Column], covariates: list[Column]
+) -> list[Column]:
+    """Each covariate of etwfe() times the dummies of the cohorts, the `periods` and the `cells`.
+
+    Wooldridge centres a covariate within its cohort, so that a cell's dummy is its average effect.
+    We add the cell's slopes times its mean covariates instead, which gives that effect even if they
+    change over time or the panel is unbalanced, and needs no constants for new rows.
+    """
+    slot, cohorts = cells[0].picks[0][0], []
+    for at, cohort in enumerate(dict.fromkeys(cohort for cohort, _ in in_sample)):
+        level = as_level(cohort, level_text(cohort), at)
+        is_member = np.array([own == cohort for own, _ in in_sample], float)
+        regressor = Regressor(f"cohort::{level.text}", (Part("cohort", level),))
+        cohorts.append(Column(regressor, ((slot, is_member),), ((),)))
+    products = [product_of([own, x]) for own in (*cohorts, *periods, *cells) for x in covariates]
+    return [replace(own, regressor=replace(own.regressor, function="etwfe")) for own in products]
 
 
 def check_period_names(regressors: Sequence[Regressor]) -> None:

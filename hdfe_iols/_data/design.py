@@ -16,7 +16,7 @@ from formulaic import Formula, model_matrix
 from formulaic.transforms.contrasts import Contrasts, CustomContrasts
 
 from hdfe_iols._data.block import Writer
-from hdfe_iols._data.cohorts import cell_columns, check_period_names
+from hdfe_iols._data.cohorts import cell_columns, check_period_names, covariate_columns
 from hdfe_iols._data.dummies import (
     MAX_COLUMNS,
     Column,
@@ -203,7 +203,7 @@ class Coder:
         for (factor, at), in_sample in levels.items():
             value, categories = values[factor], values[factor].slots[at]
             assert isinstance(categories, Categories)
-            if value.kind is not Kind.COHORTS:
+            if value.kind is not Kind.COHORTS or at:
                 is_axis = value.kind is Kind.INDICATORS and at == 0
                 categories, self.levels[factor, at] = in_final_order(
                     factor.subject(at), categories, in_sample, is_axis
@@ -244,6 +244,8 @@ class Coder:
 
     def _most_columns(self, factor: Factor) -> int:
         value = self._values[factor]
+        if value.kind is Kind.COHORTS:
+            return len(self.levels[factor, 0]) * (1 + len(self._covariates(factor)))
         count = len(value.names) or 1
         for at, slot in enumerate(value.slots):
             if isinstance(slot, Categories) and (slot.selection.bins or slot.selection.keep):
@@ -263,6 +265,9 @@ class Coder:
         if value.kind is Kind.COHORTS:
             columns, warnings = cell_columns(factor, self._categories[slot], self.levels[slot])
             self.warnings += warnings
+            if covariates := self._covariates(factor):
+                periods = self._all_but_reference((factor, 1))
+                columns += covariate_columns(columns, self.levels[slot], periods, covariates)
             return columns
         if value.contrasts is None:
             return self._treatment(factor, reduced)
@@ -272,6 +277,21 @@ class Coder:
 
     def _dummies(self, slot: Slot) -> Dummies:
         return dummies_of(slot[0].name, self._categories[slot], self.levels[slot])
+
+    def _covariates(self, factor: Factor) -> list[Column]:
+        """The columns of the covariates of etwfe()."""
+        columns = []
+        for at in range(2, len(self._values[factor].slots)):
+            if (factor, at) in self.levels:
+                columns += self._all_but_reference((factor, at))
+            else:
+                columns += _numbers(factor, factor.subject(at), (), at)
+        return columns
+
+    def _all_but_reference(self, slot: Slot) -> list[Column]:
+        dummies = self._dummies(slot)
+        references = dummies.stated or (dummies.present[0].level,)
+        return _levels_of_i(slot, dummies.present, references, dummies)
 
     def _treatment(self, factor: Factor, reduced: bool) -> list[Column]:
         """The dummies of C(g) or of text: g[T.b] against a reference, or else g[b] for all."""

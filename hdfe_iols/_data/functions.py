@@ -1,4 +1,4 @@
-"""The functions that a formula can call: formulaic's transforms, C(), i() and sunab()."""
+"""The functions that a formula can call: formulaic's transforms, C(), i(), sunab() and etwfe()."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ from hdfe_iols._data.values import (
     combine,
     value_of,
 )
-from hdfe_iols._errors import InputError, listed, nearest
+from hdfe_iols._errors import InputError, check_choice, listed, nearest
 from hdfe_iols._runtime.limits import available_bytes
 
 # The key in the `attrs` of a column that brings its value labels to C(levels=...).
@@ -110,6 +110,32 @@ def sunab(cohort: Any, period: Any, ref_c: Any = None, ref_p: Any = -1, **unknow
         raise InputError("sunab() shows averages by period. For others, call fit.aggregate().")
     _refuse_options("sunab", unknown, ("ref_c", "ref_p"))
     cohorts, periods = _categories("sunab", cohort), _categories("sunab", period)
+    references = _levels("ref_c", ref_c, cohorts), _levels("ref_p", ref_p, periods)
+    return Value(Kind.COHORTS, (_cells(cohorts, periods, references),))
+
+
+def etwfe(
+    cohort: Any, period: Any, *covariates: Any, control: str = "notyet", **unknown: Any
+) -> Value:
+    """etwfe(): the cells of cohort and period, and the covariates. Its reference is `control`."""
+    _refuse_options("etwfe", unknown, ("control",))
+    check_choice("control", control, ("notyet", "never"))
+    if any(np.isscalar(own) for own in covariates):
+        raise InputError("The covariates of etwfe() are columns. Name the option: control='never'.")
+    values = [as_value(own, str(getattr(own, "name", "covariate"))) for own in covariates]
+    if any(len(own.slots) > 1 or own.contrasts is not None for own in values):
+        raise InputError(
+            "Each covariate of etwfe() is one column of numbers or categories. Write a polynomial "
+            "term by term, as in etwfe(cohort, year, x, x**2)."
+        )
+    periods = _categories("etwfe", period)
+    cells = _cells(_categories("etwfe", cohort), periods, (control,))
+    others = (periods, *(own.slots[0] for own in values)) if values else ()
+    return Value(Kind.COHORTS, (cells, *others))
+
+
+def _cells(cohorts: Categories, periods: Categories, references: Sequence[Any]) -> Categories:
+    """The pairs of cohort and period that occur."""
     pairs = combine([Coded(own.codes, len(own.levels)) for own in (cohorts, periods)])
     # Any row of a cell tells its cohort and period. The last entry takes the rows in no cell.
     rows = np.full(pairs.size + 1, -1)
@@ -120,8 +146,7 @@ def sunab(cohort: Any, period: Any, ref_c: Any = None, ref_p: Any = -1, **unknow
         for row in rows[:-1][is_used]
     ]
     codes = np.append(np.cumsum(is_used) - 1, -1).astype(np.int32)[pairs.codes]
-    selection = Selection((_levels("ref_c", ref_c, cohorts), _levels("ref_p", ref_p, periods)))
-    return Value(Kind.COHORTS, (Categories(codes, levels, selection=selection),))
+    return Categories(codes, levels, selection=Selection(references))
 
 
 def _categories(function: str, given: Any, levels: Any = None) -> Categories:
@@ -260,6 +285,7 @@ FUNCTIONS: dict[str, Any] = {
     "factor": categorical,
     "i": indicators,
     "sunab": sunab,
+    "etwfe": etwfe,
 }
 FUNCTIONS_ON_NEW_ROWS = FUNCTIONS | {
     "bs": _spline_on_new_rows,

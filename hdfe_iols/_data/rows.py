@@ -12,7 +12,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import NDArray
 
-from hdfe_iols._data.cohorts import always_treated_rows
+from hdfe_iols._data.cohorts import rows_without_comparison
 from hdfe_iols._data.frame import Frame, as_numbers, is_missing
 from hdfe_iols._data.lags import Lags
 from hdfe_iols._data.terms import Scope, columns_of, complete_rows, evaluate, evaluate_and_remember
@@ -28,6 +28,7 @@ LAGS = "lost to lags"
 MISSING = "missing"
 ZERO_WEIGHT = "zero weight"
 ALWAYS_TREATED = "always treated"
+NO_CONTROLS = "no controls left"
 ALL_ZERO = "all-zero level"
 SINGLETON = "singleton"
 SEPARATED = "separated"
@@ -138,7 +139,8 @@ def read_rows(
     considered = len(frame) if subset is None else np.count_nonzero(subset)
     dropped[MISSING] = int(considered - np.count_nonzero(usable))
     is_worth_naming = dropped[MISSING] >= NOTABLE_GAPS * considered
-    gaps = _gaps(inputs, frame, subset) if is_worth_naming or _has_sunab(inputs) else {}
+    is_worth_naming |= any(factor.staggered for factor in inputs.model.factors)
+    gaps = _gaps(inputs, frame, subset) if is_worth_naming else {}
     weights = None
     if inputs.weights is not None and usable.any():
         weights = _option(factor_named(inputs.weights), "The weights ", inputs, frame, usable)
@@ -163,14 +165,11 @@ def read_rows(
         _check_offset(inputs.offset, offset[usable])
     for factor, value in values.items():
         if value.kind is Kind.COHORTS and isinstance(cells := value.slots[0], Categories):
-            always_treated = always_treated_rows(factor, cells)
-            dropped[ALWAYS_TREATED] = int(np.count_nonzero(always_treated))
-            usable &= ~always_treated
+            masks = rows_without_comparison(factor, cells)
+            for reason, own in zip((ALWAYS_TREATED, NO_CONTROLS), masks, strict=True):
+                dropped[reason] = int(np.count_nonzero(usable & own))
+                usable &= ~own
     return Rows(outcome, weights, values, usable, dropped, gaps)
-
-
-def _has_sunab(inputs: ModelInputs) -> bool:
-    return any("sunab" in factor.functions for factor in inputs.model.factors)
 
 
 def _gaps(inputs: ModelInputs, frame: Frame, subset: Mask | None) -> dict[str, int]:

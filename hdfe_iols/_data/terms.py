@@ -247,7 +247,7 @@ _BY_ROW = frozenset(
     """.split()  # noqa: SIM905
 )
 # These use all rows of the sample, but keep what they took from it for new rows.
-_LEARNING = frozenset({"bs", "cc", "cr", "cs", "poly", "center", "scale", "standardize", "sunab"})
+_LEARNING = frozenset("bs cc cr cs poly center scale standardize sunab etwfe".split())  # noqa: SIM905
 # These list levels, whatever computes them, as in keep=range(2001, 2005).
 _LEVEL_OPTIONS = frozenset({"ref", "ref2", "keep", "keep2", "bin", "bin2", "levels"})
 # Rows to try, beside those at the extremes. A rank or a group's mean shows in nearly any row.

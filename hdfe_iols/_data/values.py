@@ -204,7 +204,9 @@ class Kind(enum.Enum):
     NUMBERS = enum.auto()  # Numbers in each, as in the columns of poly().
     CATEGORIES = enum.auto()  # One slot of categories.
     INDICATORS = enum.auto()  # From i(): categories, then whatever multiplies their dummies.
-    COHORTS = enum.auto()  # From sunab(): one slot whose levels are pairs of cohort and period.
+    # From sunab() or etwfe(): a slot whose levels are pairs of cohort and period. If there are
+    # covariates, the periods follow, and then a slot for each covariate.
+    COHORTS = enum.auto()
 
 
 @dataclass(frozen=True)

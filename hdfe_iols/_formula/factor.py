@@ -103,6 +103,7 @@ _DUMMY_MAKERS = {
     "factor": ("data",),
     "i": ("var", "var2"),
     "sunab": ("cohort", "period"),
+    "etwfe": ("cohort", "period"),
 }
 
 
@@ -125,8 +126,8 @@ class Factor:
     is_logical
         Whether it uses &, | or ~, which need truth values.
     subjects
-        If it is C(), i() or sunab(), the spelling of each variable that it makes dummies of or
-        multiplies them by.
+        If it is C(), i(), sunab() or etwfe(), the spelling of each variable that it makes dummies
+        of or multiplies them by.
     is_identifier
         Whether it names the groups of a fixed effect or a cluster.
     """
@@ -143,6 +144,11 @@ class Factor:
     @property
     def handles_missing(self) -> bool:
         return not _HANDLE_MISSING.isdisjoint(self.functions | self.methods)
+
+    @property
+    def staggered(self) -> str | None:
+        """Which of "sunab" and "etwfe" it calls, if either."""
+        return min(self.functions & {"sunab", "etwfe"}, default=None)
 
     def subject(self, position: int) -> str:
         """The variable behind a slot of its value, or else the factor's own name."""
@@ -195,7 +201,7 @@ def option_factor(text: str) -> Factor:
 def identifier_factor(hidden: str) -> Factor:
     """An expression whose distinct values are the groups of a fixed effect or a cluster."""
     factor = expression_factor(ast.unparse(ast.parse(hidden.strip(), mode="eval")))
-    if not factor.variables or not factor.functions.isdisjoint({"i", "sunab"}):
+    if not factor.variables or "i" in factor.functions or factor.staggered:
         raise InputError(
             f"{factor.name!r} cannot be a fixed effect or a cluster, which needs one label for "
             "each row. Write combinations of columns as 'a^b'."
@@ -230,7 +236,7 @@ def expression_factor(hidden: str) -> Factor:
 
 
 def _subjects(node: ast.expr) -> tuple[str, ...]:
-    """The variables given to the call of C(), i() or sunab() that `node` is, if it is one."""
+    """The variables given to the call of C(), i() or the like that `node` is, if it is one."""
     if not isinstance(node, ast.Call) or not isinstance(node.func, ast.Name):
         return ()
     if node.func.id == "I" and node.args:
@@ -238,7 +244,8 @@ def _subjects(node: ast.expr) -> tuple[str, ...]:
     parameters = _DUMMY_MAKERS.get(node.func.id, ())
     given = dict(zip(parameters, node.args, strict=False))
     given |= {keyword.arg: keyword.value for keyword in node.keywords if keyword.arg}
-    return tuple(_spelling(given[name]) for name in parameters if name in given)
+    covariates = node.args[2:] if node.func.id == "etwfe" else []
+    return tuple(map(_spelling, [*(given[n] for n in parameters if n in given), *covariates]))
 
 
 def _spelling(node: ast.expr) -> str:

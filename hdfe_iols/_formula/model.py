@@ -240,14 +240,14 @@ def _without_exogenous(
 
 
 def _check_sunab(model: Model) -> None:
-    """Allow one sunab(), as a term of its own: its averages hold only for plain dummies."""
+    """Allow one sunab() or etwfe(), as a term of its own: its averages need plain dummies."""
     terms = model.exogenous + model.endogenous + model.instruments
-    found = [term for term in terms if any("sunab" in factor.functions for factor in term)]
+    found = [term for term in terms if any(factor.staggered for factor in term)]
     if found and (len(found) > 1 or len(found[0]) > 1 or found[0] not in model.exogenous):
         raise InputError(
-            "A model can have one sunab(), as an exogenous term of its own, and this one has "
-            f"{listed(':'.join(factor.name for factor in term) for term in found)}. For effects "
-            "by group, use split=."
+            "A model can have one sunab() or etwfe(), as an exogenous term of its own, and this "
+            f"one has {listed(':'.join(factor.name for factor in term) for term in found)}. For "
+            "effects by group, use split=."
         )
 
 

@@ -64,11 +64,14 @@ class Regressor:
         The variables whose product it is. The intercept has none.
     function
         "i" or "sunab" if that function alone made the term, and then `parts[0]` is the level along
-        an event study's axis. A cell of sunab() has its cohort in `parts[1]`.
+        an event study's axis. A cell of sunab() has its cohort in `parts[1]`. The cells of etwfe()
+        are marked "sunab" too, and its products of a covariate with dummies "etwfe".
     dropped
         Why it has no coefficient, or None if it has one.
     weight
-        For a cell of sunab(), the total weight of its rows: its weight in averages of cells.
+        For a column of a cell, Σw·x. For the cell's dummy, that is the total weight of its rows.
+    calendar
+        For a cell, its calendar period, unless the data gave only the relative one.
     """
 
     name: str
@@ -76,6 +79,13 @@ class Regressor:
     function: str | None = None
     dropped: str | None = None
     weight: float | None = None
+    calendar: Level | None = None
+
+    @property
+    def cell(self) -> tuple[Part, ...] | None:
+        """The relative period and the cohort, if it is a cell's dummy or a covariate times that."""
+        size = {"sunab": 2, "etwfe": 3}.get(self.function or "")
+        return self.parts[:2] if len(self.parts) == size else None
 
     @property
     def is_intercept(self) -> bool:

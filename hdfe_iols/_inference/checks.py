@@ -21,6 +21,7 @@ from hdfe_iols._effects.effects import Effects
 from hdfe_iols._effects.passes import RowWeights
 from hdfe_iols._errors import BiasWarning, EstimationWarning, InferenceWarning, listed
 from hdfe_iols._formula import Dimension
+from hdfe_iols._inference.averages import with_jackknifed_averages
 from hdfe_iols._inference.bias import effective_rows, estimated_bias, has_bias, has_correction
 from hdfe_iols._inference.clustered import FEW_CLUSTERS
 from hdfe_iols._inference.covariance import count_parameters, covariance
@@ -91,7 +92,7 @@ def with_warnings(fit: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     """The covariance, with the warnings on rounding, on bias and on the size of the errors."""
     screening = screen(fit, spec)
     fit = screening.scores
-    vcov = _without_rounding(screening, covariance(fit, spec, ssc))
+    vcov = with_jackknifed_averages(fit, _without_rounding(screening, covariance(fit, spec, ssc)))
     variances = _shown_variances(fit, vcov)
     if _is_perfect(screening):
         variances[:] = np.nan
@@ -119,6 +120,8 @@ def _default_spec(fit: Scores) -> Spec:
 
 def _shown_variances(fit: Scores, vcov: Covariance) -> Floats:
     """The variance of each coefficient shown, or NaN if it is missing or zero."""
+    if (shown := with_jackknifed_averages(fit, vcov).shown) is not None:
+        return np.where(shown.diagonal() > 0, shown.diagonal(), np.nan)
     weights = fit.shown(np.eye(len(vcov.matrix)))
     variances = ((weights @ np.nan_to_num(vcov.matrix)) * weights).sum(axis=1)
     is_missing = (weights != 0) @ np.isnan(vcov.matrix.diagonal())

@@ -134,6 +134,7 @@ class Covariance:
     ssc: Ssc = field(default_factory=Ssc)  # The small-sample factors in use.
     facts: dict[str, str] = field(default_factory=dict)  # Lines for the summary, by their heads.
     strengths: tuple[Strength, ...] = ()  # The first stage of each endogenous regressor.
+    shown: Floats | None = None  # That of the averages shown, if it does not follow from `matrix`.
 
 
 def repaired(matrix: Floats, variances: Floats) -> Floats | None:

@@ -1,97 +1,245 @@
-"""Averages of the cells of sunab(), by relative period, by cohort, or over all treated rows.
+"""Averages of the cells of sunab() and etwfe(), and the test of those before treatment.
 
-Each is Σ n_ce β_ce / Σ n_ce over its cells of cohort c and relative period e, where n_ce is the
-weight of a cell's rows. As in fixest, the weights count as known when the covariance is formed.
+On the scale of the coefficients each is Σ n_ce β_ce / Σ n_ce over its cells of cohort c and
+relative period e, where n_ce is the weight of a cell's rows, and β_ce includes the cell's slopes
+times its mean covariates. As in fixest, the weights count as known when the covariance is formed.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from itertools import compress, product
 
 import numpy as np
+import pandas as pd
 
-from hdfe_iols._errors import InputError, check_choice
-from hdfe_iols._formula import Level, Regressor
+from hdfe_iols._data.rows import ALL_ZERO
+from hdfe_iols._errors import InputError, check_choice, counted, listed, warn
+from hdfe_iols._formula import Level, Part, Regressor
+from hdfe_iols._inference.averages import (
+    covariance_of_averages,
+    has_lost_errors,
+    owners,
+    without_errors,
+)
+from hdfe_iols._inference.checks import LARGE_BIAS
+from hdfe_iols._inference.scores import Scores
+from hdfe_iols._inference.spec import SUPPLIED, Covariance
+from hdfe_iols._post.combinations import joint_band, wald_test
+from hdfe_iols._post.conclusion import SeriesWithConclusion, TableWithConclusion, stated_p
+from hdfe_iols._post.levels import in_levels
+from hdfe_iols._report.description import Averages, Cells, Description, combined_covariance, tidy
 from hdfe_iols._runtime.arrays import Floats
+
+BY = ("att", "cohort", "period", "calendar", "cell")
+SCALES = ("log", "percent", "level")
+# The side of a fit that holds rows; None for a lean or loaded fit.
+Solved = tuple[Scores, Covariance] | None
 
 
 def reported(regressors: Sequence[Regressor]) -> tuple[tuple[Regressor, ...], Floats | None]:
     """The regressors that a fit shows, and the matrix from estimated coefficients to theirs.
 
-    The matrix is None, for the identity, unless the model has sunab(). Then its cells give way to
-    one average for each relative period. Both lists have the dropped regressors last.
+    The matrix is None, for the identity, unless the model has cells. They then give way to one
+    average for each relative period, and the covariates of etwfe() go unshown, like fixed effects.
+    Both lists have the dropped regressors last.
     """
-    if not any(map(_is_cell, regressors)):
+    if not any(regressor.cell for regressor in regressors):
         return tuple(regressors), None
+
+    def shown_as(regressor: Regressor) -> Regressor | None:
+        if regressor.function == "etwfe":
+            return None
+        return _average_of(regressor, "period") if regressor.cell else regressor
+
     shown: dict[str, Regressor] = {}
     for regressor in regressors:
-        if _is_cell(regressor):
-            # Estimated cells come first, so a period is dropped only if all its cells are.
-            period = Regressor(_period(regressor), regressor.parts[:1], "sunab", regressor.dropped)
-            shown.setdefault(period.name, period)
-        if not _is_cell(regressor) or regressor.dropped:
-            shown[regressor.name] = regressor
-    _, matrix = _weights(regressors, lambda r: _period(r) if _is_cell(r) else r.name)
-    return tuple(shown.values()), matrix
+        # Estimated cells come first, so a period is dropped only if all its cells are.
+        for own in filter(None, [shown_as(regressor), regressor if regressor.dropped else None]):
+            shown.setdefault(own.name, own)
+    return tuple(shown.values()), _weights(regressors, shown_as)[1]
 
 
 def averages(regressors: Sequence[Regressor], by: str) -> tuple[list[str], Floats]:
     """The names of the averages, and their weights (averages × estimated coefficients).
 
-    "att" and "cohort" average the periods from treatment on. "cell" averages nothing.
+    "att", "cohort" and "calendar" average the periods from treatment on. "cell" averages nothing.
     """
-    if not any(map(_is_cell, regressors)):
-        raise InputError("aggregate() needs the term sunab(cohort, period) in the formula.")
+    found, matrix = _averages(regressors, by)
+    return [average.name for average in found], matrix
+
+
+def aggregated(description: Description, solved: Solved, by: str, scale: str) -> Description:
+    """The description of a fit whose coefficients are the averages, for tables, tests and plots."""
     by = by.casefold() if isinstance(by, str) else by
-    check_choice("by", by, ("att", "cohort", "period", "cell"))
+    found, _ = _averages(description.cells.regressors if description.cells else (), by)
+    check_choice("scale", scale, SCALES)
+    own = _estimates(description, solved, by, scale)
+    notes, zeros = own.notes, description.dropped_rows.get(ALL_ZERO, 0)
+    if zeros and scale == "level":
+        share = zeros / (zeros + description.nobs)
+        notes += (
+            f"The averages leave out {counted(zeros, 'dropped row')} whose mean is zero, "
+            f"{share:.1%} of all, so in levels they overstate the effect on all units. To keep "
+            "units with only zeros, absorb the cohort in place of the unit.",
+        )
+        if ((share * own.estimates) ** 2 > LARGE_BIAS**2 * own.matrix.diagonal()).any():
+            warn(notes[-1])
+    inference = replace(description.inference, matrix=own.matrix)
+    return replace(
+        description, regressors=tuple(found), coefficients=own.estimates, inference=inference,
+        cells=None, notes=notes,
+    )  # fmt: skip
 
-    def name_of(regressor: Regressor) -> str | None:
-        if not _is_cell(regressor):
-            return None
-        if by == "cell":
-            return regressor.name
-        if by == "period":
-            return _period(regressor)
-        if float(_level(regressor, 0).value) < 0:
-            return None
-        return "ATT" if by == "att" else _cohort(regressor)
 
-    names, matrix = _weights(regressors, name_of)
+def averages_table(averaged: Description, alpha: float, joint: bool) -> pd.DataFrame:
+    """The rows of `Fit.aggregate`, from the result of `aggregated`."""
+    table, inference = tidy(averaged, alpha), averaged.inference
+    if joint:
+        table.iloc[:, 4:] = joint_band(averaged, averaged.names, alpha, 10_000, seed=0)
+    if len(lost := table.index[table["Std. Error"].isna()]) and not np.isnan(inference.df):
+        warn(without_errors(lost, inference.kind))
+    if averaged.notes:
+        table = TableWithConclusion(table)
+        table.conclusion, table.attrs["notes"] = "\n".join(averaged.notes), averaged.notes
+    table.attrs |= {"joint": True} if joint else {}
+    return table
+
+
+def with_averages(description: Description, solved: Solved) -> Description:
+    """The description with every aggregate that needs the rows, so that a lean fit has them."""
+    if description.cells is None or solved is None:
+        return description
+    kept = {}
+    for scale, by in product(SCALES if has_lost_errors(solved[1]) else SCALES[1:], BY):
+        with suppress(InputError):  # What the fit refuses, the lean fit will refuse too.
+            kept[f"{scale} {by}"] = _estimates(description, solved, by, scale)
+    return replace(description, cells=replace(description.cells, averages=kept))
+
+
+def pretrend_test(description: Description, alpha: float) -> SeriesWithConclusion:
+    """The Wald test that the average effect is zero in every period before treatment."""
+    periods = [r for r in description.regressors if r.function == "sunab" and not r.dropped]
+    names = [period.name for period in periods if float(_level(period).value) < 0]
     if not names:
+        raise InputError(
+            "pretrend_test() needs effects for periods before treatment. Use sunab(), or etwfe() "
+            "with control='never', and at least two such periods."
+        )
+    has_error = tidy(description, alpha).loc[names, "Std. Error"] > 0
+    tested = list(compress(names, has_error))
+    if not tested:
+        raise InputError(f"No period before treatment has a standard error: {listed(names)}.")
+    result = SeriesWithConclusion(wald_test(description, tested, None, None))
+    verdict = (
+        "differ from zero, so the trends are not parallel or the treatment is anticipated"
+        if result["pvalue"] < alpha
+        else "are consistent with zero, which does not show that the trends are parallel"
+    )
+    result.conclusion = (
+        f"The effects in {counted(len(tested), 'period')} before treatment {verdict} "
+        f"({stated_p(result['pvalue'])})."
+    )
+    if untested := list(compress(names, ~has_error)):
+        result.conclusion += f" Left out for want of a standard error: {listed(untested)}."
+    return result
+
+
+def _estimates(description: Description, solved: Solved, by: str, scale: str) -> Averages:
+    cells = description.cells
+    assert cells is not None
+    weights = averages(cells.regressors, by)[1]
+    if cells.averages and (kept := cells.averages.get(f"{scale} {by}")):
+        return kept
+    if scale == "log":
+        if solved is not None and has_lost_errors(solved[1]):
+            matrix = covariance_of_averages(*solved, weights)
+        else:
+            matrix = _combined(description, cells, weights, by)
+        return Averages(weights @ cells.coefficients, matrix)
+    if description.outcome_is_log and not description.is_exponential:
+        raise InputError(
+            f"scale={scale!r} needs an outcome in levels, and {description.outcome!r} is in logs. "
+            "Fit the outcome itself with feiols or fepois."
+        )
+    if solved is not None:
+        return in_levels(*solved, weights, scale == "percent")
+    if cells.averages is None:
+        raise InputError(
+            f"This fit was saved in format 1, which lacks the fitted means that scale={scale!r} "
+            "needs. Fit it and save it again."
+        )
+    raise InputError(
+        f"scale={scale!r} has no errors under this fit's covariance. On the original fit, choose "
+        "robust or clustered errors with with_vcov(), and save it again."
+    )
+
+
+def _combined(description: Description, cells: Cells, weights: Floats, by: str) -> Floats:
+    """WVW'. A user's matrix for the periods' averages serves only for combinations of those."""
+    if description.inference.kind != SUPPLIED or not np.isnan(cells.matrix).all():
+        return combined_covariance(weights, cells.matrix)
+    averaging = np.asarray(reported(cells.regressors)[1])
+    mix = weights @ np.linalg.pinv(averaging)
+    if not np.allclose(mix @ averaging, weights):
+        raise InputError(f"by={by!r} needs a matrix for the columns of model_matrix().")
+    return combined_covariance(mix, description.inference.matrix)
+
+
+def _averages(regressors: Sequence[Regressor], by: str) -> tuple[list[Regressor], Floats]:
+    if not any(regressor.cell for regressor in regressors):
+        raise InputError("aggregate() needs the term sunab() or etwfe() in the formula.")
+    check_choice("by", by, BY)
+    found, matrix = _weights(regressors, lambda r: _average_of(r, by) if r.cell else None)
+    if not found:
         raise InputError("No period from treatment on has a coefficient, so there is no average.")
-    if by != "cohort":
-        return names, matrix
-    places = {_cohort(cell): _level(cell, 1).position for cell in filter(_is_cell, regressors)}
-    order = np.argsort([places[name] for name in names])
-    return [names[at] for at in order], matrix[order]
+    if by not in ("cohort", "calendar"):
+        return found, matrix
+    order = np.argsort([_level(average).position for average in found])
+    return [found[at] for at in order], matrix[order]
 
 
 def _weights(
-    regressors: Sequence[Regressor], name_of: Callable[[Regressor], str | None]
-) -> tuple[list[str], Floats]:
-    """An average for each name that `name_of` gives to the estimated regressors."""
+    regressors: Sequence[Regressor], average_of: Callable[[Regressor], Regressor | None]
+) -> tuple[list[Regressor], Floats]:
+    """The distinct results of `average_of` on the estimated regressors, and their weights."""
     estimated = [regressor for regressor in regressors if regressor.dropped is None]
+    owner, found = owners(estimated), {}
     rows: dict[str, Floats] = {}
     for at, regressor in enumerate(estimated):
-        if (name := name_of(regressor)) is not None:
-            rows.setdefault(name, np.zeros(len(estimated)))[at] = regressor.weight or 1.0
+        if (average := average_of(estimated[owner[at]])) is not None:
+            found[average.name] = average
+            weight = 1.0 if regressor.weight is None else regressor.weight
+            rows.setdefault(average.name, np.zeros(len(estimated)))[at] = weight
     matrix = np.reshape(list(rows.values()), (len(rows), len(estimated)))
-    return list(rows), matrix / matrix.sum(axis=1, keepdims=True)
+    return list(found.values()), matrix / (matrix @ (owner == np.arange(len(owner))))[:, None]
 
 
-def _is_cell(regressor: Regressor) -> bool:
-    return regressor.function == "sunab" and len(regressor.parts) == 2
+def _average_of(cell: Regressor, by: str) -> Regressor | None:
+    """The average that a cell enters, if any."""
+    period, cohort = cell.parts[:2]
+    if by == "cell":
+        return cell
+    if by == "period":
+        return Regressor(
+            f"{period.variable}::{_level(cell).text}", (period,), "sunab", cell.dropped
+        )
+    if float(_level(cell).value) < 0:
+        return None
+    if by == "att":
+        return Regressor("ATT", (Part("ATT"),))
+    part = cohort if by == "cohort" else Part(period.variable, cell.calendar)
+    if part.level is None:
+        raise InputError(
+            "by='calendar' needs calendar periods. This fit was given relative ones, or was saved "
+            "in format 1, which lacks them. Fit it again with the calendar period."
+        )
+    return Regressor(f"{part.variable}::{part.level.text}", (part,), "i")
 
 
-def _level(cell: Regressor, part: int) -> Level:
-    level = cell.parts[part].level
+def _level(regressor: Regressor) -> Level:
+    level = regressor.parts[0].level
     assert level is not None
     return level
-
-
-def _period(cell: Regressor) -> str:
-    return f"{cell.parts[0].variable}::{_level(cell, 0).text}"
-
-
-def _cohort(cell: Regressor) -> str:
-    return f"cohort::{_level(cell, 1).text}"

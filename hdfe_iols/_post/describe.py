@@ -20,7 +20,7 @@ from hdfe_iols._estimate.problem import Problem, Solution
 from hdfe_iols._formula import Factor
 from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.spec import SUPPLIED, Covariance, repaired
-from hdfe_iols._post.aggregate import averages, reported
+from hdfe_iols._post.aggregate import reported
 from hdfe_iols._post.regressors import describe_regressors, loss_warnings
 from hdfe_iols._report.description import (
     Cells,
@@ -29,7 +29,6 @@ from hdfe_iols._report.description import (
     Inference,
     InstrumentStrength,
     SolverPath,
-    combinations_table,
     combined_covariance,
 )
 from hdfe_iols._runtime.arrays import Floats
@@ -51,7 +50,8 @@ def describe(scores: Scores, vcov: Covariance, split: tuple[str, Any] | None) ->
     coefficients, matrix, cells = problem.reported(solution.estimates), vcov.matrix, None
     if averaging is not None:
         cells = Cells(estimated, coefficients, matrix)
-        coefficients, matrix = averaging @ coefficients, combined_covariance(averaging, matrix)
+        coefficients = averaging @ coefficients
+        matrix = combined_covariance(averaging, matrix) if vcov.shown is None else vcov.shown
 
     used = {*inputs.columns, *(name for way in vcov.spec.clusters for name in way.columns)}
     if split is not None:
@@ -99,7 +99,7 @@ def with_matrix(description: Description, given: Any) -> Description:
     is_of_cells = len(estimated) > len(names) and np.shape(given)[:1] == (len(estimated),)
     matrix = _checked_matrix(given, estimated if is_of_cells else names)
     if cells is not None:
-        cells = replace(cells, matrix=matrix if is_of_cells else cells.matrix * np.nan)
+        cells = replace(cells, matrix=matrix if is_of_cells else cells.matrix * np.nan, averages={})
         if is_of_cells and (averaging := reported(cells.regressors)[1]) is not None:
             matrix = combined_covariance(averaging, matrix)
     notes = description.notes
@@ -146,23 +146,6 @@ def _checked_matrix(given: Any, names: list[str]) -> Floats:
     if repaired(matrix := (matrix + matrix.T) / 2, matrix.diagonal()) is not None:
         warn("The matrix is not positive semi-definite, so joint tests and combinations can fail.")
     return matrix
-
-
-def averages_table(description: Description, by: str, alpha: float) -> pd.DataFrame:
-    """The rows of `Fit.aggregate`."""
-    inference = description.inference
-    cells = description.cells or Cells(
-        description.regressors, description.coefficients, inference.matrix
-    )
-    names, weights = averages(cells.regressors, by)
-    if inference.kind == SUPPLIED and np.isnan(cells.matrix).all():
-        # The matrix is of the periods' averages, so it serves only for combinations of those.
-        averaging = np.asarray(reported(cells.regressors)[1])
-        mix = weights @ np.linalg.pinv(averaging)
-        if not np.allclose(mix @ averaging, weights):
-            raise InputError(f"by={by!r} needs a matrix for the columns of model_matrix().")
-        weights, cells = mix, Cells((), description.coefficients, inference.matrix)
-    return combinations_table(names, weights, cells.coefficients, cells.matrix, inference.df, alpha)
 
 
 def sample_warnings(problem: Problem, is_auto: bool) -> list[str | EstimationWarning]:

@@ -10,12 +10,13 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
+from operator import attrgetter
 
 import numpy as np
 
 from hdfe_iols._data.block import Block
 from hdfe_iols._data.dummies import Column
-from hdfe_iols._data.rows import ALWAYS_TREATED, MISSING, SEPARATED
+from hdfe_iols._data.rows import ALWAYS_TREATED, MISSING, NO_CONTROLS, SEPARATED
 from hdfe_iols._data.sample import Sample
 from hdfe_iols._errors import counted, listed
 from hdfe_iols._estimate.existence import COLLINEAR
@@ -23,6 +24,7 @@ from hdfe_iols._estimate.problem import Problem
 from hdfe_iols._formula import Level, Regressor
 from hdfe_iols._formula.regressor import moved_references
 from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._runtime.blocks import Blocks
 
 # Weights in a relation that are this close are equal; they are solved to about ten digits.
 _EQUAL = 1e-6
@@ -36,13 +38,18 @@ def describe_regressors(problem: Problem) -> tuple[Regressor, ...]:
     """The regressors with a coefficient, in order; then those dropped, each with its reason.
 
     The dummy of a stated reference is not among the dropped: nobody asked for its coefficient.
+    Nor is a covariate's column in etwfe() whose loss changes the effect of no cell.
     """
     design, checked = problem.sample.design, problem.checked
     ties: dict[int, dict[int, Ties]] = {}
     dropped = []
     for at, relation in sorted(checked.relations.items()):
         column, reason, is_tied = design.columns[at], checked.lost[design.columns[at].name], False
-        for other in np.flatnonzero(relation).tolist():
+        related = np.flatnonzero(relation).tolist()
+        cells = {design.columns[other].regressor.cell for other in related}
+        if column.regressor.function == "etwfe" and reason == COLLINEAR and len(cells) == 1:
+            continue
+        for other in related:
             part = _differing_level(column.regressor, design.columns[other].regressor)
             if part is not None and (level := column.regressor.parts[part].level) is not None:
                 is_equal = abs(relation[other] / relation[at] - 1) < _EQUAL
@@ -55,10 +62,10 @@ def describe_regressors(problem: Problem) -> tuple[Regressor, ...]:
             # If separation tied it to the other dummies, the zeros were another level's.
             dropped.append(replace(column.regressor, dropped=COLLINEAR if is_tied else reason))
     estimated = [_in_effect(design.columns[at], ties.get(at, {})) for at in problem.columns]
-    if any(regressor.function == "sunab" for regressor in estimated):
-        weights = problem.sample.blocks.sum(_weighted_sums)[problem.columns]
+    if any(regressor.cell for regressor in estimated):
+        weights = column_sums(problem, problem.sample.blocks.map(attrgetter("weights")))
         estimated = [
-            replace(regressor, weight=float(weight)) if regressor.function == "sunab" else regressor
+            replace(regressor, weight=float(weight)) if regressor.cell else regressor
             for regressor, weight in zip(estimated, weights, strict=True)
         ]
     return (*estimated, *dropped, *design.absent)
@@ -67,7 +74,7 @@ def describe_regressors(problem: Problem) -> tuple[Regressor, ...]:
 def _differing_level(one: Regressor, other: Regressor) -> int | None:
     """The one part in which two regressors differ, if they are dummies of one variable there."""
     variables = [part.variable for part in one.parts]
-    if one.function == "sunab" or variables != [part.variable for part in other.parts]:
+    if one.function in ("sunab", "etwfe") or variables != [part.variable for part in other.parts]:
         return None
     levels = [(a.level, b.level) for a, b in zip(one.parts, other.parts, strict=True)]
     differing = [at for at, (a, b) in enumerate(levels) if a != b]
@@ -92,9 +99,14 @@ def _in_effect(column: Column, ties: dict[int, Ties]) -> Regressor:
     return replace(column.regressor, parts=tuple(parts))
 
 
-def _weighted_sums(block: Block) -> Floats:
-    """Σ w·x of each column, which for a dummy is the weight of its rows."""
-    return block.weights @ block.values + block.by_group(block.weights) @ block.origins
+def column_sums(problem: Problem, weights: Blocks[Floats]) -> Floats:
+    """(k) Σ w·x of each estimated regressor, which for a dummy is the weight of its rows."""
+    basis, sums = problem.sample.basis, problem.sample.blocks.sum(_weighted_sums, weights)
+    return np.asarray(sums if basis is None else np.linalg.solve(basis.T, sums))[problem.columns]
+
+
+def _weighted_sums(block: Block, weights: Floats) -> Floats:
+    return weights @ block.values + block.by_group(weights) @ block.origins
 
 
 # Surveys often lack a tenth of their rows, and the summary counts them. A fifth is worth a look.
@@ -107,10 +119,22 @@ def loss_warnings(problem: Problem) -> list[str]:
     """The warnings about the rows and the regressors that the fit dropped."""
     sample, regressors = problem.sample, describe_regressors(problem)
     warnings = [*_gaps(sample), *sample.design.warnings]
+    term = next((f.staggered for f in sample.inputs.model.factors if f.staggered), "")
     if count := sample.dropped.get(ALWAYS_TREATED):
         warnings.append(
             f"Dropped {counted(count, 'row')} of cohorts that are treated in all their periods: "
-            "sunab() needs a period before treatment."
+            f"{term}() needs a period before treatment."
+        )
+    if count := sample.dropped.get(NO_CONTROLS):
+        warnings.append(
+            f"Dropped {counted(count, 'row')} of periods in which every cohort is treated: "
+            "etwfe() needs untreated units to compare with."
+        )
+    categorical = sum(not factor.staggered for factor, _ in sample.design.levels)
+    if term == "etwfe" and len(sample.levels) + categorical < 2:
+        warnings.append(
+            "etwfe() is a difference in differences only with effects for the cohorts or units, "
+            "and for the periods. Absorb both, as in '| unit + year'."
         )
     if count := sample.dropped.get(SEPARATED):
         warnings.append(
@@ -123,7 +147,7 @@ def loss_warnings(problem: Problem) -> list[str]:
         warnings.append(
             " ".join([f"Dropped {listed(names, 20)}: collinear with {others}.", *moved])
         )
-    return warnings + _lost_cells(regressors, problem.checked.lost)
+    return warnings + _lost_cells(regressors, problem.checked.lost, term)
 
 
 def _gaps(sample: Sample) -> list[str]:
@@ -146,10 +170,10 @@ def _gaps(sample: Sample) -> list[str]:
 
 
 def _timing_columns(sample: Sample) -> set[str]:
-    """The cohort of sunab(), and the columns of an i() whose levels run from below zero."""
+    """The cohort of sunab() or etwfe(), and the columns of an i() with levels below zero."""
     names: set[str] = set()
     for (factor, at), levels in sample.design.levels.items():
-        if "sunab" in factor.functions:
+        if factor.staggered:
             names.update(factor.variables[:1])
         elif at == 0 and isinstance(levels[0], Real) and float(levels[0]) < 0:
             names.update(factor.variables)
@@ -177,29 +201,35 @@ def _separating(problem: Problem, regressors: Sequence[Regressor]) -> str:
     return text
 
 
-def _lost_cells(regressors: Sequence[Regressor], causes: dict[str, str]) -> list[str]:
-    """What the dropped cells of sunab() mean for its averages. `causes` is by their names."""
-    cells = [r for r in regressors if r.function == "sunab" and r.dropped]
+def _lost_cells(regressors: Sequence[Regressor], causes: dict[str, str], term: str) -> list[str]:
+    """What the dropped cells of `term` mean for its averages. `causes` is by their names."""
+    cells = [r for r in regressors if r.cell and r.dropped]
     stand_ins = [r.name for r in cells if r.dropped == COLLINEAR and causes[r.name] == SEPARATED]
     reasons = {cell.dropped for cell in cells if cell.name not in stand_ins}
     warnings = []
     if SEPARATED in reasons:
         warnings.append(
-            "The averages of sunab() leave out the cells whose outcome is always zero. Their "
+            f"The averages of {term}() leave out the cells whose outcome is always zero. Their "
             "coefficients would be −∞, so those averages are too high."
         )
     if stand_ins:
+        remedy = "Add a reference period with ref_p=, or remove" if term == "sunab" else "Remove"
         warnings.append(
-            "A reference of sunab() has only zeros: a cohort in its reference period, or the "
+            f"A reference of {term}() has only zeros: a cohort in its reference period, or the "
             f"controls in some period. The effects against it would be +∞, and {listed(stand_ins)} "
-            "took its place, so the averages are wrong. Add a reference period with ref_p=, or "
-            "remove that cohort or period."
+            f"took its place, so the averages are wrong. {remedy} that cohort or period."
         )
     if COLLINEAR in reasons:
+        cause = (
+            "no cohort is never treated, or one lacks the reference period. Name a control cohort "
+            "with ref_c= and keep only the periods before its treatment, or add a reference period "
+            "with ref_p=."
+            if term == "sunab"
+            else "a period has no controls, or too few for its covariates. Remove that period or "
+            "a covariate."
+        )
         warnings.append(
-            "Some cells of sunab() are collinear, so its averages may depend on which were "
-            "dropped. This happens if no cohort is never treated, or one lacks the reference "
-            "period. Name a control cohort with ref_c= and keep only the periods before its "
-            "treatment, or add a reference period with ref_p=."
+            f"Some cells of {term}() are collinear, so its averages may depend on which were "
+            f"dropped. This happens if {cause}"
         )
     return warnings

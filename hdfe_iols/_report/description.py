@@ -75,12 +75,23 @@ class SolverPath:
 
 
 @dataclass(frozen=True)
+class Averages:
+    """The a results of `Fit.aggregate` for one `by` and one `scale`."""
+
+    estimates: Floats  # a.
+    matrix: Floats  # a × a. Their covariance.
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Cells:
-    """The m coefficients estimated for a model with sunab(), whose averages the fit shows."""
+    """The m coefficients estimated for sunab() or etwfe(), whose averages the fit shows."""
 
     regressors: tuple[Regressor, ...]  # Those m, then the cells that were dropped.
     coefficients: Floats  # m.
     matrix: Floats  # m × m. Their covariance.
+    # Those that need the rows, by keys such as "level att". None in format 1, and until lean().
+    averages: dict[str, Averages] | None = None
 
 
 @dataclass(frozen=True)
@@ -95,7 +106,7 @@ class Description:
     regressors: tuple[Regressor, ...]  # The k with a coefficient, then those that were dropped.
     coefficients: Floats  # k.
     inference: Inference
-    cells: Cells | None  # None without sunab().
+    cells: Cells | None  # None without sunab() or etwfe().
     variable_labels: dict[str, str]  # By column, for those that the model uses.
 
     nobs: int  # Rows, each counted as often as its frequency weight says.
@@ -232,19 +243,6 @@ def factors_of(name: str) -> list[str]:
 def is_same_term(one: str, other: str) -> bool:
     """Whether two names differ at most in the order of their factors, like x:z and z:x."""
     return len(one) == len(other) and sorted(factors_of(one)) == sorted(factors_of(other))
-
-
-def combinations_table(
-    names: Sequence[str],
-    weights: Floats,
-    estimates: Floats,
-    matrix: Floats,
-    df: float,
-    alpha: float,
-) -> pd.DataFrame:
-    """A tidy table of Wβ, whose covariance is WVW'. `weights` has a row for each name."""
-    variances = combined_covariance(weights, matrix).diagonal()
-    return tidy_table(names, weights @ estimates, variances, df, alpha)
 
 
 def combined_covariance(weights: Floats, matrix: Floats) -> Floats:

@@ -1,6 +1,6 @@
 """The file of `save` and `load`: descriptions as JSON, under a format version.
 
-    {"format": "hdfe_iols", "version": 1, "sha256": "...", "content": {...}}
+    {"format": "hdfe_iols", "version": 2, "sha256": "...", "content": {...}}
 
 Every later release must read every earlier version, and the tests keep a sample of each. Raise
 `VERSION` with any change to the records, so that an older release refuses the file by its version.
@@ -30,7 +30,7 @@ from hdfe_iols._report.writing import write_file
 from hdfe_iols._runtime.arrays import Floats
 
 FORMAT = "hdfe_iols"
-VERSION = 1
+VERSION = 2
 FilePath = str | os.PathLike[str]
 
 # JSON has no such numbers, so they are written as {"float": "inf"} and so on.
@@ -191,6 +191,8 @@ def _check_sizes(content: Content) -> None:
         if fit.cells is not None:
             m = sum(cell.dropped is None for cell in fit.cells.regressors)
             arrays += [(fit.cells.coefficients, (m,)), (fit.cells.matrix, (m, m))]
+            for own in (fit.cells.averages or {}).values():
+                arrays.append((own.matrix, own.estimates.shape * 2))
         if any(array.shape != shape for array, shape in arrays):
             raise MismatchError("the sizes of its arrays do not match its coefficients")
 

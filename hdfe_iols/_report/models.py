@@ -80,10 +80,10 @@ class Shown:
         limits = list(interval_names(alpha))
         own = [term for term in self.coefficients.index if term in terms]
         if isinstance(self.fit, pd.DataFrame):
-            if joint or not set(limits) <= set(self.fit.columns):
+            if joint != self.fit.attrs.get("joint", False) or not set(limits) <= set(self.fit):
                 raise InputError(
                     "A table of estimates has only the intervals that it was made with. Give it "
-                    "the same alpha as the plot, and leave out joint=."
+                    "the same alpha as the plot, and leave out joint= unless it was made with that."
                 )
             return self.fit.set_axis(self.coefficients.index).loc[own, limits]
         if not hasattr(self.fit, "confint"):

@@ -292,6 +292,17 @@ def test_sunab_with_dates_as_text(run, panel, tmp_path, spelling):
     assert [estimate for estimate, _ in printed.values()] == pytest.approx(expected, abs=1e-6)
 
 
+def test_aggregates_on_a_scale_and_the_pretrend_test(run, panel, tmp_path):
+    data = panel.assign(t=panel.year - panel.year.min(), g=(panel.firm % 2).map({0: 3, 1: 99}))
+    data.to_csv(tmp_path / "a.csv")
+    formula = "sales ~ etwfe(g, t, control='never') | firm + t"
+    flags = "--aggregate", "calendar", "--scale", "level", "--pretrend-test"
+    printed = run("fit", formula, tmp_path / "a.csv", *flags).out
+    fit = hi.feiols(formula, data)
+    assert str(round(fit.aggregate("calendar", scale="level").iloc[0, 0], 4)) in printed
+    assert fit.pretrend_test().conclusion in printed
+
+
 @pytest.mark.parametrize("kind", ["text", "md", "html", "tex", "csv"])
 def test_printed_tables_are_etables(run, panel, file, kind):
     expected = hi.etable(hi.feiols(FORMULA, panel), type=kind, digits=5)

@@ -136,6 +136,15 @@ def test_files_of_version_1_still_open():
             assert_frame_equal(loaded[0].aggregate(), fresh[0].aggregate(), rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Dropped")
+def test_a_file_of_version_2_still_has_its_averages_in_levels():
+    loaded = hi.load(Path(__file__).parents[1] / "saved" / "version-2" / "fit.json")
+    tables = [
+        fit.aggregate("calendar", scale="level") for fit in (loaded, sample_results()["fits"][0])
+    ]
+    assert_frame_equal(*tables, rtol=1e-5, atol=1e-6)
+
+
 def test_no_row_or_identifier_is_kept(path):
     sizes = []
     for firms in (40, 2000):
