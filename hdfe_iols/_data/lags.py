@@ -47,6 +47,7 @@ from hdfe_iols._runtime.arrays import Ints, Mask
 _CALL = re.compile(r"(?<![\w.])([lfd])\(")
 # Python cannot parse the 0:2 in l(x, 0:2), so it is first put in square brackets.
 _RANGE = re.compile(r"(,\s*(?:k\s*=\s*)?)([-+]?\s*\w+\s*:\s*[-+]?\s*\w+)\s*\)")
+_SLOPES = re.compile(r"([\w.]+\[+)(.*?)(\]+)")
 # These make several columns of so many variables, so a lag goes inside: l(C(g)) is C(l(g)).
 _SEVERAL_COLUMNS = {"i": 2} | dict.fromkeys(("C", "factor", "poly", "bs", "cr", "cs", "cc"), 1)
 # Rows are found in a table of all units × times if it has at most this many cells for each row.
@@ -94,8 +95,7 @@ class LagReader(ast.NodeTransformer):
                 stop = start + len(token.token)
                 if hidden[:start].endswith("{"):
                     terms, start, stop = [f"{{{term}}}" for term in terms], start - 1, stop + 1
-                joined = terms[0] if len(terms) == 1 else f"({' + '.join(terms)})"
-                hidden = hidden[:start] + joined + hidden[stop:]
+                hidden = hidden[:start] + _together(terms) + hidden[stop:]
         return replace(parse(show(hidden, "`")), text=text)
 
     def option(self, text: Any, columns: Container[str]) -> Any:
@@ -181,6 +181,16 @@ class LagReader(ast.NodeTransformer):
         k = ast.literal_eval(steps[0]) if steps else 1
         self.found[name] = Lag(factor, -k if function == "f" else k, function == "d")
         return ast.Name(hide(f"`{name}`"))
+
+
+def _together(terms: list[str]) -> str:
+    """The terms of a range as their sum, or as the varying slopes of one fixed effect."""
+    if len(terms) == 1:
+        return terms[0]
+    if slopes := [found for term in terms if (found := _SLOPES.fullmatch(term))]:
+        variables = dict.fromkeys(own for found in slopes for own in split(found[2], ","))
+        return slopes[0][1] + ", ".join(variables) + slopes[0][3]
+    return f"({' + '.join(terms)})"
 
 
 def summed_lags(text: str, names: Iterable[str]) -> str:

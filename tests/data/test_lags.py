@@ -119,6 +119,14 @@ def test_every_estimator_takes_a_panel(estimator):
         assert_same(fit, estimator("y ~ old | t", columns))
 
 
+@pytest.mark.parametrize("effects", ["g[{}]", "g[[{}]]", "g^k[w, {}] + t"])
+def test_a_range_can_be_varying_slopes(effects):
+    data = panel()
+    fit = hi.feols("y ~ z | " + effects.format("l(x, 0:1)"), data, panel=PANEL)
+    columns = data.assign(old=merged(data, data.x, 1))
+    assert_same(fit, hi.feols("y ~ z | " + effects.format("x, old"), columns))
+
+
 def test_a_range_of_outcomes_and_steps_give_several_models():
     data = panel()
     fits = hi.feols("f(y, 0:1) ~ sw(x, l(x, 0:1)) | firm", data, panel=PANEL)
