@@ -251,7 +251,7 @@ def covariate_columns(
 
     Wooldridge centres a covariate within its cohort, so that a cell's dummy is its average effect.
     We add the cell's slopes times its mean covariates instead, which gives that effect even if they
-    change over time or the panel is unbalanced, and needs no constants for new rows.
+    change over time or the panel is unbalanced. It does not depend on where they are centred.
     """
     slot, cohorts = cells[0].picks[0][0], []
     for at, cohort in enumerate(dict.fromkeys(cohort for cohort, _ in in_sample)):

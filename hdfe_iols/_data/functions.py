@@ -115,10 +115,14 @@ def sunab(cohort: Any, period: Any, ref_c: Any = None, ref_p: Any = -1, **unknow
 
 
 def etwfe(
-    cohort: Any, period: Any, *covariates: Any, control: str = "notyet", **unknown: Any
+    cohort: Any, period: Any, *covariates: Any, control: str = "notyet", _state: Any, **unknown: Any
 ) -> Value:
-    """etwfe(): the cells of cohort and period, and the covariates. Its reference is `control`."""
-    _refuse_options("etwfe", unknown, ("control",))
+    """etwfe(): the cells of cohort and period, and the covariates. Its reference is `control`.
+
+    Numbers are centred, or else a large mean would make them look collinear with the dummies that
+    they multiply. `_state` keeps the sample's means for new rows.
+    """
+    _refuse_options("etwfe", {k: v for k, v in unknown.items() if k[0] != "_"}, ("control",))
     check_choice("control", control, ("notyet", "never"))
     if any(np.isscalar(own) for own in covariates):
         raise InputError("The covariates of etwfe() are columns. Name the option: control='never'.")
@@ -130,8 +134,15 @@ def etwfe(
         )
     periods = _categories("etwfe", period)
     cells = _cells(_categories("etwfe", cohort), periods, (control,))
-    others = (periods, *(own.slots[0] for own in values)) if values else ()
-    return Value(Kind.COHORTS, (cells, *others))
+    slots = [own.slots[0] for own in values]
+    for at, slot in enumerate(slots):
+        if not isinstance(slot, Categories):
+            slots[at] = slot - _state.setdefault(at, np.nan_to_num(slot, posinf=0, neginf=0).mean())
+    return Value(Kind.COHORTS, (cells, periods, *slots) if slots else (cells,))
+
+
+# This makes formulaic pass `_state`. Its decorator would too, but would refuse cohort= by name.
+vars(etwfe).update(__is_stateful_transform__=True)
 
 
 def _cells(cohorts: Categories, periods: Categories, references: Sequence[Any]) -> Categories:

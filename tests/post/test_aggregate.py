@@ -120,8 +120,9 @@ def assert_same_aggregates(one, other, rtol=1e-6):
 @pytest.mark.parametrize(
     ("one", "other"),
     [
-        ("etwfe(cohort, year, control='never')", "sunab(cohort, year)"),
+        ("etwfe(cohort=cohort, period=year, control='never')", "sunab(cohort, year)"),
         ("etwfe(cohort, year, size)", "etwfe(cohort, year, 1000 * size + 1e6)"),
+        ("etwfe(cohort, year, x, x**2)", "etwfe(cohort, year, x + 200, (x + 200)**2)"),
         ("etwfe(cohort, year, kind)", "etwfe(cohort, year, kind == 'a')"),
         ("etwfe(cohort, year)", "etwfe(cohort.where(cohort > 0, 99) - 3, year - 3)"),
     ],
