@@ -45,10 +45,28 @@ from hdfe_iols._estimate.rank import solve_scaled
 from hdfe_iols._estimate.search import Merit
 from hdfe_iols._runtime.arrays import Floats
 
-# The share of its residual that recovering the effects may leave. Anderson's extrapolation needs
-# the regression to be the same linear map every time, so this is far finer than one step needs.
-_RECOVERY_TOL = 1e-6
+# The share of its residual that recovering the effects may leave. Every iteration starts from the
+# true residual of the equations, so this affects the path and not the fixed point.
+_RECOVERY_TOL = 0.1
 _ROUNDING = 1e-15
+
+
+class Update(NamedTuple):
+    """The result of one regression, which changes η by some z.
+
+    `change` (k + levels) is the change in β, then λ. `parts` is the same with the effects' fit of
+    X moved from β to λ, so that the two are orthogonal. `moments` is `parts` times the mean
+    cross-products of their columns: one update's `parts` times another's `moments` is mean(z₁z₂).
+    """
+
+    change: Floats
+    parts: Floats
+    moments: Floats
+
+    @property
+    def size(self) -> float:
+        """The root mean square of z."""
+        return float(np.sqrt(abs(self.parts @ self.moments)))
 
 
 @dataclass(frozen=True)
@@ -64,8 +82,8 @@ class Regression:
     fe_coef: Floats
     gram: Floats
 
-    def __call__(self, by_column: Floats, by_level: Floats) -> Floats:
-        """(k + levels) β, then λ, for the Ỹ whose weighted sums are V'Ỹ and D'Ỹ."""
+    def __call__(self, by_column: Floats, by_level: Floats) -> Update:
+        """β and λ for the Ỹ whose weighted sums are V'Ỹ and D'Ỹ."""
         fits, regressors = self.problem.instruments, self.problem.regressors
         # 1. Partial out the effects: (M₀X)'Ỹ, which is (M₀X)'(M₀Ỹ).
         partialled = by_column - by_level @ self.fe_coef
@@ -74,22 +92,14 @@ class Regression:
         # 3. Recover the effects: Dλ = P₀(Ỹ − Xβ).
         rhs = by_level[:, None]
         goal = np.maximum(_RECOVERY_TOL * largest_mean(rhs, self.weighted.level_weight), _ROUNDING)
-        of_outcome = self.problem.demeaner.solve(self.weighted, rhs, goal, goal)[0][:, 0]
-        return np.concatenate([slopes, of_outcome - self.fe_coef @ (regressors @ slopes)])
-
-    def whiten(self, step: Floats) -> Floats:
-        """Coordinates in which a step's length is about the root mean square change of η."""
-        slopes, effects = np.split(step, [len(self.problem.columns)])
-        own = effects + self.fe_coef @ (self.problem.regressors @ slopes)
-        shares = self.weighted.level_weight / self.weighted.total_weight
-        return np.concatenate([self._root_of_gram() @ slopes, own * np.sqrt(shares)])
-
-    def _root_of_gram(self) -> Floats:
-        regressors = self.problem.regressors
-        gram = regressors.T @ self.gram @ regressors / self.weighted.total_weight
-        scale = np.sqrt(np.maximum(gram.diagonal(), 1e-300))
-        sizes, axes = np.linalg.eigh(gram / scale / scale[:, None])
-        return np.sqrt(np.abs(sizes))[:, None] * axes.T * scale
+        of_outcome, unsolved = self.problem.demeaner.solve(self.weighted, rhs, goal, goal)
+        by_column = regressors @ slopes
+        moments = np.append(regressors.T @ self.gram @ by_column, rhs - unsolved)
+        return Update(
+            np.append(slopes, of_outcome[:, 0] - self.fe_coef @ by_column),
+            np.append(slopes, of_outcome),
+            moments / self.weighted.total_weight,
+        )
 
 
 def set_up_regression(problem: Problem, start: Point) -> Regression:
@@ -115,8 +125,8 @@ def _scaled_weights(block: Block, start: State) -> RowWeights:
 
 # Hard real cases take a few hundred steps of Phase 2.
 _MOST_STEPS = 5_000
-# The number of past iterations that Anderson acceleration mixes, and the relative singular value
-# under which one of them adds only rounding.
+# The number of past iterations that Anderson acceleration mixes, and the relative eigenvalue of
+# their cross-products under which one of them adds only rounding.
 _DEPTH = 10
 _ANDERSON_RCOND = 1e-10
 # Phase 1 is a warm start: its fixed points are biased, so reaching them would be wasted.
@@ -163,8 +173,8 @@ def _vanished(end: State, start: State) -> int:
     return int(np.count_nonzero(end.weights.sum_weights < _VANISHED * start.weights.sum_weights))
 
 
-def phase_one_step(regression: Regression, point: Point, delta: float) -> Floats:
-    """(k + levels) The change in β and λ from one iteration of Phase 1."""
+def phase_one_step(regression: Regression, point: Point, delta: float) -> Update:
+    """The change in β and λ from one iteration of Phase 1."""
     problem, weighted = regression.problem, regression.weighted
     # Transform. Dividing U by its mean sets the constant that differencing leaves out.
     mean_u = point.sums.curvature / weighted.total_weight
@@ -181,8 +191,8 @@ def phase_one_step(regression: Regression, point: Point, delta: float) -> Floats
     return regression(by_column, by_level)
 
 
-def phase_two_step(regression: Regression, point: Point) -> Floats:
-    """(k + levels) The change in β and λ from one iteration of Phase 2, times 1 + ρ."""
+def phase_two_step(regression: Regression, point: Point) -> Update:
+    """The change in β and λ from one iteration of Phase 2, times 1 + ρ."""
     # Transform: the sums of U − 1 are the estimating equations, which `point` holds.
     scale = 1.0
     if regression.problem.primary is PrimaryFE.DIFFERENCED:
@@ -200,24 +210,15 @@ def _phase_one(
         previous_size = np.nan
         for _ in range(_STEPS_FOR_EACH_DELTA):
             step = phase_one_step(regression, point, delta)
-            size = float(np.linalg.norm(regression.whiten(step)))
-            moved = with_best_constant(problem, *_split(problem, _joined(point) + step))
+            moved = with_best_constant(problem, *_split(problem, _joined(point) + step.change))
             if not moved.is_finite:
                 return point
-            point = moved
+            point, size = moved, step.size
             history.append(Record(1, size, point.slopes, delta=delta, kappa=size / previous_size))
             if size < _CLOSE_ENOUGH:
                 break
             previous_size = size
     return point
-
-
-class _Iterate(NamedTuple):
-    """A point of Phase 2 as (β, λ), its step, and that step in whitened coordinates."""
-
-    point: Floats
-    step: Floats
-    whitened: Floats
 
 
 def _phase_two(
@@ -234,18 +235,17 @@ def _phase_two(
     problem, rho = regression.problem, controls.rho
     merit = Merit(problem, regression.weighted.level_weight, regression.fe_coef, regression.gram)
     floor = drift_floor(problem, point)
-    recent: deque[_Iterate] = deque(maxlen=_DEPTH + 1)
+    recent: deque[tuple[Floats, Update]] = deque(maxlen=_DEPTH + 1)
     merits: deque[float] = deque([merit(point)], maxlen=_DEPTH)
     most_steps, previous_size = controls.max_iter or _MOST_STEPS, np.nan
     for iteration in range(most_steps + 1):
         if point.sums.curvature < _ALL_VANISHED * regression.weighted.total_weight:
             return None
         step = phase_two_step(regression, point)
-        whitened = regression.whiten(step)
-        size = float(np.linalg.norm(whitened))
+        size = step.size
         criterion = max(
             float(level_criteria(problem, point, floor).max(initial=0)),
-            slope_criterion(problem, _split(problem, step)[0]),
+            slope_criterion(problem, _split(problem, step.change)[0]),
         )
         history.append(Record(2, criterion, point.slopes, rho=rho, kappa=size / previous_size))
         if criterion <= controls.tol / 2:
@@ -254,7 +254,7 @@ def _phase_two(
             return None
 
         # Try Anderson's extrapolation, then the paper's plain step, then a larger ρ.
-        recent.append(_Iterate(_joined(point), step, whitened))
+        recent.append((_joined(point), step))
         while True:
             trial = evaluate(problem, *_split(problem, _anderson(recent, rho)))
             # Extrapolation may go uphill for a while; a plain step may not.
@@ -276,13 +276,19 @@ def _phase_two(
     )
 
 
-def _anderson(recent: deque[_Iterate], rho: float) -> Floats:
-    """The mix of recent points whose steps cancel best, moved on by the mixed step."""
-    points, steps, whitened = (np.array(part) for part in zip(*recent, strict=True))
-    targets = points + steps / (1 + rho)
-    changes = np.diff(whitened, axis=0)
-    lengths = np.maximum(np.linalg.norm(changes, axis=1), 1e-300)
-    mix = np.linalg.lstsq(changes.T / lengths, whitened[-1], rcond=_ANDERSON_RCOND)[0] / lengths
+def _anderson(recent: deque[tuple[Floats, Update]], rho: float) -> Floats:
+    """The mix of recent points whose steps cancel best, moved on by the mixed step.
+
+    Steps are compared by what they do to η. On a poorly connected graph the effects themselves are
+    no guide: whole regions can move far and hardly change it.
+    """
+    targets = np.array([point + step.change / (1 + rho) for point, step in recent])
+    parts = np.diff([step.parts for _, step in recent], axis=0)
+    moments = np.diff([step.moments for _, step in recent], axis=0)
+    products, last = parts @ moments.T, parts @ recent[-1][1].moments
+    lengths = np.sqrt(np.maximum(np.abs(products.diagonal()), 1e-300))
+    scaled = products / lengths / lengths[:, None]
+    mix = np.linalg.lstsq(scaled, last / lengths, rcond=_ANDERSON_RCOND)[0] / lengths
     return targets[-1] - mix @ np.diff(targets, axis=0)
 
 

@@ -122,8 +122,9 @@ def test_each_iteration_of_phase_one_is_the_papers_map(number, monkeypatch):
     steps, original = [], two_phase.phase_one_step
 
     def recorded(regression, point, delta):
-        steps.append((regression, point, delta, original(regression, point, delta)))
-        return steps[-1][-1]
+        update = original(regression, point, delta)
+        steps.append((regression, point, delta, update.change))
+        return update
 
     monkeypatch.setattr(two_phase, "phase_one_step", recorded)
     formula, options = ALGORITHMS[number]
