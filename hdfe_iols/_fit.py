@@ -9,6 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
 import pandas as pd
 
 from hdfe_iols._errors import (
@@ -17,6 +18,7 @@ from hdfe_iols._errors import (
     InputError,
     check_choice,
     check_whole,
+    listed,
     warn,
 )
 from hdfe_iols._inference.bias import debiased, estimated_bias
@@ -24,10 +26,10 @@ from hdfe_iols._inference.checks import checked_covariance
 from hdfe_iols._inference.covariance import parse_spec
 from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.spec import SUPPLIED, Covariance, Spec, Ssc, Vcov, as_ssc
-from hdfe_iols._post import aggregate, anderson_rubin, fitted, inference, predict
-from hdfe_iols._post.combinations import joint_band, lincom, nlcom, wald_test
+from hdfe_iols._post import aggregate, anderson_rubin, few_clusters, fitted, inference, predict
+from hdfe_iols._post.combinations import Degrees, in_percent, joint_band, lincom, nlcom, wald_test
 from hdfe_iols._post.conclusion import SeriesWithConclusion
-from hdfe_iols._post.describe import describe, with_matrix
+from hdfe_iols._post.describe import describe, other_choice, with_matrix
 from hdfe_iols._post.margins import margins
 from hdfe_iols._post.park import park_test
 from hdfe_iols._post.reset import reset_test
@@ -41,6 +43,7 @@ from hdfe_iols._report.models import _Described
 from hdfe_iols._report.plots import coefplot, iplot, pathplot
 from hdfe_iols._report.summary import summarise
 from hdfe_iols._report.terms import select
+from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import using_threads
 from hdfe_iols._runtime.progress import progress
 
@@ -138,13 +141,18 @@ class Fit(_Described):
         combination: str | Sequence[str] | Mapping[str, str],
         percent: bool = False,
         alpha: float = 0.05,
+        *,
+        bootstrap: bool | Mapping[str, Any] = False,
     ) -> pd.DataFrame:
         """Linear combinations θ = a'β + c, such as "fta + fta_lag", as rows like `tidy()`'s.
 
         Give one text, a list, or a dict from labels to texts. With `percent`, the estimate, its
         error and its interval are those of 100·(exp θ − 1), and the test stays that of θ = 0.
+        `bootstrap`, True or a dict of options for `Fit.bootstrap`, takes the tests from there.
         """
-        return lincom(self._description, combination, percent, alpha)
+        table = lincom(self._description, combination, alpha, self._degrees(not bootstrap))
+        table = self._bootstrapped(table, combination, alpha, bootstrap)
+        return in_percent(self._description, table) if percent else table
 
     def nlcom(self, function: Callable[[pd.Series], Any], alpha: float = 0.05) -> pd.DataFrame:
         """A smooth function of the coefficients, with the delta method's error.
@@ -152,10 +160,16 @@ class Fit(_Described):
         `function` takes the series `coef()`, as in `lambda b: b["x1"] / b["x2"]`. It gives a
         number, or a dict, series or list of them, and each becomes a row like `tidy()`'s.
         """
-        return nlcom(self._description, function, alpha)
+        return nlcom(self._description, function, alpha, self._degrees(False))
 
     def aggregate(
-        self, by: str = "att", alpha: float = 0.05, scale: str = "log", *, joint: bool = False
+        self,
+        by: str = "att",
+        alpha: float = 0.05,
+        scale: str = "log",
+        *,
+        joint: bool = False,
+        bootstrap: bool | Mapping[str, Any] = False,
     ) -> pd.DataFrame:
         """Averages of the effects of sunab() or etwfe(), as rows like those of `tidy()`.
 
@@ -171,8 +185,17 @@ class Fit(_Described):
             "percent" is 100·Σ(μ¹ − μ⁰)/Σμ⁰. Their errors allow for the estimated fixed effects.
         alpha, joint
             The intervals cover with probability 1 − `alpha`: each one, or with `joint` all at once.
+        bootstrap
+            As in `lincom`. It needs the scale "log", and gives pointwise intervals.
         """
-        return aggregate.averages_table(self._aggregated(by, scale), alpha, joint)
+        if bootstrap and (joint or scale != "log"):
+            raise InputError("bootstrap= needs scale='log', and cannot give joint intervals.")
+        table = aggregate.averages_table(self._aggregated(by, scale), alpha, joint)
+        terms = few_clusters.aggregate_terms(self._description, by)
+        if (solved := self._if_solved) and not bootstrap:
+            with using_threads(self._threads):
+                few_clusters.measured_df(*solved, terms.labels, terms.weights, warns=True)
+        return self._bootstrapped(table, terms, alpha, bootstrap)
 
     def pretrend_test(self, alpha: float = 0.05) -> SeriesWithConclusion:
         """Test that the effects of sunab() or etwfe() are zero in every period before treatment.
@@ -260,11 +283,11 @@ class Fit(_Described):
         `R` is a matrix, names of coefficients, or equations such as "x1 = 2 * x2". The statistic is
         F, or χ² for PPML; `distribution` ("F" or "chi2") overrides that.
         """
-        return wald_test(self._description, R, q, distribution)
+        return wald_test(self._description, R, q, distribution, self._degrees(False))
 
     def bootstrap(
         self,
-        param: str | Sequence[str] | None = None,
+        param: str | Sequence[str] | Mapping[str, str] | None = None,
         reps: int = 9999,
         *,
         cluster: str | None = None,
@@ -273,20 +296,48 @@ class Fit(_Described):
         alpha: float = 0.05,
         seed: int = 0,
     ) -> pd.DataFrame:
-        """Wild cluster score bootstrap p-values for β = `null`, and intervals, for few clusters."""
+        """Wild cluster score bootstrap p-values for β = `null`, and intervals, for few clusters.
+
+        `param` names coefficients, aggregates such as "ATT", or combinations as in `lincom`. With
+        several ways of clustering, the weights are drawn for the way with the fewest clusters.
+        """
         with self._rows("bootstrap()") as (scores, vcov):
-            return inference.bootstrap_table(
-                scores.as_shown(),
-                self._description,
-                vcov.spec,
-                param,
-                reps,
-                cluster,
-                null,
-                weights_type,
-                alpha,
-                seed,
+            terms = few_clusters.read_terms(self._description, param)
+            return few_clusters.bootstrap_table(
+                scores, vcov, terms, reps, cluster, null, weights_type, alpha, seed
             )
+
+    def effective_clusters(
+        self, param: str | Sequence[str] | None = None, *, cluster: str | None = None
+    ) -> pd.Series:
+        """The number of equal clusters that carry each coefficient, and the ATT and each cohort.
+
+        It is (Σγ)²/Σγ², where γ is a cluster's part of the variance if rows are independent, and
+        the least of these with several ways. `param` is as in `bootstrap`, or a `by` of
+        `aggregate`. `cluster` names other clusters than the fit's.
+        """
+        with self._rows("effective_clusters()") as (scores, vcov):
+            return few_clusters.effective_series(scores, vcov, self._description, param, cluster)
+
+    def ritest(
+        self,
+        term: str,
+        reps: int = 999,
+        *,
+        seed: int = 0,
+        unit: str | None = None,
+        time: str | None = None,
+    ) -> SeriesWithConclusion:
+        """Randomisation inference: the test that a treatment has no effect, even in one unit.
+
+        Each of `reps` draws hands the units' whole treatment paths to other units, and compares its
+        clustered t with the actual one. `term` is as in `bootstrap`; all the dummies of an event
+        study move together. `unit` defaults to the clusters, and `time` to a column of the fixed
+        effects. A period that a path lacks gets its latest value, or else its first.
+        """
+        with self._rows("ritest()") as (scores, vcov):
+            terms = few_clusters.read_terms(self._description, term)
+            return few_clusters.ritest(scores, vcov, terms, reps, seed, unit, time)
 
     @property
     def first_stage(self) -> pd.DataFrame | None:
@@ -501,12 +552,14 @@ class Fit(_Described):
 
     @functools.cached_property
     def _full_description(self) -> Description:
-        """With the statistics, or with a note of why there are none."""
+        """With all that takes further passes, or with a note of why there are no statistics."""
         description = self._description
         if self._scores is None:
             return description
         try:
-            return replace(description, statistics=self._statistics)
+            with self._rows("summary()") as (scores, _):
+                notes = (*description.notes, *other_choice(scores, description))
+            return replace(description, statistics=self._statistics, notes=notes)
         except HdfeError as error:
             note = f"The fit statistics could not be computed. {error}"
         except Exception as error:
@@ -549,6 +602,33 @@ class Fit(_Described):
         solved = self._solved(needed_by)
         with using_threads(self._threads), progress(needed_by, None, True):
             yield solved
+
+    def _degrees(self, warns: bool = True) -> Degrees:
+        """Gives the degrees of freedom of combinations, and `warns` of few effective clusters."""
+
+        def degrees(names: Sequence[str], weights: Floats) -> float | Floats:
+            if self._scores is None or self._vcov is None or not self._vcov.spec.clusters:
+                return few_clusters.recorded_df(self._description, weights)
+            weights = weights @ self._scores.shown(np.eye(len(self._scores.reporting)))
+            with using_threads(self._threads):
+                return few_clusters.measured_df(self._scores, self._vcov, names, weights, warns)
+
+        return degrees
+
+    def _bootstrapped(
+        self, table: pd.DataFrame, terms: Any, alpha: float, options: bool | Mapping[str, Any]
+    ) -> pd.DataFrame:
+        """The tidy `table` of these terms, with the bootstrap's tests and intervals if asked."""
+        if options is False:
+            return table
+        allowed = ["reps", "cluster", "weights_type", "seed"]
+        if options is not True and not (
+            isinstance(options, Mapping) and set(options) <= {*allowed}
+        ):
+            raise InputError(f"bootstrap= takes True, False, or a dict of {listed(allowed)}.")
+        drawn = self.bootstrap(terms, alpha=alpha, **({} if options is True else options))
+        table[drawn.columns] = drawn.to_numpy()
+        return table
 
     def _under(self, scores: Scores, spec: Spec, ssc: Ssc) -> Fit:
         """A fit on the same rows, with the warnings of its covariance given."""

@@ -154,9 +154,8 @@ def _finished(solution: Solution, options: Options) -> Solution:
                 f"The jackknife used {splits} of {options.splits} splits; the others had a half "
                 "with no estimate."
             )
-    return replace(
-        solution, controls=options.controls, warnings=tuple(warnings), correction=correction
-    )
+    solution = replace(solution, controls=options.controls, is_auto=is_auto)
+    return replace(solution, warnings=tuple(warnings), correction=correction)
 
 
 def _shown_scores(solution: Solution) -> Scores:

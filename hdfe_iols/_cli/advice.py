@@ -22,6 +22,7 @@ _PHRASES = {
     r"call fit\.aggregate\(\)": "add --aggregate att",
     r"confint\(method='anderson-rubin'\)|anderson_rubin\(\)": "--anderson-rubin",
     r"(?:fit\.)?(aggregate|bootstrap|debias)\(\)": r"--\1",
+    rf"\britest\(({_QUOTED})\)": r"--ritest \1",
     r"\b(max)_(iter)\b|\b(panel|time)_(id)\b": r"--\1\3-\2\4",
     r"\btol is\b": "--tol is",
     r"\b(k_exact|k_adj|G_adj)=(True|False)": r"--ssc \1=\2",
@@ -37,6 +38,7 @@ def as_flags(message: object, given: Given) -> str:
             return "--dyadic"
         if text in ESTIMATORS:
             return _flags({"estimator": text}, given)
+        text = text.removeprefix("ssc=hi.")
         if text.startswith(("ssc(", "vcov_kwargs=")):
             pairs = re.findall(rf"(\w+)(?:=|': )({_VALUE})", text)
             if text.startswith("ssc("):
@@ -53,7 +55,7 @@ def as_flags(message: object, given: Given) -> str:
         return text
 
     advice = (
-        rf"(?<!\w){_QUOTED}|\bssc\([^)]+\)|\bvcov_kwargs=\{{[^}}]*\}}",
+        rf"(?<!\w){_QUOTED}|\b(?:ssc=hi\.)?ssc\([^)]+\)|\bvcov_kwargs=\{{[^}}]*\}}",
         rf"(?<!--estimator )\b(?:{'|'.join(ESTIMATORS)})\b",
         _KEYWORD,
         *_PHRASES,

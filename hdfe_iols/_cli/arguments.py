@@ -154,6 +154,8 @@ FLAGS: dict[str, dict[str, tuple[dict[str, Any], str]]] = {
         "anderson_rubin": (_SWITCH, "also print a test and a set that allow for weak instruments"),
         "aggregate": (_one_of(*BY), "also print these averages of sunab() or etwfe()"),
         "pretrend_test": (_SWITCH, "also test that their effects are zero before treatment"),
+        "effective_clusters": (_SWITCH, "also print how many clusters carry each coefficient"),
+        "ritest": (_text("TERM"), "also print a randomisation test of this treatment"),
     },
     "output": {
         "table": (_one_of("text", "md", "html", "tex", "csv"), "print it in place of the summary"),

@@ -96,6 +96,8 @@ def _deliver(fits: hi.Fit | hi.Fits, given: Given) -> None:
         for number, fit in enumerate(fits if isinstance(fits, hi.Fits) else [fits], 1):
             if method == "anderson_rubin":
                 text = _anderson_rubin(fit, given)
+            elif method == "aggregate":
+                text = _table(fit.aggregate(value, bootstrap="bootstrap" in given), given)
             else:
                 options = _among(given, ["scale"] if method == "aggregate" else [])
                 rows = getattr(fit, method)(*([] if value is True else [value]), **options)

@@ -99,6 +99,10 @@ class Family(ABC):
     def expected_curvature(self, block: Block, means: Floats) -> Floats:
         """E[h] by row, if the mean of y is `means`."""
 
+    def weighting(self, is_differenced: bool) -> str:
+        """The summary's line on how rows are weighted, which matters if an effect varies."""
+        return ""
+
     def constant_shift(self, blocks: Blocks[Block], curvature: float) -> float:
         """The change in the constant that takes Σr to 0, given Σh; or 0 without a closed form."""
         return 0.0
@@ -134,6 +138,9 @@ class Gaussian(Family):
 
     def labels(self, scheme: str, is_instrumented: bool) -> tuple[str, str]:
         return ("2sls", "2SLS") if is_instrumented else ("ols", "OLS")
+
+    def weighting(self, is_differenced: bool) -> str:
+        return "every row's absolute error counts alike"
 
     def derivatives(
         self, block: Block, eta: Floats, primary: PrimaryFE
@@ -211,6 +218,11 @@ class Gamma(_OneExponential):
     def labels(self, scheme: str, is_instrumented: bool) -> tuple[str, str]:
         return scheme, ("i2SLS" if is_instrumented else "iOLS") + _PAPER_NAMES.get(scheme, "")
 
+    def weighting(self, is_differenced: bool) -> str:
+        if is_differenced:
+            return "relative errors count by the size of their group, so large groups dominate"
+        return "every row's relative error counts alike, whatever its mean"
+
     def expected_curvature(self, block: Block, means: Floats) -> Floats:
         return block.weights
 
@@ -232,6 +244,9 @@ class Poisson(_OneExponential):
 
     def labels(self, scheme: str, is_instrumented: bool) -> tuple[str, str]:
         return "ppml", "PPML"
+
+    def weighting(self, is_differenced: bool) -> str:
+        return "relative errors count by the row's mean, so large outcomes dominate"
 
     def expected_curvature(self, block: Block, means: Floats) -> Floats:
         return block.weights * means

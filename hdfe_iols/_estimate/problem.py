@@ -505,6 +505,8 @@ class Solution:
         What the user should know of the sample and the method, under any covariance.
     correction
         The bias that is removed from the slopes that the fit reports, if any is.
+    is_auto
+        Whether the user left the method to method="auto".
     """
 
     problem: Problem
@@ -520,6 +522,7 @@ class Solution:
     controls: Controls = field(default_factory=Controls)
     warnings: tuple[str | EstimationWarning, ...] = ()
     correction: Correction | None = None
+    is_auto: bool = False
     _found: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @property

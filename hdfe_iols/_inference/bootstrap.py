@@ -111,7 +111,9 @@ def cluster_terms(
     dummies = steps = None
     if is_large and (levels or cells) and clusters > 1:
         of_slopes = replace(fit, reporting=fit.regressors.T)
-        steps = ClusterScores.joined(cluster_scores(of_slopes, cluster, clusters)[0]).adjusted
+        found = ClusterScores.joined(cluster_scores(of_slopes, cluster, clusters)[0])
+        # A slope that rests on one cluster, as a cell of a cohort can, has no step without it.
+        steps = np.where(found.rests_on, found.plain, found.adjusted)
     elif levels and clusters > 1:
         dummies = blocks.map(Rows.of, *fit.arguments[:2]).map(dummies_of, None, levels)
         inverse = inverse_curvature(dummies, find_layout(dummies, levels))

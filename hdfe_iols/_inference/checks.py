@@ -10,7 +10,9 @@ nothing to check.
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -25,8 +27,15 @@ from hdfe_iols._inference.averages import with_jackknifed_averages
 from hdfe_iols._inference.bias import effective_rows, estimated_bias, has_bias, has_correction
 from hdfe_iols._inference.clustered import FEW_CLUSTERS
 from hdfe_iols._inference.covariance import count_parameters, covariance
-from hdfe_iols._inference.instruments import WEAK_F, strength
+from hdfe_iols._inference.effective import (
+    advice_for_few,
+    allows_for_few,
+    are_few,
+    effective_clusters,
+)
+from hdfe_iols._inference.instruments import with_strengths
 from hdfe_iols._inference.leave_out import can_leave_out
+from hdfe_iols._inference.randomisation import can_randomise
 from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.screening import Screening, chance_df, screen
 from hdfe_iols._inference.spec import Covariance, Spec, Ssc
@@ -64,6 +73,10 @@ _PER_LOG_CHANCE = 0.5
 # Up to these sizes, CRV3 or HC3 takes a fraction of a second, and is computed to settle a doubt.
 # Clusters other than the primary groups can each touch every level, and are allowed fewer levels.
 _QUICK_ROWS, _QUICK_COLUMNS, _QUICK_LEVELS = 50_000, 100, 1_500
+# The screening's G* is exact for few columns. Up to this, it is computed again to be sure.
+_DOUBTFUL_CLUSTERS = 2 * FEW_CLUSTERS
+# Under this G*, a coefficient may rest on one cluster, and CRV3 is computed to see, even if slow.
+_NEARLY_ONE = 2
 # If the right errors are this much larger, a 5% test rejects 10% of the time.
 CLEARLY_LARGER = 0.2
 # The chance that independent rows get the advice to cluster, over all dimensions and coefficients.
@@ -71,12 +84,16 @@ FALSE_ALARMS = 0.02
 # Less evidence is asked if a coefficient is significant at 5%, and once clustered would not be at
 # 1%, because that is where silence costs most.
 FALSE_ALARMS_IF_DECISIVE = 0.2
+# More is asked before we question clusters that the user has chosen.
+_FALSE_ALARMS_IF_NAMED = 0.002
 _T_AT_5, _T_AT_1 = 1.96, 2.58
 # Where a few levels dominate, chance could explain almost any ratio, but the errors are then in
 # doubt in any case. So a clustered variance is never given fewer degrees of freedom than this.
 _LEAST_DF = 10
 # The chance, on each side, that the dispersion of a true Poisson outcome is called wrong.
 _FALSE_DISPERSION = 0.001
+
+RECOMMEND = " Or let recommend choose the estimator and its errors."
 
 
 def checked_covariance(fit: Scores, spec: Spec | None, ssc: Ssc) -> Covariance:
@@ -85,11 +102,15 @@ def checked_covariance(fit: Scores, spec: Spec | None, ssc: Ssc) -> Covariance:
         spec = _default_spec(fit)
     if not fit.reporting.size:
         return covariance(fit, spec, ssc)
-    return _check_instruments(fit, with_warnings(fit, spec, ssc))
+    pointer = RECOMMEND if fit.family.is_exponential else ""
+    return with_strengths(fit, with_warnings(fit, spec, ssc, pointer))
 
 
-def with_warnings(fit: Scores, spec: Spec, ssc: Ssc) -> Covariance:
-    """The covariance, with the warnings on rounding, on bias and on the size of the errors."""
+def with_warnings(fit: Scores, spec: Spec, ssc: Ssc, pointer: str = "") -> Covariance:
+    """The covariance, with the warnings on rounding, on bias and on the size of the errors.
+
+    The `pointer` to `recommend` ends those warnings that it would answer.
+    """
     screening = screen(fit, spec)
     fit = screening.scores
     vcov = with_jackknifed_averages(fit, _without_rounding(screening, covariance(fit, spec, ssc)))
@@ -98,11 +119,14 @@ def with_warnings(fit: Scores, spec: Spec, ssc: Ssc) -> Covariance:
         variances[:] = np.nan
     # The intercept is seldom tested, and should raise no alarm of its own.
     shows_first = fit.averaging is None or fit.averaging[0, 0]
+    is_lone = np.isnan(variances)
     if fit.sample.design.intercept and len(variances) > 1 and shows_first:
-        variances[0] = np.nan
-    warnings, facts = _check_bias(screening, variances)
+        variances[0], is_lone[0] = np.nan, False
+    warnings, facts = _check_bias(screening, variances, pointer)
+    if spec.clusters and is_lone.any() and np.isnan(vcov.matrix).any() and not np.isnan(vcov.df):
+        warnings.append(InferenceWarning(_lone_remedy(fit, spec.clusters, is_lone)))
     if not np.isnan(variances).all():
-        warnings += _check_errors(screening, vcov, variances)
+        warnings += _check_errors(screening, vcov, variances, pointer)
         warnings += _check_dispersion(fit, vcov, variances)
     return replace(vcov, warnings=(*vcov.warnings, *warnings), facts=facts)
 
@@ -201,7 +225,7 @@ def _zeroed(fit: Scores, vcov: Covariance, is_zero: Mask, cause: str, remedy: st
 
 
 def _check_bias(
-    screening: Screening, variances: Floats
+    screening: Screening, variances: Floats, pointer: str
 ) -> tuple[list[EstimationWarning], dict[str, str]]:
     """The warning that estimated effects bias a slope, if it is due, and lines for the summary."""
     fit, facts = screening.scores, {}
@@ -234,18 +258,17 @@ def _check_bias(
         finding = f"The bias of {term} was about {figure}, before it was corrected."
     else:
         finding = f"Estimating the fixed effects biases {term} by about {figure}."
-    return [BiasWarning(f"{finding} {remedy}")] if remedy else [], facts
+    return [BiasWarning(f"{finding} {remedy}{pointer}")] if remedy else [], facts
 
 
 def _bias_remedy(fit: Scores, rows: float) -> str | None:
     """What to do about a bias, given the effective rows; None if it has been done already."""
     problem = fit.solution.problem
     if rows < FEW_EFFECTIVE_ROWS and fit.family.can_difference:
-        others = ["method='within'"] if problem.scheme.name != "within" else []
-        others += ["fepois"] if problem.first_stage is None else []
+        others = "fepois" if problem.scheme.name == "within" else "method='within' or fepois"
         return (
             f"An effect rests on {rows:.1f} effective rows, too few to trust a correction. "
-            f"Use {' or '.join(others) or 'coarser fixed effects'}."
+            f"Use {others}."
         )
     if fit.solution.is_corrected:
         return None
@@ -261,37 +284,117 @@ class _Clustering(NamedTuple):
 
 
 def _check_errors(
-    screening: Screening, vcov: Covariance, variances: Floats
+    screening: Screening, vcov: Covariance, variances: Floats, pointer: str
 ) -> list[EstimationWarning]:
     """The warning that the errors are too small, with all its reasons and one remedy for them."""
-    fit, groups = screening.scores, screening.scores.effective_groups
-    levels = fit.sample.levels
-    ways = {way: vcov.clusters[way.name] for way in vcov.spec.clusters}
-    influential = []
-    if groups is not None and groups < FEW_EFFECTIVE_GROUPS and vcov.spec.kind != "CRV3":
+    fit, spec, groups = screening.scores, vcov.spec, screening.scores.effective_groups
+    ways = {way: vcov.clusters[way.name] for way in spec.clusters}
+    clusters, influential = np.full(len(variances), np.inf), []
+    if ways and not allows_for_few(spec, vcov.ssc):
+        is_doubtful = (screening.concentration * _DOUBTFUL_CLUSTERS > 1) | (spec.kind != "CRV1")
+        clusters = _shown_clusters(fit, ways, is_doubtful & (variances > 0))
+        influential += _few(fit, ways, clusters)
+    if groups is not None and groups < FEW_EFFECTIVE_GROUPS and spec.kind != "CRV3":
         influential.append(f"{fit.short[0].name!r} has {groups:.1f} effective groups")
-        ways = ways or {fit.short[0]: levels[fit.short[0]]}
+        ways = ways or {fit.short[0]: fit.sample.levels[fit.short[0]]}
     influential += _leverage(screening, vcov, variances)
-    clusterings = _larger_clusterings(screening, variances, groups if vcov.clusters else None)
+    clusterings = _larger_clusterings(screening, vcov, variances)
     reasons = [*(found.reason for found in clusterings), *influential]
     if not reasons:
         return []
 
     if clusterings:
-        # The finest come first, and one that is nested in a later one is not needed.
-        effects, named = Effects.of(fit.sample), [found.dimension for found in clusterings]
-        ways = {
-            way: levels[way]
-            for at, way in enumerate(named, 1)
-            if not any(effects.is_nested(way, coarser) for coarser in named[at:])
-        }
+        # A dimension that is nested in another way of clustering is not needed.
+        effects, levels = Effects.of(fit.sample), fit.sample.levels
+        ways |= {found.dimension: levels[found.dimension] for found in clusterings}
+        for way in [way for way in levels if way in ways]:
+            if any(effects.is_nested(way, other) for other in ways if other != way):
+                del ways[way]
+    if tuple(ways) != spec.clusters:
+        clusters = _shown_clusters(fit, ways, variances > 0)
     has_few = any(found.df < FEW_EFFECTIVE_GROUPS for found in clusterings)
-    kind = "CRV3" if influential or has_few or fit.solution.is_debiased else "CRV1"
-    advice = repr({kind: " + ".join(way.name for way in ways)} if ways else "HC3")
-    is_possible = kind == "CRV1" or all(can_leave_out(fit, *way) for way in ways.items())
-    remedy = f"{'Use' if is_possible else 'Call compute() on the frame, and use'} vcov={advice}."
+    needs_crv3 = influential or has_few or fit.solution.is_debiased or spec.kind == "CRV3"
+    if needs_crv3 or are_few(clusters, min(ways.values())).any():
+        # recommend keeps the clusters that it is given, so it cannot mend a wrong choice of them.
+        pointer = "" if clusterings else pointer
+        return _too_small(reasons, _leave_out_remedy(fit, vcov, variances, ways, clusters, pointer))
+    return _too_small(reasons, f"Use vcov={_written('CRV1', ways)}.")
+
+
+def check_clusters(fit: Scores, vcov: Covariance, clusters: Floats) -> list[EstimationWarning]:
+    """The warning that the coefficients shown, with these effective `clusters`, have too few."""
+    ways = {way: vcov.clusters[way.name] for way in vcov.spec.clusters}
+    if allows_for_few(vcov.spec, vcov.ssc) or not _few(fit, ways, clusters):
+        return []
+    variances = _shown_variances(fit, replace(vcov, shown=None))
+    clusters = np.where(variances > 0, clusters, np.inf)
+    if not (reasons := _few(fit, ways, clusters)):
+        return []
+    return _too_small(reasons, _leave_out_remedy(fit, vcov, variances, ways, clusters))
+
+
+def _too_small(reasons: list[str], remedy: str) -> list[EstimationWarning]:
     finding = f"The standard errors are likely too small: {'; '.join(reasons)}."
     return [InferenceWarning(f"{finding} {remedy}")]
+
+
+def _few(fit: Scores, ways: dict[Dimension, int], clusters: Floats) -> list[str]:
+    """The finding that some coefficients have few effective `clusters`."""
+    is_few, worst = are_few(clusters, min(ways.values())), int(clusters.argmin())
+    finding = f"{_named(fit, worst, is_few)} has {clusters[worst]:.1f} effective clusters"
+    return [finding] if is_few.any() else []
+
+
+def _shown_clusters(fit: Scores, ways: Collection[Dimension], is_wanted: Mask) -> Floats:
+    """The effective clusters of the coefficients shown, or infinity for those not wanted."""
+    clusters = np.full(len(is_wanted), np.inf)
+    if is_wanted.any():
+        weights = fit.shown(np.eye(len(fit.reporting)))[is_wanted]
+        clusters[is_wanted] = effective_clusters(fit, ways, weights)
+    return clusters
+
+
+def _written(kind: str, ways: Collection[Dimension]) -> str:
+    return repr({kind: " + ".join(way.name for way in ways)})
+
+
+def _leave_out_remedy(
+    fit: Scores, vcov: Covariance, variances: Floats, ways: dict[Dimension, int],
+    clusters: Floats, pointer: str = "",
+) -> str:  # fmt: skip
+    """The advice to use CRV3 on `ways`, or HC3, unless that would leave a coefficient no error.
+
+    `ways` holds the numbers of clusters, and `clusters` the effective ones of each coefficient.
+    """
+    spec = Spec("CRV3" if ways else "HC3", tuple(ways))
+    advice = f"vcov={_written('CRV3', ways) if ways else repr('HC3')}"
+    if ways and are_few(clusters, min(ways.values())).any():
+        advice = advice_for_few(ways, vcov.spec)
+    if not all(can_leave_out(fit, *way) for way in ways.items()):
+        return f"Call compute() on the frame, and use {advice}."
+    is_lone = np.zeros(len(variances), bool)
+    if _is_quick(fit, spec) or clusters.min() < _NEARLY_ONE:
+        is_lone = np.isnan(_shown_variances(fit, covariance(fit, spec, vcov.ssc))) & (variances > 0)
+    if not is_lone.any():
+        return f"Use {advice}.{pointer}"
+    if not ways:
+        return (
+            "No robust error is valid for what rests on a single row: "
+            f"{listed(compress(fit.names, is_lone), most=3)}. Merge its category with another."
+        )
+    if spec.clusters != vcov.spec.clusters:
+        return f"Use vcov={_written('CRV1', ways)}."
+    others = " For the other terms, use bootstrap()." if (variances[~is_lone] > 0).any() else ""
+    return _lone_remedy(fit, spec.clusters, is_lone) + others
+
+
+def _lone_remedy(fit: Scores, ways: tuple[Dimension, ...], is_lone: Mask) -> str:
+    """What to do about coefficients that have no estimate once some cluster is left out."""
+    first, names = int(is_lone.argmax()), listed(compress(fit.names, is_lone), most=3)
+    finding = f"No clustered error is valid for what rests on a single cluster: {names}."
+    if can_randomise(fit, fit.shown(np.eye(len(fit.reporting)))[first], ways):
+        return f"{finding} Use ritest({fit.names[first]!r})."
+    return f"{finding} Report no test there, or pool the terms with others."
 
 
 def _leverage(screening: Screening, vcov: Covariance, variances: Floats) -> list[str]:
@@ -345,27 +448,28 @@ def _stands_out(rises: Floats, threshold: float) -> Mask:
 
 
 def _larger_clusterings(
-    screening: Screening, variances: Floats, groups: float | None
+    screening: Screening, vcov: Covariance, variances: Floats
 ) -> list[_Clustering]:
-    """The clusterings tried that give clearly larger errors than chance explains.
-
-    `groups` is the effective number of clusters behind `variances`, if they are clustered.
-    """
-    fit, chances = screening.scores, _chances(variances)
+    """The clusterings tried that give clearly larger errors than chance explains."""
+    fit, chances, spec = screening.scores, _chances(variances), vcov.spec
     # Clustering on fewer levels than this would be no remedy.
     counts = {d: n for d in screening.by_dimension if (n := fit.sample.levels[d]) >= FEW_CLUSTERS}
+    # The clusters behind `variances`, as far as their effective number is known.
+    most = min([fit.effective_groups or np.inf, *vcov.clusters.values()])
+    groups = 1 / np.maximum(screening.concentration, 1 / most) if spec.clusters else None
     ratios = {d: screening.by_dimension[d] * n / (n - 1) / variances for d, n in counts.items()}
     squared_t = fit.shown(fit.solution.problem.reported(fit.solution.estimates)) ** 2 / variances
 
     def beyond_chance(ratio: Floats, df: Floats) -> Mask:
         is_decisive = (squared_t > _T_AT_5**2) & (squared_t < _T_AT_1**2 * ratio)
         if_decisive = max(FALSE_ALARMS_IF_DECISIVE / chances, FALSE_ALARMS)
-        level = np.where(is_decisive, if_decisive, FALSE_ALARMS) / (chances * len(counts))
+        by_default = np.where(is_decisive, if_decisive, FALSE_ALARMS)
+        level = (by_default if spec.is_default else _FALSE_ALARMS_IF_NAMED) / chances / len(counts)
         bound = special.chdtri(df, level) / df
         if groups is not None:
             # Clustered `variances` have noise of their own, and leverage shrinks them.
             shrinkage = np.maximum(2 * screening.leverage[0] / variances, 0)
-            bound = special.fdtri(df, max(groups, _LEAST_DF), 1 - level) * (1 + shrinkage)
+            bound = special.fdtri(df, np.maximum(groups, _LEAST_DF), 1 - level) * (1 + shrinkage)
         return ratio > np.maximum(bound, (1 + CLEARLY_LARGER) ** 2)
 
     # Levels of equal weight leave the least to chance, so most fits need no further pass.
@@ -376,7 +480,9 @@ def _larger_clusterings(
     measured, found = chance_df(fit, fit.as_shown().bread[:, suspects]), []
     for dimension, df in dfs.items():
         df[suspects] = np.minimum(np.maximum(measured[dimension], _LEAST_DF), df[suspects])
-        if (is_flagged := beyond_chance(ratios[dimension], df)).any():
+        is_flagged, effects = beyond_chance(ratios[dimension], df), Effects.of(fit.sample)
+        # The clusters in use already allow for any correlation within a finer dimension.
+        if is_flagged.any() and not any(effects.is_nested(dimension, w) for w in spec.clusters):
             worst = int(np.where(is_flagged, ratios[dimension], 0).argmax())
             reason = (
                 f"clustering on {dimension.name!r} multiplies that of "
@@ -408,8 +514,8 @@ def _check_dispersion(fit: Scores, vcov: Covariance, variances: Floats) -> list[
     else:
         worst, is_flagged = int(ratios.argmin()), _stands_out(1 / ratios - 1, 2 * CLEARLY_LARGER)
     message = (
-        "vcov='iid' takes the variance of the outcome to equal its mean, and this outcome is far "
-        f"from Poisson: the robust error of {_named(fit, worst, is_flagged)} is "
+        "vcov='iid' takes the variance of the outcome to be the model's own, and this outcome is "
+        f"far from that: the robust error of {_named(fit, worst, is_flagged)} is "
         f"{ratios[worst]:.3g} times as large. Use vcov='hetero'."
     )
     return [InferenceWarning(message)] if is_flagged.any() else []
@@ -420,24 +526,3 @@ def _sums_of_squares(block: Block, weights: RowWeights, resid: Floats, copies: b
     return np.array(
         [x @ (x / block.weights if copies else x) for x in (resid, weights.sum_weights)]
     )
-
-
-def _check_instruments(fit: Scores, vcov: Covariance) -> Covariance:
-    """The covariance with the strength of each first stage, and a warning if one is weak."""
-    stage = fit.solution.problem.first_stage
-    if stage is None:
-        return vcov
-    strengths = [strength(fit.solution, stage, at, vcov.spec, vcov.ssc) for at in stage.endogenous]
-    vcov, names = (
-        replace(vcov, strengths=tuple(strengths)),
-        fit.sample.design.names(stage.endogenous),
-    )
-    weak = {name: own.f for name, own in zip(names, strengths, strict=True) if not own.f >= WEAK_F}
-    if not weak:
-        return vcov
-    warning = InferenceWarning(
-        f"The instruments are weak for {listed(weak)}: the first-stage F is "
-        f"{np.min(list(weak.values())):.1f}, not {WEAK_F} or more. Estimates and intervals are "
-        "unreliable; use stronger instruments."
-    )
-    return replace(vcov, warnings=(*vcov.warnings, warning))

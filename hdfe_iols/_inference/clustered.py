@@ -86,7 +86,7 @@ def _multiway(
 
     total, variances = np.zeros_like(parts[0].matrix), []
     for subset, part in zip(subsets, parts, strict=True):
-        count = fewest if ssc.G_df == "min" else part.clusters
+        count = part.clusters if ssc.G_df == "conventional" else fewest
         matrix = part.matrix * count / (count - 1) if ssc.G_adj else part.matrix
         total += matrix if len(subset) % 2 else -matrix
         variances.append(matrix.diagonal())
@@ -127,7 +127,7 @@ def intersection(ways: tuple[Dimension, ...]) -> Dimension:
 def _rests_on_one_cluster(way: Dimension, kind: str) -> InferenceWarning:
     return InferenceWarning(
         f"Some coefficients rest on a single cluster of {way.name!r}, so they have no {kind} error "
-        "and show NaN. CRV1 would understate it: cluster at a finer level."
+        "and show NaN. CRV1 would understate it."
     )
 
 

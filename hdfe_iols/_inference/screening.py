@@ -45,6 +45,7 @@ class Screening(NamedTuple):
     scores: Scores  # The fit's, now holding the sums that its covariance needs.
     bias: Floats  # Zero once the fit is debiased.
     leverage: Floats  # 2 × shown: Σss̃ − Σs² and Σs̃² − Σs², summed over the ways of clustering.
+    concentration: Floats  # Under CRV1, Σp² over the clusters of every way: about 1/G*, or more.
     by_dimension: dict[Dimension, Floats]  # The variances under each clustering that was tried.
     resid_size: float  # Σ|r|.
     outcome_size: float  # The size of the terms that cancel in Σr.
@@ -88,7 +89,7 @@ class _Plan(NamedTuple):
     by_level: bool  # Each dimension is tried as a clustering.
 
 
-# Σss' for the coefficients as estimated; then Σs², Σss̃ and Σs̃² (3 × shown).
+# Σss' for the coefficients as estimated; then Σs², Σss̃, Σs̃² and, for clusters, Σp² (4 × shown).
 _Variances = tuple[OuterProducts, Floats]
 
 
@@ -104,7 +105,7 @@ class _Sums(NamedTuple):
 
 
 def screen(fit: Scores, spec: Spec) -> Screening:
-    """Screen a fit under the covariance `spec`. Other clusterings are tried if it is a default."""
+    """Screen a fit under `spec`. Other clusterings are tried if that is a default or clustered."""
     sample, weighted, primary = fit.sample, fit.weighted, fit.sample.primary_fe
     influence, rows = _influence(fit, spec), bias.rows_of(fit, always_centred=True)
     ways = spec.clusters if spec.kind == "CRV1" else ()
@@ -129,7 +130,7 @@ def screen(fit: Scores, spec: Spec) -> Screening:
         else:
             parts = _cluster_sums(fit, rows, own, nested[way], plan.diagonal, influence)
         found[way] = parts.map(itemgetter(1)).sum(_cluster_variances, influence)
-    variances = sum((own for _, own in found.values()), np.zeros((3, len(influence.totals))))
+    variances = sum((own for _, own in found.values()), np.zeros((4, len(influence.totals))))
 
     by_dimension = {}
     if plan.by_level and primary:
@@ -139,7 +140,8 @@ def screen(fit: Scores, spec: Spec) -> Screening:
     return Screening(
         replace(fit, products={way: own for way, (own, _) in found.items()}, nested=nested),
         influence.shown(biases),
-        variances[1:] - variances[0],
+        variances[1:3] - variances[0],
+        variances[3],
         {d: own for d, own in by_dimension.items() if d not in spec.clusters and not d.slope},
         total.resid_size,
         total.outcome_size,
@@ -187,6 +189,7 @@ def _plan(fit: Scores, spec: Spec, rows: Blocks[Rows], by_group: bool, keeps: bo
         diagonal = pulls.group_diagonal(rows, per_level, is_sparse=False)
     if wants_bias and not has_groups:
         row_bias = bias.RowUnits.of(fit, rows)
+    others = [dimension for dimension in sample.levels if dimension not in spec.clusters]
     return _Plan(
         family=fit.family,
         per_level=per_level,
@@ -198,7 +201,7 @@ def _plan(fit: Scores, spec: Spec, rows: Blocks[Rows], by_group: bool, keeps: bo
         by_row=spec.kind == "hetero",
         by_group=by_group,
         keeps_groups=keeps,
-        by_level=spec.is_default and bool(sample.levels),
+        by_level=(spec.is_default or spec.kind.startswith("CRV")) and bool(others),
     )
 
 
@@ -249,8 +252,9 @@ def _cluster_variances(sums: Floats, influence: _Influence) -> _Variances:
     scores = by_resid @ influence.bread
     plain = influence.shown(scores)
     adjusted = plain + influence.shown(by_pull @ influence.bread)
-    adjusted /= np.maximum(1 - squares @ influence.shares, LEAST_REMAINDER)
-    pairs = (plain, plain), (plain, adjusted), (adjusted, adjusted)
+    shares = squares @ influence.shares
+    adjusted /= np.maximum(1 - shares, LEAST_REMAINDER)
+    pairs = (plain, plain), (plain, adjusted), (adjusted, adjusted), (shares, shares)
     variances = np.array([_column_products(*pair) for pair in pairs])
     return OuterProducts(scores.T @ scores, len(scores)), variances
 
@@ -270,8 +274,9 @@ def _row_variances(
     if plan.copies:
         h, r = h / block.weights, r / np.sqrt(block.weights)
     remainder = 1 - np.minimum(h * per_weight, _MOST_LEVERAGE)
-    scores, variances = columns @ influence.bread, np.zeros((3, len(influence.totals)))
-    _add_row_variances(influence.shown(scores), r, h, remainder, 1 / influence.totals, *variances)
+    scores, variances = columns @ influence.bread, np.zeros((4, len(influence.totals)))
+    per_total = 1 / influence.totals
+    _add_row_variances(influence.shown(scores), r, h, remainder, per_total, *variances[:3])
     scores *= r[:, None]
     return OuterProducts(scores.T @ scores, len(scores)), variances
 

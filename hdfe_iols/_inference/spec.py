@@ -43,13 +43,15 @@ def ssc(
     `k_adj` multiplies by (n − 1)/(n − K), or n/(n − K) for robust errors. `k_fixef` says which
     fixed effects count in K: "none", "full", or those "nonnested" in a cluster. `G_adj` multiplies
     by G/(G − 1); with several ways, `G_df` takes the "min" G or, if "conventional", each way's own.
+    `G_df="effective"` is "min", and also gives each t test under clustered errors G* − 1 degrees of
+    freedom, at least 1, where G* is that coefficient's `Fit.effective_clusters`.
 
     The effects count as their levels, less one for each dimension after the first. With `k_exact`
     they count as the rank of their dummies, which is lower if they fall into separate components.
     That count is also used if the plain one leaves no degrees of freedom.
     """
     check_choice("k_fixef", k_fixef, ("nonnested", "none", "full"))
-    check_choice("G_df", G_df, ("min", "conventional"))
+    check_choice("G_df", G_df, ("min", "conventional", "effective"))
     for name, flag in (("k_adj", k_adj), ("G_adj", G_adj), ("k_exact", k_exact)):
         if flag not in (True, False):
             raise InputError(f"{name}={flag!r} must be True or False.")
@@ -161,16 +163,16 @@ def repaired(matrix: Floats, variances: Floats) -> Floats | None:
 _SINGULAR = 1e-12
 
 
-def two_sided_p(statistic: Floats, df: float) -> Floats:
+def two_sided_p(statistic: Floats, df: float | Floats) -> Floats:
     """P(|t| ≥ |statistic|)."""
     tail = -np.abs(statistic)
-    return 2 * (special.ndtr(tail) if np.isinf(df) else special.stdtr(df, tail))
+    return 2 * (special.ndtr(tail) if np.isinf(df).all() else special.stdtr(df, tail))
 
 
-def critical_value(alpha: float, df: float) -> float:
-    """The 1 − α/2 quantile of t."""
+def critical_value(alpha: float, df: float | Floats) -> Any:
+    """The 1 − α/2 quantile of t, for each `df`."""
     level = 1 - alpha / 2
-    return float(special.ndtri(level) if np.isinf(df) else special.stdtrit(df, level))
+    return special.ndtri(level) if np.isinf(df).all() else special.stdtrit(df, level)
 
 
 def upper_tail(chi_square: float, restrictions: int, df: float) -> float:

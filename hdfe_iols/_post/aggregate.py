@@ -71,6 +71,21 @@ def averages(regressors: Sequence[Regressor], by: str) -> tuple[list[str], Float
     return [average.name for average in found], matrix
 
 
+def named_weights(regressors: Sequence[Regressor], kinds: Sequence[str] = BY) -> dict[str, Floats]:
+    """The weights on the estimated coefficients of each one shown, and of these kinds of average.
+
+    A calendar period that is named like a relative one goes by "calendar " and its name.
+    """
+    shown, averaging = reported(regressors)
+    names = [regressor.name for regressor in shown if regressor.dropped is None]
+    found = dict(zip(names, np.eye(len(names)) if averaging is None else averaging, strict=True))
+    for by in kinds:
+        with suppress(InputError):  # The model has no such averages.
+            for name, weights in zip(*averages(regressors, by), strict=True):
+                found[f"{by} {name}" if by == "calendar" and name in found else name] = weights
+    return found
+
+
 def aggregated(description: Description, solved: Solved, by: str, scale: str) -> Description:
     """The description of a fit whose coefficients are the averages, for tables, tests and plots."""
     by = by.casefold() if isinstance(by, str) else by
@@ -88,6 +103,9 @@ def aggregated(description: Description, solved: Solved, by: str, scale: str) ->
         if ((share * own.estimates) ** 2 > LARGE_BIAS**2 * own.matrix.diagonal()).any():
             warn(notes[-1])
     inference = replace(description.inference, matrix=own.matrix)
+    if df := inference.own_df:
+        own_df = {r.name: df.get(f"{by} {r.name}", df[r.name]) for r in found}
+        inference = replace(inference, own_df=own_df)
     return replace(
         description, regressors=tuple(found), coefficients=own.estimates, inference=inference,
         cells=None, notes=notes,

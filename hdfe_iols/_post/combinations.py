@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise, permutations
 from typing import Any
 
@@ -29,6 +29,9 @@ from hdfe_iols._report.description import (
     tidy_table,
 )
 from hdfe_iols._runtime.arrays import Floats
+
+# Gives the degrees of freedom of combinations, from their names and weights on the coefficients.
+Degrees = Callable[[Sequence[str], Floats], float | Floats]
 
 # The steps of numerical derivatives, in standard errors. Each is a quarter of the one before.
 _STEPS = 0.1 / 4.0 ** np.arange(9)
@@ -143,14 +146,8 @@ def _unreadable(text: str) -> InputError:
     )
 
 
-def lincom(
-    description: Description, combinations: Any, percent: bool, alpha: float
-) -> pd.DataFrame:
-    """A row for each θ = a'β + c, whose variance is a'Va.
-
-    With `percent` the row shows 100·(exp θ − 1), with the delta method's error and the interval of
-    θ transformed. Its test stays that of θ = 0, so the test and the interval agree.
-    """
+def linear_forms(combinations: Any, names: list[str]) -> tuple[list[str], Floats, Floats]:
+    """The labels, weights (combinations × names) and constants of a text, or a list or dict."""
     if isinstance(combinations, Mapping | pd.Series):
         labelled = list(combinations.items())
     else:
@@ -161,7 +158,6 @@ def lincom(
             "lincom takes text such as 'x1 + 2 * x2', a list of such texts, or a dict from labels "
             "to them."
         )
-    names, inference = description.names, description.inference
     forms = np.empty((len(labelled), len(names) + 1))
     for form, (_, text) in zip(forms, labelled, strict=True):
         if "=" in (code := _with_placeholders(summed_lags(text, names), names)):
@@ -171,14 +167,28 @@ def lincom(
         form[:] = _read(code, text, names)
         if not form[:-1].any():
             raise InputError(f"{text!r} gives no weight to any coefficient.")
-    estimates = forms[:, :-1] @ description.coefficients + forms[:, -1]
-    variances = combined_covariance(forms[:, :-1], inference.matrix).diagonal()
-    labels = [str(label) for label, _ in labelled]
-    table = tidy_table(labels, estimates, variances, inference.df, alpha)
-    if percent:
-        _check_is_percentage(description)
-        changes = 100 * proportional_changes(table)
-        table[changes.columns] = changes
+    return [str(label) for label, _ in labelled], forms[:, :-1], forms[:, -1]
+
+
+def lincom(
+    description: Description, combinations: Any, alpha: float, degrees: Degrees
+) -> pd.DataFrame:
+    """A row for each θ = a'β + c, whose variance is a'Va."""
+    labels, weights, constants = linear_forms(combinations, description.names)
+    estimates = weights @ description.coefficients + constants
+    variances = combined_covariance(weights, description.inference.matrix).diagonal()
+    texts = list(combinations.values()) if isinstance(combinations, Mapping) else labels
+    return tidy_table(labels, estimates, variances, degrees(texts, weights), alpha)
+
+
+def in_percent(description: Description, table: pd.DataFrame) -> pd.DataFrame:
+    """A tidy table of θ as one of 100·(exp θ − 1), with the delta method's error.
+
+    The interval is that of θ transformed, and the test stays that of θ = 0, so the two agree.
+    """
+    _check_is_percentage(description)
+    changes = 100 * proportional_changes(table)
+    table[changes.columns] = changes
     return table
 
 
@@ -209,7 +219,7 @@ def _check_is_percentage(description: Description) -> None:
 
 
 def nlcom(
-    description: Description, function: Callable[[pd.Series], Any], alpha: float
+    description: Description, function: Callable[[pd.Series], Any], alpha: float, degrees: Degrees
 ) -> pd.DataFrame:
     """A row for each value of g(β), whose covariance is GVG' with G = ∂g/∂β'."""
     if not callable(function):
@@ -243,7 +253,8 @@ def nlcom(
             f"The value of {listed(rough)} is not smooth at the estimates, so its standard error "
             "is unreliable. Remove any rounding, single precision or kink from the function."
         )
-    return tidy_table(list(values.index), values.to_numpy(), variances, inference.df, alpha)
+    labels = list(values.index)
+    return tidy_table(labels, values.to_numpy(), variances, degrees(labels, jacobian), alpha)
 
 
 def _jacobian(
@@ -304,7 +315,13 @@ def _evaluate(function: Callable[[pd.Series], Any], coefficients: pd.Series) -> 
         ) from error
 
 
-def wald_test(description: Description, R: Any, q: Any, distribution: str | None) -> pd.Series:
+def wald_test(
+    description: Description,
+    R: Any,
+    q: Any,
+    distribution: str | None,
+    degrees: Degrees | None = None,
+) -> pd.Series:
     """W = (Rβ − q)'(RVR')⁻¹(Rβ − q) as χ², or W over the number of restrictions as F."""
     names, values, vcov = description.names, description.coefficients, description.inference
     matrix, target = _restrictions(names, R, q)
@@ -317,6 +334,9 @@ def wald_test(description: Description, R: Any, q: Any, distribution: str | None
             "any that repeat others, and test fewer restrictions than there are clusters."
         )
     df = np.inf if distribution == "chi2" else vcov.df
+    if vcov.own_df and distribution != "chi2":
+        involved = [names[at] for at in np.unique(matrix.nonzero()[1])]
+        df = float(np.min(degrees([], matrix) if degrees else vcov.df_of(involved)))
     is_f = distribution == "F" or np.isfinite(df)
     return pd.Series(
         {
@@ -445,7 +465,8 @@ def joint_band(
     table = tidy(description, alpha).iloc[positions]
     se = table["Std. Error"].where(table["Std. Error"] > 0).to_numpy()
     is_known = np.isfinite(se)
-    known, df = positions[is_known], description.inference.df
+    known, own_df = positions[is_known], description.inference.df_of(table.index[is_known])
+    df = float(np.min(own_df, initial=np.inf))
     critical = critical_value(alpha, df)
     if len(known) > 1:
         covariance = description.inference.matrix[np.ix_(known, known)]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import ast
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress
 from typing import Any
@@ -15,12 +16,25 @@ import pandas as pd
 from hdfe_iols._data.frame import as_floats
 from hdfe_iols._data.sample import Sample
 from hdfe_iols._effects.effects import Effects
-from hdfe_iols._errors import BiasWarning, EstimationWarning, InputError, listed, warn
-from hdfe_iols._estimate.problem import Problem, Solution
-from hdfe_iols._formula import Factor
-from hdfe_iols._inference.scores import Scores
+from hdfe_iols._errors import (
+    BiasWarning,
+    ConvergenceError,
+    EstimationWarning,
+    InputError,
+    NoSolutionError,
+    listed,
+    warn,
+)
+from hdfe_iols._estimate.algorithms import LONG_GROUP, choose_scheme
+from hdfe_iols._estimate.existence import finish_check
+from hdfe_iols._estimate.problem import Controls, Problem, Solution, build_problem
+from hdfe_iols._estimate.solve import solve
+from hdfe_iols._formula import Factor, Regressor
+from hdfe_iols._inference.bias import debiased
+from hdfe_iols._inference.effective import effective_clusters, effective_df
+from hdfe_iols._inference.scores import Scores, scores_at
 from hdfe_iols._inference.spec import SUPPLIED, Covariance, repaired
-from hdfe_iols._post.aggregate import reported
+from hdfe_iols._post.aggregate import named_weights, reported
 from hdfe_iols._post.regressors import describe_regressors, loss_warnings
 from hdfe_iols._report.description import (
     Cells,
@@ -37,6 +51,9 @@ from hdfe_iols._runtime.arrays import Floats
 _LIKE_SIZE = 0.8
 # A matrix may be this far from symmetric, in correlations, as one in single precision is.
 _ASYMMETRY = 1e-6
+# So many rows a level from the threshold of "auto" are near it, and a gap of so many standard
+# errors between its two choices can change a conclusion.
+_NEAR_THRESHOLD, _LARGE_GAP = 10, 1.0
 _LOGS = {"log", "log1p", "log2", "log10", "asinh", "arcsinh"}
 
 
@@ -67,7 +84,7 @@ def describe(scores: Scores, vcov: Covariance, split: tuple[str, Any] | None) ->
         method=method,
         regressors=regressors,
         coefficients=coefficients,
-        inference=_inference(vcov, matrix),
+        inference=_inference(vcov, matrix, _own_df(scores, vcov, estimated)),
         cells=cells,
         variable_labels={n: label for n, label in inputs.variable_labels.items() if n in used},
         nobs=sample.nobs,
@@ -89,6 +106,7 @@ def describe(scores: Scores, vcov: Covariance, split: tuple[str, Any] | None) ->
         path=_solver_path(solution, averaging),
         warnings=tuple(map(str, (*solution.warnings, *vcov.warnings))),
         notes=(*design.notes, *_notes(solution), *vcov.notes),
+        weighting=problem.family.weighting(scores.is_differenced),
     )
 
 
@@ -108,7 +126,7 @@ def with_matrix(description: Description, given: Any) -> Description:
             "Only the matrix is the user's. The degrees of freedom, and any warning or first-stage "
             f"F, come from the earlier errors: {earlier.text}.",
         )
-    inference = Inference(SUPPLIED, SUPPLIED, (), matrix, earlier.df, {})
+    inference = Inference(SUPPLIED, SUPPLIED, (), matrix, earlier.df, {}, earlier.own_df)
     return replace(description, inference=inference, cells=cells, notes=notes)
 
 
@@ -146,6 +164,40 @@ def _checked_matrix(given: Any, names: list[str]) -> Floats:
     if repaired(matrix := (matrix + matrix.T) / 2, matrix.diagonal()) is not None:
         warn("The matrix is not positive semi-definite, so joint tests and combinations can fail.")
     return matrix
+
+
+def other_choice(scores: Scores, description: Description) -> list[str]:
+    """The note that "auto" was near its threshold, and that its other choice gives another answer.
+
+    That takes a second fit, so it is left until a summary is wanted.
+    """
+    solution, sample = scores.solution, scores.sample
+    if not (solution.is_auto and scores.family.can_difference and sample.primary_fe):
+        return []
+    rows = sample.nobs / sample.levels[sample.primary_fe]
+    if abs(rows - LONG_GROUP) >= _NEAR_THRESHOLD or not description.names:
+        return []
+    method = "hdfe" if scores.is_differenced else "within"
+    checked = solution.problem.checked
+    checked = finish_check(checked) if checked.deferred else checked
+    problem = build_problem(checked, choose_scheme(sample, method, ()), scores.family)
+    try:
+        other = scores_at(solve(problem, Controls()))
+    except (NoSolutionError, ConvergenceError):
+        return []
+    other = debiased(other) if solution.is_debiased else other
+    values = scores.shown(problem.reported(other.solution.estimates))
+    own, variances = description.coefficients, description.inference.matrix.diagonal()
+    gaps = np.abs(values - own) / np.sqrt(np.where(variances > 0, variances, np.inf))
+    # The largest of many gaps is larger by chance.
+    if gaps[worst := int(gaps.argmax())] < _LARGE_GAP * np.sqrt(1 + np.log(len(gaps))):
+        return []
+    return [
+        f"{sample.primary_fe.name!r} has {rows:.1f} rows a level, near the {LONG_GROUP} at which "
+        f"'auto' changes method. For {description.names[worst]!r}, method={method!r} gives "
+        f"{values[worst]:+.3g} in place of {own[worst]:+.3g}, {gaps[worst]:.1f} standard errors "
+        "away. The two weight rows differently: name the one that you mean."
+    ]
 
 
 def sample_warnings(problem: Problem, is_auto: bool) -> list[str | EstimationWarning]:
@@ -259,12 +311,24 @@ def _is_log(outcome: Factor, columns: list[str]) -> bool:
     return is_log and not is_shifted
 
 
-def _inference(vcov: Covariance, matrix: Floats) -> Inference:
-    spec = vcov.spec
+def _own_df(
+    scores: Scores, vcov: Covariance, estimated: Sequence[Regressor]
+) -> dict[str, float] | None:
+    """The degrees of freedom of each coefficient and aggregate, if each is to have its own."""
+    if vcov.ssc.G_df != "effective" or not vcov.spec.clusters or not scores.reporting.size:
+        return None
+    named = named_weights(estimated)
+    clusters = effective_clusters(scores, vcov.spec.clusters, np.array(list(named.values())))
+    return dict(zip(named, effective_df(clusters).tolist(), strict=True))
+
+
+def _inference(vcov: Covariance, matrix: Floats, own_df: dict[str, float] | None) -> Inference:
+    spec, facts = vcov.spec, dict(vcov.facts)
     clusters = tuple(Grouping(way.columns, int(vcov.clusters[way.name])) for way in spec.clusters)
-    return Inference(
-        spec.kind, vcov.description, clusters, matrix, float(vcov.df), dict(vcov.facts)
-    )
+    if own_df:
+        span = dict.fromkeys(f"{end(own_df.values()):,.1f}" for end in (min, max))
+        facts["Tests"] = f"t with each term's effective clusters less one ({' to '.join(span)})"
+    return Inference(spec.kind, vcov.description, clusters, matrix, float(vcov.df), facts, own_df)
 
 
 def _solver_path(solution: Solution, averaging: Floats | None) -> SolverPath:

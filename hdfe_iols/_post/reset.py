@@ -30,6 +30,7 @@ from hdfe_iols._estimate.solve import solve
 from hdfe_iols._formula import Part, Regressor
 from hdfe_iols._inference.bias import debiased
 from hdfe_iols._inference.checks import with_warnings
+from hdfe_iols._inference.effective import effective_clusters, effective_df
 from hdfe_iols._inference.scores import scores_at
 from hdfe_iols._inference.spec import Covariance, upper_tail, wald
 from hdfe_iols._post.conclusion import SeriesWithConclusion, concluded, stated_p
@@ -142,6 +143,9 @@ def _coefficients_of_powers(
     if solution.is_corrected:
         scores = debiased(scores)
     vcov = with_warnings(scores, vcov.spec, vcov.ssc)
+    if vcov.ssc.G_df == "effective" and vcov.spec.clusters:
+        clusters = effective_clusters(scores, vcov.spec.clusters, np.eye(len(is_power))[is_power])
+        vcov = replace(vcov, df=float(effective_df(clusters).min()))
     matrix = vcov.matrix[np.ix_(is_power, is_power)]
     warnings = tuple(prefixed("In RESET: ", warning) for warning in vcov.warnings)
     values = problem.reported(scores.solution.estimates)[is_power]

@@ -45,6 +45,12 @@ class Inference:
     matrix: Floats  # k × k, with NaN where a coefficient has no standard error.
     df: float  # The degrees of freedom of t and F tests; infinite for the normal and χ².
     checks: dict[str, str]  # Lines for a summary on bias and leverage, by their heads.
+    # Under G_df="effective", the degrees of freedom of each coefficient and aggregate, by name.
+    own_df: dict[str, float] | None = None
+
+    def df_of(self, names: Sequence[str]) -> float | Floats:
+        """The degrees of freedom of the t tests of these coefficients or aggregates."""
+        return self.df if self.own_df is None else np.array([self.own_df[n] for n in names])
 
 
 @dataclass(frozen=True)
@@ -131,6 +137,7 @@ class Description:
     notes: tuple[str, ...]  # What a summary adds, without a warning.
     # The values of `Fit.stats`. They cost passes over the rows, so are None until they are wanted.
     statistics: dict[str, float] | None = None
+    weighting: str = ""  # How the method weights rows, in a line.
 
     @property
     def names(self) -> list[str]:
@@ -168,12 +175,12 @@ class ComparisonFacts:
 def tidy(description: Description, alpha: float) -> pd.DataFrame:
     """The `tidy_table` of a fit's coefficients."""
     inference = description.inference
-    variances = inference.matrix.diagonal()
-    return tidy_table(description.names, description.coefficients, variances, inference.df, alpha)
+    names, variances = description.names, inference.matrix.diagonal()
+    return tidy_table(names, description.coefficients, variances, inference.df_of(names), alpha)
 
 
 def tidy_table(
-    names: Sequence[str], estimates: Floats, variances: Floats, df: float, alpha: float
+    names: Sequence[str], estimates: Floats, variances: Floats, df: float | Floats, alpha: float
 ) -> pd.DataFrame:
     """A row for each estimate, with its error, its test against zero and its 1 − α interval.
 

@@ -457,6 +457,8 @@ def _stat(model: Shown, key: str, label: Labeller) -> Any:
         return f"{model.zeros:.1%}"
     if key == "se_type" and model.clusters:
         ways = f"by {joined(map(label.dimension, model.clusters))}"
+        if model.description and model.description.inference.own_df:
+            ways += ", effective df"
         return ways if model.cluster_kind == "CRV1" else f"{model.cluster_kind} {ways}"
     return model.stat(key)
 

@@ -193,6 +193,8 @@ def _check_sizes(content: Content) -> None:
             arrays += [(fit.cells.coefficients, (m,)), (fit.cells.matrix, (m, m))]
             for own in (fit.cells.averages or {}).values():
                 arrays.append((own.matrix, own.estimates.shape * 2))
+        if fit.inference.own_df is not None and not fit.inference.own_df.keys() >= set(fit.names):
+            raise MismatchError("a coefficient lacks its degrees of freedom")
         if any(array.shape != shape for array, shape in arrays):
             raise MismatchError("the sizes of its arrays do not match its coefficients")
 

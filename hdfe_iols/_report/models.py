@@ -218,6 +218,7 @@ def _stat(fit: Description, key: str) -> Any:
         return fit.nobs
     if key == "se_type" and inference.clusters:
         ways = f"by: {'+'.join(way.name for way in inference.clusters)}"
+        ways += ", effective df" if inference.own_df else ""
         return ways if inference.kind == "CRV1" else f"{inference.kind} {ways}"
     if key == "se_type":
         return {"hetero": "robust", "HC2": "HC2", "HC3": "HC3"}.get(inference.kind, inference.text)

@@ -99,6 +99,8 @@ def _facts(fit: Description) -> dict[str, str]:
     elif fit.fixed_effects:
         method += ", estimating every fixed effect"
     facts = {"Method": method}
+    if fit.weighting:
+        facts["Row weights"] = fit.weighting
     if fit.jackknife_splits:
         facts["Jackknife"] = counted(fit.jackknife_splits, "split")
 

@@ -24,6 +24,8 @@ from hdfe_iols._cli.arguments import parse_arguments
         ("ssc(k_fixef='none', G_adj=False)", "--ssc k_fixef=none --ssc G_adj=False"),
         ("max_iter=500", "--max-iter 500"),
         ("bootstrap()", "--bootstrap"),
+        ("ritest('year::2')", "--ritest 'year::2'"),
+        ("ssc=hi.ssc(G_df='effective')", "--ssc G_df=effective"),
     ],
 )
 def test_advice_becomes_flags_that_parse(advice, flags):

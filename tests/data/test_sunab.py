@@ -62,6 +62,7 @@ def test_averages_are_those_of_explicit_cells(estimator, weights):
 
 
 @pytest.mark.parametrize("name", ["castle/poisson", "castle/ols"])
+@pytest.mark.filterwarnings("ignore:.*effective clusters")
 def test_fixest_gives_the_same(shared, name):
     [case] = [
         c for c in json.loads((shared / "event_studies.json").read_text()) if c["name"] == name

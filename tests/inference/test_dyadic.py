@@ -104,6 +104,7 @@ def test_they_are_refused_for_three_members_and_on_dask():
         hi.feols("y ~ x", lazy, DYADIC)
 
 
+@pytest.mark.filterwarnings("ignore:.*effective clusters")
 def test_they_reach_first_stages_comparisons_files_and_the_command_line(tmp_path, capsys):
     data = flows(seed=2)
     fit, first = hi.feols("y ~ 1 | t | x ~ z", data, DYADIC), hi.feols("x ~ z | t", data, DYADIC)

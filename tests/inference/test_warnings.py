@@ -229,3 +229,28 @@ def test_dask_gives_the_same_warnings_and_the_same_remedy():
         assert_same(fit, expected)
     with pytest.raises(hi.InputError, match="'conley' is not supported on a Dask"):
         fit.with_vcov("conley", {"lat": "x", "lon": "x", "cutoff": 1})
+
+
+@pytest.mark.parametrize("function", [hi.feiols, hi.fepois, hi.feols])
+@pytest.mark.parametrize("kind", ["CRV1", "CRV3"])
+def test_named_clusters_are_checked_against_the_other_dimensions(function, kind):
+    formula = "y ~ policy | unit + period"
+    fit, said = warned(function, formula, long_panel(0.9), {kind: "period"})
+    advice = re.search(r"on 'unit'.*'(CRV\d)': '(period \+ unit)'", said[hi.InferenceWarning])
+    assert not warned(fit.with_vcov, {advice[1]: advice[2]})[1]
+    assert not warned(function, formula, long_panel(0), {kind: "period"})[1]
+
+
+@pytest.mark.parametrize(("periods", "other"), [(49, "hdfe"), (50, "within"), (70, None)])
+def test_the_summary_says_when_auto_was_a_close_call_that_matters(periods, other):
+    data, formula = long_panel(0, 200, periods), "y ~ policy | unit + period"
+    assert "near the 50" not in repr(warned(hi.feiols, formula, data)[0])
+    is_large = data.unit % 10 == 0
+    data["y"] *= np.exp(4 * is_large + data.policy * np.where(is_large, -0.3, 0.3))
+    summary = " ".join(repr(warned(hi.feiols, formula, data)[0]).split())
+    assert ("near the 50" in summary) == bool(other)
+    assert ("large groups dominate" in summary) == (periods < 50)
+    if other:
+        named = warned(hi.feiols, formula, data, method=other)[0]
+        assert f"method={other!r} gives {named.coef().item():+.3g}" in summary
+        assert "near the 50" not in repr(named)

@@ -9,6 +9,7 @@ from panels import METHODS, assert_same, panel
 
 import hdfe_iols as hi
 from hdfe_iols._cli import main
+from hdfe_iols._cli.advice import as_flags
 
 # These small samples provoke warnings on bias and errors. A test that is about one asks for it.
 pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.EstimationWarning")
@@ -175,6 +176,23 @@ def test_the_linear_set_solves_the_textbook_quadratic():
     roots = np.roots([form[1, 1], -2 * form[0, 1], form[0, 0]])
     ends = fit.confint(**AR).to_numpy().ravel()
     assert_allclose(ends[np.isfinite(ends)], np.sort(roots[np.isreal(roots)]))
+
+
+def test_the_warning_on_weak_instruments_points_to_the_test(data):
+    with pytest.warns(
+        hi.InferenceWarning, match=r"weak.*confint\(method='anderson-rubin'\)"
+    ) as said:
+        hi.feols("y ~ 1 | d ~ z1 + z2", weak(0, 0.05))
+    assert "use --anderson-rubin," in as_flags(said[-1].message, {})
+    with pytest.warns(hi.InferenceWarning, match=r"weak.*anderson_rubin\(\)"):
+        hi.feols("y ~ 1 | d1 + x2 ~ z1 + z2", data)
+    # The robust F is large if one instrument is strong where the first stage has little noise.
+    rows = weak(0, 0.0)
+    is_quiet = rows.index < 200
+    rows = rows.assign(z1=rows.z1 * is_quiet, z2=rows.z2 * ~is_quiet)
+    rows["d"] = np.where(is_quiet, 0.05 * (rows.z1 + rows.d), rows.d)
+    with pytest.warns(hi.InferenceWarning, match="the effective F is"):
+        assert hi.feols("y ~ 1 | d ~ z1 + z2", rows).first_stage.loc["d", "F"] > 10
 
 
 def test_an_empty_set_warns():
