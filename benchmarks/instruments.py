@@ -1,11 +1,12 @@
 """The size of the Anderson-Rubin test under weak instruments, and the bias of instrumented PPML.
 
-python -m benchmarks.instruments [size bias] [--draws N] [--seed N]
+python -m benchmarks.instruments [STUDY ...] [--draws N] [--seed N]
 """
 
 from __future__ import annotations
 
 import argparse
+import functools
 import itertools
 import warnings
 
@@ -40,27 +41,27 @@ def weak_panel(rng, has_effects, is_clustered, instruments=3):
     return pd.DataFrame({"y": y, "linear": index, "d": d, "x": x, "firm": firm, "year": year} | z)
 
 
-def size(rng, draws):
+def size(name, is_clustered, rng, draws):
     """Rejections of the true slope at 5%. A draw without an estimate is left out."""
-    rows = []
-    for name, has_effects, is_clustered in itertools.product(("feols", "feiols"), (0, 1), (0, 1)):
-        outcome = "linear" if name == "feols" else "y"
-        formula = f"{outcome} ~ x {'| firm + year' * has_effects} | d ~ z0 + z1 + z2"
-        vcov, found = {"CRV1": "firm"} if is_clustered else "hetero", []
+    outcome, rows = "linear" if name == "feols" else "y", []
+    vcov, adjusted = ({"CRV1": "firm"}, {"CRV3": "firm"}) if is_clustered else ("hetero", None)
+    for has_effects in (False, True):
+        formula, found = f"{outcome} ~ x {'| firm + year' * has_effects} | d ~ z0 + z1 + z2", []
         for _ in range(draws):
             data = weak_panel(rng, has_effects, is_clustered)
             try:
                 fit = getattr(hi, name)(formula, data, vcov, threads=1)
             except hi.NoSolutionError:
                 continue
-            tests = fit.anderson_rubin(SLOPE), fit.wald_test(["d"], [SLOPE])
+            tests = [fit.wald_test(["d"], [SLOPE]), fit.anderson_rubin(SLOPE)]
+            if adjusted:
+                tests.append(fit.with_vcov(adjusted).anderson_rubin(SLOPE))
             found.append([fit.first_stage["F"].iloc[0], *(t["pvalue"] < 0.05 for t in tests)])
-        f, robust, wald = np.array(found).T
-        rates = (f"{rejects.mean():.1%}" for rejects in (robust, wald))
-        design = name, ["no", "yes"][has_effects], ["no", "yes"][is_clustered]
-        rows.append([*design, len(f), f"{np.median(f):.1f}", *rates])
-    header = "Estimator", "Effects", "Clusters", "Fits", "Median F", "Anderson-Rubin", "Wald"
-    return table("Rejections of a true slope at 5%", header, rows)
+        f, *rejections = np.array(found).T
+        rates = (f"{rejects.mean():.1%}" for rejects in rejections)
+        rows.append(["yes" if has_effects else "no", len(f), f"{np.median(f):.1f}", *rates])
+    header = ["Effects", "Fits", "Median F", "Wald", "Anderson-Rubin", *["With CRV3"] * is_clustered]
+    return table(f"{name}, {vcov}: rejections of a true slope at 5%", header, rows)
 
 
 def additive_panel(rng, groups, length, persistence, is_count):
@@ -95,7 +96,10 @@ def bias(rng, draws, rows=10_000):
 
 
 def main():
-    studies = {"size": (size, 1000), "bias": (bias, 100)}
+    studies = {"bias": (bias, 200)}
+    for name, is_clustered in itertools.product(("feols", "feiols"), (False, True)):
+        study = functools.partial(size, name, is_clustered)
+        studies[name + "-clustered" * is_clustered] = study, 2000
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"some of {', '.join(studies)}")
     parser.add_argument("--draws", type=int)

@@ -163,11 +163,7 @@ def _reduced_form(solution: Solution, values: Floats) -> Problem:
     """The problem with Xb in the offset, and the instruments as its last regressors."""
     problem, stage = solution.problem, stage_of(solution)
     used, offset = stage.exogenous + stage.excluded, problem.offset.copy()
-    # The columns may be in a basis of their own, in which b has other coordinates.
-    basis = problem.sample.on_design(np.eye(problem.width))
-    offset[stage.endogenous] = solve_scaled(
-        basis[np.ix_(stage.endogenous, stage.endogenous)], values
-    )
+    offset[stage.endogenous] = values
     gram, partial_sd = stage.projection.after.gram[np.ix_(used, used)], np.zeros(problem.width)
     precision = np.abs(solve_scaled(gram, np.eye(len(used))).diagonal())
     partial_sd[used] = 1 / np.sqrt(precision * problem.sample.totals.weight)
