@@ -44,7 +44,7 @@ def weak_panel(rng, has_effects, is_clustered, instruments=3):
 def size(name, is_clustered, rng, draws):
     """Rejections of the true slope at 5%. A draw without an estimate is left out."""
     outcome, rows = "linear" if name == "feols" else "y", []
-    vcov, adjusted = ({"CRV1": "firm"}, {"CRV3": "firm"}) if is_clustered else ("hetero", None)
+    vcov = {"CRV1": "firm"} if is_clustered else "hetero"
     for has_effects in (False, True):
         formula, found = f"{outcome} ~ x {'| firm + year' * has_effects} | d ~ z0 + z1 + z2", []
         for _ in range(draws):
@@ -54,13 +54,12 @@ def size(name, is_clustered, rng, draws):
             except hi.NoSolutionError:
                 continue
             tests = [fit.wald_test(["d"], [SLOPE]), fit.anderson_rubin(SLOPE)]
-            if adjusted:
-                tests.append(fit.with_vcov(adjusted).anderson_rubin(SLOPE))
+            tests.append(fit.with_vcov({"CRV3": "firm"}).anderson_rubin(SLOPE))
             found.append([fit.first_stage["F"].iloc[0], *(t["pvalue"] < 0.05 for t in tests)])
         f, *rejections = np.array(found).T
         rates = (f"{rejects.mean():.1%}" for rejects in rejections)
         rows.append(["yes" if has_effects else "no", len(f), f"{np.median(f):.1f}", *rates])
-    header = ["Effects", "Fits", "Median F", "Wald", "Anderson-Rubin", *["With CRV3"] * is_clustered]
+    header = ["Effects", "Fits", "Median F", "Wald", "Anderson-Rubin", "With CRV3"]
     return table(f"{name}, {vcov}: rejections of a true slope at 5%", header, rows)
 
 

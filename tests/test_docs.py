@@ -22,6 +22,7 @@ QUICK = {
     "benchmarks.margins": ["--draws", "1"],
     "benchmarks.simulations": ["methods", "--draws", "2", "--processes", "1"],
     "benchmarks.staggered": ["--draws", "1"],
+    "benchmarks.instruments": ["--draws", "2"],
     "benchmarks.speed": ["solvers", "--rows", "20000", "--repeats", "1"],
 }
 # The warnings that a page shows on purpose. Any other of ours fails its page.

@@ -116,7 +116,8 @@ def _anderson_rubin(fit: hi.Fit, given: Given) -> str:
     if len(fit._description.first_stage) > 1:
         return text
     pieces = fit.confint(method="anderson-rubin")
-    return "\n".join([text, *([_table(pieces, given)] if len(pieces) else []), pieces.conclusion])
+    verdict = as_flags(pieces.conclusion, given)
+    return "\n".join([text, *([_table(pieces, given)] if len(pieces) else []), verdict])
 
 
 def _summary(fits: hi.Fit | hi.Fits, given: Given) -> str:

@@ -24,6 +24,7 @@ from hdfe_iols._errors import (
     NoSolutionError,
     counted,
     listed,
+    warn,
 )
 from hdfe_iols._estimate.problem import Controls, Problem, Solution
 from hdfe_iols._estimate.rank import solve_scaled
@@ -47,12 +48,16 @@ _ERRORS_AWAY = np.array([-4.0, -2.0, 0.0, 2.0, 4.0])
 _FAR_AWAY = np.array([-1e6, 1e6])
 # An end is found to this share of the estimate's error.
 _END_TOL = 1e-9
+# With 33 and 77 effective groups for each instrument, a 5% test under CRV1 rejected 9.5% and 7.7%.
+_LEAST_GROUPS_PER_INSTRUMENT = 100
 
 
 def test_series(solution: Solution, vcov: Covariance, value: Any) -> pd.Series:
     """The test of `Fit.anderson_rubin`, as F or, where the fit uses the normal, as χ²."""
     slopes, refit_vcov = _refit(solution, vcov, _values(value, _endogenous(solution)))
     statistic, count, df = _statistic(slopes, refit_vcov), len(slopes), refit_vcov.df
+    for warning in _few_groups(solution, vcov):
+        warn(InferenceWarning(warning))
     figures = {
         "statistic": statistic / count if np.isfinite(df) else statistic,
         "pvalue": upper_tail(statistic, count, df),
@@ -110,7 +115,7 @@ def confidence_set(
     verdict = f"The {100 * (1 - alpha):g}% Anderson-Rubin set for {names[0]!r} is {_shape(pieces)}."
     if problem.family.is_exponential:
         verdict += f" Values from {points[0]:.3g} to {points[-1]:.3g} were searched."
-    warnings = []
+    warnings = _few_groups(solution, vcov)
     if not len(pieces):
         warnings.append("Every value is rejected: the instruments disagree, or the model is wrong.")
     if failures:
@@ -124,6 +129,19 @@ def confidence_set(
 
 def _endogenous(solution: Solution) -> list[str]:
     return solution.problem.sample.design.names(stage_of(solution).endogenous)
+
+
+def _few_groups(solution: Solution, vcov: Covariance) -> list[str]:
+    """The warning that a few differenced groups dominate, if the covariance ignores leverage."""
+    scores, count = scores_at(solution), len(stage_of(solution).excluded)
+    groups = scores.effective_groups or np.inf
+    if vcov.spec.kind not in ("CRV1", "hetero") or groups >= _LEAST_GROUPS_PER_INSTRUMENT * count:
+        return []
+    advice = {"CRV3": " + ".join(way.name for way in vcov.spec.clusters or scores.short[:1])}
+    return [
+        f"With {groups:.0f} effective groups for {counted(count, 'instrument')}, the "
+        f"Anderson-Rubin test can reject too often. Use vcov={advice!r}."
+    ]
 
 
 def _values(given: Any, names: list[str]) -> Floats:

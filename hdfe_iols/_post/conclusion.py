@@ -30,6 +30,8 @@ class TableWithConclusion(pd.DataFrame):  # type: ignore[misc]
     conclusion: str
 
     def __repr__(self) -> str:
+        if self.empty:
+            return _wrapped(self.conclusion)
         return f"{self.to_string(float_format='{:.4f}'.format)}\n\n{_wrapped(self.conclusion)}"
 
     def _repr_html_(self) -> str:

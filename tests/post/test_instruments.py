@@ -201,6 +201,15 @@ def test_an_empty_set_warns():
         assert fit.confint(**AR).empty
 
 
+def test_few_effective_groups_warn_and_crv3_answers_it(data):
+    fit = hi.feiols("y ~ x1 | firm | d1 ~ z1 + z2", data)
+    with pytest.warns(hi.InferenceWarning, match="too often.*{'CRV3': 'firm'}"):
+        plain = fit.anderson_rubin(0.3)
+    adjusted = fit.with_vcov({"CRV3": "firm"})
+    assert adjusted.anderson_rubin(0.3)["pvalue"] > plain["pvalue"]
+    assert "Warning" in str(fit.confint(**AR)) and "Warning" not in str(adjusted.confint(**AR))
+
+
 def test_what_cannot_be_tested_is_refused(data):
     one, two = (hi.feols(f"y ~ x1 | {d} ~ z1 + z2 + z3", data) for d in ("d1", "d1 + d2"))
     for value in [1, 2, 3], {"d1": 0}, {"d1": 0, "d2": 0, "x1": 0}, np.nan, "much", None:
