@@ -31,6 +31,7 @@ from hdfe_iols._estimate.rank import solve_scaled
 from hdfe_iols._estimate.solve import solve
 from hdfe_iols._inference.bias import debiased
 from hdfe_iols._inference.covariance import covariance
+from hdfe_iols._inference.effective import effective_clusters, effective_df
 from hdfe_iols._inference.instruments import stage_of
 from hdfe_iols._inference.scores import scores_at
 from hdfe_iols._inference.spec import Covariance, upper_tail, wald
@@ -173,6 +174,9 @@ def _refit(solution: Solution, vcov: Covariance, values: Floats) -> tuple[Floats
         scores = debiased(scores)
     own = covariance(scores, vcov.spec, vcov.ssc)
     last = slice(len(stage_of(solution).exogenous), None)
+    if vcov.ssc.G_df == "effective" and vcov.spec.clusters:
+        clusters = effective_clusters(scores, vcov.spec.clusters, np.eye(len(own.matrix))[last])
+        own = replace(own, df=float(effective_df(clusters).min()))
     slopes = problem.reported(scores.solution.estimates)
     return slopes[last], replace(own, matrix=own.matrix[last, last])
 

@@ -122,9 +122,10 @@ def test_the_test_is_the_wald_test_of_the_reduced_form(data, estimator, vcov, ke
         pd.testing.assert_series_equal(fit.anderson_rubin(value), expected, rtol=1e-5)
 
 
-def test_a_debiased_fit_has_a_debiased_test(data):
-    fit = hi.feiols("y ~ x1 | firm + year | d1 ~ z1", data, debias=True)
-    reduced = hi.feiols("y ~ x1 + z1 | firm + year", data, debias=True)
+@pytest.mark.parametrize("options", [{"debias": True}, {"ssc": hi.ssc(G_df="effective")}], ids=str)
+def test_the_test_has_the_corrections_of_the_fit(data, options):
+    fit = hi.feiols("y ~ x1 | firm + year | d1 ~ z1", data, **options)
+    reduced = hi.feiols("y ~ x1 + z1 | firm + year", data, **options)
     assert_allclose(fit.anderson_rubin(), reduced.wald_test(["z1"]), rtol=1e-5)
 
 
