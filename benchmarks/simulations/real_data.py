@@ -18,6 +18,8 @@ import hdfe_iols as hi
 
 NOISES = ("Poisson", "Overdispersed", "Gamma")
 _GAMMA_SHAPE = 2
+# The noise "Uneven" is lognormal, and its log has the spread 0.7·exp(0.3x) at the standardised x.
+_SPREAD, _SPREAD_SLOPE = 0.7, 0.3
 _LEAST_ZEROS = 0.002
 
 
@@ -73,6 +75,13 @@ def true_model(folder: Path, design: Design) -> tuple[pd.DataFrame, np.ndarray, 
 
 
 @functools.lru_cache(maxsize=1)
+def _spreads(folder: Path, design: Design) -> np.ndarray:
+    """The standard deviation of the log of the uneven noise, which rises with the first regressor."""
+    x = true_model(folder, design)[0].eval(design.term).to_numpy(float)
+    return _SPREAD * np.exp(_SPREAD_SLOPE * np.clip((x - x.mean()) / x.std(), -2, 2))
+
+
+@functools.lru_cache(maxsize=1)
 def _zeros_and_scale(folder: Path, design: Design, noise: str) -> tuple[float, float]:
     """The real share of zeros, and the divisor of the mean that gives the counts that share."""
     data, mean, _ = true_model(folder, design)
@@ -82,6 +91,11 @@ def _zeros_and_scale(folder: Path, design: Design, noise: str) -> tuple[float, f
         rate = mean / np.exp(log_scale)
         if noise == "Poisson":
             return float(np.exp(-rate).mean()) - zeros
+        if noise == "Uneven":
+            nodes, weights = np.polynomial.hermite_e.hermegauss(15)
+            spread = _spreads(folder, design)[:, None]
+            chances = np.exp(-rate[:, None] * np.exp(spread * nodes - spread**2 / 2))
+            return float(chances.mean(axis=0) @ weights / weights.sum()) - zeros
         return float(((1 + rate / _GAMMA_SHAPE) ** -_GAMMA_SHAPE).mean()) - zeros
 
     return zeros, float(np.exp(optimize.brentq(excess, -60, 60)))
@@ -91,7 +105,10 @@ def redrawn(rng: np.random.Generator, folder: Path, design: Design, noise: str) 
     """The real regressors and effects, with an outcome whose mean is the true model's."""
     data, mean, _ = true_model(folder, design)
     zeros, scale = _zeros_and_scale(folder, design, noise)
-    if noise != "Poisson":
+    if noise == "Uneven":
+        spread = _spreads(folder, design)
+        mean = mean * rng.lognormal(-(spread**2) / 2, spread)
+    elif noise != "Poisson":
         mean = mean * rng.gamma(_GAMMA_SHAPE, 1 / _GAMMA_SHAPE, len(mean))
     if noise == "Gamma":
         outcome = mean * (rng.random(len(mean)) > zeros) / (1 - zeros)
