@@ -69,8 +69,8 @@ class Comparison(Fits):
         """
         if "PPML" not in self._names or "iOLS" not in self._names:
             raise InputError(
-                "contrast() needs the columns PPML and iOLS, and this comparison lacks one. PPML "
-                "cannot use instruments."
+                "contrast() needs the columns PPML and iOLS, and this comparison lacks one. It "
+                "takes no instruments, under which the two assume different errors."
             )
         with self["iOLS"]._rows("contrast()") as iols:
             scores, vcovs = zip(iols, self["PPML"]._solved("contrast()"), strict=True)
@@ -106,6 +106,7 @@ class _Column:
     family: Family
     outcome: str = "{}"  # The transform of the model's outcome, which stands at the braces.
     drops_zeros: bool = False  # Whether it is fitted on the rows with y > 0 alone.
+    takes_instruments: bool = True  # If not, it is left out of a comparison that has them.
 
 
 @public(OTHER_SPELLINGS)
@@ -118,6 +119,7 @@ def compare(
     extensive: bool = False,
     intensive: bool = False,
     variances: str | Sequence[str] = (),
+    iv_ppml: bool = False,
     method: str = "auto",
     short: str | Sequence[str] | None = None,
     solver: str = "accelerated",
@@ -156,13 +158,16 @@ def compare(
         Add a linear probability model of y > 0, and iOLS on the rows with y > 0.
     variances
         Add a column for each of "quadratic" and "power", as `fepml` estimates them, and "negbin".
+    iv_ppml
+        With instruments, fit the PPML column too. It assumes an additive error, and i2SLS a
+        multiplicative one, so at most one of the two is right.
 
     The other arguments are those of `feiols`. Weights and the offset apply to every column, except
     that the probability model has no offset. The choice of method and solver concerns iOLS alone,
     and `debias` the exponential models.
     """
     arguments: dict[str, Any] = dict(locals(), split=None)
-    for own in ("fml", "data", "vcov", "shifts", "extensive", "intensive", "variances"):
+    for own in ("fml", "data", "vcov", "shifts", "extensive", "intensive", "variances", "iv_ppml"):
         del arguments[own]
     columns = [
         _Column(f"log(y + {shift})", GAUSSIAN, f"log({{}} + {shift})") for shift in _shifts(shifts)
@@ -189,7 +194,7 @@ def compare(
     columns += [
         _Column("asinh(y)", GAUSSIAN, "asinh({})"),
         _Column("log(y), y > 0", GAUSSIAN, "log({})", drops_zeros=True),
-        _Column("PPML", POISSON),
+        _Column("PPML", POISSON, takes_instruments=iv_ppml),
         *between,
         _Column(name, GAMMA),
     ]
@@ -262,8 +267,10 @@ def _fit(
     inputs = backend.inputs.afresh()
     if column.family.can_difference and not column.drops_zeros:
         return main
-    if inputs.model.endogenous and column.family.is_exponential and not column.drops_zeros:
-        raise InputError("It cannot use instruments. Only i2SLS has their multiplicative error.")
+    if not column.family.takes_instruments and inputs.model.endogenous:
+        raise InputError("It cannot use instruments.")
+    if not column.takes_instruments and inputs.model.endogenous:
+        raise InputError("With instruments it assumes an additive error; add it with iv_ppml=True.")
     if column.name == _EXTENSIVE:
         inputs = replace(inputs, offset=None)
     if not column.family.is_exponential:

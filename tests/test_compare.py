@@ -104,7 +104,10 @@ def test_instruments_leave_ppml_out_with_a_note(data):
     result = hi.compare(f"sales ~ {right}", data, shifts=[1])
     assert [fit.method for fit in result] == ["2sls", "2sls", "2sls", "within"]
     assert_same(result[0], hi.feols(f"log1p(sales) ~ {right}", data, {"CRV1": "firm"}))
-    assert "PPML is left out. It cannot use instruments." in str(result)
+    assert "PPML is left out" in str(result) and "iv_ppml=True" in str(result)
+    with pytest.warns(hi.BiasWarning, match="short groups"):
+        wider = hi.compare(f"sales ~ {right}", data, shifts=[1], iv_ppml=True)
+        assert_same(wider["PPML"], hi.fepois(f"sales ~ {right}", data, {"CRV1": "firm"}))
     assert result["i2SLS"].first_stage is not None
 
 

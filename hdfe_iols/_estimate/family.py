@@ -243,7 +243,7 @@ class Poisson(_OneExponential):
     tests_use_normal = True
 
     def labels(self, scheme: str, is_instrumented: bool) -> tuple[str, str]:
-        return "ppml", "PPML"
+        return "ppml", "IV-PPML" if is_instrumented else "PPML"
 
     def weighting(self, is_differenced: bool) -> str:
         return "relative errors count by the row's mean, so large outcomes dominate"
