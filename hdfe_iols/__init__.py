@@ -22,6 +22,7 @@ from hdfe_iols._fits import FitOrFits, Fits, summary
 from hdfe_iols._inference.spec import Ssc, ssc
 from hdfe_iols._load import load
 from hdfe_iols._post.conclusion import SeriesWithConclusion, TableWithConclusion
+from hdfe_iols._recommend import recommend
 from hdfe_iols._report.etable import Table, etable
 from hdfe_iols._report.plots import coefplot, iplot, pathplot
 from hdfe_iols._report.typeset import Latex
@@ -60,6 +61,7 @@ __all__ = [
     "iplot",
     "load",
     "pathplot",
+    "recommend",
     "ssc",
     "summary",
 ]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Container, Iterable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import pairwise
 from numbers import Real
@@ -15,6 +15,7 @@ from hdfe_iols._estimate.algorithms import METHODS
 from hdfe_iols._estimate.family import Family
 from hdfe_iols._estimate.problem import Controls
 from hdfe_iols._estimate.solve import SOLVERS
+from hdfe_iols._fit import Fit
 from hdfe_iols._formula import Dimension, Expression, Model, option_factor
 from hdfe_iols._formula.factor import column_name
 from hdfe_iols._formula.model import short_dimensions
@@ -49,6 +50,7 @@ class Options:
     seed: int = 0  # Of those splits.
     debias: bool = False
     panel: Panel | None = None
+    rule: Callable[..., Fit] | None = None  # Fits each model in place of `fit_model`.
     context: Mapping[str, Any] = field(default_factory=dict)  # The names that a formula can use.
 
     def short_in(self, model: Model) -> tuple[Dimension, ...]:
@@ -92,6 +94,7 @@ def read_options(
     jackknife: bool | int = False,
     seed: int | None = 0,
     debias: bool = False,
+    rule: Callable[..., Fit] | None = None,
 ) -> Options:
     check_choice("method", method, METHODS)
     check_choice("weights_type", weights_type, ("aweights", "fweights"))
@@ -131,6 +134,7 @@ def read_options(
         seed=check_whole("seed", seed or 0, 0),
         debias=bool(debias),
         panel=read_panel(panel, time_step, columns),
+        rule=rule,
         context=context,
     )
 

@@ -64,8 +64,12 @@ def fit_model(backend: Backend, options: Options, split: Split | None = None) ->
     solution = solve_model(
         backend, options.family, options.method, short, options.controls, options.checks_separation
     )
-    solution = with_estimated_variance(solution, options.controls)
-    scores = _shown_scores(_finished(solution, options))
+    return fit_solution(with_estimated_variance(solution, options.controls), options, split)
+
+
+def fit_solution(solution: Solution, options: Options, split: Split | None) -> Fit:
+    """The result for a solved model: its corrections, its covariance and its description."""
+    scores = shown_scores(_finished(solution, options))
     if options.debias:
         scores = debiased(scores)
     vcov = checked_covariance(scores, options.spec, options.ssc)
@@ -119,7 +123,7 @@ def _fit_all(backends: Sequence[tuple[Backend, Split | None]], options: Options)
             where = "" if split is None else " where {} = {}".format(*split)
             prefix = "" if is_single else f"In {backend.inputs.model.text!r}{where}: "
             try:
-                fits.append(fit_model(backend, options, split))
+                fits.append((options.rule or fit_model)(backend, options, split))
             except HdfeError as error:
                 _add_prefix(error, prefix)
                 raise
@@ -158,7 +162,7 @@ def _finished(solution: Solution, options: Options) -> Solution:
     return replace(solution, warnings=tuple(warnings), correction=correction)
 
 
-def _shown_scores(solution: Solution) -> Scores:
+def shown_scores(solution: Solution) -> Scores:
     """The scores, told which coefficients the fit shows: those of sunab() are averages."""
     regressors, averaging = reported(describe_regressors(solution.problem))
     names = [regressor.name for regressor in regressors if regressor.dropped is None]

@@ -10,7 +10,8 @@ PACKAGE = Path(hi.__file__).parent
 # A stage imports only those before it.
 STAGES = """
     _errors _public datasets _runtime _formula _data _effects _estimate _inference _report _post
-    _fit _fits _options _pipeline _api _demean _compare _counterfactual _load __init__ _cli __main__
+    _fit _fits _options _pipeline _api _demean _compare _counterfactual _recommend _load __init__
+    _cli __main__
 """.split()  # noqa: SIM905
 
 

@@ -136,7 +136,7 @@ def test_a_redrawn_outcome_has_the_true_mean_and_the_real_share_of_zeros(tmp_pat
     data = panel_data.firm_panel(rng)
     data.to_parquet(tmp_path / "firms.parquet")
     design = real_data.Design("firms", "y", "x", "firm + year", "firm")
-    sample, mean, _ = real_data.true_model(tmp_path, design)
+    sample, mean, *_ = real_data.true_model(tmp_path, design)
     cell = real.design_cell(tmp_path, design, noise)
     drawn = cell.sample(0)["y"]
     assert_mean(drawn / mean, 1)

@@ -9,7 +9,7 @@ import os
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
-from benchmarks.simulations import coverage, debias, methods, paper, real
+from benchmarks.simulations import coverage, debias, methods, paper, real, recommend
 from benchmarks.simulations.runner import Runner
 
 STUDIES = {
@@ -20,8 +20,10 @@ STUDIES = {
     "quiet": real.quiet_study,
     "real": real.real_study,
     "placebo": real.placebo_study,
+    "recommend": recommend.tuned_study,
+    "recommend-others": recommend.others_study,
 }
-NEED_DATA = ("real", "placebo")
+NEED_DATA = ("real", "placebo", "recommend", "recommend-others")
 
 
 def positive(text: str) -> int:
@@ -42,7 +44,7 @@ def main() -> None:
     add("--draws", type=positive, help="draws a cell (default: each study's own)")
     add("--processes", type=positive, default=os.cpu_count() or 1, help="default: every core")
     add("--out", type=Path, default=Path("build/simulations"), help="default: %(default)s")
-    add("--data", type=Path, help=f"the folder of the real data, for {' and '.join(NEED_DATA)}")
+    add("--data", type=Path, help=f"the folder of the real data, for {', '.join(NEED_DATA)}")
     add("--resume", action="store_true", help="keep the draws already saved under --out")
     options = parser.parse_args()
     for name in options.studies:

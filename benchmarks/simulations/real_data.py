@@ -65,26 +65,27 @@ def read(folder: Path, file: str, query: str | None) -> pd.DataFrame:
 
 
 @functools.lru_cache(maxsize=1)
-def true_model(folder: Path, design: Design) -> tuple[pd.DataFrame, np.ndarray, float]:
-    """PPML's sample, fitted mean and slope, which the draws take as the truth."""
+def true_model(folder: Path, design: Design) -> tuple[pd.DataFrame, np.ndarray, float, np.ndarray]:
+    """PPML's sample, fitted mean and slope, which the draws take as true, and its regressor."""
     data = read(folder, design.file, design.query)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", hi.EstimationWarning)
         fit = hi.fepois(design.formula, data, {"CRV1": design.cluster}, threads=1)
-    return data[fit.sample], fit.predict()[fit.sample], float(fit.coef()[design.term])
+    rows, x = fit.sample, fit.model_matrix()[design.term].to_numpy()
+    return data[rows], fit.predict()[rows], float(fit.coef()[design.term]), x[rows]
 
 
 @functools.lru_cache(maxsize=1)
 def _spreads(folder: Path, design: Design) -> np.ndarray:
-    """The standard deviation of the log of the uneven noise, which rises with the first regressor."""
-    x = true_model(folder, design)[0].eval(design.term).to_numpy(float)
+    """The spread of the log of the uneven noise, which rises with the first regressor."""
+    x = true_model(folder, design)[3]
     return _SPREAD * np.exp(_SPREAD_SLOPE * np.clip((x - x.mean()) / x.std(), -2, 2))
 
 
 @functools.lru_cache(maxsize=1)
 def _zeros_and_scale(folder: Path, design: Design, noise: str) -> tuple[float, float]:
     """The real share of zeros, and the divisor of the mean that gives the counts that share."""
-    data, mean, _ = true_model(folder, design)
+    data, mean, *_ = true_model(folder, design)
     zeros = max(float((data[design.outcome] == 0).mean()), _LEAST_ZEROS)
 
     def excess(log_scale: float) -> float:
@@ -103,7 +104,7 @@ def _zeros_and_scale(folder: Path, design: Design, noise: str) -> tuple[float, f
 
 def redrawn(rng: np.random.Generator, folder: Path, design: Design, noise: str) -> pd.DataFrame:
     """The real regressors and effects, with an outcome whose mean is the true model's."""
-    data, mean, _ = true_model(folder, design)
+    data, mean, *_ = true_model(folder, design)
     zeros, scale = _zeros_and_scale(folder, design, noise)
     if noise == "Uneven":
         spread = _spreads(folder, design)

@@ -6,9 +6,11 @@ A keyword that has a flag is translated by its name, so method='within' becomes
 
 import ast
 import re
+import shlex
 from typing import Any
 
 from hdfe_iols._cli.arguments import ESTIMATORS, SETTINGS, Given, spelled, without_effect
+from hdfe_iols._errors import one_line
 
 _QUOTED = r"""(?:'(?:\\.|[^'\\])*'|"(?:\\.|[^"\\])*")"""
 _VALUE = rf"{_QUOTED}|True|False|-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
@@ -61,6 +63,28 @@ def as_flags(message: object, given: Given) -> str:
         *_PHRASES,
     )
     return re.sub("|".join(advice), translated, str(message))
+
+
+def as_command(call: str, given: Given) -> str:
+    """The command for the explicit call of `recommend`, with the user's flags for all else."""
+    node = next(node for node in ast.walk(ast.parse(call)) if isinstance(node, ast.Call))
+    own = {keyword.arg: keyword.value for keyword in node.keywords}
+    flags = {**given, "estimator": ast.unparse(node.func).removeprefix("hi.")}
+    flags |= {
+        n: ast.literal_eval(own[n]) for n in ("kappa", "method", "debias", "vcov") if n in own
+    }
+    if isinstance(flags["vcov"], dict):
+        [(flags["vcov"], clusters)] = flags["vcov"].items()
+        flags |= {"cluster": clusters} if "CRV" in flags["vcov"] else {}
+    pairs = [
+        f"{pair.arg}={ast.literal_eval(pair.value)}"
+        for pair in getattr(own.get("ssc"), "keywords", [])
+    ]
+    words = ["hdfe-iols", "fit", ast.literal_eval(node.args[0]), given["file"]]
+    for name, value in (flags | {"ssc": pairs}).items():
+        for one in (value if isinstance(value, list) else [value]) if name in SETTINGS else []:
+            words += [spelled(name)] if one is True else [spelled(name), one]
+    return one_line(shlex.join(map(str, words)))
 
 
 def _flags(advised: dict[str, Any], given: Given) -> str:

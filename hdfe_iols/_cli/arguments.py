@@ -25,6 +25,7 @@ ESTIMATORS = {
     "fepml": "a variance between those two",
     "fenegbin": "negative binomial",
     "feols": "linear",
+    "recommend": "chosen for the data",
 }
 # For each --vcov, the flags that it needs and the others that it takes.
 COVARIANCES: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
@@ -43,6 +44,7 @@ _ABOUT = "Iterated OLS and 2SLS with high-dimensional fixed effects, for outcome
 _EXAMPLES = """\
 examples:
   hdfe-iols fit "y ~ x | firm + year" panel.csv --cluster firm
+  hdfe-iols recommend "y ~ x | firm + year" panel.csv
   hdfe-iols fit "y ~ x | firm + year | price ~ cost" panel.dta --output table.tex
   hdfe-iols fit "trade ~ fta | exporter^year + importer^year + pair" parquet_folder
 
@@ -212,6 +214,7 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
     commands = parser.add_subparsers(dest="command", title="commands", metavar="COMMAND")
     fit = commands.add_parser(
         "fit",
+        aliases=["recommend"],
         help="fit a model to a file; 'hdfe-iols fit --help' lists the options",
         usage="hdfe-iols fit FORMULA FILE [options]",
         description="Fit a model to a file, and print its summary or a table.",
@@ -235,6 +238,8 @@ def parse_arguments(argv: Sequence[str] | None) -> dict[str, Any]:
     demo.add_argument("--threads", help="default: the job's cores", **_whole(1))
 
     given = {name: v for name, v in vars(parser.parse_args(argv)).items() if v is not None}
+    if given.get("command") == "recommend":
+        given = {"estimator": "recommend"} | given | {"command": "fit"}
     if "output" in given and given["output"].suffix.lower() not in OUTPUT_SUFFIXES:
         fit.error(f"--output {str(given['output'])!r} must end in {', '.join(OUTPUT_SUFFIXES)}")
     if "command" not in given:

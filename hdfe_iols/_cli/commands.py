@@ -16,7 +16,7 @@ from typing import Any
 from formulaic.transforms import TRANSFORMS
 
 import hdfe_iols as hi
-from hdfe_iols._cli.advice import as_flags
+from hdfe_iols._cli.advice import as_command, as_flags
 from hdfe_iols._cli.arguments import COVARIANCES, FLAGS, KEYWORDS, SETTINGS, Given, spelled
 from hdfe_iols._cli.files import ReadOptions, Wanted, Where, read_lazily, read_table, require_dask
 from hdfe_iols._cli.output import check_output, note, show
@@ -131,7 +131,10 @@ def _summary(fits: hi.Fit | hi.Fits, given: Given) -> str:
 
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         fits.summary(**_among(given, ["digits"]))
-    return re.sub(r"(?m)^Note: .*(\n {6}.*)*", in_flags, printed.getvalue())
+    text = re.sub(
+        r"(?m)^(Call: +)(.*)", lambda at: at[1] + as_command(at[2], given), printed.getvalue()
+    )
+    return re.sub(r"(?m)^Note: .*(\n {6}.*)*", in_flags, text)
 
 
 def _columns_used(given: Given) -> Wanted:

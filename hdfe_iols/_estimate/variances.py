@@ -52,6 +52,7 @@ class Between(Family):
     is_estimated: bool = False
 
     title: ClassVar[str]
+    row_weight: ClassVar[str]  # μ²/V in words, with the parameter at the braces.
     symbol: ClassVar[str]  # The parameter's name as an argument and as a statistic.
     # The parameter needs no more than consistency, and a third round would hardly move the slopes.
     rounds: ClassVar[int] = 2
@@ -81,6 +82,11 @@ class Between(Family):
     def labels(self, scheme: str, is_instrumented: bool) -> tuple[str, str]:
         return self.name, self.title
 
+    def weighting(self, is_differenced: bool) -> str:
+        if self.end:
+            return self.end.weighting(is_differenced)
+        return f"relative errors count by {self.row_weight.format(self.parameter)}"
+
     def score_size(self, block: Block, curvature: Floats) -> float:
         return float(curvature.sum())
 
@@ -94,7 +100,7 @@ class Between(Family):
         message = (
             f"{sample.primary_fe.name!r} has {rows:.1f} rows a level. With under {LONG_GROUP}, "
             "this estimator has an incidental-parameter bias, which the correction may not remove. "
-            "Use fepois, which has none from these effects, or let recommend() choose."
+            "Use fepois, which has none from these effects, or let recommend choose."
         )
         return [BiasWarning(message)] if rows < LONG_GROUP else []
 
@@ -107,6 +113,7 @@ class Quadratic(Between):
     """
 
     name, title, symbol = "quadratic", "PML (quadratic)", "kappa"
+    row_weight = "mean/(1 + {:.3g} mean), which levels off for large outcomes"
 
     @property
     def end(self) -> Family | None:
@@ -196,6 +203,7 @@ class Power(Between):
     """
 
     name, title, symbol = "power", "PML (power)", "power"
+    row_weight = "mean^(2 - {:.3g})"
 
     @property
     def end(self) -> Family | None:
@@ -277,19 +285,24 @@ def with_estimated_variance(solution: Solution, controls: Controls) -> Solution:
         if math.isclose(value, family.parameter, rel_tol=_THETA_TOL):
             break
         before, family = family.parameter, replace(family, parameter=value)
-        problem = replace(problem, family=family)
         try:
-            check_flat_directions(problem)
-            start = evaluate(problem, solution.slopes, solution.effects)
-            found = newton(problem, start, controls.tol, max(controls.max_iter or 0, MOST_STEPS))
+            solution = refitted(solution, family, controls)
         except HdfeError:
             note = (
                 f"The estimate of {family.symbol} is {value:.3g}, where the slopes could not be "
                 f"found. The fit keeps the value before it, {before:.3g}."
             )
             return replace(solution, warnings=(*solution.warnings, note))
-        solution = replace(found, history=solution.history + found.history[1:])
     return solution
+
+
+def refitted(solution: Solution, family: Family, controls: Controls) -> Solution:
+    """The root for another family on the same sample, with the history of both fits."""
+    problem = replace(solution.problem, family=family)
+    check_flat_directions(problem)
+    start = evaluate(problem, solution.slopes, solution.effects)
+    found = newton(problem, start, controls.tol, max(controls.max_iter or 0, MOST_STEPS))
+    return replace(found, history=solution.history + found.history[1:])
 
 
 def _means(

@@ -164,6 +164,19 @@ def row_shifts(block: Block, rows: Rows, units: RowUnits) -> Floats:
     return shifts
 
 
+def bias_from_pulls(fit: Scores) -> Floats:
+    """(k) The bias without the levels' terms in v, where units are rows.
+
+    It is near zero unless the spread of y/μ varies with a regressor. The terms in v can hide that.
+    """
+    total = _varying_slopes_bias(fit)[0] if has_slope_bias(fit) else np.zeros(len(fit.reporting))
+    if not has_bias(fit):
+        return total
+    rows = rows_of(fit)
+    units = RowUnits.of(fit, rows)._replace(variances=None)
+    return total + _bias(fit, fit.weighted.blocks.map(row_shifts, rows, units))
+
+
 def slope_moments(fit: Scores, terms: Sequence[Slopes]) -> Blocks[Floats]:
     """(2 × rows) The leverage over h, and the variance v, that these varying slopes give each row.
 

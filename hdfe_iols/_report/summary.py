@@ -36,7 +36,8 @@ class Summary:
         width = max(map(len, self.facts)) + 2
         lines = [self.title, ""]
         for label, fact in self.facts.items():
-            lines += _wrapped(fact, f"{label}:".ljust(width))
+            lead = f"{label}:".ljust(width)
+            lines += [lead + fact] if label == "Call" else _wrapped(fact, lead)  # It is code.
         table = self._cells(digits).to_string() if len(self.table) else "No coefficients."
         lines += ["", table]
         if self.notes:
