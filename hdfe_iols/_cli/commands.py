@@ -97,10 +97,12 @@ def _deliver(fits: hi.Fit | hi.Fits, given: Given) -> None:
             if method == "anderson_rubin":
                 text = _anderson_rubin(fit, given)
             elif method == "aggregate":
-                text = _table(fit.aggregate(value, bootstrap="bootstrap" in given), given)
+                options = _among(given, ["scale"])
+                text = _table(
+                    fit.aggregate(value, bootstrap="bootstrap" in given, **options), given
+                )
             else:
-                options = _among(given, ["scale"] if method == "aggregate" else [])
-                rows = getattr(fit, method)(*([] if value is True else [value]), **options)
+                rows = getattr(fit, method)(*([] if value is True else [value]))
                 text = f"{_table(rows, given)}\n{getattr(rows, 'conclusion', '')}".rstrip()
             show(f"\n{spelled(method)}, model {number}\n{text}")
 
