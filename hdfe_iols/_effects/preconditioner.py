@@ -20,12 +20,13 @@ diagonal entry is then m·(a(1 − b)² + (1 − a)b²), and both graphs are wei
 
 from __future__ import annotations
 
-from itertools import combinations
+from itertools import accumulate, combinations, pairwise
 from typing import NamedTuple
 
 import numpy as np
 
 from hdfe_iols._data.block import Block
+from hdfe_iols._effects.graph import pair_components
 from hdfe_iols._effects.passes import FACTOR_RIDGE, NONE, RowWeights, WeightedDesign
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices
 from hdfe_iols._runtime.blocks import in_parallel
@@ -100,6 +101,9 @@ class Preconditioner:
         self._level_weight = weighted.level_weight
         dimension_of = np.repeat(np.arange(len(sizes)), sizes)
         kinds = _kinds(sizes, is_centred)
+        if is_centred and len(kinds) > 1:
+            confined = _confined(weighted, sizes)
+            kinds = [kind for kind in kinds if kind not in confined]
         graphs = [(kind, _thinned_graph(weighted, kind, sum(sizes))) for kind in kinds]
         self._parts = in_parallel(lambda graph: self._part(*graph, dimension_of), graphs)
 
@@ -132,6 +136,22 @@ def _kinds(sizes: tuple[int, ...], is_centred: bool) -> list[tuple[int, ...]]:
     """The dimensions of each graph: every pair, and each one's movers if groups are centred."""
     large = [j for j, size in enumerate(sizes) if size > _FEW_LEVELS]
     return [*combinations(large, 2), *((j,) for j in large if is_centred)]
+
+
+def _confined(weighted: WeightedDesign, sizes: tuple[int, ...]) -> list[tuple[int]]:
+    """The graphs of movers that only slow the sweeps, as those of exporter-years do in gravity.
+
+    They fall into connected sets so small that an average group could visit half of any one.
+    """
+    parts = [slice(*ends) for ends in pairwise(accumulate(sizes, initial=0))]
+    roots = pair_components(weighted.blocks, parts, positives_only=False)
+    rows, groups = weighted.blocks.sum(_rows_and_groups)
+    few = 2 * rows / groups
+    return [(j,) for j, part in enumerate(parts) if np.bincount(roots[j, part]).max() <= few]
+
+
+def _rows_and_groups(block: Block) -> tuple[int, int]:
+    return len(block), len(block.origins)
 
 
 def _takes_means(weights: RowWeights) -> int:
