@@ -29,7 +29,10 @@ def options(settings: Settings) -> list[str]:
 
 def solvers(settings: Settings) -> list[str]:
     title = '`solver="two-phase"`, over the default call'
-    return [_relative(title, _two_phase, settings, ("panel", "markets"))]
+    return [
+        _relative(title, _two_phase, settings, tuple(DESIGNS)),
+        _relative(f"{title}, by method", _two_phase_methods, settings, ("panel", "markets")),
+    ]
 
 
 def _relative(
@@ -81,6 +84,10 @@ def _options(problem: Problem) -> Calls:
 
 
 def _two_phase(problem: Problem) -> Calls:
+    return {'`"auto"`': fitter(FEIOLS, problem, solver="two-phase")}
+
+
+def _two_phase_methods(problem: Problem) -> Calls:
     return {
         f'`"{method}"`': fitter(FEIOLS, problem, method=method, solver="two-phase")
         for method in ("within", "hdfe", "fd", "fd-hdfe")

@@ -51,7 +51,7 @@ def fitter(name: str, problem: Problem, **options: Any) -> Callable[[], Any]:
 
 def designs(settings: Settings) -> list[str]:
     problems = {name: partial(design, settings.rows) for name, design in DESIGNS.items()}
-    return [_beside_fereg(f"The designs, at {settings.rows:,} rows", problems, settings)]
+    return [beside_fereg(f"The designs, at {settings.rows:,} rows", problems, settings)]
 
 
 def graphs(settings: Settings) -> list[str]:
@@ -60,14 +60,14 @@ def graphs(settings: Settings) -> list[str]:
         f"{KINDS[seed % len(KINDS)].__name__} {seed}": partial(graph, settings.graph_rows, seed)
         for seed in seeds
     }
-    return [_beside_fereg(f"Generated graphs, at {settings.graph_rows:,} rows", problems, settings)]
+    return [beside_fereg(f"Generated graphs, at {settings.graph_rows:,} rows", problems, settings)]
 
 
 def real(settings: Settings) -> list[str]:
     if not settings.data.exists():
         return [f"The real data was not timed: {settings.data} is absent. Name it with --data."]
     problems = {name: partial(_real, settings.data / f"{name}.parquet", name) for name in _REAL}
-    return [_beside_fereg("Real data", problems, settings)]
+    return [beside_fereg("Real data", problems, settings)]
 
 
 def trade(settings: Settings) -> list[str]:
@@ -75,7 +75,7 @@ def trade(settings: Settings) -> list[str]:
     if not settings.trade.exists():
         return [f"The real panel was not timed: {settings.trade} is absent. Name it with --trade."]
     problems = {"penppml_trade": partial(_real, settings.trade, "penppml_trade")}
-    return [_beside_fereg("Real trade flows", problems, settings)]
+    return [beside_fereg("Real trade flows", problems, settings)]
 
 
 def linear(settings: Settings) -> list[str]:
@@ -101,9 +101,7 @@ def pyfixest(settings: Settings) -> list[str]:
     return [table("Beside pyfixest", ["Design", "`pyfixest.fepois` / `feiols`"], rows)]
 
 
-def _beside_fereg(
-    title: str, problems: dict[str, Callable[[], Problem]], settings: Settings
-) -> str:
+def beside_fereg(title: str, problems: dict[str, Callable[[], Problem]], settings: Settings) -> str:
     """Where fereg is stopped at the limit, that is its time. Where we fail, there is no ratio."""
     rows, ratios = [], []
     for name, make in problems.items():

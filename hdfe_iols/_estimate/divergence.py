@@ -21,6 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from hdfe_iols._data.block import Block
+from hdfe_iols._effects.effects import Effects
 from hdfe_iols._effects.passes import linear_index
 from hdfe_iols._errors import NoSolutionError, listed
 from hdfe_iols._estimate.family import PrimaryFE
@@ -84,6 +85,7 @@ def check_flat_directions(problem: Problem) -> None:
     """Raise if the loss is unbounded along an index that is zero on all positive rows.
 
     The gamma loss is linear along such an index, so Newton's method has no curvature to go by.
+    `unbounded_levels` is tried too, since it costs less than one of that method's steps.
     """
     checked = problem.checked
     if not problem.family.may_be_unbounded or problem.scheme.short:
@@ -96,6 +98,32 @@ def check_flat_directions(problem: Problem) -> None:
         for effects in (checked.free_effects, -checked.free_effects):
             if measure(problem, no_slopes, effects).rate < _CLEARLY_UNBOUNDED:
                 raise no_solution(problem, no_slopes, effects)
+    if (error := unbounded_levels(problem)) is not None:
+        raise error
+
+
+def unbounded_levels(problem: Problem) -> NoSolutionError | None:
+    """The error if the loss falls without limit as single levels move, and the groups follow.
+
+    That is the usual cause in sparse counts, and takes no solve to prove. A level can fall if the
+    groups of its positive rows rise, and rise while the groups with no other positive row fall.
+    """
+    is_plain = problem.primary is PrimaryFE.ESTIMATED and not problem.scheme.is_instrumented
+    if not (is_plain and problem.family.may_be_unbounded) or problem.demeaner.is_small:
+        return None  # With few levels, Newton's method finds the proof as quickly.
+    falling, rising = problem.blocks.sum(_level_rates, problem.demeaner.size)
+    effects = 1.0 * (rising < 0) - (falling < 0)
+    if effects.any() and measure(problem, np.zeros(len(problem.columns)), effects).rate < UNBOUNDED:
+        return no_estimate(problem, [], _moved_levels(problem, effects, 1.0))
+    return None
+
+
+def _level_rates(block: Block, size: int) -> tuple[Floats, Floats]:
+    """(levels) Upper bounds on the loss's rate of change as each level falls, and as it rises."""
+    w, is_positive = block.weights, 1.0 * (block.outcome > 0)
+    of_group = is_positive * block.by_row(block.by_group(w))
+    of_lone = of_group * block.by_row(block.by_group(is_positive) == 1)
+    return Effects.scatter(block, of_group - w, size), Effects.scatter(block, w - of_lone, size)
 
 
 def no_solution(problem: Problem, slopes: Floats, effects: Floats) -> NoSolutionError:
@@ -119,14 +147,9 @@ def no_estimate(problem: Problem, positions: list[int], levels: list[str]) -> No
     if positions:
         causes.insert(0, f"the coefficient of {listed(problem.names[at] for at in positions)}")
     estimator = f"method={problem.scheme.name!r}" if problem.sample.levels else "iOLS"
-    alternatives = []
-    if problem.sample.levels and problem.scheme.name != "within":
-        alternatives.append("method='within'")
-    if not problem.sample.design.endogenous:  # fepois takes no instruments.
-        alternatives.append("fepois")
-    remedy = "Drop or merge what is named here."
-    if alternatives:
-        remedy = f"Try {' or '.join(alternatives)}, or drop or merge what is named here."
+    may_difference = problem.sample.levels and problem.scheme.name != "within"
+    alternatives = "method='within' or fepois" if may_difference else "fepois"
+    remedy = f"Try {alternatives}, or drop or merge what is named here."
     return NoSolutionError(
         f"No estimate exists for {estimator} on this sample: the zeros outweigh the positive "
         f"outcomes, so the fit never gets worse as {' and '.join(causes) or 'the index'} "

@@ -19,7 +19,7 @@ from hdfe_iols._data.values import in_order
 from hdfe_iols._effects.passes import RIDGE, linear_index
 from hdfe_iols._errors import ConvergenceError, HdfeError, NoSolutionError, listed
 from hdfe_iols._estimate.algorithms import Scheme, choose_scheme, iols_hdfe
-from hdfe_iols._estimate.divergence import check_flat_directions
+from hdfe_iols._estimate.divergence import check_flat_directions, unbounded_levels
 from hdfe_iols._estimate.existence import CheckedSample, CheckRequest, checked_sample, finish_check
 from hdfe_iols._estimate.family import POISSON, Family
 from hdfe_iols._estimate.newton import (
@@ -76,13 +76,17 @@ def solve_model(
         backend.load(among), CheckRequest(among, checks_separation, may_defer=True)
     )
     while checked.deferred is not None:
-        scheme = choose_scheme(checked.sample, method, short)
+        scheme, warnings = choose_scheme(checked.sample, method, short), []
+        may_fall_back = method == "auto" and scheme == iols_hdfe()
+        if may_fall_back and (proof := unbounded_levels(build_problem(checked, scheme, family))):
+            # The proof stands if the root of "within" shows that no row is separated.
+            scheme, warnings = _fallback(checked, proof)
         if not _root_can_prove_check(scheme, family, controls):
             checked = finish_check(checked)
             continue
         found = _solve_and_check(build_problem(checked, scheme, family), controls)
         if isinstance(found, Solution):
-            return _within_limit(found, controls)
+            return replace(_within_limit(found, controls), warnings=tuple(warnings))
         checked = found
 
     sample, scheme = checked.sample, choose_scheme(checked.sample, method, short)
@@ -91,11 +95,16 @@ def solve_model(
     except NoSolutionError as error:
         if method != "auto" or scheme.short or sample.primary_fe is None:
             raise
-        note = (
-            f"Fell back to method='within', differencing {sample.primary_fe.name!r}. {error.cause}"
-        )
-    problem = build_problem(checked, choose_scheme(sample, "within", ()), family)
-    return replace(solve(problem, controls), warnings=(note,))
+        scheme, warnings = _fallback(checked, error)
+    solution = solve(build_problem(checked, scheme, family), controls)
+    return replace(solution, warnings=tuple(warnings))
+
+
+def _fallback(checked: CheckedSample, error: NoSolutionError) -> tuple[Scheme, list[str]]:
+    """The scheme that "auto" takes where "hdfe" has no estimate, and the warning that says so."""
+    scheme = choose_scheme(checked.sample, "within", ())
+    name = scheme.short[0].name
+    return scheme, [f"Fell back to method='within', differencing {name!r}. {error.cause}"]
 
 
 def solve(problem: Problem, controls: Controls) -> Solution:

@@ -6,6 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import hdfe_iols as hi
+from benchmarks.designs import employers
 from hdfe_iols._estimate import two_phase
 
 # The warnings on bias and standard errors that these small samples provoke are tested elsewhere.
@@ -168,3 +169,12 @@ def test_the_closing_newton_solve_has_nothing_left_to_do(formula, options):
     fit = hi.feiols(formula, panel(), solver="two-phase", **options)
     assert set(fit.history["phase"]) == {1, 2}
     assert_allclose(fit.history.filter(like="beta[").iloc[-1], fit.coef(), atol=1e-8)
+
+
+def test_phase_two_takes_few_steps_on_a_poorly_connected_graph():
+    data, formula, _ = employers(200_000)
+    fit = hi.feiols(formula, data, solver="two-phase")
+    assert set(fit.history["phase"]) == {1, 2}
+    assert len(fit.history) < 120  # About 60.
+    assert_allclose(fit.history.filter(like="beta[").iloc[-1], fit.coef(), atol=1e-7)
+    assert_allclose(fit.tidy().iloc[:, :2], hi.feiols(formula, data).tidy().iloc[:, :2], 1e-6)

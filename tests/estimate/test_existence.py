@@ -15,6 +15,8 @@ from verdict import design, draw, separated_rows, verdict, within_verdict
 
 import hdfe_iols as hi
 from benchmarks.graphs import graph
+from benchmarks.speed.sparse import long_counts
+from hdfe_iols._estimate import divergence
 
 # These small and sparse problems provoke most of our warnings, which are tested elsewhere.
 pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.EstimationWarning")
@@ -213,6 +215,47 @@ def test_a_sparse_graph_without_an_estimate_is_not_blamed_on_max_iter(options):
     with pytest.raises(hi.NoSolutionError, match=r"coefficient of .*Try fepois"):
         hi.feiols(formula, data, **options)
     assert np.isfinite(hi.fepois(formula, data).se()).all()
+
+
+@pytest.mark.parametrize("has_separated_rows", [False, True])
+def test_sparse_counts_fall_back_without_a_step_of_hdfe(has_separated_rows, monkeypatch):
+    data, formula, _ = long_counts(200_000, -1.5)
+    if has_separated_rows:
+        data["z"] = (data.y == 0) & (data.x > 3)
+        formula = formula.replace("fta", "fta + z")
+    methods, check = set(), divergence.DivergenceCheck.check
+
+    def recorded(self, *arguments):
+        methods.add(self._problem.scheme.name)
+        return check(self, *arguments)
+
+    monkeypatch.setattr(divergence.DivergenceCheck, "check", recorded)
+    with pytest.raises(hi.NoSolutionError, match="the effect of") as caught:
+        hi.feiols(formula, data, method="hdfe")
+    with pytest.warns(hi.EstimationWarning, match=f"Fell back.*{re.escape(caught.value.cause)}"):
+        fit = hi.feiols(formula, data)
+    assert methods == {"within"}
+    assert ("separated" in fit.dropped) == has_separated_rows
+    assert_same(fit, hi.feiols(formula, data, method="within"))
+
+
+def test_auto_falls_back_exactly_where_the_linear_program_finds_no_estimate(monkeypatch):
+    """Among these are samples whose loss is unbounded only until their separated rows go."""
+    monkeypatch.setattr("hdfe_iols._effects.effects.is_cheap", lambda levels, *_: not levels)
+    monkeypatch.setattr("hdfe_iols._estimate.algorithms.LONG_GROUP", 0)
+    seen = set()
+    for seed in range(int(os.environ.get("HDFE_IOLS_PROBLEMS", 300))):
+        y, X, effects = draw(np.random.default_rng(seed))
+        if len(effects) < 2 or (expected := verdict(y, X, effects)).status == "empty":
+            continue
+        try:
+            method = hi.feiols(*as_frame(y, X, effects)).method
+        except hi.NoSolutionError as error:
+            method = re.search(r"method='(\w+)'", str(error))[1]
+        if expected.reason != "flat":
+            assert method == ("hdfe" if expected.status == "solution" else "within"), seed
+            seen.add(method)
+    assert seen == {"hdfe", "within"}
 
 
 def test_the_advised_max_iter_is_the_least_that_works():
