@@ -176,12 +176,14 @@ class ClusterSolver(NamedTuple):
         design, (z, gap) = dummies.uncentred(part.members), np.zeros((2, len(resid)))
         reach_starts, reach, _ = pattern.sorted_rows(part.reach(dummies))
         tol, most_steps = _EXACT_STOP if self.is_exact else _APPROXIMATE_STOP
+        size, h_stretch = len(pattern.levels), h * stretch if len(stretch) else NONE
+        by_place = np.zeros(size, bool), *np.zeros((2, size), np.uint32), *np.zeros((2, size))
         _solve_clusters(
             part.starts, design.indptr.astype(np.int64), design.indices.astype(np.uint32),
             design.data, dummies.row_groups[part.members], dummies.cell_starts, dummies.levels,
             dummies.shares, reach_starts, reach, *pattern[:4], pattern.levels,
-            values, factor, stretch, part.left, part.right, h, stretched(resid),
-            tol, most_steps, z, gap,
+            values, factor, stretch, part.left, part.right, h, stretched(resid), tol, most_steps,
+            h_stretch, *by_place, np.zeros((4, len(resid))), z, gap,
         )  # fmt: skip
         heartbeat()
         return stretched(stretched(resid) + h * z), stretched(h * gap)
@@ -318,7 +320,8 @@ def _project(
     row_starts, row_levels, entries, groups, cell_starts, cell_levels, shares = design
     pattern, levels, values, factor, places, solved, slots, x, moves = inverse
     starts, columns, total = pattern[0], pattern[2], 0.0
-    x[:], moves[:] = 0.0, 0.0
+    for a in range(len(x)):
+        x[a] = moves[a] = 0.0
     for i in range(len(y)):
         total += y[i]
         for at in range(np.uint64(row_starts[i]), np.uint64(row_starts[i + 1])):
@@ -370,19 +373,17 @@ def _widen(pattern: Any, reached: Indices, is_reached: Mask, places: Indices) ->
     return count, solved
 
 
-@kernel("all_z", "all_gaps")
+@kernel("is_reached", "slots", "places", "sums", "moves", "work", "all_z", "all_gaps")
 def _solve_clusters(
     cluster_starts: Ints, row_starts: Ints, row_levels: Indices, entries: Floats, groups: Indices,
     cell_starts: Ints, cell_levels: Indices, shares: Floats, reach_starts: Ints, reach: Indices,
     starts: Ints, ends: Ints, columns: Indices, eliminated: int, levels: Indices, values: Floats,
     factor: Floats, stretch: Floats, left: Floats, right: Floats, curvature: Floats, resid: Floats,
-    tol: float, most_steps: int, all_z: Floats, all_gaps: Floats,
+    tol: float, most_steps: int, h_stretch: Floats, is_reached: Mask, slots: Indices,
+    places: Indices, sums: Floats, moves: Floats, work: Floats, all_z: Floats, all_gaps: Floats,
 ) -> None:  # fmt: skip
     """Fill in z, and the part of Pr that no z accounts for, by CGLS in each cluster."""
-    pattern, size = (starts, ends, columns, eliminated), len(levels)
-    slots, places = np.zeros(size, np.uint32), np.zeros(size, np.uint32)
-    is_reached, sums, moves = np.zeros(size, np.bool_), np.zeros(size), np.zeros(size)
-    work = np.zeros((4, len(resid)))
+    pattern = (starts, ends, columns, eliminated)
     for cluster in range(len(cluster_starts) - 1):
         first, last = cluster_starts[cluster], cluster_starts[cluster + 1]
         reached = reach[reach_starts[cluster] : reach_starts[cluster + 1]]
@@ -424,7 +425,7 @@ def _solve_clusters(
         goal, squared = 0.0, np.inf
         for turn in range(1 + 2 * min(_STEPS_PER_ROW * rows, most_steps)):
             if len(stretch):
-                _add_run_sums(groups[own], ones, h * stretch[own], y)
+                _add_run_sums(groups[own], ones, h_stretch[own], y)
             one, other = (right, left) if turn % 2 else (left, right)
             _project(design, inverse, one, other, first, y, image)
             if len(stretch):

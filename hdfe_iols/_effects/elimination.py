@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
-from hdfe_iols._runtime.arrays import Floats, Indices, Ints, Mask
+from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints, Mask
 from hdfe_iols._runtime.jit import helper, kernel
 from hdfe_iols._runtime.progress import heartbeat
 
@@ -108,7 +108,10 @@ def eliminate(cliques: sparse.csr_array) -> sparse.csr_array:
     starts, members = np.zeros(count + levels + 1, np.int64), np.zeros(room, np.uint32)
     starts[: count + 1], members[: cliques.nnz] = cliques.indptr, cliques.indices
     roots = linked_sets(cliques)
-    last = _choose(count, roots, np.bincount(roots, minlength=levels), starts, members)
+    lists = *np.full((2, levels), -1), np.empty((room, 2), np.int32), np.zeros(levels, np.int64)
+    marks = np.zeros(levels, bool), np.zeros(len(starts), bool)
+    left = np.bincount(roots, minlength=levels)
+    last = _choose(count, roots, left, starts, members, *lists, *marks)
     indices = members[cliques.nnz : starts[last]].astype(np.int64)
     rows = (np.ones(len(indices), bool), indices, starts[count : last + 1] - cliques.nnz)
     return sparse.csr_array(rows, (last - count, levels))
@@ -187,16 +190,16 @@ def _join(starts: Ints, levels: Indices, most: int, sizes: Ints, parents: Ints) 
             parents[level] = parents[parents[level]]
 
 
-@kernel("left", "starts", "members")
-def _choose(count: int, roots: Ints, left: Ints, starts: Ints, members: Indices) -> int:
+@kernel("left", "starts", "members", "heads", "seen", "links", "degrees", "is_gone", "is_merged")
+def _choose(
+    count: int, roots: Ints, left: Ints, starts: Ints, members: Indices,
+    heads: Ints, seen: Ints, links: Codes, degrees: Ints, is_gone: Mask, is_merged: Mask,
+) -> int:  # fmt: skip
     """Append a clique for each level that is eliminated, and return the number of cliques.
 
     Eliminating a level merges its cliques. `left` counts the levels that remain under each root.
+    Each level's cliques form a list from `heads`, whose `links` are a clique and the next link.
     """
-    # Each level's cliques form a list, whose entries are a clique and the next entry.
-    heads, links = np.full(len(roots), -1), np.empty((len(members), 2), np.int32)
-    seen, degrees = np.full(len(roots), -1), np.zeros(len(roots), np.int64)
-    is_gone, is_merged = np.zeros(len(roots), np.bool_), np.zeros(len(starts), np.bool_)
     listed, visit, most = 0, 0, 0
     while most < MOST_NEIGHBOURS:
         most = min(most + 1 + most // 8, MOST_NEIGHBOURS)

@@ -19,7 +19,7 @@ from scipy import sparse
 from hdfe_iols._data.block import Block, ones
 from hdfe_iols._effects.factors import sparse_factor
 from hdfe_iols._errors import InputError, not_on_dask
-from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints
+from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks, Largest, LocalBlocks
 from hdfe_iols._runtime.jit import helper, kernel
 from hdfe_iols._runtime.progress import heartbeat
@@ -315,7 +315,9 @@ def _rank(codes: Ints, rng: np.random.Generator) -> int:
     levels, starts = len(counts), np.append(0, np.cumsum(counts))
     rows_by_level = np.argsort(codes.ravel(), kind="stable") // codes.shape[1]
     order, sources = np.empty((2, levels), np.int64)
-    _propagate(codes, starts, rows_by_level, order, sources)
+    unknown, waiting = np.full((2, len(codes)), codes.shape[1], np.int64)
+    is_known = np.zeros(levels, bool)
+    _propagate(codes, starts, rows_by_level, unknown, waiting, is_known, order, sources)
     free = np.flatnonzero(sources < 0)
     if len(free) > _MOST_FREE:
         raise InputError(
@@ -335,15 +337,17 @@ def _rank(codes: Ints, rng: np.random.Generator) -> int:
         heartbeat()
 
 
-@kernel("order", "sources")
-def _propagate(codes: Ints, starts: Ints, rows_by_level: Ints, order: Ints, sources: Ints) -> None:
-    """The order in which the levels become known, and the row that gives each, or −1 if free."""
-    dimensions, levels = codes.shape[1], len(order)
-    unknown, is_known = np.full(len(codes), dimensions), np.zeros(levels, np.bool_)
-    # Rows that have come down to two unknown effects. Freeing one of those gives the other.
-    waiting, waits = np.empty(len(codes), np.int64), 0
-    found, done, next_wait, next_level = 0, 0, 0, 0
-    while done < levels:
+@kernel("unknown", "waiting", "is_known", "order", "sources")
+def _propagate(
+    codes: Ints, starts: Ints, rows_by_level: Ints, unknown: Ints, waiting: Ints, is_known: Mask,
+    order: Ints, sources: Ints,
+) -> None:  # fmt: skip
+    """The order in which the levels become known, and the row that gives each, or −1 if free.
+
+    A row is `waiting` once it has two `unknown` effects left: freeing one gives the other.
+    """
+    found, done, waits, next_wait, next_level = 0, 0, 0, 0, 0
+    while done < len(order):
         if done == found:
             while next_wait < waits and unknown[waiting[next_wait]] < 2:
                 next_wait += 1

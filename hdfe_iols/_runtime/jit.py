@@ -1,6 +1,7 @@
 """Compiles the numba kernels on first use, and keeps them on disk for later sessions.
 
-Kernels are serial and release the GIL; `blocks.py` runs them on threads.
+Kernels are serial and release the GIL; `blocks.py` runs them on threads. They cannot make arrays,
+not even by an expression such as `a * b`, so callers pass in their workspace.
 
 numba's cache watches only the file that defines a kernel, yet the machine code also holds helpers
 and constants from other files. Each kernel is therefore cached under a name that includes a digest
@@ -10,11 +11,13 @@ of everything that went into it, so an edit recompiles exactly the kernels that 
 from __future__ import annotations
 
 import functools
+import gc
 import hashlib
 import inspect
 import sys
 import threading
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
@@ -25,11 +28,14 @@ import numpy as np
 from numba.core import config, event
 
 from hdfe_iols._errors import HdfeError
+from hdfe_iols._runtime.progress import heartbeat
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Fused multiply-add only: reordering sums would tie results to the compiler.
 _OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy", "fastmath": {"contract"}}
+# A wrapper for C callers and the counting of references to arrays would each be slow to compile.
+_OPTIONS |= {"no_cfunc_wrapper": True, "_nrt": False}
 _HELPER_OPTIONS: dict[str, Any] = _OPTIONS | {"no_cpython_wrapper": True, "forceinline": True}
 # numba's settings that change the machine code.
 _COMPILER_SETTINGS = (
@@ -58,19 +64,36 @@ def kernel(*written: str) -> Callable[[Function], Function]:
         ingredients(function)  # Reads the source files now, as they were imported.
         compiled: dict[tuple[int, ...], Any] = {}
 
+        def prepare(lengths: tuple[int, ...], arguments: tuple[Any, ...]) -> None:
+            # Otherwise every thread of a pass would compile its own copy.
+            with _COMPILING:
+                if lengths not in compiled:
+                    compiled[lengths] = _compile(function, written, arguments)
+
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
             lengths = tuple([len(argument) for argument in arguments if type(argument) is tuple])
             if lengths not in compiled:
-                # Otherwise every thread of a pass would compile its own copy.
-                with _COMPILING:
-                    if lengths not in compiled:
-                        compiled[lengths] = _compile(function, written, arguments)
+                _off_the_main_thread(functools.partial(prepare, lengths, arguments))
             return compiled[lengths](*arguments)
 
         return cast(Function, call)
 
     return decorate
+
+
+def _off_the_main_thread(job: Callable[[], None]) -> None:
+    """Run `job` where Ctrl-C cannot land in one of LLVM's callbacks, which would swallow it."""
+    if threading.current_thread() is not threading.main_thread():
+        return job()
+    with ThreadPoolExecutor(1) as pool:
+        try:
+            future = pool.submit(job)
+        except RuntimeError:  # No thread can be started.
+            return job()
+        while not wait([future], timeout=0.25).done:
+            heartbeat()
+    return future.result()
 
 
 def _compile(function: Any, written: tuple[str, ...], arguments: tuple[Any, ...]) -> Any:
@@ -87,12 +110,18 @@ def _compile(function: Any, written: tuple[str, ...], arguments: tuple[Any, ...]
             # Frames and Dask hand out read-only or unaligned arrays; one signature serves all.
             kind = numba.types.Array(kind.dtype, kind.ndim, kind.layout, True, aligned=False)
         signature.append(kind)
+    # Looking for cycles among the compiler's many objects would take a sixth of its time.
+    was_collecting = gc.isenabled()
+    gc.disable()
     with event.install_listener("numba:compile", _Notice()):
         try:
             dispatcher = _through_cache(function, tuple(signature))
         except (RuntimeError, OSError):  # No folder can hold the cache, or the disk is full.
             dispatcher = numba.njit(**_OPTIONS)(function)
             dispatcher.compile(tuple(signature))
+        finally:
+            if was_collecting:
+                gc.enable()
     dispatcher.disable_compile()
     return dispatcher
 

@@ -1,10 +1,14 @@
 """A kernel is reused only while all that it was compiled from is unchanged."""
 
+import ctypes
 import errno
+import gc
 import importlib
 import os
+import signal
 import subprocess
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +17,7 @@ from numba.core import config, event
 from panels import panel
 
 import hdfe_iols as hi
-from hdfe_iols._runtime import jit, lanes
+from hdfe_iols._runtime import jit, lanes, progress
 
 SOURCES = {
     "toy_settings": "import numpy as np\nSHIFT = 1\nSTEPS = np.array([10, 20])\n",
@@ -151,6 +155,52 @@ def test_a_full_disk_costs_only_a_compilation(folder, monkeypatch):
         patched.setattr(os, "replace", full)
         assert import_afresh()(3) == AT_THREE
     assert result_and_whether_compiled(import_afresh()) == (AT_THREE, True)
+
+
+@pytest.mark.parametrize("collects", [True, False])
+def test_compiling_leaves_the_garbage_collector_as_it_was(folder, collects):
+    (gc.enable if collects else gc.disable)()
+    try:
+        import_afresh()(3)
+        assert gc.isenabled() == collects
+    finally:
+        gc.enable()
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX signals")
+def test_ctrl_c_in_a_callback_of_the_compiler_is_not_lost(folder, monkeypatch):
+    # Like LLVM's own, this callback from C swallows whatever is raised in it.
+    main, compile_ = threading.get_ident(), jit._compile
+    press = ctypes.CFUNCTYPE(None)(lambda: signal.pthread_kill(main, signal.SIGINT))
+    monkeypatch.setattr(jit, "_compile", lambda *arguments: press() or compile_(*arguments))
+    run = import_afresh()
+    # A suite started as a background job hands down an ignored SIGINT.
+    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
+    mask = signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGINT])
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run(3)
+    finally:
+        signal.signal(signal.SIGINT, handler)
+        signal.pthread_sigmask(signal.SIG_SETMASK, mask)
+    monkeypatch.setattr(jit, "_compile", compile_)
+    assert run(3) == AT_THREE
+
+
+def test_the_progress_bar_moves_while_a_kernel_compiles(folder, monkeypatch):
+    moved, compile_ = threading.Event(), jit._compile
+    monkeypatch.setattr(progress._Bar, "advance", lambda *_: moved.set())
+    monkeypatch.setattr(jit, "_compile", lambda *arguments: moved.wait(30) and compile_(*arguments))
+    with progress.progress("Fitting", None, True):
+        assert import_afresh()(3) == AT_THREE
+
+
+def test_kernels_compile_where_no_thread_can_be_started(folder, monkeypatch):
+    def refuse(_):
+        raise RuntimeError("can't start new thread")
+
+    monkeypatch.setattr(threading.Thread, "start", refuse)
+    assert import_afresh()(3) == AT_THREE
 
 
 def run_python(program, folder, **variables):
