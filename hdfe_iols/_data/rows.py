@@ -202,7 +202,10 @@ def slope_variable(value: Value, factor: Factor) -> Floats:
             "categories or several columns. Convert it to numbers, as by date.dt.year. For an "
             "effect of each combination with a category, write 'a^b' in place of 'a[b]'."
         )
-    return value.slots[0]
+    x = value.slots[0]
+    if (size := np.abs(x).max(where=np.isfinite(x), initial=0)) and not 1e-100 < size < 1e100:
+        raise InputError(f"{factor.name!r} has a size of {size:.0e}, too far from 1. Rescale it.")
+    return x
 
 
 def _outcome(inputs: ModelInputs, frame: Frame, rows: Mask | None) -> Floats:

@@ -189,8 +189,9 @@ class Backend(Protocol):
 def order_dimensions(
     levels: Mapping[Dimension, int], among: Sequence[Dimension]
 ) -> dict[Dimension, int]:
-    """The largest of `among`, then the rest by size and name, with varying slopes after all."""
-    ranked = sorted(levels, key=lambda d: (bool(d.slope), -levels[d], sorted(d.columns), repr(d)))
+    """The largest of `among`, then the rest by size and name, and slopes from small to large."""
+    ranks = {d: count if d.slope else -count for d, count in levels.items()}
+    ranked = sorted(levels, key=lambda d: (ranks[d], sorted(d.columns), repr(d)))
     first = [dimension for dimension in ranked if dimension in among and not dimension.slope][:1]
     return {dimension: levels[dimension] for dimension in first + ranked}
 

@@ -17,6 +17,7 @@ from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats, Indices, Mask
 from hdfe_iols._runtime.blocks import Blocks
 from hdfe_iols._runtime.jit import kernel
+from hdfe_iols._runtime.lanes import Length, length
 
 # Cross-products cannot tell a residual under this share of a column's sum of squares from nothing.
 UNRESOLVED = 1e-12
@@ -37,8 +38,8 @@ class Slopes(NamedTuple):
         The first one's column in a block's `loadings`, its first code, and the number of levels.
     host
         The fixed effect whose dummies span each level's 1. Without one, 0 takes the place of 1.
-    holds_groups
-        Whether the host is the primary dimension.
+    is_own
+        Whether the levels are the groups of the primary dimension.
     basis
         (levels × k × 1 + k) The loadings, as combinations of 1 and the variables.
     is_identified
@@ -52,7 +53,7 @@ class Slopes(NamedTuple):
     first: int
     levels: int
     host: Dimension | None
-    holds_groups: bool
+    is_own: bool
     basis: Floats = np.empty(0)
     is_identified: Mask = np.empty(0, bool)
     reach: float = 0.0
@@ -76,14 +77,15 @@ class Slopes(NamedTuple):
 def level_products(block: Block, columns: Floats, weights: Floats, slopes: Slopes) -> Floats:
     """(levels × 1 + k × 1 + k) The weighted cross-products of `columns` in each level."""
     products = np.zeros((slopes.levels, columns.shape[1], columns.shape[1]))
-    _add_products(slopes.row_levels(block), columns, weights, products)
+    _add_products(slopes.row_levels(block), columns, length(columns.shape[1]), weights, products)
     return products
 
 
 def combined(block: Block, columns: Floats, matrices: Floats, slopes: Slopes) -> Floats:
     """(rows × m) Each row's `columns` times its level's matrix (levels × m × 1 + k)."""
     result = np.zeros((len(block), matrices.shape[1]))
-    _combine(slopes.row_levels(block), columns, np.ascontiguousarray(matrices), result)
+    shape = length(matrices.shape[1]), length(matrices.shape[2])
+    _combine(slopes.row_levels(block), columns, np.ascontiguousarray(matrices), *shape, result)
     return result
 
 
@@ -116,9 +118,8 @@ def standardised(
             squares = products.diagonal(axis1=1, axis2=2)
         floors = (_ROUNDING * basis.diagonal(axis1=1, axis2=2)) ** 2 * squares
         step, vanishes = orthonormal(products, floors)
-        basis, earlier = step @ basis, columns
-        columns = blocks.map(combined, earlier, step, slopes)
-    columns = blocks.map(combined, earlier, step * ~vanishes[..., None], slopes)
+        basis, is_kept = step @ basis, ~vanishes[..., None] | (done < size - 1)
+        columns = blocks.map(combined, columns, step * is_kept, slopes)
 
     # What vanishes is scaled to be clearly seen on new rows where it does not.
     sizes = np.sqrt(np.where(squares.any(axis=0), squares.mean(axis=0), 1))
@@ -148,20 +149,22 @@ def _with_loadings(block: Block, columns: Floats, earlier: int) -> Block:
 
 
 @kernel("products")
-def _add_products(levels: Indices, columns: Floats, weights: Floats, products: Floats) -> None:
-    for a in range(columns.shape[1]):
-        for b in range(a + 1):
-            for i in range(len(levels)):
+def _add_products(
+    levels: Indices, columns: Floats, width: Length, weights: Floats, products: Floats
+) -> None:
+    for i in range(len(levels)):
+        for a in range(len(width)):
+            for b in range(len(width)):
                 products[levels[i], a, b] += weights[i] * columns[i, a] * columns[i, b]
-            for level in range(len(products)):
-                products[level, b, a] = products[level, a, b]
 
 
 @kernel("result")
-def _combine(levels: Indices, columns: Floats, matrices: Floats, result: Floats) -> None:
-    for a in range(result.shape[1]):
-        for b in range(columns.shape[1]):
-            for i in range(len(levels)):
+def _combine(
+    levels: Indices, columns: Floats, matrices: Floats, count: Length, width: Length, result: Floats
+) -> None:
+    for i in range(len(levels)):
+        for a in range(len(count)):
+            for b in range(len(width)):
                 result[i, a] += matrices[levels[i], a, b] * columns[i, b]
 
 

@@ -28,10 +28,11 @@ from hdfe_iols._effects.passes import (
     sweep,
     weigh_design,
 )
-from hdfe_iols._effects.slopes import with_free_slopes
+from hdfe_iols._effects.slopes import with_free_slopes, without_own_slopes
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks, Largest
+from hdfe_iols._runtime.lanes import in_lanes
 
 # Residuals enter estimates and errors directly, so they are solved well past the fit's tolerance.
 RESIDUAL_TOL = 1e-10
@@ -107,7 +108,9 @@ class Effects:
         self.size = sum(levels[dimension] for dimension in self.others)
         sizes = tuple(part.stop - part.start for part in self._parts)
         terms = [(own, self.others.get(Dimension(own.dimensions[0].columns))) for own in slopes]
-        self._solver = Solver(sizes, rows, is_cheap(self.size, rows, groups), terms)
+        is_small = is_cheap(self.size, rows, groups)
+        self._own = terms.pop()[0] if slopes and slopes[-1].is_own and not is_small else None
+        self._solver = Solver(sizes, rows, is_small, terms)
         self._keys: Callable[[Dimension], Blocks[Ints]] | None = None
 
     @classmethod
@@ -201,7 +204,7 @@ class Effects:
             host = next((d for d in hosts if self.is_nested(d, first, keys)), None)
             slopes = Slopes(
                 (first, *more), sloped.index(first), self.others[first].start, self.levels[first],
-                host, host is not None and host == self.primary,
+                host, bool(host and host == self.primary) and self.levels[first] == self._groups,
             )  # fmt: skip
             blocks, slopes, rows = standardised(blocks, slopes, counts_copies)
             found, exact = [*found, slopes], exact.map(np.logical_or, rows)
@@ -216,7 +219,7 @@ class Effects:
             constants, *own = np.einsum("al,lab->bl", slopes.part(stacked), slopes.basis)
             slopes.part(stacked)[:] = own
             by_row = self.blocks.map(_by_level, constants, slopes)
-            if slopes.holds_groups:
+            if slopes.host is not None and slopes.host == self.primary:
                 groups = self.blocks.map(_plus_first_rows, groups, by_row)
             elif slopes.host is not None:
                 part = self.others[slopes.host]
@@ -396,7 +399,24 @@ class Effects:
             raise ValueError(f"rhs has shape {rhs.shape}, not ({self.size}, {len(goals)}).")
         if not rhs.size:
             return np.zeros(rhs.shape), rhs
-        return self._solver.solve(weighted, rhs, goals, floors, enough)
+        if self._own is None:
+            return self._solver.solve(weighted, rhs, goals, floors, enough)
+
+        # Eliminate the groups' own slopes, solve for the other effects, and substitute back.
+        def left_by(x: Floats) -> Floats:
+            return wide - weighted.blocks.sum(passes.times_schur, weighted.weights, x)
+
+        others, wide, columns = slice(self._own.first), in_lanes(rhs), slice(rhs.shape[1])
+        blocks = weighted.blocks.map(_without_last, len(self._own.dimensions))
+        reduced, solve_own = without_own_slopes(weighted, blocks, self._own)
+        x, unsolved = solve_own(wide), np.zeros(rhs.shape)
+        if self._own.first:
+            x[others, columns], unsolved[others] = self._solver.solve(
+                reduced, left_by(x)[others, columns], goals, floors, enough
+            )
+            x[self._own.first :] = 0
+            x += solve_own(left_by(x))
+        return x[:, columns], unsolved
 
 
 def column_spreads(weighted: WeightedDesign, sums: Sweep) -> Floats:
@@ -450,6 +470,11 @@ def remove_from(
 
 def _first_codes(block: Block) -> Indices:
     return block.codes[block.starts[:-1]]
+
+
+def _without_last(block: Block, slopes: int) -> Block:
+    codes, loadings = block.codes[:, :-slopes].copy(), block.loadings[:, :-slopes].copy()
+    return replace(block, codes=codes, loadings=loadings)
 
 
 def _no_rows(block: Block) -> Mask:

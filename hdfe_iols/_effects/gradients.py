@@ -83,7 +83,7 @@ class ConjugateGradients:
         _dots(r, z, scale, rz)
         rz *= moves
         _next_direction(z, scale, moves, _ratio(rz, self._rz), p)
-        q = weighted.blocks.sum(times_schur, weighted.weights, p)
+        q = weighted.blocks.sum(times_schur, weighted.weights, p, weighted.trends)
         _add_ridge(p, weighted.level_weight, q, pq)
         _advance(_ratio(rz, pq), p, q, self._inverse_weight, self._x, r, largest)
         self.means[live], self._rz = largest[: len(live)], rz
@@ -263,6 +263,8 @@ class Solver:
 
     def _whole_factor(self, weighted: WeightedDesign, sweeps: float) -> LocalFactor | None:
         """A sparse factor of S, unless it would take longer than `sweeps` or too much memory."""
+        if weighted.trends is not None:
+            return None
         size = len(weighted.level_weight)
         visits = find_visits(weighted.blocks, np.arange(size), size)
         return local_factor(weighted, visits, self._rows, sweeps)

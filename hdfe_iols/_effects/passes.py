@@ -77,12 +77,15 @@ class WeightedDesign:
         (levels) The total weight of each level: the scale on which its equation is judged.
     total_weight
         The sum of H.
+    trends
+        (slopes × rows) Columns that `times_schur` also removes from each group, after its mean.
     """
 
     blocks: Blocks[Block]
     weights: Blocks[RowWeights]
     level_weight: Floats
     total_weight: float
+    trends: Blocks[Floats] | None = None
 
 
 def weigh_design(
@@ -278,13 +281,15 @@ def residuals(block: Block, weights: RowWeights, fe_coef: Floats, columns: int) 
     return result
 
 
-def times_schur(block: Block, weights: RowWeights, wide: Floats) -> Floats:
+def times_schur(
+    block: Block, weights: RowWeights, wide: Floats, trends: Floats | None = None
+) -> Floats:
     """This block's share of S·wide, where `wide` (levels × columns) is padded to whole lanes."""
-    lanes = lanes_for(wide.shape[1])
+    lanes, trends = lanes_for(wide.shape[1]), np.empty((0, 0)) if trends is None else trends
     levels, scratch = aligned_zeros(*wide.shape), aligned_zeros(block.longest, len(lanes))
     _times_schur(
         block.codes.ravel(), length(block.codes.shape[1]), *loadings_of(block), block.starts,
-        weights.sum_weights, weights.mean_weights, wide, lanes, scratch, levels,
+        *weights[:2], trends, length(len(trends)), wide, lanes, scratch, levels,
     )  # fmt: skip
     return levels
 
@@ -345,6 +350,8 @@ def _times_schur(
     starts: Indices,
     sum_weights: Floats,
     mean_weights: Floats,
+    trends: Floats,
+    trend_count: Length,
     wide: Floats,
     lanes: Length,
     rows: Floats,
@@ -373,6 +380,15 @@ def _times_schur(
                 h_sum += h[i]
             share = 1.0 / w_sum if is_centred and w_sum > 0 else 0.0
             mean = wt * share
+            for a in range(len(trend_count)):
+                fit, total = zeros(lanes), 0.0
+                for i in range(first, last):
+                    t = load(rows, np.int64(i - first) * len(lanes), lanes) - mean
+                    fit -= t * (h[i] * trends[a, i])
+                    total += h[i] * trends[a, i]
+                for i in range(first, last):
+                    add_to(rows, np.int64(i - first) * len(lanes), fit * trends[a, i])
+                ht += fit * total
             leftover = (ht - mean * h_sum) * share
             for i in range(first, last):
                 t = load(rows, np.int64(i - first) * len(lanes), lanes)

@@ -6,6 +6,8 @@ Both work level by level, on the small block that a level's own effect and its s
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
+from operator import itemgetter
 
 import numpy as np
 from scipy import sparse
@@ -13,9 +15,11 @@ from scipy import sparse
 from hdfe_iols._data.block import Block
 from hdfe_iols._data.slopes import UNRESOLVED, Slopes, combined, level_products, orthonormal
 from hdfe_iols._effects.graph import Crossings
-from hdfe_iols._effects.passes import FACTOR_RIDGE, RowWeights, WeightedDesign
-from hdfe_iols._runtime.arrays import Floats, Ints, Mask
+from hdfe_iols._effects.passes import FACTOR_RIDGE, RIDGE, RowWeights, WeightedDesign
+from hdfe_iols._runtime.arrays import Floats, Indices, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks
+from hdfe_iols._runtime.jit import kernel
+from hdfe_iols._runtime.lanes import aligned_zeros
 
 # Each set of slopes, with the stacked effects of its own levels if there are such.
 Terms = Sequence[tuple[Slopes, slice | None]]
@@ -23,21 +27,17 @@ Terms = Sequence[tuple[Slopes, slice | None]]
 _ZERO = 1e-9
 
 
-def centred_columns(block: Block, weights: RowWeights, slopes: Slopes) -> Floats:
-    """(rows × 1 + k) Each row's columns in its level, after W if the levels hold whole groups."""
-    columns, w = slopes.columns(block), weights.mean_weights
-    if slopes.holds_groups:
-        columns[:, 0], total = 0, block.by_group(w)
-        for column in columns.T[1:]:
-            column -= block.by_row(block.by_group(w * column) / np.maximum(total, 1e-300))
-    return columns
+def whitened(weighted: WeightedDesign, slopes: Slopes) -> Blocks[Floats]:
+    """(rows × k) The slopes' columns, centred and orthonormal under h in each level."""
+    blocks = weighted.blocks
+    if slopes.is_own:
+        found = blocks.map(_own_trends, weighted.weights, weighted.level_weight, slopes)
+        return found.map(lambda own: np.ascontiguousarray(own[0].T))
+    return blocks.map(combined, blocks.map(slopes.columns), _whitening(weighted, slopes), slopes)
 
 
-def whitening(weighted: WeightedDesign, slopes: Slopes) -> Floats:
-    """(levels × k × 1 + k) Combinations of `centred_columns`, orthonormal under h in each level.
-
-    They are orthogonal to the level's own effect too, so their squares are the slopes' leverage.
-    """
+def _whitening(weighted: WeightedDesign, slopes: Slopes) -> Floats:
+    """(levels × k × 1 + k) The combinations of each level's columns that give `whitened`."""
     products = weighted.blocks.sum(_block_products, weighted.weights, slopes)
     for at, weight in enumerate(slopes.part(weighted.level_weight), 1):
         products[:, at, at] += FACTOR_RIDGE * weight
@@ -45,8 +45,7 @@ def whitening(weighted: WeightedDesign, slopes: Slopes) -> Floats:
 
 
 def _block_products(block: Block, weights: RowWeights, slopes: Slopes) -> Floats:
-    columns = centred_columns(block, weights, slopes)
-    return level_products(block, columns, weights.sum_weights, slopes)
+    return level_products(block, slopes.columns(block), weights.sum_weights, slopes)
 
 
 def with_level_blocks(
@@ -59,7 +58,7 @@ def with_level_blocks(
     A level's weight can lie on a few values of the variable, so it is no measure of a slope's
     curvature.
     """
-    inverses = [(w := whitening(weighted, slopes)).mT @ w for slopes, _ in terms]
+    inverses = [(w := _whitening(weighted, slopes)).mT @ w for slopes, _ in terms]
 
     def precondition(residual: Floats) -> Floats:
         result = residual / weighted.level_weight[:, None] if others is None else others(residual)
@@ -72,6 +71,69 @@ def with_level_blocks(
         return result
 
     return precondition
+
+
+def without_own_slopes(
+    weighted: WeightedDesign, blocks: Blocks[Block], slopes: Slopes
+) -> tuple[WeightedDesign, Callable[[Floats], Floats]]:
+    """The design once the groups' own slopes are eliminated, and a solve with their block of S.
+
+    That block is diagonal by group, so the slopes can be removed inside each pass, as the groups'
+    means are. They come last in the stacked effects, and `blocks` lacks their codes.
+    """
+    found = weighted.blocks.map(_own_trends, weighted.weights, weighted.level_weight, slopes)
+    levels, inverses = map(np.concatenate, zip(*found.gather(itemgetter(1, 2)), strict=True))
+    inverse = np.empty_like(inverses)
+    inverse[levels] = inverses
+
+    def solve(rhs: Floats) -> Floats:
+        solved = aligned_zeros(*rhs.shape)
+        np.einsum("lab,blw->alw", inverse, slopes.part(rhs), out=slopes.part(solved))
+        return solved
+
+    level_weight, trends = weighted.level_weight[: slopes.first], found.map(itemgetter(0))
+    return replace(weighted, blocks=blocks, level_weight=level_weight, trends=trends), solve
+
+
+def _own_trends(
+    block: Block, weights: RowWeights, level_weight: Floats, slopes: Slopes
+) -> tuple[Floats, Indices, Floats]:
+    """The loadings, centred and orthonormal under h; by group, its level and block's inverse."""
+    trends = block.loadings.T[slopes.column :][: len(slopes.dimensions)].copy()
+    levels = slopes.row_levels(block).take(block.starts[:-1])
+    factors = np.zeros((len(levels), len(trends), len(trends)))
+    _whiten(
+        block.starts, *weights[:2], RIDGE * level_weight[slopes.first + levels], trends, factors
+    )
+    return trends, levels, np.einsum("gab,gac->gbc", factors, factors)
+
+
+@kernel("z", "factors")
+def _whiten(
+    starts: Indices, h: Floats, w: Floats, ridge: Floats, z: Floats, factors: Floats
+) -> None:
+    """Gram and Schmidt's method on the rows of each group. `factors` gets its combinations."""
+    for g in range(len(factors)):
+        rows = range(np.uint64(starts[g]), np.uint64(starts[g + 1]))
+        for a in range(len(z)):
+            total, weight, factors[g, a, a] = 0.0, 1e-300, 1.0
+            for i in rows:
+                total += w[i] * z[a, i]
+                weight += w[i]
+            for i in rows:
+                z[a, i] -= total / weight
+            for b in range(a + 1):
+                # The ridge counts as one more row for each slope.
+                fit = 0.0
+                for c in range(b + 1):
+                    fit += ridge[g] * factors[g, a, c] * factors[g, b, c]
+                for i in rows:
+                    fit += h[i] * z[a, i] * z[b, i]
+                keep, take = (1.0, fit) if b < a else (1 / np.sqrt(fit), 0.0)
+                for c in range(a + 1):
+                    factors[g, a, c] = keep * factors[g, a, c] - take * factors[g, b, c]
+                for i in rows:
+                    z[a, i] = keep * z[a, i] - take * z[b, i]
 
 
 def with_free_slopes(found: Crossings, blocks: Blocks[Block], slopes: Slopes) -> Crossings:

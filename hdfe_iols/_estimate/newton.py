@@ -301,6 +301,10 @@ def starting_point(problem: Problem) -> Point:
     effects = np.zeros(problem.demeaner.size)
     if problem.uses_own_columns:
         effects = checked.fe_coef[:, : width + 1] @ residual
+    for own in problem.demeaner.slopes if problem.family.is_exponential else ():
+        # A trend through a group's few positive rows can be wild on its others, and costs steps.
+        for trends in own.part(effects) if own.is_own else ():
+            np.clip(trends, *np.quantile(trends, [0.25, 0.75]), out=trends)
     fitted = with_best_constant(problem, slopes, effects)
     is_tame = np.abs(residual) @ checked.peak[: width + 1] < _WILD
     if fitted.is_finite and (is_tame or not problem.family.is_exponential):

@@ -329,12 +329,12 @@ def _linear_program(incidence: sparse.csr_array, dense: Floats) -> Mask:
 
     A sum of separating indexes separates, so the best z has s = 1 on all such rows at once.
     """
-    from scipy.optimize import linprog  # It imports slowly.
-
     dense = dense / np.abs(dense).max(axis=0, initial=1e-300)
     sizes = np.maximum(np.abs(dense).max(axis=1, initial=0), np.diff(incidence.indptr) > 0)
     if not sizes.any():
         return np.zeros(len(dense), bool)
+    from scipy.optimize import linprog  # It imports slowly.
+
     # Rows that are positive multiples of each other share a fate; the largest stands for them.
     fingerprint = incidence @ np.random.default_rng(0).standard_normal((incidence.shape[1], 2))
     patterns = np.hstack([fingerprint, dense / np.maximum(sizes, 1e-300)[:, None]]).round(10) + 0.0

@@ -196,9 +196,10 @@ def _solve_and_check(problem: Problem, controls: Controls) -> Solution | Checked
 
 def _raises_doubt(checked: CheckedSample, found: Progress | Solution) -> bool:
     """Whether a regressor has lost its information, or steps stay long after they should shrink."""
+    most_large_steps = _LARGE_STEPS * (1 + bool(checked.sample.slopes))  # Trends often drift.
     if isinstance(found, Solution):
         total_weight = found.point.sums.curvature
-    elif found.iteration >= _LARGE_STEPS and found.change >= SAFE:
+    elif found.iteration >= most_large_steps and found.change >= SAFE:
         return True
     else:
         total_weight = found.total_weight

@@ -291,7 +291,7 @@ def _dimensions(hidden: str) -> tuple[Dimension, ...]:
 def _with_slopes(hidden: str) -> tuple[str, list[Factor | None], str]:
     """f[x1, x2] or f[[x1, x2]] as f; its slopes, with None for its own effect; and the brackets."""
     opens = (at for at, c in enumerate(hidden) if c == "[" and _depth(hidden[:at]) == 0)
-    if not (at := next(opens, 0)) or not hidden.endswith("]") or hidden.count("[", at) > 2:
+    if not (at := next(opens, 0)) or not hidden.endswith("]"):
         return hidden, [None], "[{}]"
     is_alone = hidden[at:].startswith("[[") and hidden.endswith("]]")
     slopes: list[Factor | None] = [] if is_alone else [None]

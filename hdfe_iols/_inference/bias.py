@@ -39,7 +39,7 @@ from hdfe_iols._effects.inverse import (
 )
 from hdfe_iols._effects.passes import RowWeights
 from hdfe_iols._effects.pulls import Diagonal, group_diagonal, group_pulls
-from hdfe_iols._effects.slopes import centred_columns, whitening
+from hdfe_iols._effects.slopes import whitened
 from hdfe_iols._errors import InputError
 from hdfe_iols._estimate.algorithms import LONG_GROUP
 from hdfe_iols._estimate.family import Family, PrimaryFE
@@ -53,6 +53,10 @@ from hdfe_iols._runtime.blocks import Blocks, Largest
 _BLOCKS_FOR_FACTOR = 10
 # On a balanced panel, the group means of random effects agree to within this.
 _ROUNDING = 1e-9
+# A slope that drifts has no finite variance, but the rows that it moves have lost their weight.
+_MOST_VARIANCE = 10.0
+# The floor under 1 − leverage there, which keeps one row from deciding the bias.
+_LEAST_REMAINDER = 0.1
 
 
 def estimated_bias(fit: Scores) -> Floats:
@@ -178,25 +182,25 @@ def bias_from_pulls(fit: Scores) -> Floats:
 
 
 def slope_moments(fit: Scores, terms: Sequence[Slopes]) -> Blocks[Floats]:
-    """(2 × rows) The leverage over h, and the variance v, that these varying slopes give each row.
+    """(3 × rows) The leverage over h, the pull u and the variance v from these varying slopes.
 
-    Rows are the units. With q a row's whitened columns, they are q'q and q'(Σ r²qq')q.
+    Rows are the units. With q a row's whitened columns, those are q'q, q'q·r and q'(Σ r²qq')q. A
+    trend through few rows hides much of their noise, so u and r² are divided by (1 − leverage)².
     """
-    weighted, copies = fit.weighted, fit.sample.inputs.counts_copies
-    blocks, total = weighted.blocks, weighted.blocks.map(lambda block: np.zeros((2, len(block))))
+    blocks, copies = fit.weighted.blocks, fit.sample.inputs.counts_copies
+    total = blocks.map(lambda block: np.zeros((3, len(block))))
     for slopes in terms:
-        columns = blocks.map(centred_columns, weighted.weights, slopes)
-        columns = blocks.map(combined, columns, whitening(weighted, slopes), slopes)
-        squares = blocks.map(_squared_resid, rows_of(fit), copies)
-        variances = blocks.sum(level_products, columns, squares, slopes)
-        total = total.map(_add_moments, columns, blocks.map(combined, columns, variances, slopes))
+        columns = whitened(fit.weighted, slopes)
+        own = blocks.map(_own_moments, rows_of(fit), columns, copies)
+        variances = blocks.sum(level_products, columns, own.map(itemgetter(2)), slopes)
+        total = total.map(_added, own, columns, blocks.map(combined, columns, variances, slopes))
     return total
 
 
 def slope_bias(fit: Scores, moments: Blocks[Floats]) -> Floats:
     """(k) The bias from the varying slopes that have these `slope_moments`."""
-    arguments = rows_of(fit), moments, fit.family, fit.sample.inputs.counts_copies
-    return _bias(fit, fit.weighted.blocks.map(_slope_shifts, *arguments))
+    growth = fit.weighted.blocks.map(_curvature_growth, fit.family, rows_of(fit))
+    return _bias(fit, moments.map(lambda own, rate: own[1] + rate / 2 * own[2], growth))
 
 
 def effective_rows(fit: Scores, bread: Floats) -> Floats:
@@ -213,7 +217,7 @@ def effective_rows(fit: Scores, bread: Floats) -> Floats:
         by_level = weighted.blocks.sum(Effects.level_sums, squares, len(per_level)) * per_level**2
         variances = weighted.blocks.map(_row_variances, rows, squares, by_level)
     if fit.sample.slopes:
-        variances = variances.map(np.add, slope_moments(fit, fit.sample.slopes).map(itemgetter(1)))
+        variances = variances.map(np.add, slope_moments(fit, fit.sample.slopes).map(itemgetter(2)))
     total, with_variance = weighted.blocks.sum(
         _weighted_squares, weighted.weights, fit.fe_coef, bread, variances
     )
@@ -282,15 +286,17 @@ def _inverted_shifts(dummies: Blocks[Dummies], layout: Pattern, growth: Any) -> 
     return dummies.map(_exact_shifts, inverse, variance, growth)
 
 
-def _add_moments(total: Floats, columns: Floats, with_variance: Floats) -> Floats:
-    return total + [np.einsum("ik,ik->i", columns, other) for other in (columns, with_variance)]
+def _own_moments(block: Block, rows: Rows, columns: Floats, copies: bool) -> tuple[Floats, ...]:
+    """q'q, u and r² for `slope_moments`."""
+    squares, each = np.einsum("ik,ik->i", columns, columns), block.weights if copies else 1.0
+    remainder = np.maximum(1 - rows.curvature / each * squares, _LEAST_REMAINDER)
+    resid = rows.resid / (each * remainder**2)
+    return squares, squares * resid, resid * rows.resid
 
 
-def _slope_shifts(
-    block: Block, rows: Rows, moments: Floats, family: Family, copies: bool
-) -> Floats:
-    pulls = moments[0] * (rows.resid / block.weights if copies else rows.resid)
-    return pulls + _curvature_growth(block, family, rows) / 2 * moments[1]
+def _added(total: Floats, own: tuple[Floats, ...], columns: Floats, product: Floats) -> Floats:
+    v = np.minimum(np.einsum("ik,ik->i", columns, product), _MOST_VARIANCE)
+    return total + np.array([*own[:2], v])
 
 
 def _redundant(solution: Solution) -> list[Dimension]:

@@ -243,7 +243,7 @@ def _check_bias(
         return [], facts
 
     [rows] = effective_rows(fit, fit.as_shown().bread[:, [worst]])
-    least = FEW_EFFECTIVE_ROWS if solution.drifts else _TOO_FEW_EFFECTIVE_ROWS
+    least = FEW_EFFECTIVE_ROWS if solution.drifts or fit.sample.slopes else _TOO_FEW_EFFECTIVE_ROWS
     if not is_large.any() and rows >= least:
         return [], facts
     if is_large.any() and not solution.is_corrected:

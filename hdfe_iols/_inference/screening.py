@@ -114,11 +114,13 @@ def screen(fit: Scores, spec: Spec) -> Screening:
     nested = {way: Effects.of(sample).nested(way, own) for way, own in keys.items()}
     of_groups = [way for way, own in keys.items() if _groups_suffice(fit, own, nested[way])]
     plan = _plan(fit, spec, rows, bool(as_groups), bool(of_groups))
-    moments = bias.slope_moments(fit, sample.slopes) if sample.slopes else None
+    wants_bias = bias.has_slope_bias(fit) and not fit.solution.is_debiased
+    has_moments = wants_bias or (sample.slopes and plan.by_row)
+    moments = bias.slope_moments(fit, sample.slopes) if has_moments else None
     by_block = weighted.blocks.map(_block_sums, weighted.weights, rows, influence, plan, moments)
     total = by_block.sum(itemgetter(0))
     biases = -total.bias @ influence.bread
-    if moments is not None and bias.has_slope_bias(fit) and not fit.solution.is_debiased:
+    if moments is not None and wants_bias:
         biases += bias.slope_bias(fit, moments)
 
     found: dict[Dimension | None, _Variances] = dict.fromkeys(as_groups, total.by_group)

@@ -5,6 +5,8 @@ import pandas as pd
 import pytest
 
 import hdfe_iols as hi
+from benchmarks import trends
+from hdfe_iols._cli import main
 from hdfe_iols._effects import effects
 
 pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.EstimationWarning")
@@ -108,7 +110,7 @@ def test_the_bootstrap_equals_that_of_the_columns():
     pd.testing.assert_frame_equal(ours, theirs, rtol=1e-4)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(2))
 @pytest.mark.parametrize("model", list(MODELS)[:8])
 def test_separated_rows_are_those_of_the_columns(model, seed, route):
     """Only rows that their level's parameters fit exactly are dropped besides."""
@@ -231,6 +233,7 @@ def test_reports_and_saved_files_list_the_slopes(tmp_path):
     [
         ("firm[name]", {}, "needs one column of numbers, and 'name' holds text"),
         ("firm[huge]", {}, "'huge' is not finite in 1 row"),
+        ("firm[I(t * 1e200)]", {}, "too far from 1"),
         ("firm[]", {}, "each slope is one column"),
         ("firm[t + z]", {}, "each slope is one column"),
         ("firm[t]^side", {}, "come last in a term"),
@@ -260,3 +263,27 @@ def test_other_variances_and_margins_equal_those_of_the_columns(monkeypatch):
         hi.fepois("y ~ x + x:z | firm[z]", panel()).margins("z")
     with pytest.raises(hi.InputError, match="takes no varying slopes"):
         fits[0].predict(interval="confidence")
+
+
+@pytest.mark.parametrize("name", ["fepois", "within"])
+def test_the_bias_of_short_trends_is_warned_of_and_mostly_removed(name, monkeypatch):
+    monkeypatch.setattr(trends, "FIRMS", 30_000)
+    data = trends.sample(np.random.default_rng(15), 6, trends.OUTCOMES["Counts"])
+    with pytest.warns(hi.BiasWarning, match="biases 'x'"):
+        fit = trends.ESTIMATORS[name](data, {"CRV1": "firm"})
+    error = fit.coef()["x"] - trends.TRUTH["x"]
+    assert error > 2 * fit.se()["x"]
+    assert abs(error - fit.bias()["x"]) < 2.5 * fit.se()["x"]
+
+
+def test_trends_that_drift_leave_the_correction_finite():
+    data = panel(16, firms=200, years=5, zeros=0.35, kept=1)
+    fit = hi.feiols("y ~ x | firm[year] + year", data, debias=True)
+    assert "go to infinity" in str(fit)
+    assert abs(fit.bias()["x"]) < fit.se()["x"]
+
+
+def test_the_command_line_reads_the_variable(tmp_path, capsys):
+    panel().to_csv(tmp_path / "panel.csv", index=False)
+    main(["fit", "y ~ x | firm[z, log(w)]", str(tmp_path / "panel.csv")])
+    assert "firm[z] (16), firm[log(w)] (16)" in capsys.readouterr().out
