@@ -76,7 +76,8 @@ _QUICK_ROWS, _QUICK_COLUMNS, _QUICK_LEVELS = 50_000, 100, 1_500
 # The screening's G* is exact for few columns. Up to this, it is computed again to be sure.
 _DOUBTFUL_CLUSTERS = 2 * FEW_CLUSTERS
 # Under this G*, a coefficient may rest on one cluster, and CRV3 is computed to see, even if slow.
-_NEARLY_ONE = 2
+# So it is before we advise it for up to so many columns, since many dummies often include one.
+_NEARLY_ONE, _MOST_COLUMNS = 2, 1_000
 # If the right errors are this much larger, a 5% test rejects 10% of the time.
 CLEARLY_LARGER = 0.2
 # The chance that independent rows get the advice to cluster, over all dimensions and coefficients.
@@ -373,7 +374,7 @@ def _leave_out_remedy(
     if not all(can_leave_out(fit, *way) for way in ways.items()):
         return f"Call compute() on the frame, and use {advice}."
     is_lone = np.zeros(len(variances), bool)
-    if _is_quick(fit, spec) or clusters.min() < _NEARLY_ONE:
+    if _is_quick(fit, spec, _MOST_COLUMNS) or clusters.min() < _NEARLY_ONE:
         is_lone = np.isnan(_shown_variances(fit, covariance(fit, spec, vcov.ssc))) & (variances > 0)
     if not is_lone.any():
         return f"Use {advice}.{pointer}"
@@ -428,13 +429,13 @@ def _leverage(screening: Screening, vcov: Covariance, variances: Floats) -> list
     return [f"leverage is high for {_named(fit, worst, is_flagged)}"] if is_flagged.any() else []
 
 
-def _is_quick(fit: Scores, spec: Spec) -> bool:
+def _is_quick(fit: Scores, spec: Spec, columns: int = _QUICK_COLUMNS) -> bool:
     """Whether CRV3 on these clusters, or HC3 if there are none, is quick to compute."""
     primary = fit.sample.primary_fe
     are_small = all(primary and way.same_as(primary) for way in spec.clusters)
     return (
         fit.sample.totals.rows <= _QUICK_ROWS
-        and len(fit.gram) <= _QUICK_COLUMNS
+        and len(fit.gram) <= columns
         and len(fit.weighted.level_weight) <= (_QUICK_LEVELS if are_small else _QUICK_LEVELS / 4)
     )
 

@@ -103,9 +103,11 @@ def treatment_paths(
 def can_randomise(fit: Scores, weights: Floats, ways: tuple[Dimension, ...]) -> bool:
     """Whether `ritest` would run on this term with its defaults, and could reject."""
     try:
-        return len(treatment_paths(fit, weights, ways).table) >= LEAST_UNITS
+        paths = treatment_paths(fit, weights, ways)
     except InputError:
         return False
+    # Dummies for kinds of unit, such as C(state), are controls and no treatment.
+    return len(paths.table) >= LEAST_UNITS and (paths.time is not None or len(paths.columns) == 1)
 
 
 def randomised(fit: Scores, paths: Paths, reps: int, seed: int) -> tuple[float, float, int]:

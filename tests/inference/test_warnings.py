@@ -254,3 +254,10 @@ def test_the_summary_says_when_auto_was_a_close_call_that_matters(periods, other
         named = warned(hi.feiols, formula, data, method=other)[0]
         assert f"method={other!r} gives {named.coef().item():+.3g}" in summary
         assert "near the 50" not in repr(named)
+
+
+def test_hc3_is_not_advised_where_one_of_many_dummies_would_get_nan():
+    data = panel(300).assign(x1=lambda d: d.x1.where(d.index != 0, 90), y=lambda d: d.x2)
+    data["kind"] = np.where(data.index == 1, 120, data.index % 120)
+    said = warned(hi.feols, "y ~ x1 + C(kind)", data)[1][hi.InferenceWarning]
+    assert "single row: 'C(kind)[T.120]'" in said and "vcov=" not in said
