@@ -123,12 +123,16 @@ def with_warnings(fit: Scores, spec: Spec, ssc: Ssc, pointer: str = "") -> Covar
     is_lone = np.isnan(variances)
     if fit.sample.design.intercept and len(variances) > 1 and shows_first:
         variances[0], is_lone[0] = np.nan, False
-    warnings, facts = _check_bias(screening, variances, pointer)
+    on_errors: list[EstimationWarning] = []
     if spec.clusters and is_lone.any() and np.isnan(vcov.matrix).any() and not np.isnan(vcov.df):
-        warnings.append(InferenceWarning(_lone_remedy(fit, spec.clusters, is_lone)))
+        on_errors.append(InferenceWarning(_lone_remedy(fit, spec.clusters, is_lone)))
     if not np.isnan(variances).all():
-        warnings += _check_errors(screening, vcov, variances, pointer)
-        warnings += _check_dispersion(fit, vcov, variances)
+        on_errors += _check_errors(screening, vcov, variances, pointer)
+        on_errors += _check_dispersion(fit, vcov, variances)
+    # recommend takes CRV3 or HC3, so it would leave such a coefficient no error.
+    has_lone = any("rests on a single" in str(warning) for warning in on_errors)
+    warnings, facts = _check_bias(screening, variances, "" if has_lone else pointer)
+    warnings += on_errors
     return replace(vcov, warnings=(*vcov.warnings, *warnings), facts=facts)
 
 

@@ -35,7 +35,7 @@ MODELS = {
     "glick_rose_extensive": (
         "trade ~ regional + curcol | cty1 + cty2",
         "pairid",
-        "year == year.max() and pairid % 4 == 0",
+        "year == year.max() and index % 3 == 0",
     ),
     "goldcrest": ("birds ~ firstSurvey | site + yr", "site"),
     "gravity_zeros": ("flow ~ log(distw) + rta | iso_o + iso_d", "iso_o"),
@@ -118,7 +118,8 @@ def test_every_remedy_works(shared, name):
     formula, cluster, *query = MODELS[name]
     data = pd.read_parquet(shared / "data" / f"{name}.parquet")
     arguments = formula, data.query(*query) if query else data
-    for function, vcov in ((hi.feiols, None), (hi.fepois, {"CRV1": cluster})):
+    clustered = {"CRV1": cluster}
+    for function, vcov in ((hi.feiols, None), (hi.fepois, clustered), (hi.recommend, clustered)):
         fit, remedies = advised(function, *arguments, vcov=vcov)
         for remedy in sorted(remedies):
             table, further = followed(remedy, fit, function, arguments, {"vcov": vcov})

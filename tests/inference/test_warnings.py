@@ -257,7 +257,9 @@ def test_the_summary_says_when_auto_was_a_close_call_that_matters(periods, other
 
 
 def test_hc3_is_not_advised_where_one_of_many_dummies_would_get_nan():
-    data = panel(300).assign(x1=lambda d: d.x1.where(d.index != 0, 90), y=lambda d: d.x2)
+    data = panel(300).assign(
+        x1=lambda d: d.x1.where(d.index != 0, 90), y=lambda d: d.x2 + 9 * (d.index == 0)
+    )
     data["kind"] = np.where(data.index == 1, 120, data.index % 120)
     said = warned(hi.feols, "y ~ x1 + C(kind)", data)[1][hi.InferenceWarning]
     assert "single row: 'C(kind)[T.120]'" in said and "vcov=" not in said
