@@ -9,22 +9,24 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hdfe_iols._data.block import Block
+from hdfe_iols._data.block import Block, settle
 from hdfe_iols._data.frame import Frame, as_floats, as_numbers, is_dask
 from hdfe_iols._data.layout import arrange_levels
 from hdfe_iols._data.memory import Workspace
-from hdfe_iols._data.rows import refuse_negative_weights, slope_variable
+from hdfe_iols._data.rows import ROWS, count_levels, refuse_negative_weights, slope_variable
 from hdfe_iols._data.sample import primary_of
 from hdfe_iols._data.terms import capture, evaluate
 from hdfe_iols._data.values import Coded
 from hdfe_iols._effects.effects import RESIDUAL_TOL, Effects, own_weights
+from hdfe_iols._effects.passes import NONE
 from hdfe_iols._errors import InputError, check_whole, counted, not_on_dask, warn
 from hdfe_iols._formula import Dimension, Factor
 from hdfe_iols._formula.factor import column_name
 from hdfe_iols._formula.model import short_dimensions
 from hdfe_iols._inference.spec import named_dimensions
-from hdfe_iols._runtime.arrays import Floats, Mask
-from hdfe_iols._runtime.blocks import Blocks, LocalBlocks, using_threads
+from hdfe_iols._runtime.arrays import Codes, Floats, Mask
+from hdfe_iols._runtime.blocks import LocalBlocks, in_parallel, using_threads
+from hdfe_iols._runtime.progress import progress
 
 
 class Demeaner:
@@ -102,7 +104,7 @@ class Demeaner:
     def _residuals(self, values: Floats, dimensions: tuple[Dimension, ...]) -> Floats:
         if not dimensions or not values.size:
             return np.where(self._used, values.T, np.nan).T
-        with using_threads(self._threads):
+        with using_threads(self._threads), progress("Demeaning", None, True):
             if dimensions not in self._projectors:
                 self._projectors[dimensions] = self._projector(dimensions)
             matrix = values.reshape(len(values), -1)
@@ -151,40 +153,45 @@ class _Projector:
         self, coded: dict[Dimension, Coded], used: Mask, weights: Floats | None,
         variables: dict[Dimension, Floats],
     ) -> None:  # fmt: skip
-        sizes = {d: np.bincount(own.codes[used]).astype(np.int32) for d, own in coded.items()}
-        levels, self._layout = arrange_levels(used, coded, sizes, list(coded))
-        self._rows = len(used)
-        self._has_groups = primary_of(levels) is not None
-        slopes = [variables[dimension] for dimension in levels if dimension.slope]
-        blocks = self._blocks(np.empty((len(used), 0)), weights, slopes)
-        groups = self._layout.blocks[-1].groups.stop
-        self._effects = Effects(blocks, levels, int(used.sum()), groups).with_loadings()[0]
+        def count(own: Coded) -> Codes:
+            tally = np.zeros((own.size, 3), np.int32)
+            count_levels(own.codes, used.view(np.uint8), tally)
+            return tally[:, ROWS].copy()
+
+        def without_values(number: int) -> Block:
+            _, rows, starts = layout.blocks[number]
+            at = layout.positions[rows]
+            none, own = np.empty((len(at), 0)), None if weights is None else weights.take(at)
+            x = np.reshape([variables[d].take(at) for d in levels if d.slope], (-1, len(at))).T
+            return Block(
+                number, starts, layout.codes[rows], outcome=np.zeros(len(at)), given_weights=own,
+                values=none, origins=none[: len(starts) - 1], magnitudes=NONE, positions=at,
+                variables=x, loadings=none,
+            )  # fmt: skip
+
+        sizes = dict(zip(coded, in_parallel(count, [*coded.values()]), strict=True))
+        levels, layout = arrange_levels(used, coded, sizes, list(coded))
+        self._left_out, self._has_groups = np.flatnonzero(~used), primary_of(levels) is not None
+        blocks = LocalBlocks(in_parallel(without_values, range(len(layout.blocks))))
+        rows, groups = len(layout.positions), layout.blocks[-1].groups.stop
+        self._effects = Effects(blocks, levels, rows, groups).with_loadings()[0]
         self._weighted = self._effects.weigh(own_weights, self._has_groups)
 
     def residuals(self, matrix: Floats) -> Floats:
         """The residuals (rows × columns) in the input's order, NaN on rows that take no part."""
-        blocks = self._effects.blocks.map(
-            lambda block, new: replace(block, values=new.values), self._blocks(matrix, None, [])
-        )
-        weighted = replace(self._weighted, blocks=blocks)
-        by_block = self._effects.residualise(weighted, matrix.shape[1], RESIDUAL_TOL)
-        result = np.full(matrix.shape, np.nan)
+        matrix, columns = np.ascontiguousarray(matrix), matrix.shape[1]
+        origin = None if self._has_groups else np.zeros(columns)
 
-        def put(block: Block, own: Floats) -> None:
-            result[block.positions] = own
+        def with_values(block: Block) -> Block:
+            values = np.empty((len(block), columns))
+            settle(matrix, block.positions, block.starts, origin, values)
+            return replace(block, values=values)
 
-        weighted.blocks.gather(put, by_block)
+        weighted = replace(self._weighted, blocks=self._effects.blocks.map(with_values))
+        result = np.empty(matrix.shape)
+        result[self._left_out] = np.nan
+        self._effects.write_residuals(weighted, RESIDUAL_TOL, result)
         return result
-
-    def _blocks(
-        self, matrix: Floats, weights: Floats | None, slopes: list[Floats]
-    ) -> Blocks[Block]:
-        def write(rows: slice, out: Floats) -> None:
-            out[:] = matrix[rows].T
-
-        no_outcome, width = np.zeros(self._rows), matrix.shape[1]
-        origin = None if self._has_groups else np.zeros(width)
-        return LocalBlocks(self._layout.load(write, width, no_outcome, weights, origin, slopes))
 
 
 def _variable(factor: Factor, frame: Frame) -> Floats:

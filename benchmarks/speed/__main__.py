@@ -8,7 +8,17 @@ import platform
 from importlib.metadata import distributions
 from pathlib import Path
 
-from benchmarks.speed import cluster, growth, options, peers, routes, sparse, startup, variances
+from benchmarks.speed import (
+    cluster,
+    demeaner,
+    growth,
+    options,
+    peers,
+    routes,
+    sparse,
+    startup,
+    variances,
+)
 from benchmarks.speed.measure import Settings
 
 PARTS = {
@@ -16,7 +26,7 @@ PARTS = {
     for part in (
         peers.designs, peers.graphs, peers.real, peers.linear, peers.pyfixest, options.inputs,
         options.options, options.solvers, growth.rows, growth.regressors, startup.startup,
-        routes.routes, cluster.dask, peers.trade,
+        routes.routes, demeaner.demeaner, cluster.dask, peers.trade,
         sparse.fallback, sparse.worst, variances.variances, variances.negbin,
     )
 }  # fmt: skip

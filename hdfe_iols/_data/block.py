@@ -12,6 +12,7 @@ import numpy as np
 
 from hdfe_iols._runtime.arrays import Floats, Indices, Ints
 from hdfe_iols._runtime.jit import kernel
+from hdfe_iols._runtime.lanes import fetch_ahead
 
 # A few vectors of this length fit a core's cache, and Python's cost per block is negligible.
 _ROWS = 1 << 16
@@ -130,13 +131,12 @@ def spans(bounds: Ints, starts: Indices) -> list[Span]:
 
 
 def settle(
-    values: Floats, order: Indices, starts: Indices, origin: Floats | None
+    staged: Floats, order: Indices, starts: Indices, origin: Floats | None, values: Floats
 ) -> tuple[Floats, Floats]:
-    """Sort `values` by `order` and subtract each group's first row, in place.
+    """Fill `values` with the rows of `staged` in `order`, each less its group's first row.
 
     Returns `Block`'s origins and magnitudes. Without fixed effects, all groups share `origin`.
     """
-    staged = values.copy()
     if origin is None:
         origins = staged[order[starts[:-1]]]
     else:
@@ -157,6 +157,7 @@ def _shift(
 ) -> None:
     for g in range(len(origins)):
         for i in range(starts[g], starts[g + 1]):
+            fetch_ahead(staged, order, i)
             for k in range(values.shape[1]):
                 value = staged[order[i], k]
                 values[i, k] = value - origins[g, k]

@@ -85,7 +85,8 @@ class Layout:
             order = self.order[part.rows]
             for _, out in vectors:
                 out[part.rows] = out[part.rows].take(order)
-            origins[part.groups], magnitudes = settle(values[part.rows], order, part.starts, origin)
+            own = values[part.rows]
+            origins[part.groups], magnitudes = settle(own.copy(), order, part.starts, origin, own)
             return magnitudes
 
         def block(number: int, span: Span) -> Block:

@@ -329,6 +329,15 @@ class Effects:
         fe_coef = self.coefficients(weighted, columns, tol, start).fe_coef
         return weighted.blocks.map(residuals, weighted.weights, fe_coef, columns)
 
+    def write_residuals(self, weighted: WeightedDesign, tol: float, out: Floats) -> None:
+        """Put W(V − DΓ) into `out`, in the input's order, by the sweep that checks Γ."""
+        columns = out.shape[1]
+        zero = np.zeros((self.size, columns))
+        swept = sweep(weighted, zero, columns, None if self.size else out)
+        start = Projection(weighted, zero, swept, swept)
+        if self.size and self.refine(start, columns, tol, out).after is swept:
+            sweep(weighted, zero, columns, out)
+
     def coefficients(
         self,
         weighted: WeightedDesign,
@@ -367,8 +376,10 @@ class Effects:
         after = sweep(projection.weighted, projection.fe_coef, columns)
         return self.refine(replace(projection, after=after), columns, tol)
 
-    def refine(self, projection: Projection, columns: int, tol: float | Floats) -> Projection:
-        """Continue a projection until it meets `tol`, or only rounding is left."""
+    def refine(
+        self, projection: Projection, columns: int, tol: float | Floats, out: Floats | None = None
+    ) -> Projection:
+        """Continue a projection until it meets `tol`, or only rounding is left. See `sweep`."""
         weighted, fe_coef = projection.weighted, projection.fe_coef
         before, after = projection.before, projection.after
         spreads = column_spreads(weighted, before)
@@ -379,7 +390,7 @@ class Effects:
             if excess <= (1 if done < _STRICT_ROUNDS else _UNDERSTATED):
                 return Projection(weighted, fe_coef, before, after)
             fe_coef = fe_coef + self.solve(weighted, after.levels, goals / 2, floors / 4)[0]
-            after = sweep(weighted, fe_coef, columns)
+            after = sweep(weighted, fe_coef, columns, out)
         raise not_removed(excess * np.min(tol))
 
     def solve(

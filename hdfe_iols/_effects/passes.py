@@ -9,12 +9,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdfe_iols._data.block import Block, block_bounds
+from hdfe_iols._data.block import Block
 from hdfe_iols._runtime.arrays import Floats, Indices
 from hdfe_iols._runtime.blocks import Blocks, Largest
 from hdfe_iols._runtime.jit import helper, kernel
@@ -22,6 +21,7 @@ from hdfe_iols._runtime.lanes import (
     Length,
     add_to,
     aligned_zeros,
+    fetch_ahead,
     four,
     in_lanes,
     lane_sum,
@@ -36,7 +36,7 @@ from hdfe_iols._runtime.lanes import (
 )
 
 # Kernels are compiled for one type, so an absent vector is an empty one.
-NONE = np.empty(0)
+NONE, _NO_MATRIX = np.empty(0), np.empty((0, 0))
 # S is singular, so this share of each level's weight is added to its diagonal. It is above rounding
 # and below any curvature that matters, and the outer iterations remove its effect.
 RIDGE = 1e-12
@@ -254,30 +254,28 @@ class Sweep(NamedTuple):
     removed: Largest
 
 
-def sweep(weighted: WeightedDesign, fe_coef: Floats, columns: int) -> Sweep:
+def sweep(
+    weighted: WeightedDesign, fe_coef: Floats, columns: int, out: Floats | None = None
+) -> Sweep:
     """The sums of the residuals at Γ = `fe_coef`, in one pass.
 
     V consists of the blocks' first `columns`, then the weights' extra column if they have one, and
-    then as many columns of zeros as `fe_coef` calls for.
+    then as many columns of zeros as `fe_coef` calls for. Given `out` (input's rows × columns) in
+    memory, it writes T there and leaves T'HT empty.
     """
     own = slice(fe_coef.shape[1])
-    sums = weighted.blocks.sum(_block_sweep, weighted.weights, in_lanes(fe_coef), columns)
+    sums = weighted.blocks.sum(_block_sweep, weighted.weights, in_lanes(fe_coef), columns, out)
     peak, removed = Largest(sums.peak.value[own]), Largest(sums.removed.value[own])
     return Sweep(sums.levels[:, own], sums.gram[own, own], peak, removed)
 
 
 def residuals(block: Block, weights: RowWeights, fe_coef: Floats, columns: int) -> Floats:
     """(rows × columns of `fe_coef`) One block's residuals T, for the same V as in `sweep`."""
-    wide, nothing = in_lanes(fe_coef), np.zeros((0, 0))
-    result = np.empty((len(block), fe_coef.shape[1]))
-    # Padding to whole lanes can double the memory, so only a part of the rows is padded at a time.
-    for first, last in pairwise(block_bounds(np.diff(block.starts), 0)):
-        starts = block.starts[first : last + 1]
-        own = result[starts[0] : starts[-1]]
-        rows = own if wide.shape[1] == own.shape[1] else np.empty((len(own), wide.shape[1]))
-        _run_sweep(block, starts, weights, wide, columns, len(own), rows, nothing, nothing)
-        if rows is not own:
-            _copy_first_columns(rows, own)
+    result, places = (
+        np.empty((len(block), fe_coef.shape[1])),
+        np.arange(len(block), dtype=np.uint32),
+    )
+    _run_sweep(block, weights, in_lanes(fe_coef), columns, _NO_MATRIX, _NO_MATRIX, places, result)
     return result
 
 
@@ -294,51 +292,40 @@ def times_schur(
     return levels
 
 
-def _block_sweep(block: Block, weights: RowWeights, wide: Floats, columns: int) -> Sweep:
-    width = wide.shape[1]
+def _block_sweep(
+    block: Block, weights: RowWeights, wide: Floats, columns: int, out: Floats | None
+) -> Sweep:
+    width, out = (wide.shape[1], _NO_MATRIX) if out is None else (0, out)
     levels, gram = aligned_zeros(*wide.shape), np.zeros((width, width))
-    scratch = aligned_zeros(_RUN + block.longest, width)
-    peak, removed = _run_sweep(
-        block, block.starts, weights, wide, columns, _RUN, scratch, levels, gram
-    )
+    peak, removed = _run_sweep(block, weights, wide, columns, levels, gram, block.positions, out)
     return Sweep(levels, gram, Largest(peak), Largest(removed))
 
 
 def _run_sweep(
     block: Block,
-    starts: Indices,
     weights: RowWeights,
     wide: Floats,
     columns: int,
-    run: int,
-    rows: Floats,
     levels: Floats,
     gram: Floats,
+    places: Indices,
+    out: Floats,
 ) -> tuple[Floats, Floats]:
-    """Run `_sweep` on the groups that `starts` marks off, and return `peak` and `removed`."""
+    """Run `_sweep` on the block, and return `peak` and `removed`."""
     width, has_extra = wide.shape[1], len(weights.extra) > 0
     # The kernel does not check shapes.
     if columns > min(block.values.shape[1], width - has_extra):
         raise ValueError(f"The block or the coefficients lack some of the {columns} columns.")
     if any(len(vector) not in (0, len(block)) for vector in weights):
         raise ValueError("The weights are not those of the block's rows.")
-    extremes = np.zeros((3, width))
+    rows, extremes = aligned_zeros(_RUN + block.longest, width), np.zeros((3, width))
     extremes[2, columns : columns + has_extra] = 1.0
     _sweep(
         block.values, columns, block.codes.ravel(), length(block.codes.shape[1]),
-        *loadings_of(block), starts, *weights, wide, lanes_for(width), run, rows, levels, gram,
-        extremes,
+        *loadings_of(block), block.starts, *weights, wide, lanes_for(width), rows, levels, gram,
+        extremes, places, out,
     )  # fmt: skip
     return extremes[0], extremes[1]
-
-
-@kernel("narrow")
-def _copy_first_columns(rows: Floats, narrow: Floats) -> None:
-    """Copy `rows` without their padding. numpy takes several times as long over such short rows."""
-    for first in range(0, len(rows), _RUN):
-        for k in range(narrow.shape[1]):
-            for i in range(np.uint64(first), np.uint64(min(first + _RUN, len(rows)))):
-                narrow[i, k] = rows[i, k]
 
 
 @kernel("rows", "levels")
@@ -398,7 +385,7 @@ def _times_schur(
                     add_to(levels, level_of(codes, dimensions, i, j) * width + lane, t * z)
 
 
-@kernel("rows", "levels", "gram", "extremes")
+@kernel("rows", "levels", "gram", "extremes", "out")
 def _sweep(
     values: Floats,
     columns: int,
@@ -412,16 +399,18 @@ def _sweep(
     extra: Floats,
     wide: Floats,
     lanes: Length,
-    run: int,
     rows: Floats,
     levels: Floats,
     gram: Floats,
     extremes: Floats,
+    places: Indices,
+    out: Floats,
 ) -> None:
-    """Write T into `rows`, whole groups of about `run` rows at a time, and add up its sums.
+    """Work out T in `rows`, whole groups of about `_RUN` rows at a time, and add up its sums.
 
-    Empty `levels` or `gram` are skipped. `extremes` gets the peak and the largest mean in its first
-    two rows; its third marks the lane of the extra column.
+    Row i of T goes to row places[i] of `out`. Empty `levels`, `gram` or `out` are skipped.
+    `extremes` gets the peak and the largest mean in its first two rows; its third marks the lane
+    of the extra column.
     """
     width, stride = wide.shape[1], values.shape[1]
     is_centred, has_extra, has_levels = len(mean_weights) > 0, len(extra) > 0, len(levels) > 0
@@ -429,7 +418,7 @@ def _sweep(
     group = 0
     while group < len(starts) - 1:
         base, end = np.uint64(starts[group]), group + 1
-        while end < len(starts) - 1 and starts[end] - starts[group] < run:
+        while end < len(starts) - 1 and starts[end] - starts[group] < _RUN:
             end += 1
         for lane in range(0, width, len(lanes)):
             peak, removed = load(extremes, lane, lanes), load(extremes, width + lane, lanes)
@@ -469,9 +458,13 @@ def _sweep(
                             add_to(levels, level_of(codes, dimensions, i, j) * width + lane, t * z)
             store(extremes, lane, peak)
             store(extremes, width + lane, removed)
-        # 3. T'HT, while the run is in the cache.
+        # 3. T'HT and the copy, while the run is in the cache.
         if len(gram):
             _add_gram(rows, h[starts[group] : starts[end]], lanes, gram)
+        for i in range(base, np.uint64(starts[end]) if len(out) else base):
+            fetch_ahead(out, places, i)
+            for k in range(out.shape[1]):
+                out[places[i], k] = rows[i - base, k]
         group = end
     for a in range(len(gram)):
         for b in range(a):

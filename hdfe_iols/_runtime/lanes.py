@@ -19,13 +19,15 @@ from llvmlite import ir
 from numba import extending, types
 from numba.extending import lower_builtin, models, register_model, type_callable
 
-from hdfe_iols._runtime.arrays import Floats
-from hdfe_iols._runtime.jit import kernel
+from hdfe_iols._runtime.arrays import Floats, Indices
+from hdfe_iols._runtime.jit import helper, kernel
 
 # Four lanes fill a 256-bit register, and serve up to three regressors. Eight fill a cache line.
 LANES, _WIDE = 4, 8
 FOUR = (0,) * LANES
-_INDEX = ir.IntType(64)
+_INDEX, _BYTES = ir.IntType(64), ir.IntType(8).as_pointer()
+# A loop handles about so many rows in the time that one takes to come from memory.
+_AHEAD = 24
 # Untyped, since callers leave out the first argument of what it decorates.
 intrinsic: Callable[[Any], Any] = extending.intrinsic
 
@@ -163,6 +165,29 @@ def add_to(_: Any, array: Any, offset: Any, value: Any) -> Any:
         return context.get_dummy_value()
 
     return types.none(array, types.int64, value), emit
+
+
+@intrinsic
+def _prefetch(_: Any, array: Any, offset: Any) -> Any:
+    def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
+        address = builder.gep(
+            context.make_array(array)(context, builder, values[0]).data, values[1:]
+        )
+        # For reading, into every cache, as data.
+        operands = [builder.bitcast(address, _BYTES), *map(ir.IntType(32), (0, 3, 1))]
+        kind = ir.FunctionType(ir.VoidType(), [operand.type for operand in operands])
+        builder.call(builder.module.declare_intrinsic("llvm.prefetch", [_BYTES], kind), operands)
+        return context.get_dummy_value()
+
+    return types.none(array, types.int64), emit
+
+
+@helper
+def fetch_ahead(matrix: Floats, order: Indices, at: int) -> None:
+    """Start loading a row that a loop over `order`, which has come to `at`, will soon reach."""
+    first = order[min(np.int64(at) + _AHEAD, len(order) - 1)] * matrix.shape[1]
+    _prefetch(matrix, first)
+    _prefetch(matrix, first + matrix.shape[1] - 1)
 
 
 @intrinsic

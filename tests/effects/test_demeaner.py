@@ -75,6 +75,20 @@ def test_any_number_of_columns(data, width):
     assert_allclose(hi.Demeaner(data, "firm + year").demean(v), expected, atol=1e-9)
 
 
+@pytest.mark.parametrize("effects", ["firm", "firm + year"])
+def test_the_columns_may_lie_in_memory_in_any_order(data, effects):
+    values = np.random.default_rng(1).normal(size=(len(data), 6))
+    values.flags.writeable = False
+    demean = hi.Demeaner(data, effects).demean
+    assert_array_equal(demean(np.asfortranarray(values)), demean(values))
+    assert_array_equal(demean(values[::-1, ::2]), demean(values[::-1, ::2].copy()))
+
+
+def test_a_column_that_needs_no_solve_is_returned_all_the_same(data):
+    by_firm = 1e9 + np.sqrt(data["firm"])
+    assert_array_equal(hi.Demeaner(data, "firm + year").demean(by_firm), 0)
+
+
 def test_names_vectors_and_frames_agree(data):
     own, before = hi.Demeaner(data, "firm + year"), data.copy()
     both = own.demean(["x", "z"])
