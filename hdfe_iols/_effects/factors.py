@@ -11,6 +11,7 @@ takes extra steps in those alone. Such work needs only the groups that visit tho
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass
 from operator import attrgetter
 from typing import Any, NamedTuple
@@ -256,14 +257,17 @@ _SWEEPS = 5
 _ENTRY_BYTES = 48
 # S may have so many entries, a gigabyte's worth. Under the second number, memory is not checked.
 _MOST_ENTRIES, _FEW_ENTRIES = 25_000_000, 100_000
+# Connected sets with this share of their entries fill in completely, and LAPACK then factorises
+# them so many times as fast as SuperLU. That repays its calls if they average so many levels.
+_DENSE_SHARE, _DENSE_SPEED, _DENSE_LEVELS = 1 / 16, 5, 50
 
 
 @dataclass(frozen=True)
 class LocalFactor:
-    """Some `levels` in rising order, their block of S as `matrix`, and scipy's factor of it."""
+    """Some `levels` in rising order, the connected set of each, and a factor of their part of S."""
 
     levels: Ints
-    matrix: sparse.csc_array
+    sets: Ints
     lu: Any
 
     def __call__(self, residual: Floats) -> Floats:
@@ -276,11 +280,20 @@ class LocalFactor:
         """`rhs` has a row for each of these levels."""
         return self.lu.solve(rhs)
 
-    def linked_sets(self) -> Ints:
-        """For each of these levels, the number of its connected component."""
-        from scipy.sparse.csgraph import connected_components  # It imports slowly.
 
-        return connected_components(self.matrix, directed=False)[1]
+class _DenseSets:
+    """A dense Cholesky factor for each connected set of a matrix, with SuperLU's `solve`."""
+
+    def __init__(self, matrix: sparse.csc_array, sets: Ints) -> None:
+        self._members = np.split(np.argsort(sets), np.cumsum(np.bincount(sets))[:-1])
+        blocks = (matrix[:, own][own].toarray() for own in self._members)
+        self._factors = [linalg.cho_factor(block, True, True, False)[0] for block in blocks]
+
+    def solve(self, rhs: Floats) -> Floats:
+        solved = np.empty(rhs.shape)
+        for own, factor in zip(self._members, self._factors, strict=True):
+            solved[own] = linalg.lapack.dpotrs(factor, rhs[own], lower=True)[0]
+        return solved
 
 
 def local_factor(
@@ -290,6 +303,8 @@ def local_factor(
 
     Returns None if that would take longer than `sweeps` sweeps of `rows` rows, or too much memory.
     """
+    from scipy.sparse.csgraph import connected_components  # It imports slowly.
+
     swept = sweeps * _rows_for_limits(rows)
     if visits.pairs > min(_ENTRIES_FOR_A_ROW * swept, _MOST_ENTRIES) or not _fits(visits.pairs):
         return None
@@ -300,8 +315,14 @@ def local_factor(
     half = sparse.csc_array((np.concatenate(values), tuple(np.concatenate(ends, axis=1))), shape)
     diagonal = np.maximum(sum(diagonals), 0) + FACTOR_RIDGE * weighted.level_weight[levels]
     matrix = half + half.T + sparse.diags_array(diagonal, format="csc")
-    lu = sparse_factor(matrix, _WORK_FOR_A_ROW * swept)
-    return None if lu is None else LocalFactor(levels, matrix, lu)
+    sets, most_work = connected_components(half, directed=False)[1], _WORK_FOR_A_ROW * swept
+    sizes, lu = np.bincount(sets).astype(float), None
+    if matrix.nnz < _DENSE_SHARE * sizes @ sizes or sizes.mean() < _DENSE_LEVELS:
+        lu = sparse_factor(matrix, most_work)
+    elif (sizes**3).sum() / 3 <= _DENSE_SPEED * most_work and _fits(sizes @ sizes / 4):
+        with suppress(linalg.LinAlgError, MemoryError):  # Rounding may cancel a pivot.
+            lu = _DenseSets(matrix, sets)
+    return None if lu is None else LocalFactor(levels, sets, lu)
 
 
 def sparse_factor(matrix: sparse.csc_array, most_work: float) -> Any:

@@ -6,7 +6,7 @@ product q = Sp, and the step lengths α and β, of which each column has its own
 `Solver` chooses the route. With few levels it factorises S and does not iterate. Otherwise it
 starts by dividing each level's residual by its weight. If that proves slow, the graph of levels is
 poorly connected, and it builds the factors of `preconditioner.py`. If those are slow too, it
-factorises all of S as a sparse matrix, once the sweeps have cost as much as that would. It counts
+factorises all of S by `factors.py`, once the sweeps have cost as much as that would. It counts
 sweeps and reads no clock, so that a fit gives the same digits on every run.
 """
 
@@ -196,6 +196,8 @@ _SWEEPS_FOR_A_DIGIT = 6
 _SWEEPS_TO_REPAY = 15
 # A sparse factor of all S is considered when a solve has run for one of these numbers of sweeps.
 _LAST_RESORTS = frozenset(100 * 2**doublings for doublings in range(7))
+# Earlier solves count toward its cost, up to so many times the sweeps of this one.
+_SOLVES_TO_REPAY = 8
 
 
 class Solver:
@@ -211,6 +213,8 @@ class Solver:
         self._exact: ExactFactor | None = None
         self._preconditioner: Preconditioner | LocalFactor | None = None
         self._made_for: Floats | None = None  # The levels' weights when it was built.
+        # The sweeps of all solves, and the most that a factor of all S has been found to exceed.
+        self._sweeps = self._refused = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Factors are left out of a pickle: they are large, and scipy's cannot be pickled."""
@@ -243,6 +247,7 @@ class Solver:
                 if self._slopes and not isinstance(precondition, LocalFactor):
                     precondition = with_level_blocks(weighted, self._slopes, precondition)
             gradients.iterate(precondition)
+            self._sweeps += 1
             excesses.append(min(gradients.excess, excesses[-1]))
             heartbeat()
         raise not_removed(gradients.means.max())
@@ -257,8 +262,11 @@ class Solver:
                 return None
             self._preconditioner = None  # Frees its memory. Its cost in time was accepted before.
             return self._whole_factor(weighted, math.inf) or Preconditioner(weighted, self._sizes)
-        if sweeps in _LAST_RESORTS and (whole := self._whole_factor(weighted, 2 * sweeps)):
-            return whole
+        allowed = 2 * min(self._sweeps, _SOLVES_TO_REPAY * sweeps)
+        if sweeps in _LAST_RESORTS and allowed >= 2 * self._refused:
+            if whole := self._whole_factor(weighted, allowed):
+                return whole
+            self._refused = allowed
         return Preconditioner(weighted, self._sizes) if is_due else None
 
     def _whole_factor(self, weighted: WeightedDesign, sweeps: float) -> LocalFactor | None:

@@ -120,7 +120,7 @@ def unbounded_levels(problem: Problem) -> NoSolutionError | None:
 
 def _level_rates(block: Block, size: int) -> tuple[Floats, Floats]:
     """(levels) Upper bounds on the loss's rate of change as each level falls, and as it rises."""
-    w, is_positive = block.weights, 1.0 * (block.outcome > 0)
+    w, is_positive = block.weights, (block.outcome > 0).astype(np.float64)
     of_group = is_positive * block.by_row(block.by_group(w))
     of_lone = of_group * block.by_row(block.by_group(is_positive) == 1)
     return Effects.scatter(block, of_group - w, size), Effects.scatter(block, w - of_lone, size)
@@ -229,9 +229,9 @@ _LOST_IF_LITTLE_FALL = 1e-6
 _LOST_IF_IDLE = 1e-10
 _LOST = 1e-30
 _IDLE_SHARE = 1e-6
-# Beyond so many rows, following a slope that far takes minutes. It is given up as a runaway if
-# its information has fallen to this share, it is still moving outward, and a standard deviation of
-# its regressor already changes η by the last number more than at the start.
+# Beyond so many rows, following a slope that far takes minutes. It is given up, without proof,
+# if its information has fallen to this share, it is still moving outward, and a standard deviation
+# of its regressor already changes η by the last number more than at the start.
 _MANY_ROWS = 20_000
 _LOST_IF_RUNAWAY = 1e-3
 _RUNAWAY = 10.0
@@ -304,8 +304,17 @@ class DivergenceCheck:
         if abs(step.descent(problem, point)) < _IDLE_SHARE * point.sums.curvature:
             is_moving = np.abs(step.slopes) * problem.partial_sd > TAKES_PART
             is_lost |= is_moving & (kept < _LOST_IF_IDLE)
-        if problem.sample.totals.rows > _MANY_ROWS:
-            outward = (point.slopes - self._first_slopes) * np.sign(step.slopes)
-            is_lost |= (outward * problem.partial_sd > _RUNAWAY) & (kept < _LOST_IF_RUNAWAY)
         if is_lost.any():
             raise no_estimate(problem, np.flatnonzero(is_lost).tolist(), [])
+        outward = (point.slopes - self._first_slopes) * np.sign(step.slopes) * problem.partial_sd
+        runaways = np.flatnonzero((outward > _RUNAWAY) & (kept < _LOST_IF_RUNAWAY))
+        if len(runaways) and problem.sample.totals.rows > _MANY_ROWS:
+            raise NoSolutionError(
+                f"No estimate was found for method={problem.scheme.name!r} on this sample: the "
+                f"coefficient of {listed(problem.names[at] for at in runaways)} has lost over "
+                f"{1 - _LOST_IF_RUNAWAY:.1%} of its information, has moved the log of the mean by "
+                f"over {_RUNAWAY:.0f} for each standard deviation of its regressor, and is still "
+                "moving away. That suggests an estimate at infinity, but does not prove it: on "
+                f"over {_MANY_ROWS:,} rows the solver stops here.",
+                "Try fepois.",
+            )

@@ -181,7 +181,7 @@ class LocalSteps:
             visits = find_visits(part.blocks, free, len(stacked))
             if (factor := local_factor(here.weighted(part), visits, rows)) is None:
                 break
-            step, sets = factor.solve(here.sums.level_score[free]), factor.linked_sets()
+            step, sets = factor.solve(here.sums.level_score[free]), factor.sets
 
             # 2. Move each set as far as suits it.
             largest = _largest_by_set(np.abs(step), sets)

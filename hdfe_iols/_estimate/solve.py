@@ -76,7 +76,7 @@ def solve_model(
         backend.load(among), CheckRequest(among, checks_separation, may_defer=True)
     )
     while checked.deferred is not None:
-        scheme, warnings = choose_scheme(checked.sample, method, short), []
+        scheme, warnings = choose_scheme(checked.sample, method, short), list[str]()
         may_fall_back = method == "auto" and scheme == iols_hdfe()
         if may_fall_back and (proof := unbounded_levels(build_problem(checked, scheme, family))):
             # The proof stands if the root of "within" shows that no row is separated.

@@ -73,11 +73,14 @@ def schur(weighted):
     return weighted.blocks.sum(times_schur, weighted.weights, in_lanes(np.eye(LEVELS)))
 
 
-def test_the_local_factor_solves_its_block(weighted):
+@pytest.mark.parametrize("is_dense", [False, True])
+def test_the_local_factor_solves_its_block(weighted, is_dense, monkeypatch):
+    monkeypatch.setattr(factors, "_DENSE_LEVELS", 0 if is_dense else np.inf)
     levels = np.array([0, 1, 3, 7, 12, 13, 20])
     factor = local_factor(weighted, find_visits(weighted.blocks, levels, LEVELS), 500)
     block, rhs = schur(weighted)[np.ix_(levels, levels)], np.arange(7.0)
-    assert_allclose(factor.matrix.toarray(), block, atol=1e-7)
+    assert isinstance(factor.lu, factors._DenseSets) == is_dense
+    assert_allclose(block @ factor.solve(np.eye(7)), np.eye(7), atol=1e-6)
     assert_allclose(block @ factor.solve(rhs), rhs, atol=1e-6)
 
 
@@ -101,7 +104,9 @@ def test_a_factor_too_large_for_the_memory_is_never_begun(monkeypatch):
     assert factors.sparse_factor(matrix, np.inf) is None
 
 
-def test_a_fit_goes_on_by_sweeps_where_a_factor_runs_out_of_memory(monkeypatch):
+@pytest.mark.parametrize("dense_share", [0, np.inf])
+def test_a_fit_goes_on_by_sweeps_where_a_factor_runs_out_of_memory(dense_share, monkeypatch):
+    monkeypatch.setattr(factors, "_DENSE_SHARE", dense_share)
     data, formula, _ = DESIGNS["workers"](60_000)
     expected, attempts = hi.fepois(formula, data), []
 
@@ -114,6 +119,7 @@ def test_a_fit_goes_on_by_sweeps_where_a_factor_runs_out_of_memory(monkeypatch):
     monkeypatch.setattr(factors, "_WORK_FOR_A_ROW", np.inf)
     assert_same(hi.fepois(formula, data), expected, 1e-7)
     monkeypatch.setattr(linalg, "splu", exhausted)
+    monkeypatch.setattr(factors, "_DenseSets", exhausted)
     assert_same(hi.fepois(formula, data), expected, 1e-7)
     assert attempts
 

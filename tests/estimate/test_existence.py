@@ -14,6 +14,7 @@ from panels import assert_same, panel
 from verdict import design, draw, separated_rows, verdict, within_verdict
 
 import hdfe_iols as hi
+from benchmarks.existence import verdicts
 from benchmarks.graphs import graph
 from benchmarks.speed.sparse import long_counts
 from hdfe_iols._estimate import divergence
@@ -256,6 +257,15 @@ def test_auto_falls_back_exactly_where_the_linear_program_finds_no_estimate(monk
             assert method == ("hdfe" if expected.status == "solution" else "within"), seed
             seen.add(method)
     assert seen == {"hdfe", "within"}
+
+
+def test_a_runaway_slope_is_given_up_only_on_many_rows_and_not_as_a_proof(monkeypatch):
+    data, formula, _ = graph(5_000, 965)
+    assert verdicts(data, formula) == ("none", False)
+    monkeypatch.setattr(divergence, "_MANY_ROWS", 1_000)
+    with pytest.raises(hi.NoSolutionError, match=r"No estimate was found.*does not prove"):
+        hi.feiols(formula, data)
+    assert verdicts(*graph(5_000, 1109)[:2]) == ("fit", True)
 
 
 def test_the_advised_max_iter_is_the_least_that_works():
