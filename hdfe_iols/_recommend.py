@@ -134,6 +134,9 @@ def _recommended(
     reason = choice.reason
     if spec.kind in _WITH_AND_WITHOUT_LEVERAGE and not doubt:
         reason += " The errors allow for leverage."
+    own_df = fit._description.inference.own_df or {}
+    if few := [name for name in fit.coef().index if own_df.get(name, np.inf) < FEW_CLUSTERS - 1]:
+        doubts.append(f"Under {FEW_CLUSTERS} effective clusters carry {listed(few)}.")
     if options.spec is None:
         reason += " No other clustering on a fixed effect gave clearly larger errors."
         doubts.append("You named no clusters: if treatment is set at a coarser level, name that.")

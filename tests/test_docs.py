@@ -26,7 +26,10 @@ QUICK = {
     "benchmarks.speed": ["solvers", "--rows", "20000", "--repeats", "1"],
 }
 # The warnings that a page shows on purpose. Any other of ours fails its page.
-SHOWN = {"what-to-report.md": "can bias the power in Park's test"}
+SHOWN = {
+    "README.md": "'execs' has 1.9 effective clusters",
+    "what-to-report.md": "can bias the power in Park's test",
+}
 
 
 def run_command(line):
@@ -70,6 +73,7 @@ def run_page(page):
 
 
 @pytest.mark.filterwarnings("error::hdfe_iols.EstimationWarning")
+@pytest.mark.filterwarnings("ignore::pandas.errors.DtypeWarning")  # From a file of wooldridge's.
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_code_runs_and_prints_what_the_page_shows(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -143,6 +143,7 @@ def test_a_term_that_rests_on_one_cluster_gets_an_error_and_a_doubt():
     data["lone"] = (data["unit"] == 7) & (data["period"] > 3)
     fit = hi.recommend("y ~ x + lone | unit + period", data)
     assert "no CRV3 error for 'lone'" in line(fit, "Doubt")
+    assert "effective clusters carry 'lone'." in line(fit, "Doubt")
     assert_reproduced(fit, data)
 
 

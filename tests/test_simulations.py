@@ -18,6 +18,7 @@ from benchmarks.simulations import (
     paper_data,
     real,
     real_data,
+    recommend,
     tables,
 )
 from benchmarks.simulations.runner import Cell, Runner
@@ -131,7 +132,7 @@ def test_each_kind_of_cell_fits(tmp_path, cell):
     assert list(records["failure"]) == [""] * len(cell.estimators), list(records["message"])
 
 
-@pytest.mark.parametrize("noise", real_data.NOISES)
+@pytest.mark.parametrize("noise", [*real_data.NOISES, "Uneven"])
 def test_a_redrawn_outcome_has_the_true_mean_and_the_real_share_of_zeros(tmp_path, rng, noise):
     data = panel_data.firm_panel(rng)
     data.to_parquet(tmp_path / "firms.parquet")
@@ -142,6 +143,8 @@ def test_a_redrawn_outcome_has_the_true_mean_and_the_real_share_of_zeros(tmp_pat
     assert_mean(drawn / mean, 1)
     assert_mean(drawn == 0, (sample["y"] == 0).mean())
     assert list(Runner(tmp_path, draws=1)(cell)["failure"]) == ["", ""]
+    ours = recommend.cell(tmp_path, design, noise, draws=1)
+    assert list(Runner(tmp_path)(ours)["failure"]) == ["", ""]
 
 
 def test_a_placebo_treats_half_of_the_units_for_good(tmp_path, rng):
