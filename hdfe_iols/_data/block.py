@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
+from hdfe_iols._data.sparse import Columns, SparseColumns
 from hdfe_iols._runtime.arrays import Floats, Indices, Ints
 from hdfe_iols._runtime.jit import kernel
 from hdfe_iols._runtime.lanes import fetch_ahead
@@ -41,7 +42,8 @@ class Block:
         (rows) y, and the user's weights or None.
     values, origins
         (rows × width), (groups × width) The columns V, measured from each group's first row so
-        that a large mean costs no digits; and those first rows.
+        that a large mean costs no digits; and those first rows. If V is mostly dummies, both are
+        sparse, and a column is shifted only in groups where it has no zero.
     magnitudes
         (width) The largest absolute value of each column, before that shift.
     positions
@@ -56,8 +58,8 @@ class Block:
     codes: Indices
     outcome: Floats
     given_weights: Floats | None
-    values: Floats
-    origins: Floats
+    values: Columns
+    origins: Columns
     magnitudes: Floats
     positions: Indices
     variables: Floats
@@ -74,6 +76,14 @@ class Block:
     def longest(self) -> int:
         """The rows of the largest group."""
         return int(np.diff(self.starts).max())
+
+    def in_basis(self, change: Floats) -> Block:
+        """The block with its columns times `change` (width × any)."""
+        values, origins = (
+            own.changed(change) if isinstance(own, SparseColumns) else own @ change
+            for own in (self.values, self.origins)
+        )
+        return replace(self, values=values, origins=origins)
 
     def by_group(self, rows: Floats) -> Floats:
         """The sum of `rows` in each group."""
@@ -104,13 +114,13 @@ def _shared_ones(bits: int) -> Floats:
     return shared
 
 
-def block_bounds(sizes: np.ndarray, other_levels: int) -> Ints:
+def block_bounds(sizes: np.ndarray, other_levels: int, rows: int = _ROWS) -> Ints:
     """The first group of each block, then the number of groups. `sizes` are the groups' rows.
 
     The bounds do not depend on the number of threads, so neither do the results.
     """
     ends = np.cumsum(sizes)
-    count = int(ends[-1] // max(_ROWS, _ROWS_PER_LEVEL * other_levels)) + 1
+    count = int(ends[-1] // max(min(rows, _ROWS), _ROWS_PER_LEVEL * other_levels)) + 1
     count += count % 2 if count > 1 else 0
     cuts = np.searchsorted(ends, np.arange(1, count) * (ends[-1] / count)) + 1
     return np.unique(np.concatenate([[0], cuts, [len(sizes)]]))

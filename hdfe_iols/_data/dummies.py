@@ -73,7 +73,7 @@ def product_of(pieces: Sequence[Column]) -> Column:
     )
 
 
-def fill(columns: Iterable[Column], slots: Mapping[Slot, Any], rows: slice, out: Floats) -> None:
+def fill(columns: Iterable[Column], slots: Mapping[Slot, Any], rows: Any, out: Floats) -> None:
     """Write each column's values on `rows` to one row of `out` (columns × rows)."""
     for column, target in zip(columns, out, strict=True):
         if not column.picks:

@@ -7,7 +7,8 @@ group on its own. A block is one part or, where there are many levels, several i
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from hdfe_iols._data.block import (
     spans,
 )
 from hdfe_iols._data.sample import order_dimensions, other_fe_slices, primary_of
+from hdfe_iols._data.sparse import VALUES_IN_A_BLOCK, settled
 from hdfe_iols._data.values import Coded
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints, Mask
@@ -100,7 +102,7 @@ class Layout:
                 given_weights=None if weights is None else vectors[1][1][rows],
                 values=values[rows],
                 origins=origins[groups],
-                magnitudes=magnitudes[inside].max(axis=0),
+                magnitudes=magnitudes[inside].max(axis=0, initial=0),
                 positions=self.positions[rows],
                 variables=slopes.T[rows],
                 loadings=np.empty((rows.stop - rows.start, 0)),
@@ -109,6 +111,23 @@ class Layout:
         in_parallel(deal, _chunks(len(y), step))
         magnitudes = np.array(in_parallel(sort, self.parts))
         return [block(number, span) for number, span in enumerate(self.blocks)]
+
+    def load_sparse(
+        self, matrix: Any, levels: int, y: Floats, weights: Floats | None, origin: Floats | None,
+        variables: Sequence[Floats],
+    ) -> list[Block]:  # fmt: skip
+        """As `load`, for a sparse `matrix` whose rows are in order already.
+
+        Unless groups or `levels` are large, a block is small enough for a pass to write it out.
+        """
+        sizes = np.concatenate([np.diff(span.starts) for span in self.blocks])
+        bounds = block_bounds(sizes, levels, VALUES_IN_A_BLOCK // matrix.shape[1])
+        small = replace(self, blocks=spans(bounds, group_starts(sizes)))
+        blocks = small.load(lambda rows, out: None, 0, y, weights, None, variables)
+        return [
+            replace(block, **settled(matrix[span.rows], span.starts, origin))
+            for block, span in zip(blocks, small.blocks, strict=True)
+        ]
 
 
 def arrange_levels(

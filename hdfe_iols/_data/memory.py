@@ -9,6 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hdfe_iols._data.block import Writer
 from hdfe_iols._data.design import Design, build_design, common_origin, levels_present
@@ -31,6 +32,13 @@ from hdfe_iols._data.sample import (
     missing_labels,
     nothing_left,
     primary_of,
+)
+from hdfe_iols._data.sparse import (
+    entries_per_row,
+    is_better_sparse,
+    origins_of,
+    sparse_design,
+    unsettled,
 )
 from hdfe_iols._data.terms import Scope, capture, identifier_column
 from hdfe_iols._data.times import time_keys, time_orders
@@ -132,10 +140,14 @@ class MemoryBackend:
         arranged = self._arranged(status, coded[: len(dimensions)], among, rows.dropped)
         design = self._design(rows, arranged.kept)
         other_levels = sum(list(arranged.levels.values())[1:])
-        check_memory(int(np.count_nonzero(arranged.kept)), len(design.columns), other_levels)
-        write = functools.partial(fill, design.columns, design.slots(rows.values))
+        positions, slots = arranged.layout.positions, design.slots(rows.values)
+        is_sparse = is_better_sparse(design.columns, len(positions))
+        entries = entries_per_row(design.columns) if is_sparse else None
+        check_memory(inputs, len(positions), len(design.columns), other_levels, entries)
+        write = functools.partial(fill, design.columns, slots)
+        columns = sparse_design(design.columns, slots, positions) if is_sparse else write
         variables = {d: rows.values[d.slope].slots[0] for d in dimensions if d.slope}
-        return self._sample(arranged, design, write, rows, variables)
+        return self._sample(arranged, design, columns, rows, variables)
 
     def rebuilt(self, sample: Sample, rows: Blocks[Mask], among: Sequence[Dimension]) -> Sample:
         self.workspace.arrangements.clear()
@@ -143,13 +155,12 @@ class MemoryBackend:
         firsts = np.cumsum([0, *map(len, blocks)])
         sizes = np.concatenate([np.diff(block.starts) for block in blocks])
         groups = np.repeat(np.arange(len(sizes), dtype=np.int32), sizes)
-        origins = np.concatenate([block.origins for block in blocks])
 
         def write(run: slice, out: Floats) -> None:
             for block, first in zip(blocks, firsts, strict=False):
                 start, stop = max(run.start, first), min(run.stop, first + len(block))
                 if start < stop:
-                    values = origins.take(groups[start:stop], axis=0)
+                    values = block.origins.take(groups[start:stop] - groups[first], axis=0)
                     values += block.values[start - first : stop - first]
                     out[:, start - run.start : stop - run.start] = values.T
 
@@ -164,12 +175,15 @@ class MemoryBackend:
         status = row_status(usable, outcome, weights, self.inputs)
         arranged = _arrangement(status, coded, among, sample.dropped)
         # The layout gives positions among the old blocks' rows, and we want those in the frame.
-        positions = arranged.layout.positions
+        positions, columns = arranged.layout.positions, write
+        if sample.is_sparse:
+            parts = [unsettled(block.values, block.origins, block.starts) for block in blocks]
+            columns = sparse.vstack(parts, "csr")[positions]
         positions[:] = np.concatenate([block.positions for block in blocks])[positions]
         left = Rows(outcome, weights, {}, usable, sample.dropped, sample.gaps)
         variables = np.concatenate([block.variables for block in blocks]).T.copy()
         by_slope = dict(zip((d for d in sample.levels if d.slope), variables, strict=True))
-        return self._sample(arranged, sample.design, write, left, by_slope)
+        return self._sample(arranged, sample.design, columns, left, by_slope)
 
     def release(self) -> None:
         self.workspace.release()
@@ -212,19 +226,27 @@ class MemoryBackend:
         return out
 
     def _sample(
-        self, arranged: _Arrangement, design: Design, write: Writer, rows: Rows,
-        variables: dict[Dimension, Any],
+        self, arranged: _Arrangement, design: Design, columns: Writer | sparse.csr_array,
+        rows: Rows, variables: dict[Dimension, Any],
     ) -> Sample:  # fmt: skip
         levels, width, first = arranged.levels, len(design.columns), int(arranged.kept.argmax())
-        origin = None if primary_of(levels) else common_origin(design, write, first)
+        origin, shared = None, arranged.shared
+        if not primary_of(levels) and callable(columns):
+            origin = common_origin(design, columns, first)
+        elif not primary_of(levels):
+            origin = origins_of(columns, np.array([0, arranged.kept.sum()])).toarray()[0]
+            origin[: 1 if design.intercept else width] = 0
         vectors = rows.outcome, rows.weights, origin, [variables[d] for d in levels if d.slope]
-        blocks = LocalBlocks(arranged.layout.load(write, width, *vectors))
+        if callable(columns):
+            blocks = LocalBlocks(arranged.layout.load(columns, width, *vectors))
+        else:  # Its blocks are its own, and so is their set-up.
+            others, shared = sum(list(levels.values())[1:]), Shared()
+            blocks = LocalBlocks(arranged.layout.load_sparse(columns, others, *vectors))
         totals = blocks.sum(block_totals, self.inputs.counts_copies)
         dropped = count_drops(rows.dropped, arranged.dropped)
         return Sample(
-            self, self.inputs, design, blocks, levels, dropped, totals, origin, arranged.shared,
-            rows.gaps,
-        )  # fmt: skip
+            self, self.inputs, design, blocks, levels, dropped, totals, origin, shared, rows.gaps
+        )
 
     def _labels_of(self, dimension: Dimension, rows: np.ndarray) -> dict[str, pd.Series]:
         identifiers = self.workspace.identifiers(dimension.columns, self.inputs.identifier_scope)

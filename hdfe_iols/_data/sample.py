@@ -14,10 +14,11 @@ from hdfe_iols._data.block import Block
 from hdfe_iols._data.design import Design
 from hdfe_iols._data.rows import ALL_ZERO, MISSING, SEPARATED, SINGLETON, ZERO_WEIGHT, ModelInputs
 from hdfe_iols._data.slopes import Slopes
+from hdfe_iols._data.sparse import SparseColumns
 from hdfe_iols._errors import InputError, counted
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
-from hdfe_iols._runtime.blocks import Blocks, Largest
+from hdfe_iols._runtime.blocks import Blocks, Largest, LocalBlocks
 from hdfe_iols._runtime.limits import available_bytes
 
 Kept = TypeVar("Kept")
@@ -135,6 +136,10 @@ class Sample:
         """Whether the blocks are in this process, and not on Dask workers."""
         return self.backend.in_memory
 
+    @property
+    def is_sparse(self) -> bool:
+        return are_sparse(self.blocks)
+
     def without(self, rows: Blocks[Mask], reason: str, among: Sequence[Dimension]) -> Sample:
         """The sample less `rows`, which are counted as dropped for `reason`.
 
@@ -208,6 +213,11 @@ def other_fe_slices(levels: Mapping[Dimension, int]) -> dict[Dimension, slice]:
     return {d: slice(*edge) for d, edge in zip(others, edges, strict=True)}
 
 
+def are_sparse(blocks: Blocks[Block]) -> bool:
+    """Whether the columns are held as codes, which on Dask they never are."""
+    return isinstance(blocks, LocalBlocks) and isinstance(blocks.items[0].values, SparseColumns)
+
+
 def block_totals(block: Block, counts_copies: bool) -> Totals:
     weight = float(block.weights.sum())
     is_zero = block.outcome == 0
@@ -250,12 +260,24 @@ def missing_labels(dimension: Dimension, count: int) -> InputError:
     )
 
 
-def check_memory(rows: int, columns: int, levels: int) -> None:
-    """Refuse a design if it, one transformed copy and the solver's tables would not fit."""
-    needed = 8 * (rows * (2 * columns + 8) + 8 * (columns + levels) * (columns + 8))
+def check_memory(
+    inputs: ModelInputs, rows: int, columns: int, levels: int, entries: int | None
+) -> None:
+    """Refuse a design if it, its copies and the solver's tables would not fit.
+
+    `entries` counts those of a row if the design is sparse. Each has a code, and a sum copies both.
+    """
+    by_row = 2 * columns if entries is None else 16 * entries
+    needed = 8 * (rows * (by_row + 8) + 8 * (columns + levels) * (columns + 8))
     if needed > 1 << 28 and needed > (available := available_bytes()):
+        # Dask refuses the first two, and holds every design dense.
+        is_staggered = any(factor.staggered for factor in inputs.factors)
+        needs_memory = is_staggered or inputs.lags is not None or entries is not None
+        remedy = (
+            "use fewer levels, cohorts or periods" if needs_memory else "pass a Dask data frame"
+        )
         raise InputError(
-            f"A dense design of {rows:,} rows and {columns:,} columns needs about "
+            f"A design of {rows:,} rows and {columns:,} columns needs about "
             f"{needed / 1e9:,.1f} GB, and {available / 1e9:,.1f} GB are available. Absorb "
-            "categorical terms as fixed effects ('y ~ x | id'), or pass a Dask data frame."
+            f"categorical terms as fixed effects ('y ~ x | id'), or {remedy}."
         )

@@ -29,6 +29,7 @@ from hdfe_iols._effects.passes import (
     weigh_design,
 )
 from hdfe_iols._effects.slopes import with_free_slopes, without_own_slopes
+from hdfe_iols._effects.sparse import dense_product, symmetric
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks, Largest
@@ -40,6 +41,8 @@ RESIDUAL_TOL = 1e-10
 _MOST_ROUNDS = 6
 # What is left after so many rounds is rounding, which the floors can understate by this factor.
 _STRICT_ROUNDS, _UNDERSTATED = 4, 100
+# The columns for which `is_cheap` reckons the cost of a sweep.
+_COLUMNS_IN_A_SWEEP = 8
 # The relative error of a sum of a few hundred terms.
 _ROUNDING = 1e-13
 
@@ -118,6 +121,9 @@ class Effects:
         """A sample's effects. This is cheap: models on the same rows share the solver's set-up."""
         totals = sample.totals
         effects = cls(sample.blocks, sample.levels, totals.rows, totals.groups, sample.slopes)
+        if sample.is_sparse:  # Sweeps cost more with every column, and a factor does not.
+            work = totals.rows * len(sample.design.columns) // _COLUMNS_IN_A_SWEEP
+            effects._solver.is_small |= is_cheap(effects.size, work, totals.groups)
         effects._keys = partial(sample.backend.keys, sample)
         effects._solver = sample.shared.get(Solver, lambda: effects._solver)
         return effects
@@ -437,8 +443,10 @@ def column_spreads(weighted: WeightedDesign, sums: Sweep) -> Floats:
 
 def gram_after(sums: Sweep, change: Floats, unsolved: Floats) -> Floats:
     """T'HT once Γ has moved by `change`, which leaves the levels' sums `unsolved`."""
-    gram = sums.gram - sums.levels.T @ change - change.T @ unsolved
-    return (gram + gram.T) / 2
+    gram = dense_product(-sums.levels.T, change, sums.gram)
+    if unsolved.any():
+        gram -= change.T @ unsolved
+    return symmetric(gram)
 
 
 def rounding_floors(sums: Sweep, fe_coef: Floats) -> Floats:

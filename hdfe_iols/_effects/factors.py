@@ -138,6 +138,7 @@ def _copied(block: Block, visits: BlockVisits) -> tuple[int, Ints, Floats, list[
     firsts = block.starts[visits.groups].astype(np.int64)
     sizes = block.starts[visits.groups + 1] - firsts
     rows = np.repeat(firsts - (np.cumsum(sizes) - sizes), sizes) + np.arange(visits.rows)
+    assert isinstance(block.values, np.ndarray) and isinstance(block.origins, np.ndarray)
     by_row = block.codes, block.outcome, block.weights, block.values, block.loadings
     pieces = [sizes, block.origins[visits.groups], *(own.take(rows, axis=0) for own in by_row)]
     return block.number, rows, block.magnitudes, pieces

@@ -8,14 +8,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from hdfe_iols._data.block import Block
+from hdfe_iols._data.sample import are_sparse
+from hdfe_iols._data.sparse import Columns, SparseColumns
+from hdfe_iols._effects.sparse import Products, partialled_rows
 from hdfe_iols._runtime.arrays import Floats, Indices
-from hdfe_iols._runtime.blocks import Blocks, Largest
+from hdfe_iols._runtime.blocks import Blocks, Largest, itself
 from hdfe_iols._runtime.jit import helper, kernel
 from hdfe_iols._runtime.lanes import (
     Length,
@@ -79,6 +82,8 @@ class WeightedDesign:
         The sum of H.
     trends
         (slopes × rows) Columns that `times_schur` also removes from each group, after its mean.
+    products
+        What sweeps of sparse columns have summed, by the number of columns.
     """
 
     blocks: Blocks[Block]
@@ -86,6 +91,7 @@ class WeightedDesign:
     level_weight: Floats
     total_weight: float
     trends: Blocks[Floats] | None = None
+    products: dict[int, Products] = field(default_factory=dict, init=False, repr=False)
 
 
 def weigh_design(
@@ -136,6 +142,8 @@ def _scatter(
 
 def linear_index(block: Block, coefficients: Floats, effects: Floats) -> Floats:
     """(rows) V·coefficients + D·effects."""
+    if isinstance(block.values, SparseColumns):
+        return block.values @ coefficients + gather(block, effects)
     wide = np.zeros(padded(len(coefficients)))
     wide[: len(coefficients)] = coefficients
     eta, dimensions = np.empty(len(block)), length(block.codes.shape[1])
@@ -149,6 +157,9 @@ def cross_products(
     block: Block, curvature: Floats, score: Floats, levels: int
 ) -> tuple[Floats, Floats]:
     """With h = `curvature` and r = `score`: V'r, and by level [D'r, Σh, Σ|r|, 0] (levels × 4)."""
+    if isinstance(block.values, SparseColumns):
+        bare = replace(block, values=np.empty((len(block), 0)))
+        return score @ block.values, cross_products(bare, curvature, score, levels)[1]
     width, dimensions = block.values.shape[1], length(block.codes.shape[1])
     by_column, by_level = np.zeros(padded(width)), aligned_zeros(levels, 4)
     _cross_products(
@@ -245,7 +256,8 @@ class Sweep(NamedTuple):
     gram
         (columns × columns) T'HT.
     peak, removed
-        (columns) The largest |T|, and the largest group mean that W removed.
+        (columns) The largest |T|, and the largest group mean that W removed. For sparse columns
+        these are upper bounds.
     """
 
     levels: Floats
@@ -263,10 +275,36 @@ def sweep(
     then as many columns of zeros as `fe_coef` calls for. Given `out` (input's rows × columns) in
     memory, it writes T there and leaves T'HT empty.
     """
+    if columns and are_sparse(weighted.blocks):
+        return _sparse_sweep(weighted, fe_coef, columns)
     own = slice(fe_coef.shape[1])
     sums = weighted.blocks.sum(_block_sweep, weighted.weights, in_lanes(fe_coef), columns, out)
     peak, removed = Largest(sums.peak.value[own]), Largest(sums.removed.value[own])
     return Sweep(sums.levels[:, own], sums.gram[own, own], peak, removed)
+
+
+def _sparse_sweep(weighted: WeightedDesign, fe_coef: Floats, columns: int) -> Sweep:
+    """`sweep` for sparse columns, whose rows are read only once under the same weights."""
+    if (products := weighted.products.get(fe_coef.shape[1])) is None:
+        h = np.concatenate([own.sum_weights for own in weighted.weights.gather(itself)])
+        products = Products(all_partialled(weighted, fe_coef), h)
+        weighted.products[fe_coef.shape[1]] = products
+    earlier = len(products.columns.fe_coef) - len(fe_coef)
+    whole = np.vstack([products.columns.fe_coef[:earlier], fe_coef])
+    gram, levels = products.at(whole)
+    return Sweep(levels[earlier:], gram, *map(Largest, products.extremes(whole, columns)))
+
+
+def all_partialled(weighted: WeightedDesign, fe_coef: Floats) -> SparseColumns:
+    """T on the rows of all blocks, whose columns must be sparse."""
+    return partialled_rows(weighted.blocks.gather(itself), weighted.weights.gather(itself), fe_coef)
+
+
+def design_residuals(block: Block, weights: RowWeights, fe_coef: Floats) -> Columns:
+    """The `residuals` of all the block's columns, which are sparse if those are."""
+    if isinstance(block.values, SparseColumns):
+        return partialled_rows([block], [weights], fe_coef)
+    return residuals(block, weights, fe_coef, block.values.shape[1])
 
 
 def residuals(block: Block, weights: RowWeights, fe_coef: Floats, columns: int) -> Floats:
@@ -313,15 +351,16 @@ def _run_sweep(
 ) -> tuple[Floats, Floats]:
     """Run `_sweep` on the block, and return `peak` and `removed`."""
     width, has_extra = wide.shape[1], len(weights.extra) > 0
+    values = np.empty((len(block), 0)) if isinstance(block.values, SparseColumns) else block.values
     # The kernel does not check shapes.
-    if columns > min(block.values.shape[1], width - has_extra):
+    if columns > min(values.shape[1], width - has_extra):
         raise ValueError(f"The block or the coefficients lack some of the {columns} columns.")
     if any(len(vector) not in (0, len(block)) for vector in weights):
         raise ValueError("The weights are not those of the block's rows.")
     rows, extremes = aligned_zeros(_RUN + block.longest, width), np.zeros((3, width))
     extremes[2, columns : columns + has_extra] = 1.0
     _sweep(
-        block.values, columns, block.codes.ravel(), length(block.codes.shape[1]),
+        values, columns, block.codes.ravel(), length(block.codes.shape[1]),
         *loadings_of(block), block.starts, *weights, wide, lanes_for(width), rows, levels, gram,
         extremes, places, out,
     )  # fmt: skip

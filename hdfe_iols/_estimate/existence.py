@@ -17,7 +17,7 @@ from hdfe_iols._data.sample import Sample
 from hdfe_iols._effects.effects import Effects, Projection, with_slopes
 from hdfe_iols._effects.graph import Crossings, no_crossings
 from hdfe_iols._errors import InputError, counted, listed
-from hdfe_iols._estimate.rank import Rank, independent, negligible, rescued, solve_scaled
+from hdfe_iols._estimate.rank import Rank, independent, inverse_scaled, negligible, rescued
 from hdfe_iols._estimate.separation import (
     PROBES,
     PROBES_ON_LARGE_GRAPHS,
@@ -127,7 +127,7 @@ def checked_sample(sample: Sample, request: CheckRequest, in_full: bool = False)
         # 2. A rough fit is enough to go on with, unless it raises a doubt.
         if rows is None and is_large and request.may_defer and not in_full:
             positives = regress_on_positives(sample, 0, crossings, is_rough=True)
-            if not positives.free_regressors:
+            if not positives.freed:
                 checked = _checked(sample, positives, crossings, request.separating)
                 return replace(checked, deferred=request)
 
@@ -155,9 +155,9 @@ def finish_check(checked: CheckedSample) -> CheckedSample:
 
 def _separating(sample: Sample, positives: PositiveFit) -> set[int]:
     """The regressors that vary only where y = 0, less those that are collinear on every row."""
-    if not positives.free_regressors:
+    if not positives.freed:
         return set()
-    return set(positives.free_regressors) - _rank_on_every_row(sample)[1].relations.keys()
+    return positives.freed - _rank_on_every_row(sample)[1].relations.keys()
 
 
 def _free_effects(positives: PositiveFit, crossings: Crossings) -> Floats | None:
@@ -176,7 +176,7 @@ def _checked(
     design, projection = sample.design, positives.projection
     width = len(design.columns)
     judged, rank = projection, positives.rank
-    if positives.free_regressors:
+    if positives.freed:
         # The zeros may identify what the positive rows do not.
         judged, rank = _rank_on_every_row(sample)
     if (better := rescued(sample, judged, rank)) is not None:
@@ -184,7 +184,7 @@ def _checked(
         return _checked(better, positives, crossings, separating)
     kept = sorted(rank.kept)
     gram = judged.after.gram[np.ix_(kept, kept)]
-    precision = solve_scaled(gram, np.eye(len(gram))).diagonal()
+    precision = inverse_scaled(gram).diagonal()
     partial_sd = np.zeros(width)
     partial_sd[kept] = 1 / np.sqrt(np.abs(precision) * judged.weighted.total_weight)
     return CheckedSample(

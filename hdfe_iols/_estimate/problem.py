@@ -11,6 +11,7 @@ weights H, so that T = W(V − DΓ) is V with the effects partialled out.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from operator import attrgetter
@@ -26,14 +27,14 @@ from hdfe_iols._effects.passes import (
     RowWeights,
     WeightedDesign,
     cross_products,
+    design_residuals,
     linear_index,
-    residuals,
 )
 from hdfe_iols._errors import EstimationWarning, InputError, counted, listed
 from hdfe_iols._estimate.algorithms import Scheme
 from hdfe_iols._estimate.existence import CheckedSample
 from hdfe_iols._estimate.family import Family, PrimaryFE
-from hdfe_iols._estimate.rank import independent, negligible, solve_scaled
+from hdfe_iols._estimate.rank import independent, negligible, product, solve_scaled
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import Blocks
@@ -98,7 +99,9 @@ def first_stage(checked: CheckedSample, projection: Projection) -> FirstStage:
         gram[np.ix_(rank.kept, rank.kept)], gram[np.ix_(rank.kept, endogenous)]
     )
     floors[endogenous] = _UNEXPLAINED * gram.diagonal()[endogenous]
-    if unmoved := independent(fits.T @ gram @ fits, floors, exogenous + endogenous).relations:
+    if unmoved := independent(
+        product(fits.T, gram, fits), floors, exogenous + endogenous
+    ).relations:
         raise InputError(
             f"The instruments do not move {listed(design.names(unmoved))} apart from the other "
             "regressors, so the model is not identified. Add an instrument for it."
@@ -184,7 +187,7 @@ class Problem:
         """Whether V and D are the sample's own, so that what its check found applies to them."""
         return self.blocks is self.sample.blocks
 
-    @property
+    @functools.cached_property
     def reporting(self) -> Floats:
         """(k × width) The matrix that takes coefficients on V to those that users see.
 
@@ -256,7 +259,7 @@ def build_problem(checked: CheckedSample, scheme: Scheme, family: Family) -> Pro
 
 def _demeaned(block: Block, whole: Block, weights: RowWeights, fe_coef: Floats) -> Block:
     """The block with MV in place of V. `whole` has the same rows, with every dimension."""
-    return replace(block, values=residuals(whole, weights, fe_coef, whole.values.shape[1]))
+    return replace(block, values=design_residuals(whole, weights, fe_coef))
 
 
 # A level keeps this share of the total curvature, so that underflow leaves a weight to divide by.

@@ -11,17 +11,20 @@ which is known for terms that the formula computes from the same variables, and 
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, sparse
 
 from hdfe_iols._data.block import Block
 from hdfe_iols._data.sample import Sample
 from hdfe_iols._effects.effects import Projection
-from hdfe_iols._effects.passes import RowWeights, residuals
+from hdfe_iols._effects.passes import RowWeights, design_residuals
+from hdfe_iols._effects.sparse import dense_product, symmetric
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import Largest
 
@@ -34,6 +37,12 @@ _ROUNDING = 1e-13
 _CLEARLY_ABOVE = 1e4
 # Added to the unit diagonal of a singular matrix: the least that makes it invertible.
 _NUDGE = 1e-14
+# From this many columns on, it pays to look for zeros or symmetry in a matrix before using it.
+_LARGE = 256
+# A matrix with under this share of nonzero entries is multiplied faster as a sparse one.
+_MOSTLY_ZERO = 0.01
+# `independent` takes so many columns at a time, so that most of its work is products of matrices.
+_PANEL = 128
 
 
 class Rank(NamedTuple):
@@ -49,7 +58,11 @@ def negligible(projection: Projection, magnitudes: Floats) -> Floats:
     `projection` must have started from Γ = 0, and `magnitudes` are the columns' largest values.
     """
     squares = projection.before.gram.diagonal()[: len(magnitudes)]
-    return _COLLINEAR * squares + projection.weighted.total_weight * (_ROUNDING * magnitudes) ** 2
+    floors = _COLLINEAR * squares + projection.weighted.total_weight * (_ROUNDING * magnitudes) ** 2
+    # Sparse columns are centred after they are summed, so their squares keep fewer digits.
+    if products := projection.weighted.products.get(projection.fe_coef.shape[1]):
+        floors += _ROUNDING * products.uncentred_squares[: len(magnitudes)]
+    return floors
 
 
 def independent(gram: Floats, floors: Floats, columns: Sequence[int]) -> Rank:
@@ -57,7 +70,8 @@ def independent(gram: Floats, floors: Floats, columns: Sequence[int]) -> Rank:
     columns = list(columns)
     if not columns:
         return Rank([], {})
-    factor, failed = linalg.lapack.dpotrf(gram[np.ix_(columns, columns)], lower=True)
+    own = gram.take(columns, 0).take(columns, 1)
+    factor, failed = linalg.lapack.dpotrf(own.T, lower=True, overwrite_a=True, clean=False)
     if not failed and (factor.diagonal() ** 2 > _CLEARLY_ABOVE * floors[columns]).all():
         return Rank(columns, {})
 
@@ -65,25 +79,85 @@ def independent(gram: Floats, floors: Floats, columns: Sequence[int]) -> Rank:
     relations = {}
     lengths = np.sqrt(np.abs(gram.diagonal()))
     inverse = np.zeros((len(columns), len(columns)))  # Of the Cholesky factor of the kept columns.
-    for column in columns:
-        whiten = inverse[: len(kept), : len(kept)]
-        row = whiten @ gram[kept, column]
-        explained_by = row @ whiten
-        rest = gram[column, column] - row @ row
-        cancellation = _ROUNDING * (np.abs(explained_by) @ lengths[kept]) ** 2
-        if rest > floors[column] + cancellation:
-            inverse[len(kept), : len(kept) + 1] = np.append(-explained_by, 1) / np.sqrt(rest)
-            kept.append(column)
-        else:
-            relations[column] = np.zeros(len(gram))
-            relations[column][[*kept, column]] = np.append(-explained_by, 1)
+    for first in range(0, len(columns), _PANEL):
+        # The panel's columns are regressed on those kept before it, and then on each other.
+        panel, start = columns[first : first + _PANEL], len(kept)
+        cross, left = gram[panel].take(kept, axis=1), gram[np.ix_(panel, panel)]
+        by_earlier = np.zeros(cross.shape)
+        for top, end in pairwise([*range(0, start, _PANEL), start]):  # The inverse is triangular.
+            rows = cross[:, :end] @ inverse[top:end, :end].T
+            by_earlier[:, :end] += rows @ inverse[top:end, :end]
+            left -= rows @ rows.T
+        inside: list[int] = []
+        sizes = lengths[kept]
+        for at, column in enumerate(panel):
+            if not lengths[column]:
+                relations[column] = (np.arange(len(gram)) == column).astype(float)
+                continue
+            whiten = inverse[start : len(kept), : len(kept)]
+            row = whiten[:, start:] @ left[inside, at]
+            explained_by = row @ whiten
+            explained_by[:start] += by_earlier[at]
+            rest = left[at, at] - row @ row
+            if rest > floors[column] + _ROUNDING * (np.abs(explained_by) @ sizes) ** 2:
+                inverse[len(kept), : len(kept) + 1] = np.append(-explained_by, 1) / np.sqrt(rest)
+                kept.append(column)
+                inside.append(at)
+                sizes = np.append(sizes, lengths[column])
+            else:
+                relations[column] = np.zeros(len(gram))
+                relations[column][[*kept, column]] = np.append(-explained_by, 1)
     return Rank(kept, relations)
+
+
+def product(*matrices: Floats) -> Floats:
+    """The matrices multiplied in turn. Those that pick or average many columns cost little."""
+
+    def as_sparse(matrix: Floats) -> sparse.csr_array | None:
+        if np.count_nonzero(matrix[:: len(matrix) // 16]) > _MOSTLY_ZERO * 16 * matrix.shape[1]:
+            return None
+        rows, columns = np.divmod(np.flatnonzero(matrix != 0), matrix.shape[1])
+        return sparse.csr_array((matrix[rows, columns], (rows, columns)), matrix.shape)
+
+    def times(left: Floats, right: Floats) -> Floats:
+        if min(*left.shape, *right.shape) < _LARGE:
+            return left @ right
+        if (picks := as_sparse(left)) is not None:
+            return picks @ right
+        if (picks := as_sparse(right)) is None:
+            return dense_product(left, right)
+        picks = picks.tocsc()
+        if (np.diff(picks.indptr) == 1).all() and (picks.data == 1).all():
+            return left.take(picks.indices, axis=1)
+        return left @ picks
+
+    return functools.reduce(times, matrices)
+
+
+def inverse_scaled(matrix: Floats) -> Floats:
+    """The inverse, as `solve_scaled` would give it."""
+    if (factor := _large_cholesky(matrix)) is None:
+        return solve_scaled(matrix, np.eye(len(matrix)))
+    triangle = linalg.lapack.dpotri(factor, lower=True, overwrite_c=True)[0].T
+    triangle *= 2
+    np.fill_diagonal(triangle, triangle.diagonal() / 2)
+    return symmetric(triangle)
+
+
+def _large_cholesky(matrix: Floats) -> Floats | None:
+    """The lower factor of a large matrix that is positive definite. It needs no scaling."""
+    if len(matrix) < _LARGE or not linalg.issymmetric(matrix):
+        return None
+    factor, failed = linalg.lapack.dpotrf(matrix.T, lower=True)
+    return None if failed else factor
 
 
 def solve_scaled(matrix: Floats, rhs: Floats) -> Floats:
     """matrix⁻¹ rhs, whatever the units. A singular matrix gives a huge answer, not an error."""
     if not len(matrix):
         return np.zeros_like(rhs)
+    if (factor := _large_cholesky(matrix)) is not None:
+        return linalg.lapack.dpotrs(factor, rhs, lower=True)[0]
     scale = np.sqrt(np.abs(matrix.diagonal()))
     scale[scale == 0] = 1
     balanced, scaled = matrix / scale / scale[:, None], (rhs.T / scale).T
@@ -116,6 +190,8 @@ def rescued(sample: Sample, projection: Projection, rank: Rank) -> Sample | None
         for at in rank.relations
         if at in sample.design.exogenous and gram[at, at] > _NEARLY_COLLINEAR * before[at]
     ]
+    if sample.is_sparse:  # Sparse sums are less exact, and a dummy's relations are exact anyway.
+        suspects = [at for at in suspects if _holds_numbers(sample, at)]
     if not suspects:
         return None
     relations = np.column_stack([rank.relations[at] for at in suspects])
@@ -145,6 +221,10 @@ def _exceeds_rounding(
     return bool(is_exact and size > _WHOLE_ROUNDING)
 
 
+def _holds_numbers(sample: Sample, column: int) -> bool:
+    return any(pick is None for _, pick in sample.design.columns[column].picks)
+
+
 def _variables(sample: Sample, column: int) -> set[str]:
     """The columns of the data from which a column of the design is computed."""
     picks = sample.design.columns[column].picks
@@ -168,18 +248,14 @@ def _change_of_basis(sample: Sample, gram: Floats, rank: Rank, column: int) -> F
 def _in_basis(sample: Sample, change: Floats) -> Sample:
     return replace(
         sample,
-        blocks=sample.blocks.map(_changed, change),
+        blocks=sample.blocks.map(Block.in_basis, change),
         origin=None if sample.origin is None else sample.origin @ change,
         basis=change if sample.basis is None else sample.basis @ change,
     )
 
 
-def _changed(block: Block, change: Floats) -> Block:
-    return replace(block, values=block.values @ change, origins=block.origins @ change)
-
-
 def _squares(block: Block, weights: RowWeights, fe_coef: Floats, relations: Floats) -> Floats:
-    rows = residuals(block, weights, fe_coef, block.values.shape[1]) @ relations
+    rows = design_residuals(block, weights, fe_coef) @ relations
     return weights.sum_weights @ rows**2
 
 

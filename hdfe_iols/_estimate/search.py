@@ -11,12 +11,13 @@ from dataclasses import replace
 
 import numpy as np
 
+from hdfe_iols._data.block import Block
 from hdfe_iols._effects.factors import Visits, excerpt, find_visits, local_factor
 from hdfe_iols._errors import ConvergenceError
 from hdfe_iols._estimate.divergence import TAKES_PART
 from hdfe_iols._estimate.family import PrimaryFE
 from hdfe_iols._estimate.problem import Point, Problem, Step, evaluate, level_sizes, slope_criterion
-from hdfe_iols._estimate.rank import solve_scaled
+from hdfe_iols._estimate.rank import inverse_scaled, product
 from hdfe_iols._runtime.arrays import Floats, Ints
 from hdfe_iols._runtime.blocks import LocalBlocks
 
@@ -44,7 +45,7 @@ class Merit:
         self._problem, self._level_weight, self._fe_coef = problem, level_weight, fe_coef
         if problem.first_stage is not None:
             fits = problem.instruments
-            self._weighting = fits @ solve_scaled(fits.T @ gram @ fits, fits.T)
+            self._weighting = product(fits, inverse_scaled(product(fits.T, gram, fits)), fits.T)
 
     def __call__(self, point: Point) -> float:
         if not point.is_finite:
@@ -171,6 +172,11 @@ class LocalSteps:
     def _solved(self, point: Point, visits: Visits) -> Floats:
         """All effects, after Newton's steps in those of the levels chosen by `visits`."""
         part, rows = self._problem, self._problem.sample.totals.rows
+        if part.sample.is_sparse:  # The slopes are held fixed, so their part of η is one column.
+            coefficients = part.regressors @ point.slopes + part.offset
+            blocks = part.blocks.map(_with_only, coefficients)
+            part = replace(part.given_slopes(np.ones(1)), blocks=blocks, regressors=np.ones((1, 0)))
+            point = replace(point, slopes=np.empty(0))
         effects, stacked = point.effects.copy(), np.arange(len(point.effects))
         for _ in range(_MOST_STEPS):
             # 1. Keep only the groups that matter, and find the step of the free levels.
@@ -198,6 +204,11 @@ class LocalSteps:
                 break
             visits = find_visits(part.blocks, free[goes_on[sets]], len(stacked))
         return effects
+
+
+def _with_only(block: Block, coefficients: Floats) -> Block:
+    mix = coefficients[:, None]
+    return replace(block, values=block.values @ mix, origins=block.origins @ mix)
 
 
 def _largest_by_set(values: Floats, sets: Ints) -> Floats:

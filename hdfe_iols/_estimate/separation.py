@@ -16,6 +16,8 @@ there is a free index. The same regression gives the solver's starting values.
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from operator import attrgetter
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -25,7 +27,7 @@ from hdfe_iols._data.sample import Sample, Shared, block_totals
 from hdfe_iols._effects.effects import Effects, Projection
 from hdfe_iols._effects.factors import Excerpt, excerpt, find_visits
 from hdfe_iols._effects.graph import Crossings, not_spanned
-from hdfe_iols._effects.passes import NONE, RowWeights, residuals
+from hdfe_iols._effects.passes import NONE, RowWeights, design_residuals, residuals
 from hdfe_iols._effects.slopes import one_sided
 from hdfe_iols._errors import ConvergenceError
 from hdfe_iols._estimate.rank import Rank, independent, negligible
@@ -56,6 +58,8 @@ _NEARLY_COLLINEAR = 1e3
 # Both are tuned against the linear programs of tests/verdict.py.
 _NOISE_MARGIN = 100
 _ABOVE_NOISE = 10
+# Up to so many columns, numpy finds their maxima faster one by one.
+_FEW_INDEXES = 8
 
 
 @dataclass(frozen=True)
@@ -76,6 +80,9 @@ class PositiveFit:
         (free indexes) The size under which an entry of each is rounding.
     free_regressors
         The regressors behind the first of the free indexes; the others come from probes.
+    empty_cells
+        Sparse columns that are zero wherever y > 0. Each is a free index as it stands, and is
+        among neither `free` nor `free_regressors`.
     """
 
     projection: Projection
@@ -84,6 +91,12 @@ class PositiveFit:
     free: Floats
     noise: Floats
     free_regressors: list[int]
+    empty_cells: tuple[int, ...] = ()
+
+    @property
+    def freed(self) -> set[int]:
+        """The regressors that are collinear where y > 0, but not on every row."""
+        return {*self.free_regressors, *self.empty_cells}
 
     @property
     def has_free_probes(self) -> bool:
@@ -102,8 +115,12 @@ def regress_on_positives(
     probes = range(columns + 1, columns + 1 + probe_count)
     projection = _first_solve(sample, probes, is_rough)
     floors = negligible(projection, sample.totals.magnitudes.value)
-    rank = _clear_rank(sample, projection, floors)
-    if rank.relations:
+    # With many columns, judging the rank costs more than an exact solve, so it is done only once.
+    is_direct = sample.is_sparse and Effects.of(sample).is_small
+    if is_direct:
+        projection = Effects.of(sample).confirm(projection, columns, _TOLS[-1])
+        rank = independent(projection.after.gram, floors, order)
+    elif (rank := _clear_rank(sample, projection, floors)).relations:
         # Not every regressor is clearly independent of those before it, so solve more finely.
         demeaner = Effects.of(sample)
         finer = (
@@ -112,7 +129,7 @@ def regress_on_positives(
         projection = finer(projection, columns, _TOLS[0])
         rank = independent(projection.after.gram, _NEARLY_COLLINEAR * floors, order)
     survivors = _survivors(projection, probes, crossings)
-    for tol in _TOLS[1:]:
+    for tol in () if is_direct else _TOLS[1:]:
         # What has not vanished may only be slow to.
         if rank.relations or survivors:
             projection = Effects.of(sample).refine(projection, columns, tol)
@@ -120,7 +137,7 @@ def regress_on_positives(
             survivors = _survivors(projection, probes, crossings)
     fit = PositiveFit(projection, rank, probes, np.empty((probes.stop, 0)), NONE, [])
     if sample.has_zeros and (rank.relations or survivors):
-        return _with_free_indexes(fit, floors, survivors)
+        return _with_free_indexes(sample, fit, floors, survivors)
     return fit
 
 
@@ -145,10 +162,30 @@ def _clear_rank(sample: Sample, projection: Projection, floors: Floats) -> Rank:
     return independent(projection.after.gram, clear, sample.design.rank_order)
 
 
-def _with_free_indexes(fit: PositiveFit, floors: Floats, survivors: list[int]) -> PositiveFit:
+def _empty_cells(sample: Sample) -> tuple[int, ...]:
+    """The sparse regressors that are nonzero on some rows, all of which have y = 0."""
+    if not sample.is_sparse:
+        return ()
+    entries, is_zero = _entries(sample)
+    is_empty = (is_zero @ abs(entries) > 0) & (~is_zero @ abs(entries) == 0)
+    return tuple(np.flatnonzero(is_empty[: sample.design.endogenous.stop]).tolist())
+
+
+def _entries(sample: Sample) -> tuple[sparse.csr_array, Mask]:
+    """The sparse columns on the rows of all blocks, and which of those rows have y = 0."""
+    entries = sparse.vstack(sample.blocks.gather(attrgetter("values.entries")), "csr")
+    return entries, np.concatenate(sample.blocks.gather(attrgetter("outcome"))) == 0
+
+
+def _with_free_indexes(
+    sample: Sample, fit: PositiveFit, floors: Floats, survivors: list[int]
+) -> PositiveFit:
     """Of the indexes that vanish where y > 0, keep those that do not vanish where y = 0."""
-    projection, relations, weighted = fit.projection, fit.rank.relations, fit.projection.weighted
-    candidates = np.column_stack([*relations.values(), np.eye(fit.probes.stop)[:, survivors]])
+    projection, weighted, cells = fit.projection, fit.projection.weighted, _empty_cells(sample)
+    settled = {*cells, *np.flatnonzero(sample.totals.magnitudes.value == 0)}
+    relations = {at: relation for at, relation in fit.rank.relations.items() if at not in settled}
+    of_probes = np.equal.outer(np.arange(fit.probes.stop), survivors).astype(float)
+    candidates = np.column_stack([*relations.values(), of_probes])
     rounding = np.zeros(len(candidates))
     rounding[: len(floors)] = np.sqrt(floors / weighted.total_weight) / _NOISE_MARGIN
     rounding[fit.probes] = _VANISHED / _NOISE_MARGIN
@@ -158,14 +195,13 @@ def _with_free_indexes(fit: PositiveFit, floors: Floats, survivors: list[int]) -
     noise = np.maximum(rounding @ np.abs(candidates), _NOISE_MARGIN * on_positives.value)
     is_free = on_zeros.value > _ABOVE_NOISE * noise
     regressors = [column for column, free in zip(relations, is_free, strict=False) if free]
-    return replace(
-        fit, free=candidates[:, is_free], noise=noise[is_free], free_regressors=regressors
-    )
+    free, noise = candidates[:, is_free], noise[is_free]
+    return replace(fit, free=free, noise=noise, free_regressors=regressors, empty_cells=cells)
 
 
 def free_indexes(block: Block, weights: RowWeights, fe_coef: Floats, free: Floats) -> Floats:
     """(rows × free indexes) The values of the free indexes on one block."""
-    return residuals(block, weights, fe_coef, block.values.shape[1]) @ free
+    return design_residuals(block, weights, fe_coef) @ free
 
 
 def every_row(block: Block, is_centred: bool) -> RowWeights:
@@ -211,6 +247,8 @@ def _extremes(
     """The largest size of each candidate index where y = 0, and where y > 0."""
     sizes = np.abs(free_indexes(block, weights, fe_coef, candidates))
     is_zero = block.outcome == 0
+    if sizes.shape[1] > _FEW_INDEXES:
+        return Largest(sizes[is_zero].max(0, initial=0)), Largest(sizes[~is_zero].max(0, initial=0))
     on_zeros, on_positives = ([(c * rows).max() for c in sizes.T] for rows in (is_zero, ~is_zero))
     return Largest(np.array(on_zeros)), Largest(np.array(on_positives))
 
@@ -240,6 +278,8 @@ def separated_rows(
         if not rest.shape[1] or rest.shape[1] + 2 <= len(positives.probes):
             break
         positives = regress_on_positives(sample, 4 * len(positives.probes), crossings)
+    if positives.empty_cells:
+        return _with_empty_cells(sample, positives.empty_cells, rows, incidence, dense)
     if not len(dense):
         return None
     if sample.slopes:
@@ -253,6 +293,23 @@ def separated_rows(
     else:
         separated = _linear_program(incidence, dense)
     return marked(sample, rows, separated)
+
+
+def _with_empty_cells(
+    sample: Sample, cells: tuple[int, ...], rows: dict[int, Ints], incidence: Any, dense: Floats
+) -> Blocks[Mask] | None:
+    """Marks the rows that `cells` separate, together with the other indexes on their `rows`.
+
+    A cell's dummy separates its rows alone, and they then put no limit on the other indexes.
+    """
+    columns, lengths = _entries(sample)[0][:, list(cells)], sample.blocks.gather(len)
+    is_listed = np.concatenate(sample.blocks.gather(_mark, rows))
+    spread = sparse.eye_array(len(is_listed), format="csc")[:, np.flatnonzero(is_listed)].tocsr()
+    incidence, separated = sparse.hstack([spread @ incidence, columns], "csr"), one_sided(columns)
+    is_open = (is_listed | (np.diff(columns.indptr) > 0)) & ~separated
+    if is_open.any():
+        separated[is_open] = _linear_program(incidence[is_open], spread[is_open] @ dense)
+    return marked(sample, dict(enumerate(map(np.arange, lengths))), separated)
 
 
 def separated_by_components(sample: Sample, crossings: Crossings) -> Blocks[Mask] | None:

@@ -39,10 +39,11 @@ from hdfe_iols._inference.leave_out import (
     block_clusters,
     cluster_scores,
     influence_gram,
+    slope_mixes,
 )
 from hdfe_iols._inference.scores import Scores, partialled
 from hdfe_iols._runtime.arrays import Floats, Ints
-from hdfe_iols._runtime.blocks import KeyedRows, itself
+from hdfe_iols._runtime.blocks import Blocks, KeyedRows, itself
 from hdfe_iols._runtime.progress import heartbeat
 
 WEIGHTS = {
@@ -117,15 +118,22 @@ def cluster_terms(
     elif levels and clusters > 1:
         dummies = blocks.map(Rows.of, *fit.arguments[:2]).map(dummies_of, None, levels)
         inverse = inverse_curvature(dummies, find_layout(dummies, levels))
-    for report in (fit.reporting @ fit.regressors)[positions]:
+    gram, (to_left, to_right, means) = influence_gram(fit), slope_mixes(fit)
+    for report in fit.reporting[positions] @ fit.regressors:
         # The least costly way to move the coefficient by 1, with the others free to follow.
-        move = influence_gram(fit) @ report
+        move = gram @ report
         move = fit.regressors @ move / (report @ move)
-        index = blocks.map(partialled, fit.weighted.weights, fit.fe_coef).map(np.matmul, move)
-        vectors = parts.map(_row_vectors, index, report)
+        columns = blocks.map(partialled, fit.weighted.weights, fit.fe_coef)
+        vectors = parts.map(_row_vectors, columns, move, to_right @ report)
         summed = parts.sum_by_key(_cluster_sums, keys, vectors, dummies).gather(itself)
         distinct, sums = map(np.concatenate, zip(*summed, strict=True))
         equations, moved, response = np.hsplit(sums[np.argsort(distinct)], 3)
+        if fit.is_sparse:  # The parts leave out the regressors, so their sums are added here.
+            *of_columns, totals = _column_sums(fit, keys, vectors)
+            centred = of_columns[2] @ to_left - (0 if means is None else np.outer(totals, means))
+            equations = np.hstack([of_columns[0] @ to_right, equations])
+            moved = np.hstack([of_columns[1] @ to_right, moved])
+            response = np.hstack([centred, response])
         if steps is not None:
             equations[:, :slopes], equations[:, slopes:] = steps, 0
         if dummies is not None:
@@ -168,10 +176,18 @@ def draw(terms: Terms, reps: int, weights: str, seed: int) -> Draws:
     return Draws(unit, pvalue)
 
 
-def _row_vectors(part: Clusters, moved_index: Floats, report: Floats) -> Floats:
+def _column_sums(fit: Scores, keys: Blocks[Ints], vectors: Blocks[Floats]) -> list[Floats]:
+    """For sparse columns, each cluster's Σ vector·T for the three vectors, and Σ of the last."""
+    distinct, at = np.unique(np.concatenate(keys.gather(itself)), return_inverse=True)
+    columns, by_cluster = fit.sparse_rows()[0], indicators(at, len(distinct)).T
+    weights = [by_cluster.multiply(own).tocsr() for own in np.hstack(vectors.gather(itself))]
+    return [*map(columns.left_product, weights), weights[2].sum(axis=1)]
+
+
+def _row_vectors(part: Clusters, columns: Any, move: Floats, mix: Floats) -> Floats:
     """3 × rows: r, hAm and hℓ, whose sums give a cluster's e_g, J_g m and ℓ'J_g."""
     h = part.curvature
-    return np.array([part.resid, h * moved_index, h * (report @ part.right[: len(report)])])
+    return np.array([part.resid, h * (columns @ move), h * (columns @ mix)])
 
 
 def _cluster_sums(

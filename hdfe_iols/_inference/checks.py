@@ -202,8 +202,8 @@ def _without_rounding(screening: Screening, vcov: Covariance) -> Covariance:
         cause = "The model fits the outcome exactly"
         return _zeroed(fit, vcov, is_noise, cause, "Check how the outcome was made.")
 
-    bread, dispersion = fit.bread, size / fit.weighted.total_weight * size / sample.totals.rows
-    suspect = _SUSPECT * dispersion * (bread * (fit.gram @ bread)).sum(axis=0)
+    dispersion = size / fit.weighted.total_weight * size / sample.totals.rows
+    suspect = _SUSPECT * dispersion * fit.plain_variances
     if vcov.spec.kind == "iid" or not (variances <= suspect).any():
         return vcov
     robust = covariance(fit, Spec("hetero"), vcov.ssc).matrix.diagonal()

@@ -11,9 +11,10 @@ import numpy as np
 from hdfe_iols._errors import EstimationWarning, InferenceWarning, InputError, joined
 from hdfe_iols._formula import Dimension
 from hdfe_iols._inference.leave_out import leave_out
-from hdfe_iols._inference.scores import OuterProducts, Scores, cluster_sums
+from hdfe_iols._inference.scores import OuterProducts, Scores, cluster_sums, keyed_products
 from hdfe_iols._inference.spec import Covariance, Spec, Ssc, repaired
 from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._runtime.blocks import itself
 
 # With fewer clusters than this, t(G − 1) is a poor guide under any of the formulas.
 FEW_CLUSTERS = 10
@@ -55,7 +56,10 @@ def crv3(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
 
 def _plain(scores: Scores, spec: Spec, cluster: Dimension) -> _OneWay:
     products = scores.products.get(cluster)
-    if products is None:
+    if products is None and scores.is_sparse:
+        keys = scores.sample.backend.keys(scores.sample, cluster).gather(itself)
+        products = keyed_products(scores, np.concatenate(keys))
+    elif products is None:
         products = cluster_sums(scores, cluster, scores.bread).sum(_outer_products)
     if products.terms < 2:
         raise InputError(

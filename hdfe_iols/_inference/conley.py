@@ -19,10 +19,10 @@ from scipy import sparse
 from hdfe_iols._data.sample import Sample
 from hdfe_iols._errors import EstimationWarning, InferenceWarning, InputError, check_choice, counted
 from hdfe_iols._formula import Dimension
-from hdfe_iols._inference.scores import Scores
+from hdfe_iols._inference.scores import Scores, summed_scores
 from hdfe_iols._inference.spec import Covariance, Spec, Ssc, repaired
 from hdfe_iols._runtime.arrays import Floats, Mask
-from hdfe_iols._runtime.blocks import add_rows, in_parallel, itself
+from hdfe_iols._runtime.blocks import in_parallel
 from hdfe_iols._runtime.progress import heartbeat
 
 EARTH_RADIUS = 6371.0  # The mean, in km.
@@ -71,9 +71,7 @@ def conley(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     lat = _degrees(scores.sample, spec.place[0], "latitude", 90)
     lon = _degrees(scores.sample, spec.place[1], "longitude", 360)
     numbers, places = pd.factorize(lat + 1j * (lon % 360))
-    rows = np.concatenate(scores.by_row().gather(itself))
-    by_place = np.zeros((len(places), rows.shape[1]))
-    add_rows(numbers.astype(np.int64), rows, by_place)
+    by_place = summed_scores(scores, numbers.astype(np.int64))
     shares = np.bincount(numbers) / len(numbers)
     matrix, linked = _sum_over_neighbours(places.real, places.imag, by_place, shares, spec)
     if linked > 1 - _ROUNDING:

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from hdfe_iols._data.block import Block
+from hdfe_iols._data.sparse import Columns
 from hdfe_iols._effects.effects import Effects
 from hdfe_iols._effects.passes import NONE, RowWeights
 from hdfe_iols._errors import InferenceWarning, InputError, check_choice, listed, not_on_dask
@@ -171,7 +172,7 @@ def covariance(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
 
 def covariance_of_scores(
     scores: Scores,
-    terms: Blocks[Floats],
+    terms: Blocks[Columns],
     width: int,
     spec: Spec,
     ssc: Ssc,
@@ -198,8 +199,9 @@ def covariance_of_scores(
     return covariance(parts, spec, ssc)
 
 
-def _holding(block: Block, terms: Floats) -> Block:
-    return replace(Effects.without_others(block), values=np.ascontiguousarray(terms))
+def _holding(block: Block, terms: Columns) -> Block:
+    values = np.ascontiguousarray(terms) if isinstance(terms, np.ndarray) else terms
+    return replace(Effects.without_others(block), values=values)
 
 
 def _uncentred(block: Block) -> RowWeights:

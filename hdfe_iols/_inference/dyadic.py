@@ -9,10 +9,9 @@ from hdfe_iols._data.frame import Frame
 from hdfe_iols._data.times import comparable
 from hdfe_iols._data.values import Coded, combine, factorise
 from hdfe_iols._errors import EstimationWarning, InferenceWarning, InputError, joined, listed
-from hdfe_iols._inference.scores import Scores
+from hdfe_iols._inference.scores import Scores, keyed_products
 from hdfe_iols._inference.spec import Covariance, Spec, Ssc, repaired
-from hdfe_iols._runtime.arrays import Codes, Floats
-from hdfe_iols._runtime.blocks import add_rows, itself
+from hdfe_iols._runtime.arrays import Codes
 
 # With fewer members, simulated 95% intervals covered under 88% (benchmarks/gravity.py).
 _FEW_MEMBERS = 30
@@ -46,10 +45,10 @@ def dyadic(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
             "four in all. Use vcov='hetero'."
         )
 
-    rows, abroad = np.concatenate(scores.by_row().gather(itself)), first != second
+    rows, abroad = np.arange(len(first)), np.flatnonzero(first != second)
     pairs = np.minimum(first, second).astype(np.int64) * len(in_role[0]) + np.maximum(first, second)
-    by_pair = _summed_squares(pairs[abroad], rows[abroad])
-    by_member = _summed_squares(np.append(first, second[abroad]), np.vstack([rows, rows[abroad]]))
+    by_pair = keyed_products(scores, pairs[abroad], abroad).matrix
+    by_member = keyed_products(scores, np.r_[first, second[abroad]], np.r_[rows, abroad]).matrix
     matrix = by_member - by_pair
 
     warnings: list[EstimationWarning] = []
@@ -87,11 +86,3 @@ def match_members(frame: Frame, one: pd.Series, other: pd.Series) -> tuple[Codes
         both = [int(x) if isinstance(x, str) and x.isdecimal() else x for x in both]
     places, found = pd.factorize(pd.Series(both, dtype=object).infer_objects())
     return places.astype(np.int32)[np.stack([codes[0], codes[1] + len(labels[0])])], found
-
-
-def _summed_squares(keys: np.ndarray, rows: Floats) -> Floats:
-    """Σ s_g s_g', where s_g sums the rows of one key."""
-    codes, distinct = pd.factorize(keys)
-    sums = np.zeros((len(distinct), rows.shape[1]))
-    add_rows(codes.astype(np.int64), rows, sums)
-    return sums.T @ sums

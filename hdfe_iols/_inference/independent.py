@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from operator import attrgetter
 
 import numpy as np
 
@@ -15,6 +16,7 @@ from hdfe_iols._inference.leave_out import leave_out
 from hdfe_iols._inference.scores import Scores, partialled, row_scores
 from hdfe_iols._inference.spec import Covariance, Spec, Ssc
 from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._runtime.blocks import itself
 
 
 def homoskedastic(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
@@ -27,9 +29,11 @@ def homoskedastic(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     sample, bread = scores.sample, scores.bread
     if scores.family.has_known_dispersion:
         return Covariance(spec, bread.T @ scores.gram @ bread, np.inf, "iid")
-    options = bread, scores.is_differenced, sample.inputs.counts_copies
-    meat, squares, size = scores.weighted.blocks.sum(
-        _expected_products, *scores.arguments, *options, scores.family.variance_follows_curvature
+    blocks, weights = scores.weighted.blocks, scores.weighted.weights
+    follows_curvature = scores.family.variance_follows_curvature
+    variances = blocks.map(_variances, weights, scores.is_differenced, follows_curvature)
+    squares, size = blocks.sum(
+        _dispersion, scores.weighted_resid, variances, sample.inputs.counts_copies
     )
     is_plain = not scores.is_differenced and scores.solution.problem.first_stage is None
     is_glm = scores.family.can_difference and is_plain
@@ -37,6 +41,10 @@ def homoskedastic(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
         gram = _weighted_gram(sample)
         bread = replace(scores, gram=gram).bread
         meat = bread.T @ gram @ bread
+    elif scores.is_sparse:
+        meat = scores.sandwich(np.concatenate(variances.gather(itself)))
+    else:
+        meat = blocks.sum(_expected_products, weights, scores.fe_coef, bread, variances)
     matrix = meat * squares / size * sample.nobs / max(sample.nobs - 1, 1)
     return Covariance(spec, matrix, np.inf, "iid")
 
@@ -45,6 +53,11 @@ def robust(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     """HC1: Σ sᵢsᵢ'. A frequency weight counts as so many rows."""
     if None in scores.products:
         matrix = scores.products[None].matrix
+    elif scores.is_sparse:
+        squares = np.concatenate(scores.weighted_resid.gather(itself)) ** 2
+        if scores.sample.inputs.counts_copies:
+            squares /= np.concatenate(scores.sample.blocks.gather(attrgetter("weights")))
+        matrix = scores.sandwich(squares)
     else:
         copies = scores.sample.inputs.counts_copies
         matrix = scores.weighted.blocks.sum(_row_products, *scores.arguments, scores.bread, copies)
@@ -73,29 +86,28 @@ def _weighted_gram(sample: Sample) -> Floats:
     return project_design(sample).after.gram[columns, columns]
 
 
-def _expected_products(
-    block: Block,
-    weights: RowWeights,
-    weighted_resid: Floats,
-    fe_coef: Floats,
-    mix: Floats,
-    is_differenced: bool,
-    counts_copies: bool,
-    follows_curvature: bool,
-) -> tuple[Floats, float, float]:
-    """Σ vℓℓ', then the numerator and the denominator of φ."""
-    w, level = block.weights, np.ones(len(block))
+def _variances(
+    block: Block, weights: RowWeights, is_differenced: bool, follows_curvature: bool
+) -> Floats:
+    """v for each row."""
+    w, h = block.weights, weights.sum_weights
     if follows_curvature:
-        level = weights.sum_weights / w
-    elif is_differenced:
-        level = block.by_row(block.by_group(weights.sum_weights) / block.by_group(w)) ** 2
+        return h
+    return w * block.by_row(block.by_group(h) / block.by_group(w)) ** 2 if is_differenced else w
+
+
+def _dispersion(block: Block, resid: Floats, v: Floats, counts_copies: bool) -> tuple[float, float]:
+    """The numerator and the denominator of φ."""
+    w = block.weights
+    return float(resid @ (resid / w)), float(np.sum(v if counts_copies else v / w))
+
+
+def _expected_products(
+    block: Block, weights: RowWeights, fe_coef: Floats, mix: Floats, v: Floats
+) -> Floats:
+    """Σ vℓℓ'."""
     rows = partialled(block, weights, fe_coef) @ mix
-    size = level @ w if counts_copies else level.sum()
-    return (
-        rows.T @ (rows * (w * level)[:, None]),
-        float(weighted_resid @ (weighted_resid / w)),
-        float(size),
-    )
+    return rows.T @ (rows * v[:, None])
 
 
 def _row_products(

@@ -9,11 +9,13 @@ then solved in full, and a sample of the others measures the error that is left.
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from hdfe_iols._data.block import Block
+from hdfe_iols._data.sparse import VALUES_AT_ONCE, SparseColumns
 from hdfe_iols._effects.cluster_solver import Clusters, ClusterSolver, gathered_solver, regrouped
 from hdfe_iols._effects.effects import Effects
 from hdfe_iols._effects.inverse import (
@@ -27,11 +29,12 @@ from hdfe_iols._effects.inverse import (
 from hdfe_iols._effects.passes import RowWeights
 from hdfe_iols._errors import InferenceWarning, not_on_dask
 from hdfe_iols._estimate.family import PrimaryFE
+from hdfe_iols._estimate.rank import product
 from hdfe_iols._formula import Dimension
 from hdfe_iols._inference.scores import Scores, partialled
 from hdfe_iols._inference.spec import repaired
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
-from hdfe_iols._runtime.blocks import Blocks, KeyedRows, LocalBlocks, itself
+from hdfe_iols._runtime.blocks import Blocks, KeyedRows, LocalBlocks, OnDemand, itself
 
 # About ten seconds of dense arithmetic, and a quarter of a gigabyte.
 MOST_WORK, MOST_CELLS = 2e11, 3e7
@@ -106,11 +109,12 @@ def cluster_scores(
     Dask, the number of `clusters` lets a model with few parameters leave its rows on the workers.
     `extra` (rows × combinations) is added to their ℓ, if they depend on the effects too.
     """
-    matrix, levels = fit.reporting @ fit.regressors, len(fit.weighted.level_weight)
-    scale = np.sqrt(np.einsum("jk,jk->j", matrix, matrix @ influence_gram(fit)))
+    matrix, levels = product(fit.reporting, fit.regressors), len(fit.weighted.level_weight)
+    gram = influence_gram(fit)
+    scale = np.sqrt(np.einsum("jk,jk->j", matrix, product(matrix, gram)))
     standardised = matrix / np.where(scale > 0, scale, 1)[:, None]
     mix = np.random.default_rng(0).uniform(1, 2, len(matrix)) @ standardised
-    report = _Report(matrix, standardised, mix, influence_gram(fit) @ mix)
+    report = _Report(matrix, standardised, mix, gram @ mix)
     route = _route(fit, cluster, clusters)
     if route is None:
         by = "HC2 or HC3" if cluster is None else f"Leaving out each cluster of {cluster.name!r}"
@@ -120,7 +124,8 @@ def cluster_scores(
     keys = blocks.map(_positions) if cluster is None else sample.backend.keys(sample, cluster)
     parts, rows = block_clusters(fit, keys), blocks.map(Rows.of, *fit.arguments[:2])
     if extra is not None:  # They ride along as regressors that are zero, and so leave P as it is.
-        parts, none = parts.map(_with_extra, extra, len(mix)), np.zeros((len(matrix),) * 2)
+        at = 0 if fit.is_sparse else len(mix)
+        parts, none = parts.map(_with_extra, extra, at), np.zeros((len(matrix),) * 2)
         vectors = (np.r_[vector, none[0]] for vector in report[2:])
         report = _Report(np.c_[matrix, np.eye(len(matrix))], np.c_[standardised, none], *vectors)
     if single_rows:
@@ -134,8 +139,16 @@ def cluster_scores(
         else:
             own = regrouped(own, np.concatenate(keys.gather(itself)))
         solver = gathered_solver(rows.gather(itself), levels, own, single_rows)
-        scores = LocalBlocks(own).map(_scores, solver, report)
-        return (scores, None) if solver.is_exact else _checked(fit, own, scores, solver, report)
+        if fit.is_sparse:
+            fill, own = _filling(fit), [piece for part in own for piece in _pieces(part, len(mix))]
+            scores: Blocks[ClusterScores] = OnDemand(
+                lambda part: _scores(fill(part), solver, report), own
+            )
+        else:
+            fill, scores = itself, LocalBlocks(own).map(_scores, solver, report)
+        if solver.is_exact:
+            return scores, None
+        return _checked(fit, own, fill, scores, solver, report)
     dummies = rows.map(dummies_of, None, levels)
     if route == "sum":
         systems = parts.sum_by_key(_systems, dummies, keys, fit.weighted.level_weight**-0.5)
@@ -172,26 +185,55 @@ def can_leave_out(fit: Scores, cluster: Dimension | None, clusters: int) -> bool
 
 def influence_gram(fit: Scores) -> Floats:
     """Slopes × slopes: Σ hℓℓ'."""
-    influence = fit.instruments @ fit.inverse_jacobian.T
+    influence = product(fit.instruments, fit.inverse_jacobian.T)
     return influence.T @ fit.gram @ influence
 
 
 def block_clusters(fit: Scores, keys: Blocks[Ints]) -> Blocks[Clusters]:
-    """Each block's rows, with its groups as the clusters."""
-    weighted, means = fit.weighted, None
+    """Each block's rows, with its groups as the clusters. Sparse regressors are left out."""
+    weighted = fit.weighted
+    mixes = slope_mixes(fit, 0 if fit.is_sparse else None)
+    return weighted.blocks.map(
+        _block_clusters, keys, *fit.arguments, *mixes, fit.primary, weighted.total_weight
+    )
+
+
+def slope_mixes(fit: Scores, count: int | None = None) -> tuple[Floats, Floats, Floats | None]:
+    """For the first `count` slopes, the mixes of T behind `left` and `right`, and left's means."""
+    weighted, to_left, means = fit.weighted, fit.regressors[:, :count], None
     if fit.primary is PrimaryFE.DIFFERENCED:
         # Instrumented regressors are not orthogonal to the constant until they are centred.
         sums = weighted.blocks.sum(_weighted_sums, weighted.weights, fit.fe_coef)
-        means = sums @ fit.regressors / weighted.total_weight
-    return weighted.blocks.map(
-        _block_clusters, keys, *fit.arguments, fit.regressors,
-        fit.instruments @ fit.inverse_jacobian.T, fit.primary, means, weighted.total_weight,
-    )  # fmt: skip
+        means = sums @ to_left / weighted.total_weight
+    return to_left, product(fit.instruments, fit.inverse_jacobian[:count].T), means
+
+
+def _filling(fit: Scores) -> Callable[[Clusters], Clusters]:
+    """The function that writes out the sparse regressors for some gathered clusters."""
+    columns, (*mixes, means) = fit.sparse_rows()[0], slope_mixes(fit)
+    to_left, to_right = map(columns.extended, mixes)
+
+    def fill(part: Clusters) -> Clusters:
+        rows = columns.take(part.members)
+        left = rows.on_entries(to_left) - (0 if means is None else means)
+        sides = (left.T, part.left), (rows.on_entries(to_right).T, part.right)
+        left, right = (np.ascontiguousarray(np.vstack(side)) for side in sides)
+        return part._replace(left=left, right=right)
+
+    return fill
+
+
+def _pieces(part: Clusters, width: int) -> list[Clusters]:
+    """The part in runs of whole clusters, each short enough to write out `width` columns for."""
+    runs = part.starts[:-1] // max(VALUES_AT_ONCE // width, 1)
+    return [part.take(runs == run) for run in np.unique(runs)]
 
 
 def _route(fit: Scores, cluster: Dimension | None, clusters: int | None) -> str | None:
     """Whether to solve in the "blocks", "sum" clusters' systems over them, or "gather" the rows."""
     sample, levels, slopes = fit.sample, len(fit.weighted.level_weight), fit.regressors.shape[1]
+    if fit.is_sparse:
+        return "gather"
     if _is_in_blocks(fit, cluster):
         dummies = fit.weighted.blocks.map(Rows.of, *fit.arguments[:2]).map(dummies_of, None, levels)
         if find_layout(dummies, levels).is_affordable:
@@ -220,10 +262,14 @@ def _weighted_sums(block: Block, weights: RowWeights, fe_coef: Floats) -> Floats
 
 def _block_clusters(
     block: Block, keys: Ints, weights: RowWeights, resid: Floats, fe_coef: Floats, to_left: Floats,
-    to_right: Floats, primary: PrimaryFE, means: Floats | None, total_weight: float,
+    to_right: Floats, means: Floats | None, primary: PrimaryFE, total_weight: float,
 ) -> Clusters:  # fmt: skip
-    columns, h = partialled(block, weights, fe_coef).T, weights.sum_weights
-    left, right, per_group = to_left.T @ columns, to_right.T @ columns, np.zeros(len(block))
+    columns, h = partialled(block, weights, fe_coef), weights.sum_weights
+    left, right = (
+        (columns @ mix).T if isinstance(columns, SparseColumns) else mix.T @ columns.T
+        for mix in (to_left, to_right)
+    )
+    per_group = np.zeros(len(block))
     if means is not None:
         left = np.vstack([left - means[:, None], np.ones(len(block))])
         right = np.vstack([right, np.full(len(block), 1 / total_weight)])
@@ -272,8 +318,8 @@ def _products(scores: ClusterScores) -> tuple[Floats, Floats, Mask]:
 
 
 def _checked(
-    fit: Scores, parts: list[Clusters], approximate: Blocks[ClusterScores], solver: ClusterSolver,
-    report: _Report,
+    fit: Scores, parts: list[Clusters], fill: Callable[[Clusters], Clusters],
+    approximate: Blocks[ClusterScores], solver: ClusterSolver, report: _Report,
 ) -> tuple[Blocks[ClusterScores], float]:  # fmt: skip
     """Replace the approximate s̃ that matter most by full solves, and estimate the error left.
 
@@ -291,7 +337,7 @@ def _checked(
     def solve_fully(at: int) -> None:
         number = firsts.searchsorted(at, "right") - 1
         one = parts[number].take(np.arange(firsts[number], firsts[number + 1]) == at)
-        one = one._replace(curvature=one.curvature * (1 - _LEFT_IN))
+        one = fill(one)._replace(curvature=one.curvature * (1 - _LEFT_IN))
         rest = effects.weigh(_weights_without, fit.weighted.weights, one, first_rows)
 
         def solve(columns: Floats) -> Floats:

@@ -15,16 +15,19 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from hdfe_iols._data.block import Block
+from hdfe_iols._data.sparse import SparseColumns
 from hdfe_iols._effects.effects import RESIDUAL_TOL, Effects, project_design
 from hdfe_iols._effects.gradients import largest_mean
-from hdfe_iols._effects.passes import NONE, RowWeights, residuals
+from hdfe_iols._effects.passes import NONE, RowWeights, residuals, sweep
 from hdfe_iols._errors import InferenceWarning, InputError, listed, warn
+from hdfe_iols._estimate.rank import product
 from hdfe_iols._formula import Dimension
 from hdfe_iols._inference.clustered import intersection, subsets_of
 from hdfe_iols._inference.covariance import covariance, covariance_of_scores
@@ -82,30 +85,41 @@ def covariance_of_means(
     equations, nested = _equations_of_effects(scores, fitted), nested_dimensions(scores, spec)
     blocks, weighted, fe_coef = sample.blocks, equations.weighted, equations.fe_coef
     rows = [slice(*ends) for ends in pairwise(np.cumsum([0, *blocks.gather(len)]))]
-    gradients, own_terms = (
-        LocalBlocks([matrix[part] for part in rows])
-        for matrix in (sparse.csr_array(by_index), sparse.csr_array(own if nested else own.shape))
-    )
-    by_column, by_level, sizes = blocks.sum(_derivatives, weighted.weights, gradients, fe_coef)
+    by_index, own = sparse.csr_array(by_index), sparse.csr_array(own if nested else own.shape)
+    gradients, own_terms = (LocalBlocks([m[part] for part in rows]) for m in (by_index, own))
+    if scores.is_sparse:
+        by_column, by_level, sizes, by_group = _sparse_derivatives(equations, by_index)
+    else:
+        by_column, by_level, sizes = blocks.sum(_derivatives, weighted.weights, gradients, fe_coef)
     direct, on_levels = np.split(direct, [len(scores.reporting)])
     if len(on_levels):
         by_column, by_level = by_column - fe_coef.T @ on_levels, by_level + on_levels
     goals = RESIDUAL_TOL * largest_mean(sizes + abs(by_level), weighted.level_weight) + 1e-300
     solved = Effects.of(sample).solve(weighted, by_level, goals, goals / 2)[0]
-    slopes = replace(scores, reporting=by_column.T + direct.T @ scores.reporting, averaging=None)
+    reporting = by_column.T + product(direct.T, scores.reporting)
+    slopes = replace(scores, reporting=reporting, averaging=None)
+    bread = slopes.bread
     slope_rows = scores.weighted.blocks.map(lambda *own: own, *scores.arguments[:2])
     parts = blocks.map(
         _Influence, *equations.arguments[:2], gradients, own_terms, slope_rows,
-        (scores.fe_coef, slopes.bread), solved,
+        (scores.fe_coef, bread), solved,
     )  # fmt: skip
 
-    if spec.kind == "iid":
-        result = covariance(_as_columns(scores, parts, count), spec, ssc)
+    if scores.is_sparse and spec.kind not in ("HC2", "HC3", "CRV2", "CRV3"):
+        whole = _sparse_terms(scores, equations, bread, solved, by_group, own, spec.kind == "iid")
+        terms: Blocks[Any] = LocalBlocks([whole.take(np.r_[part]) for part in rows])
+        if spec.kind == "iid":
+            result = covariance(_as_columns(scores, equations, terms, count), spec, ssc)
+        else:
+            result = covariance_of_scores(scores, terms, count, spec, ssc)
+    elif spec.kind == "iid":
+        columns = parts.map(lambda part: part.of_effects() + part.of_slopes())
+        result = covariance(_as_columns(scores, equations, columns, count), spec, ssc)
     elif spec.kind in ("hetero", "HC2", "HC3", "CRV1", "CRV2", "CRV3"):
         # Leaving out a cluster removes the effects nested in it, so then only the slopes respond.
         options = spec.kind, equations is scores and not nested, jackknife
         products = {way: _products(slopes, parts, way, *options) for way in partitions(spec)}
-        result = covariance(replace(scores, mix=slopes.bread, products=products), spec, ssc)
+        result = covariance(replace(scores, mix=bread, products=products), spec, ssc)
     else:
         terms = parts.map(lambda part: part.terms(part.block.weights))
         result = covariance_of_scores(scores, terms, count, spec, ssc)
@@ -194,16 +208,55 @@ def _derivatives(
     left, size = gradient.toarray(), len(fe_coef)
     sizes = Effects.level_sums(block, abs(left), size)
     left -= weights.sum_weights[:, None] * _of_groups(block, weights, left)
-    return partialled(block, weights, fe_coef).T @ left, Effects.scatter(block, left, size), sizes
+    by_column = left.T @ partialled(block, weights, fe_coef)
+    return by_column.T, Effects.scatter(block, left, size), sizes
 
 
-def _as_columns(scores: Scores, parts: Blocks[_Influence], count: int) -> Scores:
+def _sparse_derivatives(equations: Scores, gradient: Any) -> tuple[Floats, Floats, Floats, Any]:
+    """The sums of `_derivatives` for sparse columns, and then Σg/Σh (groups × m)."""
+    columns, weights = equations.sparse_rows()[0], equations.weighted.weights
+    weighing = (
+        columns.groups.T * np.concatenate(weights.gather(attrgetter("sum_weights")))
+    ).tocsr()
+    by_group = sparse.diags_array(1 / weighing.sum(axis=1)) @ (columns.groups.T @ gradient)
+    in_groups, dummies = columns.summed(weighing), columns.entries[:, columns.shape[1] :]
+    by_column = columns.left_product(gradient.T) - in_groups.left_product(by_group.T)
+    by_level = dummies.T @ gradient - (weighing @ dummies).T @ by_group
+    return by_column.T, by_level.toarray(), abs(dummies.T @ abs(gradient)).toarray(), by_group
+
+
+def _sparse_terms(
+    scores: Scores, equations: Scores, mix: Floats, solved: Floats, by_group: Any, own: Any,
+    is_bare: bool,
+) -> SparseColumns:  # fmt: skip
+    """(aᵢrᵢ + the own term)/wᵢ on all rows, as sparse columns; or just aᵢ if it `is_bare`."""
+    sides = [scores.sparse_rows()]
+    coefficients = sides[0][0].extended(mix)
+    if equations is not scores:
+        sides.append(equations.sparse_rows())
+        coefficients = np.vstack([coefficients, np.zeros((len(mix) + len(solved), mix.shape[1]))])
+    coefficients[len(coefficients) - len(solved) :] += solved
+    w = np.concatenate(scores.sample.blocks.gather(attrgetter("weights")))
+    parts = [
+        columns.summed(sparse.diags_array(w / w if is_bare else r / w)) for columns, r in sides
+    ]
+    means = sparse.block_diag([part.means for part in parts])
+    earlier = sparse.csr_array((means.shape[0] - by_group.shape[0], mix.shape[1]))
+    return SparseColumns(
+        sparse.hstack([sparse.diags_array(1 / w) @ own, *(p.entries for p in parts)], "csr"),
+        sparse.hstack([part.groups for part in parts], "csr"),
+        sparse.csr_array(sparse.hstack([sparse.vstack([earlier, -by_group]), means])),
+        np.negative(coefficients, out=coefficients),
+    )
+
+
+def _as_columns(scores: Scores, equations: Scores, columns: Blocks[Any], count: int) -> Scores:
     """Scores whose ℓ is a, so that "iid" can put the model's variance in place of r²."""
-    columns = parts.map(lambda part: part.of_effects() + part.of_slopes())
-    blocks = parts.map(lambda part, a: replace(Effects.without_others(part[0]), values=a), columns)
-    weights = parts.map(lambda part: RowWeights(part.weights.sum_weights, NONE))
-    gram = columns.sum(lambda a, own: (a.T * own.sum_weights) @ a, weights)
+    bare = scores.sample.blocks.map(Effects.without_others)
+    blocks = bare.map(lambda block, a: replace(block, values=a), columns)
+    weights = equations.weighted.weights.map(lambda own: RowWeights(own.sum_weights, NONE))
     weighted, none = replace(scores.weighted, blocks=blocks, weights=weights), np.zeros((0, count))
+    gram = sweep(weighted, none, count).gram
     return replace(scores, weighted=weighted, fe_coef=none, gram=gram, mix=np.eye(count))
 
 

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import re
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ from hdfe_iols._errors import InputError, listed, not_on_dask
 from hdfe_iols._estimate.algorithms import within
 from hdfe_iols._estimate.existence import CheckRequest, checked_sample
 from hdfe_iols._estimate.problem import Controls, build_problem
-from hdfe_iols._estimate.rank import solve_scaled
+from hdfe_iols._estimate.rank import product, solve_scaled
 from hdfe_iols._estimate.solve import solve
 from hdfe_iols._formula import Dimension
 from hdfe_iols._inference.scores import Scores, partialled, scores_at
@@ -39,6 +39,8 @@ from hdfe_iols._runtime.progress import heartbeat
 LEAST_UNITS = 20
 # Draws are partialled out together, up to so many columns, and so many entries over all rows.
 _BATCH_COLUMNS, _BATCH_CELLS = 32, 1 << 22
+# A treatment that is held as codes is written out for the draws, up to so many values (128 MB).
+_MOST_VALUES = 1 << 24
 # A treatment that keeps less than this share of its Σhx² is absorbed, and that draw has no t.
 _ABSORBED = 1e-10
 # Values that are this close, relative to their size, are equal but for rounding.
@@ -78,6 +80,11 @@ def treatment_paths(
     unit = max(codes, key=lambda way: (not _TIME_NAMES.search(way.name), codes[way].max()))
     units, moved = codes[unit], _treatment(fit, weights)
     columns = [problem.columns[at] for at in moved]
+    if sample.is_sparse and len(units) * len(columns) > _MOST_VALUES:
+        raise InputError(
+            f"ritest would have to reassign {len(columns):,} columns on {len(units):,} rows. Test "
+            "a single treatment dummy instead."
+        )
     picked = _to_design(sample)[:, columns]
     values = np.concatenate(sample.blocks.gather(_design_values, picked))
 
@@ -116,9 +123,12 @@ def randomised(fit: Scores, paths: Paths, reps: int, seed: int) -> tuple[float, 
     weighted, count, width = null.weighted, len(paths.table), len(paths.columns)
     h = np.concatenate(weighted.weights.gather(lambda own: own.sum_weights))
     r = np.concatenate(null.weighted_resid.gather(itself))
-    others = np.concatenate(weighted.blocks.gather(partialled, weighted.weights, null.fe_coef))
-    others = others @ null.regressors
-    to_slopes, by_unit = null.inverse_jacobian @ (others.T * h), indicators(paths.units, count).T
+    if null.is_sparse:
+        others: Any = null.sparse_rows()[0]
+    else:
+        others = np.concatenate(weighted.blocks.gather(partialled, weighted.weights, null.fe_coef))
+    to_slopes = product(null.regressors, null.inverse_jacobian, null.regressors.T)
+    by_unit = indicators(paths.units, count).T
     blocks = weighted.blocks.gather(itself)
     ends = np.cumsum([len(block) for block in blocks])[:-1]
 
@@ -129,7 +139,7 @@ def randomised(fit: Scores, paths: Paths, reps: int, seed: int) -> tuple[float, 
         design = replace(weighted, blocks=LocalBlocks([replace(b, values=x) for b, x in parts]))
         left = null.solution.problem.demeaner.residualise(design, given.shape[1], RESIDUAL_TOL)
         x = np.concatenate(left.gather(itself))
-        x -= others @ (to_slopes @ x)
+        x -= others @ (to_slopes @ (x.T * h @ others).T)
         x /= np.sqrt(sizes := np.maximum(h @ given**2, 1e-300))
         weights = paths.weights / np.sqrt(sizes).reshape(-1, width)
         x = np.ascontiguousarray(x.T).reshape(-1, width, len(h))
@@ -203,7 +213,9 @@ def _without_treatment(fit: Scores, columns: list[int]) -> Scores:
     sample, problem, change = fit.sample, fit.solution.problem, _to_design(fit.sample)
     change[:, columns] = 0
     origin = None if sample.origin is None else sample.origin @ change
-    sample = replace(sample, blocks=sample.blocks.map(_changed, change), origin=origin, basis=None)
+    sample = replace(
+        sample, blocks=sample.blocks.map(Block.in_basis, change), origin=origin, basis=None
+    )
     checked = checked_sample(sample, CheckRequest((), checks_separation=False))
     # "fd" and "fd-hdfe" demean the regressors beforehand, which a reassigned one would miss.
     scheme = problem.scheme if problem.uses_own_columns else within(next(iter(sample.levels)))
@@ -217,8 +229,4 @@ def _to_design(sample: Sample) -> Floats:
 
 
 def _design_values(block: Block, picked: Floats) -> Floats:
-    return (block.values + block.by_row(block.origins)) @ picked
-
-
-def _changed(block: Block, change: Floats) -> Block:
-    return replace(block, values=block.values @ change, origins=block.origins @ change)
+    return block.values @ picked + block.by_row(block.origins @ picked)

@@ -11,23 +11,28 @@ With instruments the Jacobian B'T'HTA is not symmetric, and it is used as it is.
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from operator import attrgetter
-from typing import NamedTuple
+from operator import attrgetter, is_not
+from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
+from scipy import sparse
 
 from hdfe_iols._data.block import Block
-from hdfe_iols._data.sample import Sample
+from hdfe_iols._data.sample import Sample, are_sparse
+from hdfe_iols._data.sparse import VALUES_AT_ONCE, Columns, SparseColumns
 from hdfe_iols._effects.effects import remove_from
-from hdfe_iols._effects.passes import RowWeights, WeightedDesign, residuals
+from hdfe_iols._effects.passes import RowWeights, WeightedDesign, all_partialled, design_residuals
+from hdfe_iols._effects.sparse import cross_products_of
 from hdfe_iols._estimate.family import Family, PrimaryFE
 from hdfe_iols._estimate.problem import Solution, State
-from hdfe_iols._estimate.rank import solve_scaled
+from hdfe_iols._estimate.rank import inverse_scaled, product
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats, Indices, Ints
-from hdfe_iols._runtime.blocks import Blocks, KeyedRows
+from hdfe_iols._runtime.blocks import Blocks, KeyedRows, add_rows, itself
 from hdfe_iols._runtime.jit import kernel
 
 
@@ -62,6 +67,8 @@ class Scores:
     # effects nested in it.
     products: Mapping[Dimension | None, OuterProducts] = field(default_factory=dict)
     nested: Mapping[Dimension, list[Dimension]] = field(default_factory=dict)
+    # The last inverse of a Jacobian, after the three matrices behind it. Copies share the list.
+    _inverted: list[Floats] = field(default_factory=list, repr=False)
 
     @property
     def sample(self) -> Sample:
@@ -104,15 +111,38 @@ class Scores:
     @property
     def inverse_jacobian(self) -> Floats:
         """Slopes × slopes: (B'T'HTA)⁻¹."""
-        jacobian = self.instruments.T @ self.gram @ self.regressors
-        return solve_scaled(jacobian, np.eye(len(jacobian)))
+        factors, known = (self.instruments, self.gram, self.regressors), list(self._inverted)
+        if not known or any(map(is_not, factors, known)):
+            inverse = inverse_scaled(product(self.instruments.T, self.gram, self.regressors))
+            self._inverted[:] = known = [*factors, inverse]
+        return known[-1]
 
-    @property
+    @functools.cached_property
     def bread(self) -> Floats:
         """Columns × coefficients: sᵢ = rᵢ Tᵢ·bread."""
         if self.mix is not None:
             return self.mix
-        return (self.reporting @ self.regressors @ self.inverse_jacobian @ self.instruments.T).T
+        return product(self.reporting, self.regressors, self.inverse_jacobian, self.instruments.T).T
+
+    @property
+    def plain_variances(self) -> Floats:
+        """Σhℓ² for each coefficient. Without instruments, T'HT·bread is known to be `reporting`."""
+        is_plain = self.mix is None and self.instruments is self.regressors
+        moved = self.reporting.T if is_plain else product(self.gram, self.bread)
+        return np.einsum("ck,ck->k", self.bread, moved)
+
+    @property
+    def is_sparse(self) -> bool:
+        return are_sparse(self.weighted.blocks)
+
+    def sparse_rows(self) -> tuple[SparseColumns, Floats]:
+        """T and r on the rows of all blocks, if the columns are sparse."""
+        columns = all_partialled(self.weighted, self.fe_coef)
+        return columns, np.concatenate(self.weighted_resid.gather(itself))
+
+    def sandwich(self, omega: Any) -> Floats:
+        """Σ ωᵢⱼℓᵢℓⱼ' for sparse columns. `omega` is as for `Products`."""
+        return _in_bread(cross_products_of(self.sparse_rows()[0], omega), self.bread)
 
     @property
     def arguments(self) -> tuple[Blocks[RowWeights], Blocks[Floats], Floats]:
@@ -135,10 +165,9 @@ def scores_at(solution: Solution) -> Scores:
     )  # fmt: skip
 
 
-def partialled(block: Block, weights: RowWeights, fe_coef: Floats) -> Floats:
+def partialled(block: Block, weights: RowWeights, fe_coef: Floats) -> Columns:
     """T on one block (rows × columns): the design with the fixed effects partialled out."""
-    width = block.values.shape[1]
-    return residuals(block, weights, fe_coef[:, :width], width)
+    return design_residuals(block, weights, fe_coef[:, : block.values.shape[1]])
 
 
 def row_scores(
@@ -157,6 +186,51 @@ def cluster_sums(fit: Scores, cluster: Dimension, mix: Floats) -> Blocks[Floats]
         return blocks.map(_group_sums, *fit.arguments, mix)
     keys = sample.backend.keys(sample, cluster)
     return blocks.sum_by_key(_keyed_scores, keys, *fit.arguments, mix).map(lambda part: part[1])
+
+
+def summed_scores(fit: Scores, keys: Ints, rows: Ints | None = None) -> Floats:
+    """Keys × coefficients: the scores of `rows`, or of all, summed by their `keys` (0, 1, ...)."""
+    if fit.is_sparse:
+        columns, resid = fit.sparse_rows()
+        return columns.left_product(_summing(keys, rows, resid)) @ fit.bread
+    scores = np.concatenate(fit.by_row().gather(itself))
+    sums = np.zeros((keys.max(initial=-1) + 1, scores.shape[1]))
+    add_rows(keys, scores if rows is None else scores[rows], sums)
+    return sums
+
+
+def keyed_products(fit: Scores, keys: np.ndarray, rows: Ints | None = None) -> OuterProducts:
+    """Σ s_g s_g' over the `summed_scores` of any keys, for a fit in memory."""
+    keys, distinct = pd.factorize(keys)
+    if not fit.is_sparse or len(distinct) <= len(fit.gram):
+        sums = summed_scores(fit, keys, rows)
+        return OuterProducts(sums.T @ sums, len(sums))
+    columns, resid = fit.sparse_rows()
+    summing, bread = _summing(keys, rows, resid), fit.bread
+    if np.diff((abs(summing) @ abs(columns.groups)).indptr).max() <= 1:
+        # No cluster spans two groups, so the clusters' sums are as sparse as the groups' means.
+        meat = cross_products_of(columns.summed(summing), np.ones(len(distinct)))
+    else:
+        step, meat = max(VALUES_AT_ONCE // columns.entries.shape[1], 1), np.zeros((len(bread),) * 2)
+        for first in range(0, len(distinct), step):
+            part = columns.left_product(summing[first : first + step])
+            meat += part.T @ part
+    return OuterProducts(_in_bread(meat, bread), len(distinct))
+
+
+def _summing(keys: Ints, rows: Ints | None, resid: Floats) -> sparse.csr_array:
+    """Keys × all rows: r, wherever a row has the key."""
+    rows = np.arange(len(keys)) if rows is None else rows
+    return sparse.csr_array((resid[rows], (keys, rows)), (keys.max(initial=-1) + 1, len(resid)))
+
+
+def _in_bread(meat: Floats, bread: Floats) -> Floats:
+    """bread'·meat·bread, without the columns that were dropped."""
+    used = np.flatnonzero(bread.any(axis=1))
+    bread = bread[used]
+    matrix = product(bread.T, meat.take(used, 0).take(used, 1), bread)
+    np.fill_diagonal(matrix, np.abs(matrix.diagonal()))  # Rounding can take a zero either way.
+    return matrix
 
 
 def _group_sums(

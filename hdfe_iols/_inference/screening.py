@@ -12,7 +12,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from operator import itemgetter
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,6 +37,8 @@ _MOST_LEVERAGE = 0.9
 # Up to this many columns, forming ℓ for every row costs next to nothing. It is also formed without
 # fixed effects, where the columns are correlated with the intercept.
 _FEW_COLUMNS = 16
+# With sparse columns, so many coefficients are screened in one pass.
+_SHOWN_AT_ONCE = 128
 
 
 class Screening(NamedTuple):
@@ -66,7 +68,7 @@ class _Influence(NamedTuple):
     shares: Floats  # Columns × shown.
 
     def columns(self, block: Block, weights: RowWeights) -> Floats:
-        columns = partialled(block, weights, self.fe_coef)
+        columns: Any = partialled(block, weights, self.fe_coef)
         return columns if self.rotation is None else columns @ self.rotation
 
     def shown(self, by_coefficient: Floats) -> Floats:
@@ -106,6 +108,20 @@ class _Sums(NamedTuple):
 
 def screen(fit: Scores, spec: Spec) -> Screening:
     """Screen a fit under `spec`. Other clusterings are tried if that is a default or clustered."""
+    if not fit.is_sparse:
+        return _screen(fit, spec)
+    # Sparse columns are too many to sum, so ℓ is formed for a few of the coefficients shown.
+    bread = fit.as_shown().bread
+    mixes = np.array_split(bread, -(-bread.shape[1] // _SHOWN_AT_ONCE), axis=1)
+    parts = [_screen(replace(fit, mix=mix, averaging=None), spec) for mix in mixes]
+    first, names = parts[0], ("bias", "leverage", "concentration")
+    joined: Any = {name: np.hstack([getattr(part, name) for part in parts]) for name in names}
+    by_dimension = {d: np.hstack([p.by_dimension[d] for p in parts]) for d in first.by_dimension}
+    fit = replace(fit, nested=first.scores.nested)
+    return first._replace(scores=fit, by_dimension=by_dimension, **joined)
+
+
+def _screen(fit: Scores, spec: Spec) -> Screening:
     sample, weighted, primary = fit.sample, fit.weighted, fit.sample.primary_fe
     influence, rows = _influence(fit, spec), bias.rows_of(fit, always_centred=True)
     ways = spec.clusters if spec.kind == "CRV1" else ()
@@ -171,7 +187,8 @@ def chance_df(fit: Scores, bread: Floats) -> dict[Dimension, Floats]:
 
 def _influence(fit: Scores, spec: Spec) -> _Influence:
     bread, gram, rotation = fit.bread, fit.gram, None
-    if spec.kind == "CRV1" and (1 < len(gram) <= _FEW_COLUMNS or not fit.sample.levels):
+    is_cheap = 1 < len(gram) <= _FEW_COLUMNS or not fit.sample.levels
+    if fit.is_sparse or (spec.kind == "CRV1" and is_cheap):
         rotation, bread, gram = bread, np.eye(bread.shape[1]), bread.T @ gram @ bread
     shown = fit.shown(bread.T).T
     squares = (shown / np.abs(shown).max(axis=0)) ** 2

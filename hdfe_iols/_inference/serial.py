@@ -5,19 +5,20 @@ As in pyfixest, a lag counts the observed periods of a unit, so a gap in time is
 
 from __future__ import annotations
 
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from hdfe_iols._data.sample import Sample
 from hdfe_iols._errors import InputError, check_choice, check_whole, counted
 from hdfe_iols._formula import Dimension
-from hdfe_iols._inference.scores import Scores
+from hdfe_iols._inference.scores import Scores, summed_scores
 from hdfe_iols._inference.spec import Covariance, Spec, Ssc, named_dimensions
 from hdfe_iols._runtime.arrays import Floats, Ints
-from hdfe_iols._runtime.blocks import add_rows, itself
+from hdfe_iols._runtime.blocks import itself
 
 
 def serial_spec(kind: str, keywords: Mapping[str, Any], columns: Container[str]) -> Spec:
@@ -42,35 +43,39 @@ def serial_spec(kind: str, keywords: Mapping[str, Any], columns: Container[str])
 def newey_west(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     """Newey and West's covariance: s_t is a row's score, and lags stay within a unit."""
     sample = scores.sample
-    rows, periods, count = _scores_in_time(scores, spec)
+    periods, count = _periods(sample, spec)
     units = np.zeros_like(periods) if spec.panel is None else _keys(sample, spec.panel)
     order = np.argsort(units * count + periods)
     _refuse_repeats(spec, sample, units[order] * count + periods[order])
-    return _bartlett(spec, ssc, "Newey-West", rows[order], units[order], count)
+    if not scores.is_sparse:
+        series = np.concatenate(scores.by_row().gather(itself))[order]
+        return _bartlett(spec, ssc, "Newey-West", series, units[order], count)
+    # Each row's r stands alone in a column, so that the sums give the weight of each pair of rows.
+    resid = sparse.diags_array(np.concatenate(scores.weighted_resid.gather(itself)), format="csr")
+    return _bartlett(spec, ssc, "Newey-West", resid[order], units[order], count, scores.sandwich)
 
 
 def driscoll_kraay(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     """Driscoll and Kraay's covariance: s_t is the sum of all scores in a period."""
-    rows, periods, count = _scores_in_time(scores, spec)
-    series = np.zeros((count, rows.shape[1]))
-    add_rows(periods, rows, series)
+    periods, count = _periods(scores.sample, spec)
+    series = summed_scores(scores, periods)
     return _bartlett(spec, ssc, "Driscoll-Kraay", series, np.zeros(count, np.int64), count)
 
 
-def _scores_in_time(scores: Scores, spec: Spec) -> tuple[Floats, Ints, int]:
-    """The scores (rows × coefficients), the rank of each row's period, and the periods' number."""
+def _periods(sample: Sample, spec: Spec) -> tuple[Ints, int]:
+    """The rank of each row's period, and the periods' number."""
     assert spec.time is not None
-    periods = scores.sample.backend.time_order(scores.sample, spec.time)
+    periods = sample.backend.time_order(sample, spec.time)
     count = int(periods.max()) + 1
     if count < 2:
         raise InputError(f"{spec.time.name!r} has one period, and {spec.kind} needs several.")
-    rows = scores.by_row().gather(itself)
-    return np.concatenate(rows), periods, count
+    return periods, count
 
 
 def _bartlett(
-    spec: Spec, ssc: Ssc, name: str, series: Floats, units: Ints, periods: int
-) -> Covariance:
+    spec: Spec, ssc: Ssc, name: str, series: Any, units: Ints, periods: int,
+    finish: Callable[[Any], Floats] = itself,
+) -> Covariance:  # fmt: skip
     """The weighted sum of the autocovariances of `series`, which is sorted by unit and period.
 
     The default lag is pyfixest's: the fourth root of the number of periods.
@@ -82,6 +87,7 @@ def _bartlett(
         same_unit = units[distance:] == units[:-distance]
         lagged = (series[distance:] * same_unit[:, None]).T @ series[:-distance]
         meat += (1 - distance / (lag + 1)) * (lagged + lagged.T)
+    meat = finish(meat)
     if ssc.G_adj:
         meat *= periods / (periods - 1)
     description = f"{name} over {spec.time.name}, {counted(lag, 'lag')}"

@@ -23,6 +23,7 @@ from hdfe_iols._data.design import Design
 from hdfe_iols._data.dummies import fill
 from hdfe_iols._data.frame import Frame, as_numbers, is_dask, is_missing
 from hdfe_iols._data.rows import ModelInputs, slope_variable
+from hdfe_iols._data.sparse import is_better_sparse, sparse_design
 from hdfe_iols._data.terms import (
     complete_rows,
     evaluate_again,
@@ -180,13 +181,19 @@ class Predictor:
         used = list(range(design.endogenous.stop))
         if design.offset is not None:
             used.append(design.offset)
-        step = _CHUNK_CELLS // max(len(used), 1)
-        for first in range(0, len(frame), step):
-            rows = slice(first, first + step)
-            buffer = np.empty((len(used), len(index[rows])))
-            fill([design.columns[at] for at in used], slots, rows, buffer)
-            is_valid[rows] &= np.isfinite(buffer).all(axis=0)
-            index[rows] = np.where(is_valid[rows], buffer, 0).T @ self.coefficients[used]
+        columns, step = [design.columns[at] for at in used], _CHUNK_CELLS // max(len(used), 1)
+        if is_better_sparse(columns, len(frame)):
+            for slot in slots.keys() - design.levels.keys():
+                is_valid &= np.isfinite(slots[slot])
+            valid = np.flatnonzero(is_valid)
+            index[valid] = sparse_design(columns, slots, valid) @ self.coefficients[used]
+        else:
+            for first in range(0, len(frame), step):
+                rows = slice(first, first + step)
+                buffer = np.empty((len(used), len(index[rows])))
+                fill(columns, slots, rows, buffer)
+                is_valid[rows] &= np.isfinite(buffer).all(axis=0)
+                index[rows] = np.where(is_valid[rows], buffer, 0).T @ self.coefficients[used]
         unseen = {}
         for factor, at in (slot for slot in design.levels if slot in slots):
             unseen[factor.subject(at)] = slots[factor, at] < 0

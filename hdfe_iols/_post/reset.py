@@ -8,12 +8,15 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from hdfe_iols._data.block import Block
 from hdfe_iols._data.dummies import Column
 from hdfe_iols._data.sample import Sample, block_totals
+from hdfe_iols._data.sparse import SparseColumns
 from hdfe_iols._errors import (
     BiasWarning,
     ConvergenceError,
@@ -225,5 +228,7 @@ def _widened(block: Block, columns: Floats, at: int, has_groups: bool) -> Block:
     )
 
 
-def _spliced(old: Floats, new: Floats, at: int) -> Floats:
+def _spliced(old: Any, new: Floats, at: int) -> Any:
+    if isinstance(old, SparseColumns):
+        return SparseColumns.of(sparse.hstack([old.entries[:, :at], new, old.entries[:, at:]]))
     return np.ascontiguousarray(np.concatenate([old[..., :at], new, old[..., at:]], axis=-1))

@@ -217,6 +217,23 @@ class LocalBlocks(Blocks[Value]):
         return in_parallel(on_block, positions)
 
 
+class OnDemand(LocalBlocks[Value]):
+    """Blocks too large to keep: `make(item)` runs in each pass, for one item on each thread."""
+
+    def __init__(self, make: Callable[[Any], Value], items: Sequence[Any]) -> None:
+        self._make, self.items = make, items
+
+    def _batches(self, per_thread: int) -> list[range]:
+        return super()._batches(1)
+
+    def _run(
+        self, function: Callable[..., Outcome], arguments: tuple[Any, ...], positions: range
+    ) -> list[Outcome]:
+        return super()._run(
+            lambda own, *rest: function(self._make(own), *rest), arguments, positions
+        )
+
+
 @kernel("sums")
 def add_rows(keys: Ints, rows: Floats, sums: Floats) -> None:
     """Add each of `rows` to the row of `sums` that its key names."""

@@ -327,7 +327,7 @@ def _rows_of(
     held: Held, block: Block, numbers: Ints, gone: Mask, primary_fe: Dimension | None, keys: Keys
 ) -> Columns:
     """The inverse of `_build`: a block as `Columns`, less the rows that are `gone`."""
-    values = block.values + block.by_row(block.origins)
+    values = block.values + block.by_row(np.asarray(block.origins))
     columns: dict[Any, Any] = {OUTCOME: block.outcome, ROW: numbers, VALUES: values}
     if block.given_weights is not None:
         columns[WEIGHTS] = block.given_weights
