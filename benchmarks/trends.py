@@ -20,7 +20,7 @@ import pandas as pd
 import hdfe_iols as hi
 from benchmarks.designs import DESIGNS
 from benchmarks.markdown import table
-from benchmarks.speed.measure import medians, seconds
+from benchmarks.speed.measure import medians
 from benchmarks.speed.peers import fitter
 
 FIRMS, TRUTH = 300, pd.Series({"d": 0.3, "x": 0.5})
@@ -91,7 +91,7 @@ def speed(options):
             calls = {name: fitter(f"hdfe_iols.{ours}", own) for name, own in problems.items()}
             without, with_trends = medians(calls, options.repeats).values()
             if theirs:  # fereg has no iOLS, which is set against its PPML.
-                peer = min(seconds(fitter(f"fereg.{theirs}", trends)) for _ in range(2))
+                peer = medians({"peer": fitter(f"fereg.{theirs}", trends)}, 1)["peer"]
             figures = with_trends, with_trends / without, peer / with_trends
             rows.append([design, ours, *(f"{figure:.2f}" for figure in figures)])
     header = ["Design", "Function", "Seconds", "Over no trends", "fereg over ours"]
