@@ -16,30 +16,42 @@ from benchmarks.speed.peers import fitter
 
 _CONTENDERS = ("hdfe_iols.feiols", "pyfixest.fepois")
 _ROWS = 1_000
+_FIRST_DESIGNS, _FIRST_ROWS = ["panel", "gravity", "events"], 20_000
 _PROGRAM = """
 import {module}
-from benchmarks.designs import panel
-data, formula, cluster = panel({rows})
-{name}(formula, data, {{"CRV1": cluster}}).tidy()
+from benchmarks.designs import DESIGNS
+for design in {designs}:
+    data, formula, cluster = DESIGNS[design]({rows})
+    {name}(formula, data, {{"CRV1": cluster}}).tidy()
 """
 
 
 def startup(settings: Settings) -> list[str]:
-    starts = {name: partial(_new_process, name) for name in _CONTENDERS}
+    starts = {name: partial(_new_process, name, ["panel"], _ROWS) for name in _CONTENDERS}
     cold = list(medians(starts, settings.repeats).values())
     warm = list(isolated(_small_fits).values())
-    with tempfile.TemporaryDirectory() as empty:
-        first = seconds(partial(_new_process, _CONTENDERS[0], NUMBA_CACHE_DIR=empty))
+    first = [_first_use(name) for name in _CONTENDERS]
     rows = [
         ["A new process: import and fit", *(f"{time:.2f} s" for time in cold), ratio(*cold)],
-        ["The same on first use, which compiles", f"{first:.1f} s", "", ""],
         ["Warm", *(f"{1e3 * time:.1f} ms" for time in warm), ratio(*warm)],
+        [
+            f"First use, which compiles: {', '.join(_FIRST_DESIGNS)} at {_FIRST_ROWS:,} rows",
+            *(f"{time:.1f} s" for time in first),
+            ratio(*first),
+        ],
     ]
     return [table(f"{_ROWS:,} rows", ["", "`feiols`", "`pyfixest.fepois`", "Ratio"], rows)]
 
 
-def _new_process(name: str, **environment: str) -> None:
-    program = _PROGRAM.format(module=name.split(".")[0], name=name, rows=_ROWS)
+def _first_use(name: str) -> float:
+    with tempfile.TemporaryDirectory() as empty:
+        return seconds(
+            partial(_new_process, name, _FIRST_DESIGNS, _FIRST_ROWS, NUMBA_CACHE_DIR=empty)
+        )
+
+
+def _new_process(name: str, designs: list[str], rows: int, **environment: str) -> None:
+    program = _PROGRAM.format(module=name.split(".")[0], name=name, designs=designs, rows=rows)
     subprocess.run(
         [sys.executable, "-c", program],
         cwd=Path(__file__).parents[2],

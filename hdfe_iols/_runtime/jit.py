@@ -17,7 +17,7 @@ import inspect
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor, wait
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from types import CodeType, FunctionType, ModuleType
 from typing import Any, TypeVar, cast
@@ -28,7 +28,6 @@ import numpy as np
 from numba.core import config, event
 
 from hdfe_iols._errors import HdfeError
-from hdfe_iols._runtime.progress import heartbeat
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -91,9 +90,7 @@ def _off_the_main_thread(job: Callable[[], None]) -> None:
             future = pool.submit(job)
         except RuntimeError:  # No thread can be started.
             return job()
-        while not wait([future], timeout=0.25).done:
-            heartbeat()
-    return future.result()
+        return future.result()
 
 
 def _compile(function: Any, written: tuple[str, ...], arguments: tuple[Any, ...]) -> Any:

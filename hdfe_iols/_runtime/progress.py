@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import sys
+import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
 from typing import Any
 
 # Shorter work gets no bar, which would only flicker.
 _PATIENCE_SECONDS = 2.0
+# The bar's clock moves this often, even while one long step compiles, reads or waits for a cluster.
+_TICK_SECONDS = 0.5
 
 
 class _Bar:
@@ -20,9 +23,22 @@ class _Bar:
         self.label, self.total, self.is_shown = label, total, is_shown
         self.started, self.done = time.monotonic(), 0
         self.drawn: Any = None
+        self.is_covered, self.ended, self.lock = False, threading.Event(), threading.Lock()
+        if is_shown:
+            with suppress(RuntimeError):  # No thread can be started, so only steps move the bar.
+                threading.Thread(target=self._tick, daemon=True).start()
+
+    def _tick(self) -> None:
+        while not self.ended.wait(_TICK_SECONDS):
+            self.advance(0)
 
     def advance(self, steps: int = 1) -> None:
-        self.done += steps
+        with self.lock:
+            self.done += steps
+            if not self.is_covered and not self.ended.is_set():
+                self._draw(steps)
+
+    def _draw(self, steps: int) -> None:
         if self.drawn is not None:
             self.drawn.update(steps)
         elif self.is_shown and time.monotonic() - self.started > _PATIENCE_SECONDS:
@@ -47,8 +63,11 @@ def progress(label: str, total: int | None, enabled: bool) -> Iterator[Callable[
     if outer is not None and (outer.total is not None or total is None):
         yield heartbeat
         return
-    if outer is not None and outer.drawn is not None:
-        outer.drawn.clear()
+    if outer is not None:
+        with outer.lock:
+            outer.is_covered = True
+            if outer.drawn is not None:
+                outer.drawn.clear()
     enabled = enabled and (outer is None or outer.is_shown)
     bar = _Bar(label, total, enabled and _is_watched())
     token = _current.set(bar)
@@ -56,8 +75,12 @@ def progress(label: str, total: int | None, enabled: bool) -> Iterator[Callable[
         yield bar.advance
     finally:
         _current.reset(token)
-        if bar.drawn is not None:
-            bar.drawn.close()
+        with bar.lock:
+            bar.ended.set()
+            if bar.drawn is not None:
+                bar.drawn.close()
+        if outer is not None:
+            outer.is_covered = False
 
 
 def heartbeat() -> None:

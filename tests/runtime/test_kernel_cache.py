@@ -17,7 +17,7 @@ from numba.core import config, event
 from panels import panel
 
 import hdfe_iols as hi
-from hdfe_iols._runtime import jit, lanes, progress
+from hdfe_iols._runtime import jit, lanes
 
 SOURCES = {
     "toy_settings": "import numpy as np\nSHIFT = 1\nSTEPS = np.array([10, 20])\n",
@@ -185,14 +185,6 @@ def test_ctrl_c_in_a_callback_of_the_compiler_is_not_lost(folder, monkeypatch):
         signal.pthread_sigmask(signal.SIG_SETMASK, mask)
     monkeypatch.setattr(jit, "_compile", compile_)
     assert run(3) == AT_THREE
-
-
-def test_the_progress_bar_moves_while_a_kernel_compiles(folder, monkeypatch):
-    moved, compile_ = threading.Event(), jit._compile
-    monkeypatch.setattr(progress._Bar, "advance", lambda *_: moved.set())
-    monkeypatch.setattr(jit, "_compile", lambda *arguments: moved.wait(30) and compile_(*arguments))
-    with progress.progress("Fitting", None, True):
-        assert import_afresh()(3) == AT_THREE
 
 
 def test_kernels_compile_where_no_thread_can_be_started(folder, monkeypatch):

@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
@@ -129,3 +130,66 @@ def test_a_progress_bar_is_only_for_a_terminal(monkeypatch, is_terminal, wanted,
     monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0)
     hi.feiols(FORMULA, panel(), jackknife=3, progress=wanted)
     assert "Jackknife" in stream.getvalue() if shown else not stream.getvalue()
+
+
+@pytest.fixture
+def terminal(monkeypatch):
+    """A terminal on which bars appear at once. Call it in the test, where pytest leaves it be."""
+
+    def attach():
+        stream = io.StringIO()
+        stream.isatty = lambda: True
+        monkeypatch.setattr(sys, "stderr", stream)
+        return stream
+
+    monkeypatch.setattr(progress, "_PATIENCE_SECONDS", 0)
+    monkeypatch.setattr(progress, "_TICK_SECONDS", 0.01)
+    return attach
+
+
+def wait_for(text, stream):
+    deadline = time.monotonic() + 30
+    while text not in stream.getvalue():
+        assert time.monotonic() < deadline, f"No bar says {text!r}."
+        time.sleep(0.01)
+
+
+LONG_WORK = {
+    "Fitting": lambda fit: hi.feiols(FORMULA, panel(), threads=2).coef(),
+    "with_vcov()": lambda fit: fit.with_vcov({"CRV3": "industry"}).se(),
+    "bootstrap()": lambda fit: fit.bootstrap("x1", reps=99, seed=0),
+    "Demeaning": lambda fit: hi.Demeaner(panel(), "firm + year").demean("x1"),
+}
+
+
+@pytest.mark.parametrize("label", LONG_WORK)
+def test_a_long_step_shows_a_bar_and_ctrl_c_spoils_nothing(monkeypatch, terminal, label):
+    def stall(*_):
+        wait_for(label, stream)
+        raise KeyboardInterrupt
+
+    work, (fit, twin) = LONG_WORK[label], (hi.feiols(FORMULA, panel()) for _ in range(2))
+    expected, stream = work(twin), terminal()
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt):
+        # `Demeaner` runs passes for its set-up, which is quick and has no bar.
+        run = blocks.in_parallel
+        patched.setattr(
+            blocks, "in_parallel", lambda *own: (stall if progress._current.get() else run)(*own)
+        )
+        work(fit)
+    assert_array_equal(work(fit), expected)
+
+
+def test_a_bar_is_silent_under_an_inner_one_and_after_its_end(terminal):
+    stream = terminal()
+    with progress.progress("Outer", None, True):
+        wait_for("Outer", stream)
+        with progress.progress("Inner", 5, True):
+            stream.seek(stream.truncate(0))
+            wait_for("Inner", stream)
+            time.sleep(0.2)
+            assert "Outer" not in stream.getvalue()
+        wait_for("Outer", stream)
+    shown = stream.getvalue()
+    time.sleep(0.2)
+    assert stream.getvalue() == shown
