@@ -72,7 +72,7 @@ def _fit(folder: Path) -> tuple[float, int, str]:
         "threads_per_worker": 1,
         "memory_limit": _WORKER_BYTES,
         "host": "127.0.0.1",
-        "dashboard_address": None,
+        "dashboard_address": "127.0.0.1:0",
         "silence_logs": logging.ERROR,
     }
     with LocalCluster(**options) as workers, Client(workers):

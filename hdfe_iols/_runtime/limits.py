@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import ctypes
 import functools
 import math
 import os
+import platform
 import sys
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
@@ -29,6 +32,9 @@ _CORE_VARIABLES = (
     "OMP_THREAD_LIMIT",
 )
 _OPENMP_AT_IMPORT = os.environ.get("OMP_NUM_THREADS", "")
+# glibc's numbers for two settings: the free bytes that it keeps, and the size of an array that gets
+# fresh pages. The latter starts at 128 KiB, and left alone they grow to 64 and 32 MiB.
+_TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 
 
 def available_cores() -> int:
@@ -56,6 +62,32 @@ def available_bytes() -> int:
         if address_space != psutil.RLIM_INFINITY:
             room.append(address_space - used.vms)
     return max(int(min(room)), 0)
+
+
+@contextmanager
+def reusing_memory() -> Iterator[None]:
+    """Let the allocator reuse freed arrays meanwhile, and then return their memory to the system.
+
+    Dask sets MALLOC_TRIM_THRESHOLD_ for its workers. Every array then gets fresh pages from the
+    system, which takes as long as all our arithmetic.
+    """
+    kept = _positive(os.environ.get("MALLOC_TRIM_THRESHOLD_", ""))
+    if kept is None or "MALLOC_MMAP_THRESHOLD_" in os.environ or (libc := _glibc()) is None:
+        yield
+        return
+    libc.mallopt(_TRIM_THRESHOLD, 64 << 20)
+    libc.mallopt(_MMAP_THRESHOLD, 32 << 20)
+    try:
+        yield
+    finally:
+        libc.mallopt(_TRIM_THRESHOLD, kept)
+        libc.mallopt(_MMAP_THRESHOLD, 128 << 10)
+        libc.malloc_trim(0)
+
+
+@functools.cache
+def _glibc() -> ctypes.CDLL | None:
+    return ctypes.CDLL(None) if platform.libc_ver()[0] == "glibc" else None
 
 
 def _openmp_threads() -> str:

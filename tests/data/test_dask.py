@@ -4,6 +4,7 @@ import gc
 import os
 import pickle
 import signal
+import time
 
 import dask
 import dask.dataframe as dd
@@ -11,7 +12,7 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from distributed import Client, LocalCluster
+from distributed import Client, Future, LocalCluster
 from effects.test_few_levels import with_separated_table
 from estimate.test_existence import as_frame
 from numpy.testing import assert_allclose, assert_array_equal
@@ -133,6 +134,28 @@ def test_a_killed_worker_changes_nothing(client, monkeypatch, at_pass, room):
     fit = hi.feiols(formula, lazy, {"CRV1": "year"})
     assert len(passes) > at_pass
     assert_array_equal(fit.tidy(), unharmed.tidy())
+
+
+def test_ctrl_c_cancels_the_workers_tasks(client, monkeypatch):
+    def slowly(partition):
+        time.sleep(0.1)
+        return partition
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    def unfinished(dask_scheduler):
+        return sum(task.state in ("waiting", "queued") for task in dask_scheduler.tasks.values())
+
+    data = panel()
+    lazy = dd.from_pandas(data, npartitions=200).map_partitions(slowly, meta=data)
+    with monkeypatch.context() as patched, pytest.raises(KeyboardInterrupt) as kept:
+        patched.setattr(Future, "exception", interrupt)
+        hi.feiols(FORMULA, lazy)
+    time.sleep(1)  # A tenth of what the tasks would take.
+    # The traceback is kept, as in a notebook, and holds the futures.
+    assert kept.tb is not None and client.run_on_scheduler(unfinished) == 0
+    both(FORMULA, data)
 
 
 def test_rows_parked_on_disk_give_the_same_results(client, monkeypatch):

@@ -148,3 +148,16 @@ def test_what_dask_sets_for_its_workers_does_not_slow_this_process(monkeypatch):
     monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", "65536")
     monkeypatch.setenv("OMP_NUM_THREADS", "1")
     assert default_threads() == 64
+
+
+def test_the_allocator_is_left_as_dask_set_it(monkeypatch):
+    settings = {}
+    libc = SimpleNamespace(mallopt=settings.__setitem__, malloc_trim=lambda _: None)
+    monkeypatch.setattr(limits, "_glibc", lambda: libc)
+    with limits.reusing_memory():
+        assert not settings
+    monkeypatch.setenv("MALLOC_TRIM_THRESHOLD_", "65536")
+    with pytest.raises(ZeroDivisionError), limits.reusing_memory():
+        assert settings[limits._TRIM_THRESHOLD] > 65536
+        raise ZeroDivisionError
+    assert settings[limits._TRIM_THRESHOLD] == 65536

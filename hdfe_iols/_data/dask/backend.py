@@ -61,6 +61,8 @@ BUCKET_ROWS = 1 << 20
 _FEWEST_BUCKETS = 4
 # A block's number holds its bucket in the high bits, and its place there in so many low ones.
 _BLOCK_BITS = 20
+# The column that marks the rows which pruning has left. Taking them out would copy every bucket.
+_LEFT = "left"
 
 # The sorted keys of the levels of each dimension but the primary one.
 Keys = dict[Dimension, Ints]
@@ -220,12 +222,13 @@ class DaskBackend:
         if not left.rows:
             raise nothing_left(dropped)
         if left.rows < found.rows:
-            buckets = self._kept(buckets.map(_survivors, rows, cut), left.rows)
+            buckets = buckets.map(_marked, rows, cut)
         is_left = np.split(left.copies > 0, ends[1:])
         keys = {d: own[is_left[at]] for at, (d, own) in enumerate(found.keys.items())}
         sizes = {d: len(own) for d, own in keys.items()} | {primary_fe: left.groups}
         levels = order_dimensions(sizes, among)
         if (largest := next(iter(levels))) != primary_fe:
+            buckets = buckets.map(_survivors)
             distinct = buckets.map(lambda own: own and np.unique(own[primary_fe]))
             keys[primary_fe] = self.scheduler.total(distinct, np.union1d)
             moved = shuffle(buckets.map(addressed, largest, len(buckets)), len(buckets))
@@ -238,7 +241,7 @@ class DaskBackend:
         slots = slots_of(found.values)
         levels = {slot: own.levels for slot, own in slots.items() if isinstance(own, Categories)}
         if levels:
-            counts = self.scheduler.total(buckets.map(_category_counts, levels))
+            counts = self.scheduler.total(buckets.map(_survivors).map(_category_counts, levels))
             levels = {
                 slot: [labels[at] for at in np.flatnonzero(count)]
                 for (slot, labels), count in zip(levels.items(), counts, strict=True)
@@ -295,17 +298,16 @@ def _build(
     origin: Floats | None,
 ) -> tuple[Bucket, Bucket]:
     """A bucket's `Held` blocks and, apart from them, the numbers of their rows."""
-    if columns is None:
+    if columns is None or not (kept := columns.get(_LEFT, np.ones(len(columns[ROW]), bool))).any():
         return Bucket([]), Bucket([])
-    every_row = np.ones(len(columns[ROW]), bool)
     if primary_fe is None:
-        layout = arrange_in_runs(every_row)
+        layout = arrange_in_runs(kept)
     else:
         rows = _identifiers(columns, inputs, primary_fe, keys)
         assert rows is not None
         places = np.arange(sum(map(len, keys.values())), dtype=np.uint32)
-        sizes, others = np.bincount(rows.groups), [(codes, places) for codes in rows.others]
-        layout = arrange(every_row, rows.groups, sizes.astype(np.int32), others, len(places))
+        sizes, others = np.bincount(rows.groups[kept]), [(codes, places) for codes in rows.others]
+        layout = arrange(kept, rows.groups, sizes.astype(np.int32), others, len(places))
     write = _writer(columns, design)
     variables = [columns[dimension.slope, 0] for dimension in keys if dimension.slope]
     vectors = columns[OUTCOME], columns.get(WEIGHTS), origin, variables
@@ -361,8 +363,14 @@ def _identifiers(
     return Identifiers(status, pd.factorize(columns[primary_fe])[0].astype(np.int32), others)
 
 
-def _survivors(columns: Columns, rows: Identifiers | None, cut: Cut) -> Columns:
-    return None if rows is None else taken(columns, np.flatnonzero(cut.status(rows)))
+def _marked(columns: Columns, rows: Identifiers | None, cut: Cut) -> Columns:
+    return None if columns is None or rows is None else columns | {_LEFT: cut.status(rows) > 0}
+
+
+def _survivors(columns: Columns) -> Columns:
+    if columns is None or _LEFT not in columns:
+        return columns
+    return taken(columns, np.flatnonzero(columns[_LEFT]))
 
 
 @dataclass(frozen=True)

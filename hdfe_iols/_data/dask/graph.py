@@ -30,6 +30,7 @@ from dask.task_spec import Task, TaskRef
 
 from hdfe_iols._runtime.arrays import Ints
 from hdfe_iols._runtime.blocks import add, thread_count
+from hdfe_iols._runtime.limits import reusing_memory
 
 # Results that one task adds up: few enough to hold at once, enough to keep the tree shallow.
 _FAN_IN = 8
@@ -129,6 +130,7 @@ class Scheduler:
         self._get: Any = get_scheduler(collections=[data])
         owner = getattr(self._get, "__self__", None)
         self._client = owner if hasattr(owner, "gather") else None
+        self._started: list[Any] = []  # The results asked for since the last that was fetched.
 
     def keep(self, *wanted: Parts) -> list[Parts]:
         """Compute and hold the parts. A cluster keeps their tasks, to redo a lost worker's."""
@@ -142,7 +144,10 @@ class Scheduler:
         with warnings.catch_warnings():
             # Dask suggests scattering the effects, but scattered data dies with its worker.
             warnings.filterwarnings("ignore", "Sending large graph")
-            return [given(items) for items in self._get(graph, keys, **options)]
+            kept = [given(items) for items in self._get(graph, keys, **options)]
+        if self._client is not None:
+            self._started += [weakref.ref(item) for parts in kept for item in parts.items]
+        return kept
 
     def placed(self, parts: Parts, size: float) -> Parts:
         """The parts, parked on disk if their `size` in bytes would crowd the workers."""
@@ -156,8 +161,20 @@ class Scheduler:
     def fetch(self, parts: Parts) -> Sequence[Any]:
         """The values, brought to this process."""
         items = (self.keep(parts)[0] if parts.graph else parts).items
+        if self._client is None:
+            return items
+        started, self._started = self._started, []
+        try:
+            for item in items:  # `gather` would log errors if its futures were cancelled.
+                if item.exception() is not None:
+                    break
+        except KeyboardInterrupt:
+            # A notebook keeps the traceback, and with it the futures, so the workers would go on.
+            futures = (future for reference in started if (future := reference()) is not None)
+            self._client.cancel([future for future in futures if not future.done()])
+            raise
         # What comes off the wire can be read-only.
-        return items if self._client is None else copy.deepcopy(self._client.gather(items))
+        return copy.deepcopy(self._client.gather(items))
 
     def total(self, parts: Parts, combine: Callable[[Any, Any], Any] = add) -> Any:
         """The values combined into one, mostly on the workers."""
@@ -280,7 +297,8 @@ def park(value: Any, folder: str = "") -> Parked:
 
 def with_opened(function: Callable[..., Any], *arguments: Any) -> Any:
     """Call `function` with the value of each parked argument."""
-    return function(*(each.open() if isinstance(each, Parked) else each for each in arguments))
+    with reusing_memory():
+        return function(*(each.open() if isinstance(each, Parked) else each for each in arguments))
 
 
 def _remove(path: str) -> None:
