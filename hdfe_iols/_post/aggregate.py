@@ -29,6 +29,7 @@ from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.spec import SUPPLIED, Covariance
 from hdfe_iols._post.combinations import joint_band, wald_test
 from hdfe_iols._post.conclusion import SeriesWithConclusion, TableWithConclusion, stated_p
+from hdfe_iols._post.fitted import warn_of_drift
 from hdfe_iols._post.levels import in_levels
 from hdfe_iols._report.description import Averages, Cells, Description, combined_covariance, tidy
 from hdfe_iols._runtime.arrays import Floats
@@ -92,6 +93,8 @@ def aggregated(description: Description, solved: Solved, by: str, scale: str) ->
     found, _ = _averages(description.cells.regressors if description.cells else (), by)
     check_choice("scale", scale, SCALES)
     own = _estimates(description, solved, by, scale)
+    if solved is not None and scale != "log":
+        warn_of_drift(solved[0].solution, f"averages on the scale {scale!r}")
     notes, zeros = own.notes, description.dropped_rows.get(ALL_ZERO, 0)
     if zeros and scale == "level":
         share = zeros / (zeros + description.nobs)
@@ -122,7 +125,7 @@ def averages_table(averaged: Description, alpha: float, joint: bool) -> pd.DataF
     if averaged.notes:
         table = TableWithConclusion(table)
         table.conclusion, table.attrs["notes"] = "\n".join(averaged.notes), averaged.notes
-    table.attrs |= {"joint": True} if joint else {}
+    table.attrs |= {"is_joint_band": True} if joint else {}
     return table
 
 

@@ -16,7 +16,7 @@ from hdfe_iols._data.sample import Sample
 from hdfe_iols._data.values import in_order
 from hdfe_iols._effects.effects import Effects
 from hdfe_iols._effects.passes import linear_index
-from hdfe_iols._errors import not_on_dask
+from hdfe_iols._errors import not_on_dask, warn
 from hdfe_iols._estimate.algorithms import iols_hdfe
 from hdfe_iols._estimate.family import GAUSSIAN, POISSON, Family
 from hdfe_iols._estimate.problem import Controls, Solution
@@ -66,6 +66,15 @@ def fitted_means(solution: Solution, as_link: bool = False) -> Blocks[Floats]:
     return problem.sample.blocks.map(_mean, family, index.coefficients, index.stacked, index.groups)
 
 
+def warn_of_drift(solution: Solution, results: str) -> None:
+    """Warn that these `results`, which rest on fitted means, fail if an effect is infinite."""
+    if solution.drifts and solution.problem.scheme.short:
+        warn(
+            f"Some fixed effects go to infinity, and the fitted means of some rows with them, so "
+            f"{results} cannot be trusted. Use fepois, whose effects are always finite."
+        )
+
+
 def sample_mask(sample: Sample) -> Any:
     """For each row of the input, whether it is in the sample."""
     return sample.backend.by_position(sample, sample.blocks.map(_kept), False)
@@ -74,6 +83,7 @@ def sample_mask(sample: Sample) -> Any:
 def residuals(solution: Solution) -> Any:
     """y less its fitted mean, for each row of the input."""
     sample = solution.problem.sample
+    warn_of_drift(solution, "the residuals")
     gaps = sample.blocks.map(_gaps, fitted_means(solution))
     return sample.backend.by_position(sample, gaps, np.nan)
 

@@ -24,7 +24,7 @@ from hdfe_iols._inference.means import variances_of_means
 from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.spec import Covariance
 from hdfe_iols._post.conclusion import TableWithConclusion
-from hdfe_iols._post.fitted import fitted_means
+from hdfe_iols._post.fitted import fitted_means, warn_of_drift
 from hdfe_iols._post.predict import build_predictor
 from hdfe_iols._report.description import tidy_table
 from hdfe_iols._runtime.arrays import Floats, Ints
@@ -48,6 +48,7 @@ def margins(
     alpha: float,
 ) -> pd.DataFrame:
     """The rows of `Fit.margins`."""
+    warn_of_drift(scores.solution, "the marginal effects")
     solution, sample, inputs = scores.solution, scores.sample, scores.sample.inputs
     if not isinstance(frame := sample.backend.columns, Frame) or not sample.in_memory:
         raise not_on_dask("margins()", "Call compute() on the columns that the model uses.")

@@ -42,7 +42,14 @@ from hdfe_iols._formula import Dimension
 from hdfe_iols._inference.means import is_repaired, nested_dimensions, variances_of_means
 from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.spec import Covariance, critical_value
-from hdfe_iols._post.fitted import Linear, block_index, fitted_index, fitted_means, group_effects
+from hdfe_iols._post.fitted import (
+    Linear,
+    block_index,
+    fitted_index,
+    fitted_means,
+    group_effects,
+    warn_of_drift,
+)
 from hdfe_iols._report.description import interval_names
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks, itself
@@ -271,6 +278,7 @@ def _report(
 def predict(solution: Solution, newdata: Any, as_link: bool) -> Any:
     """The mean, or the index, for each row of the input or of `newdata`."""
     sample = solution.problem.sample
+    warn_of_drift(solution, "the predictions")
     if newdata is None:
         return sample.backend.by_position(sample, fitted_means(solution, as_link), np.nan)
     family = GAUSSIAN if as_link else solution.problem.family

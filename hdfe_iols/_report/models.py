@@ -80,7 +80,8 @@ class Shown:
         limits = list(interval_names(alpha))
         own = [term for term in self.coefficients.index if term in terms]
         if isinstance(self.fit, pd.DataFrame):
-            if joint != self.fit.attrs.get("joint", False) or not set(limits) <= set(self.fit):
+            is_band = self.fit.attrs.get("is_joint_band", False)
+            if joint != is_band or not set(limits) <= set(self.fit):
                 raise InputError(
                     "A table of estimates has only the intervals that it was made with. Give it "
                     "the same alpha as the plot, and leave out joint= unless it was made with that."

@@ -208,6 +208,7 @@ def with_a_lone_unit(cohort):
     ("formula", "rtol"),
     [(SUNAB, 1e-6), (ETWFE, 1e-6), ("y ~ etwfe(cohort, year, size) | unit + year", 0.02)],
 )
+@pytest.mark.filterwarnings("ignore:No clustered error is valid")
 def test_crv3_is_the_jackknife_of_the_aggregate(formula, rtol):
     data = with_a_lone_unit(5)
     with warnings_of_nan(formula == SUNAB):

@@ -169,3 +169,16 @@ def test_a_debiased_fit_is_the_fit_less_its_bias_and_says_so():
     assert_allclose(corrected.predict(data), corrected.predict())
     methods = hi.etable([fit, hi.Fits([fit]).debias()], "df").loc["stats", "Method"]
     assert list(methods) == ["iOLS (within)", "iOLS (within), debiased"]
+
+
+@pytest.mark.filterwarnings("ignore::hdfe_iols.BiasWarning", "ignore:Dropped .* by separation")
+def test_results_that_rest_on_infinite_effects_warn_and_the_remedy_works():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"f": np.arange(360) // 6, "t": np.arange(360) % 6})
+    data["x"] = rng.normal(size=360)
+    data["y"] = rng.poisson(np.exp(0.3 * data.x + rng.normal(size=60)[data.f]))
+    drifting, finite = (fit("y ~ x | f[t] + t", data) for fit in (hi.feiols, hi.fepois))
+    for result in (drifting.predict, drifting.resid, drifting.margins):
+        with pytest.warns(hi.EstimationWarning, match="go to infinity.*Use fepois"):
+            result()
+    assert np.nanmax(finite.predict()) < 2 * data.y.max()
