@@ -9,7 +9,6 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import pandas as pd
 
 from hdfe_iols._errors import (
@@ -18,7 +17,6 @@ from hdfe_iols._errors import (
     InputError,
     check_choice,
     check_whole,
-    listed,
     warn,
 )
 from hdfe_iols._inference.bias import debiased, estimated_bias
@@ -43,7 +41,6 @@ from hdfe_iols._report.models import _Described
 from hdfe_iols._report.plots import coefplot, iplot, pathplot
 from hdfe_iols._report.summary import summarise
 from hdfe_iols._report.terms import select
-from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import using_threads
 from hdfe_iols._runtime.progress import progress
 
@@ -605,15 +602,8 @@ class Fit(_Described):
 
     def _degrees(self, warns: bool = True) -> Degrees:
         """Gives the degrees of freedom of combinations, and `warns` of few effective clusters."""
-
-        def degrees(names: Sequence[str], weights: Floats) -> float | Floats:
-            if self._scores is None or self._vcov is None or not self._vcov.spec.clusters:
-                return few_clusters.recorded_df(self._description, weights)
-            weights = weights @ self._scores.shown(np.eye(len(self._scores.reporting)))
-            with using_threads(self._threads):
-                return few_clusters.measured_df(self._scores, self._vcov, names, weights, warns)
-
-        return degrees
+        arguments = self._description, self._if_solved, self._threads, warns
+        return functools.partial(few_clusters.combination_df, *arguments)
 
     def _bootstrapped(
         self, table: pd.DataFrame, terms: Any, alpha: float, options: bool | Mapping[str, Any]
@@ -621,12 +611,7 @@ class Fit(_Described):
         """The tidy `table` of these terms, with the bootstrap's tests and intervals if asked."""
         if options is False:
             return table
-        allowed = ["reps", "cluster", "weights_type", "seed"]
-        if options is not True and not (
-            isinstance(options, Mapping) and set(options) <= {*allowed}
-        ):
-            raise InputError(f"bootstrap= takes True, False, or a dict of {listed(allowed)}.")
-        drawn = self.bootstrap(terms, alpha=alpha, **({} if options is True else options))
+        drawn = self.bootstrap(terms, alpha=alpha, **few_clusters.bootstrap_options(options))
         table[drawn.columns] = drawn.to_numpy()
         return table
 

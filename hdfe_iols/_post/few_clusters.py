@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hdfe_iols._errors import InputError, check_choice, check_whole, warn
+from hdfe_iols._errors import InputError, check_choice, check_whole, listed, warn
 from hdfe_iols._formula import Dimension
 from hdfe_iols._inference import effective
 from hdfe_iols._inference.bootstrap import WEIGHTS, cluster_terms, draw
@@ -23,6 +23,7 @@ from hdfe_iols._post.combinations import linear_forms
 from hdfe_iols._post.conclusion import SeriesWithConclusion, concluded, stated_p
 from hdfe_iols._report.description import Description, interval_names
 from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._runtime.blocks import using_threads
 from hdfe_iols._runtime.progress import progress
 
 
@@ -93,8 +94,19 @@ def measured_df(
     return effective.effective_df(clusters) if is_own else vcov.df
 
 
-def recorded_df(description: Description, weights: Floats) -> float | Floats:
-    """The same without the rows, for `weights` on the coefficients shown."""
+def combination_df(
+    description: Description,
+    solved: tuple[Scores, Covariance] | None,
+    threads: int | None,
+    warns: bool,
+    names: Sequence[str],
+    weights: Floats,
+) -> float | Floats:
+    """The same for `weights` on the coefficients shown. `solved` is None for a lean fit."""
+    if solved is not None and solved[1].spec.clusters:
+        weights = weights @ solved[0].shown(np.eye(len(solved[0].reporting)))
+        with using_threads(threads):
+            return measured_df(*solved, names, weights, warns)
     inference = description.inference
     if inference.own_df is None:
         return inference.df
@@ -104,6 +116,16 @@ def recorded_df(description: Description, weights: Floats) -> float | Floats:
             "so it takes the fewest of its terms. Call it on the original fit for its own."
         )
     return np.where(weights != 0, inference.df_of(description.names), np.inf).min(axis=1)
+
+
+def bootstrap_options(given: bool | Mapping[str, Any]) -> Mapping[str, Any]:
+    """The keywords for `Fit.bootstrap` that bootstrap= stands for in another method."""
+    allowed = ["reps", "cluster", "weights_type", "seed"]
+    if given is True:
+        return {}
+    if not isinstance(given, Mapping) or not set(given) <= set(allowed):
+        raise InputError(f"bootstrap= takes True, False, or a dict of {listed(allowed)}.")
+    return given
 
 
 def bootstrap_table(

@@ -1,6 +1,6 @@
 """Delimited text files. Every line is read, reported or refused.
 
-Python's csv module finds the layout from the two ends of the file, and Arrow parses the rows.
+Python's csv module finds the dialect from the two ends of the file, and Arrow parses the rows.
 """
 
 import contextlib
@@ -50,7 +50,7 @@ class _Record(NamedTuple):
     is_quoted: list[bool]  # For each field.
 
 
-class _Layout(NamedTuple):
+class _Dialect(NamedTuple):
     """Where the table lies in a text file, and how it is divided."""
 
     delimiter: str
@@ -68,17 +68,17 @@ def read(source: Source, wanted: Wanted, options: ReadOptions, report: Report) -
     if source.file.stat().st_size > _LARGE_BYTES:
         check_header(source.file, wanted, options)
     file = as_utf8(source, options.encoding, report)
-    layout = _find_layout(file, wanted, options, report)
-    positions = wanted.positions(layout.names, report, _HEADER_ADVICE)
-    written = {position: _how_written(layout, position) for position in positions.values()}
-    fields = _read_rows(file, layout, written, report)
+    dialect = _find_dialect(file, wanted, options, report)
+    positions = wanted.positions(dialect.names, report, _HEADER_ADVICE)
+    written = {position: _how_written(dialect, position) for position in positions.values()}
+    fields = _read_rows(file, dialect, written, report)
     columns = [Column(fields[str(at)].alias(name), written[at]) for name, at in positions.items()]
     unused = [
-        pl.Series(name, [row.cells[position] for row in layout.sample], pl.String)
-        for position, name in enumerate(layout.names[:_MOST_HINTS])
+        pl.Series(name, [row.cells[position] for row in dialect.sample], pl.String)
+        for position, name in enumerate(dialect.names[:_MOST_HINTS])
         if position not in written
     ]
-    return Table(columns, layout.delimiter, unused)
+    return Table(columns, dialect.delimiter, unused)
 
 
 def check_header(file: Path, wanted: Wanted, options: ReadOptions) -> None:
@@ -89,8 +89,8 @@ def check_header(file: Path, wanted: Wanted, options: ReadOptions) -> None:
         wanted.positions(header.cells, lambda line: None, _HEADER_ADVICE)
 
 
-def _find_layout(file: Path, wanted: Wanted, options: ReadOptions, report: Report) -> _Layout:
-    """The layout of a UTF-8 file."""
+def _find_dialect(file: Path, wanted: Wanted, options: ReadOptions, report: Report) -> _Dialect:
+    """The dialect of a UTF-8 file."""
     with file.open(encoding="utf-8", newline="") as text:
         lines = _first_lines(text, options)
     delimiter, header, rows = _find_header(lines, wanted, options)
@@ -115,7 +115,7 @@ def _find_layout(file: Path, wanted: Wanted, options: ReadOptions, report: Repor
     start = len("".join(lines[: header.last_line]).encode())
     end, below = _find_end(file, start, delimiter, len(names), report)
     sample = full if width == len(names) else []
-    return _Layout(delimiter, names, header, sample, start, end, below, trailing)
+    return _Dialect(delimiter, names, header, sample, start, end, below, trailing)
 
 
 def _first_lines(text: Iterable[str], options: ReadOptions) -> list[str]:
@@ -244,48 +244,50 @@ def _find_end(
     return end - sum(map(len, lines[len(lines) - below :])), below
 
 
-def _how_written(layout: _Layout, position: int) -> Written:
+def _how_written(dialect: _Dialect, position: int) -> Written:
     """How a column is quoted. Needless quotes declare text, unless the file quotes everything."""
-    rows = [row for row in layout.sample if row.cells[position]]
+    rows = [row for row in dialect.sample if row.cells[position]]
     bare = {row.cells[position] for row in rows if not row.is_quoted[position]}
     if not bare.issubset(MISSING_AMONG_NUMBERS):
         return Written.BARE
     if quoted := [row.cells[position] for row in rows if row.is_quoted[position]]:
-        has_needless_quotes = any(layout.delimiter not in c and '"' not in c for c in quoted)
+        has_needless_quotes = any(dialect.delimiter not in c and '"' not in c for c in quoted)
     else:
         # The first rows are all missing. A writer that quotes text also quotes the header.
-        has_needless_quotes = all(layout.header.is_quoted)
+        has_needless_quotes = all(dialect.header.is_quoted)
     if not has_needless_quotes:
         return Written.BARE
-    fields = (pair for row in layout.sample for pair in zip(row.cells, row.is_quoted, strict=True))
+    fields = (pair for row in dialect.sample for pair in zip(row.cells, row.is_quoted, strict=True))
     has_bare_fields = any(cell and not is_quoted for cell, is_quoted in fields)
     return Written.AS_TEXT if has_bare_fields else Written.ALL_QUOTED
 
 
 def _read_rows(
-    file: Path, layout: _Layout, written: dict[int, Written], report: Report
+    file: Path, dialect: _Dialect, written: dict[int, Written], report: Report
 ) -> pl.DataFrame:
     """The fields at the positions in `written`, each column named by its position."""
-    if layout.start >= layout.end:
+    if dialect.start >= dialect.end:
         raise InputError("The file has a header but no rows. Save or download it again.")
-    width = len(layout.names)
-    trailing = range(width - layout.trailing_fields, width)
+    width = len(dialect.names)
+    trailing = range(width - dialect.trailing_fields, width)
     quoted = any(b'"' in block for block in blocks(file))
-    fields, skipped = _parse(file, layout, sorted({*written, *trailing}), quoted)
+    fields, skipped = _parse(file, dialect, sorted({*written, *trailing}), quoted)
 
     if quoted:
         lines = sum(len(block.splitlines()) for block in blocks(file))
-        lines -= layout.header.last_line + layout.lines_below
+        lines -= dialect.header.last_line + dialect.lines_below
         if joined := lines - fields.height - skipped:
             # Arrow lets an unclosed quote swallow the rows after it.
-            _line_after(file, layout, records=None)
+            _line_after(file, dialect, records=None)
             report(f"Took {counted(joined, 'line')} as part of a quoted value on the line above.")
     # In a column whose text is quoted, NA and the like are missing only where they are bare.
     as_text = [at for at in written if written[at] is Written.AS_TEXT]
     if marked := [at for at in as_text if fields[str(at)].is_in(MISSING_AMONG_NUMBERS).any()]:
-        again, _ = _parse(file, layout, marked, quoted=True, missing=MISSING_AMONG_NUMBERS)
+        again, _ = _parse(file, dialect, marked, quoted=True, missing=MISSING_AMONG_NUMBERS)
         for at, column in zip(marked, again, strict=True):
-            report_missing(fields[str(at)].filter(column.is_null()).alias(layout.names[at]), report)
+            report_missing(
+                fields[str(at)].filter(column.is_null()).alias(dialect.names[at]), report
+            )
         fields = fields.with_columns(again)
     fields = fields.select(pl.all().str.strip_chars(PADDING))
     if quoted:  # The parser keeps the quotes that come after a space.
@@ -294,14 +296,14 @@ def _read_rows(
         raise InputError(f"Some rows have more fields than the header has names. {_FIELDS_ADVICE}")
 
     is_empty = pl.all_horizontal(pl.all().eq_missing(""))
-    is_header = pl.all_horizontal(pl.col(str(at)).eq_missing(layout.names[at]) for at in written)
+    is_header = pl.all_horizontal(pl.col(str(at)).eq_missing(dialect.names[at]) for at in written)
     empty, repeated = fields.select(empty=is_empty, repeated=is_header)
     margins.report_left_out(int(empty.sum()) + skipped, int(repeated.sum()), report)
     return fields.filter(~(empty | repeated))
 
 
 def _parse(
-    file: Path, layout: _Layout, positions: list[int], quoted: bool, missing: Sequence[str] = ()
+    file: Path, dialect: _Dialect, positions: list[int], quoted: bool, missing: Sequence[str] = ()
 ) -> tuple[pl.DataFrame, int]:
     """The fields at `positions`, and the count of blank or comment lines of another width.
 
@@ -311,7 +313,7 @@ def _parse(
     skipped, ragged = [], []
 
     def judge(row: arrow_csv.InvalidRow) -> str:
-        content = row.text.replace(layout.delimiter, "").strip()
+        content = row.text.replace(dialect.delimiter, "").strip()
         if not content or (row.text.startswith("# ") and '"' not in content):
             skipped.append(row.number)
             return "skip"
@@ -321,14 +323,14 @@ def _parse(
     def parse(careful: bool) -> pl.DataFrame:
         with pa.OSFile(os.fsencode(file)) as source:
             table = arrow_csv.read_csv(
-                source.get_stream(layout.start, layout.end - layout.start),
+                source.get_stream(dialect.start, dialect.end - dialect.start),
                 arrow_csv.ReadOptions(
-                    column_names=[str(position) for position in range(len(layout.names))],
+                    column_names=[str(position) for position in range(len(dialect.names))],
                     use_threads=not careful,
                     block_size=2 * LINE_BYTES if careful else _BLOCK_BYTES,
                 ),
                 arrow_csv.ParseOptions(
-                    delimiter=layout.delimiter,
+                    delimiter=dialect.delimiter,
                     newlines_in_values=quoted,
                     ignore_empty_lines=False,
                     invalid_row_handler=judge if careful else None,
@@ -350,23 +352,23 @@ def _parse(
         return parse(careful=True), len(skipped)
     except pa.ArrowInvalid:
         if not ragged:
-            _line_after(file, layout, records=None)
+            _line_after(file, dialect, records=None)
             raise
     row = ragged[0]
-    line = layout.header.last_line + row.number
+    line = dialect.header.last_line + row.number
     if quoted:  # A row can then span lines.
-        line = _line_after(file, layout, row.number - 1)
+        line = _line_after(file, dialect, row.number - 1)
     raise InputError(
         f"Line {line} has {counted(row.actual_columns, 'field')} where the table has "
         f"{row.expected_columns}: {row.text[:60]!r}. Mend that line. {_FIELDS_ADVICE}"
     )
 
 
-def _line_after(file: Path, layout: _Layout, records: int | None) -> int:
+def _line_after(file: Path, dialect: _Dialect, records: int | None) -> int:
     """The line that follows so many records. Refuses a quote that is not closed among them."""
-    above, line = layout.header.last_line, layout.header.last_line + 1
+    above, line = dialect.header.last_line, dialect.header.last_line + 1
     with file.open(encoding="utf-8", newline="") as text:
-        reader = csv.reader(islice(text, above, None), delimiter=layout.delimiter, strict=True)
+        reader = csv.reader(islice(text, above, None), delimiter=dialect.delimiter, strict=True)
         try:
             for _ in islice(reader, records):
                 line = above + reader.line_num + 1
