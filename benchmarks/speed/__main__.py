@@ -26,7 +26,7 @@ PARTS = {
     for part in (
         peers.designs, peers.graphs, peers.real, peers.linear, peers.pyfixest, options.inputs,
         options.options, options.solvers, growth.rows, growth.regressors, startup.startup,
-        routes.routes, demeaner.demeaner, cluster.dask, peers.trade,
+        routes.routes, demeaner.demeaner, cluster.dask, peers.trade, peers.fresh,
         sparse.fallback, sparse.worst, variances.variances, variances.negbin,
     )
 }  # fmt: skip

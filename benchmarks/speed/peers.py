@@ -13,6 +13,7 @@ from typing import Any
 import pandas as pd
 
 from benchmarks.designs import DESIGNS
+from benchmarks.fresh import FRESH
 from benchmarks.graphs import KINDS, graph
 from benchmarks.markdown import table
 from benchmarks.speed.measure import Settings, isolated, medians, ratio, seconds
@@ -52,6 +53,11 @@ def fitter(name: str, problem: Problem, **options: Any) -> Callable[[], Any]:
 def designs(settings: Settings) -> list[str]:
     problems = {name: partial(design, settings.rows) for name, design in DESIGNS.items()}
     return [beside_fereg(f"The designs, at {settings.rows:,} rows", problems, settings)]
+
+
+def fresh(settings: Settings) -> list[str]:
+    problems = {name: partial(design, settings.rows) for name, design in FRESH.items()}
+    return [beside_fereg(f"Further designs, at {settings.rows:,} rows", problems, settings)]
 
 
 def graphs(settings: Settings) -> list[str]:
