@@ -10,7 +10,8 @@ nothing to check.
 
 from __future__ import annotations
 
-from collections.abc import Collection
+import functools
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
@@ -95,6 +96,7 @@ _LEAST_DF = 10
 _FALSE_DISPERSION = 0.001
 
 RECOMMEND = " Or let recommend choose the estimator and its errors."
+_LeftOut = Callable[[tuple[Dimension, ...]], Covariance]
 
 
 def checked_covariance(fit: Scores, spec: Spec | None, ssc: Ssc) -> Covariance:
@@ -302,7 +304,8 @@ def _check_errors(
     if groups is not None and groups < FEW_EFFECTIVE_GROUPS and spec.kind != "CRV3":
         influential.append(f"{fit.short[0].name!r} has {groups:.1f} effective groups")
         ways = ways or {fit.short[0]: fit.sample.levels[fit.short[0]]}
-    influential += _leverage(screening, vcov, variances)
+    left_out = _left_out(fit, vcov)
+    influential += _leverage(screening, vcov, variances, left_out)
     clusterings = _larger_clusterings(screening, vcov, variances)
     reasons = [*(found.reason for found in clusterings), *influential]
     if not reasons:
@@ -322,7 +325,8 @@ def _check_errors(
     if needs_crv3 or are_few(clusters, min(ways.values())).any():
         # recommend keeps the clusters that it is given, so it cannot mend a wrong choice of them.
         pointer = "" if clusterings else pointer
-        return _too_small(reasons, _leave_out_remedy(fit, vcov, variances, ways, clusters, pointer))
+        remedy = _leave_out_remedy(fit, vcov, variances, ways, clusters, left_out, pointer)
+        return _too_small(reasons, remedy)
     return _too_small(reasons, f"Use vcov={_written('CRV1', ways)}.")
 
 
@@ -335,7 +339,20 @@ def check_clusters(fit: Scores, vcov: Covariance, clusters: Floats) -> list[Esti
     clusters = np.where(variances > 0, clusters, np.inf)
     if not (reasons := _few(fit, ways, clusters)):
         return []
-    return _too_small(reasons, _leave_out_remedy(fit, vcov, variances, ways, clusters))
+    remedy = _leave_out_remedy(fit, vcov, variances, ways, clusters, _left_out(fit, vcov))
+    return _too_small(reasons, remedy)
+
+
+def _left_out(fit: Scores, vcov: Covariance) -> _LeftOut:
+    """Gives CRV3 on any clusters, or HC3 on none. It can cost more than the fit, so it is kept."""
+
+    @functools.cache
+    def on(ways: tuple[Dimension, ...]) -> Covariance:
+        spec = Spec("CRV3" if ways else "HC3", ways)
+        is_in_use = (vcov.spec.kind, vcov.spec.clusters) == (spec.kind, ways)
+        return replace(vcov, shown=None) if is_in_use else covariance(fit, spec, vcov.ssc)
+
+    return on
 
 
 def _too_small(reasons: list[str], remedy: str) -> list[EstimationWarning]:
@@ -365,7 +382,7 @@ def _written(kind: str, ways: Collection[Dimension]) -> str:
 
 def _leave_out_remedy(
     fit: Scores, vcov: Covariance, variances: Floats, ways: dict[Dimension, int],
-    clusters: Floats, pointer: str = "",
+    clusters: Floats, left_out: _LeftOut, pointer: str = "",
 ) -> str:  # fmt: skip
     """The advice to use CRV3 on `ways`, or HC3, unless that would leave a coefficient no error.
 
@@ -379,7 +396,7 @@ def _leave_out_remedy(
         return f"Call compute() on the frame, and use {advice}."
     is_lone = np.zeros(len(variances), bool)
     if _is_quick(fit, spec, _MOST_COLUMNS) or clusters.min() < _NEARLY_ONE:
-        is_lone = np.isnan(_shown_variances(fit, covariance(fit, spec, vcov.ssc))) & (variances > 0)
+        is_lone = np.isnan(_shown_variances(fit, left_out(spec.clusters))) & (variances > 0)
     if not is_lone.any():
         return f"Use {advice}.{pointer}"
     if not ways:
@@ -402,7 +419,9 @@ def _lone_remedy(fit: Scores, ways: tuple[Dimension, ...], is_lone: Mask) -> str
     return f"{finding} Report no test there, or pool the terms with others."
 
 
-def _leverage(screening: Screening, vcov: Covariance, variances: Floats) -> list[str]:
+def _leverage(
+    screening: Screening, vcov: Covariance, variances: Floats, left_out: _LeftOut
+) -> list[str]:
     """The finding that leverage raises the errors, with a figure only if that is the exact one."""
     fit, spec = screening.scores, vcov.spec
     if spec.kind not in ("CRV1", "hetero"):
@@ -421,7 +440,7 @@ def _leverage(screening: Screening, vcov: Covariance, variances: Floats) -> list
         return []
 
     if _is_quick(fit, spec):
-        exact = covariance(fit, Spec("CRV3" if spec.clusters else "HC3", spec.clusters), vcov.ssc)
+        exact = left_out(spec.clusters)
         true_rises = np.sqrt(_shown_variances(fit, exact) / variances) - 1
         if not any("approximate" in note for note in exact.notes):
             if (is_large := true_rises > LARGE_LEVERAGE).any():
