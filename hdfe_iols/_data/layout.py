@@ -37,6 +37,10 @@ _BUFFER_CELLS = 1 << 17
 # A table of so many levels stays in the cache, in whatever order it is read.
 _CACHED_LEVELS = 2_000
 _FAR_BEYOND_CACHE = 20_000
+# The levels of so many neighbouring rows stay in the cache, in whatever order their groups come.
+_STRETCH = 1 << 13
+# From so many rows on, a loop over a group takes far longer than misjudging its end does.
+_LONG_GROUP = 64
 
 
 @dataclass(frozen=True)
@@ -169,6 +173,8 @@ def arrange(
     used, sources = np.flatnonzero(sizes), np.flatnonzero(kept).astype(np.uint32)
     if levels > _CACHED_LEVELS:
         used = _by_neighbour(used, sources, groups, others, len(sizes), levels)
+    if others and len(sources) > _CHUNK:
+        used = _by_size(used, sizes[used])
     blocks = block_bounds(sizes[used], min(levels, len(sources) // 20) if is_split else levels)
     bounds = np.union1d(blocks, block_bounds(sizes[used], 0))
     renumbered, part_of = np.zeros((2, len(sizes)), np.uint32)
@@ -248,6 +254,18 @@ def _by_neighbour(
         ranks[_sorted_by(roots, np.arange(levels))] = np.arange(levels)
         keys = ranks[keys]
     return _sorted_by(keys, used)
+
+
+def _by_size(used: Ints, sizes: Codes) -> Ints:
+    """Sort each stretch of the `used` groups by their `sizes`, keeping the order of equal ones.
+
+    The processor then foresees where each loop over a group's rows ends.
+    """
+    if sizes.min() == sizes.max():
+        return used
+    stretches = np.cumsum(sizes) // _STRETCH
+    keys = stretches * _LONG_GROUP + np.minimum(sizes, _LONG_GROUP - 1)
+    return used[_sorted_by(keys, np.arange(len(used)))]
 
 
 def _sorted_by(keys: np.ndarray, values: Ints) -> Ints:
