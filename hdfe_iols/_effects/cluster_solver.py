@@ -177,13 +177,14 @@ class ClusterSolver(NamedTuple):
         reach_starts, reach, _ = pattern.sorted_rows(part.reach(dummies))
         tol, most_steps = _EXACT_STOP if self.is_exact else _APPROXIMATE_STOP
         size, h_stretch = len(pattern.levels), h * stretch if len(stretch) else NONE
-        by_place = np.zeros(size, bool), *np.zeros((2, size), np.uint32), *np.zeros((2, size))
+        slots, places = np.zeros((2, size), np.uint32)
+        is_reached, (sums, moves) = np.zeros(size, bool), np.zeros((2, size))
         _solve_clusters(
             part.starts, design.indptr.astype(np.int64), design.indices.astype(np.uint32),
             design.data, dummies.row_groups[part.members], dummies.cell_starts, dummies.levels,
             dummies.shares, reach_starts, reach, *pattern[:4], pattern.levels,
             values, factor, stretch, part.left, part.right, h, stretched(resid), tol, most_steps,
-            h_stretch, *by_place, np.zeros((4, len(resid))), z, gap,
+            h_stretch, is_reached, slots, places, sums, moves, np.zeros((4, len(resid))), z, gap,
         )  # fmt: skip
         heartbeat()
         return stretched(stretched(resid) + h * z), stretched(h * gap)

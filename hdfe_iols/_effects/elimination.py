@@ -108,7 +108,8 @@ def eliminate(cliques: sparse.csr_array) -> sparse.csr_array:
     starts, members = np.zeros(count + levels + 1, np.int64), np.zeros(room, np.uint32)
     starts[: count + 1], members[: cliques.nnz] = cliques.indptr, cliques.indices
     roots = linked_sets(cliques)
-    lists = *np.full((2, levels), -1), np.empty((room, 2), np.int32), np.zeros(levels, np.int64)
+    heads, seen = np.full((2, levels), -1)
+    lists = heads, seen, np.empty((room, 2), np.int32), np.zeros(levels, np.int64)
     marks = np.zeros(levels, bool), np.zeros(len(starts), bool)
     left = np.bincount(roots, minlength=levels)
     last = _choose(count, roots, left, starts, members, *lists, *marks)

@@ -185,7 +185,8 @@ def _prefetch(_: Any, array: Any, offset: Any) -> Any:
 @helper
 def fetch_ahead(matrix: Floats, order: Indices, at: int) -> None:
     """Start loading a row that a loop over `order`, which has come to `at`, will soon reach."""
-    first = order[min(np.int64(at) + _AHEAD, len(order) - 1)] * matrix.shape[1]
+    ahead = np.int64(at) + _AHEAD
+    first = order[ahead if ahead < len(order) else -1] * matrix.shape[1]
     _prefetch(matrix, first)
     _prefetch(matrix, first + matrix.shape[1] - 1)
 
