@@ -11,6 +11,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 
 from hdfe_iols._data.dummies import Column, Slot, fill
@@ -143,16 +144,14 @@ def sparse_design(
 ) -> sparse.csr_array:
     """The columns on these `rows` of the slots. A dummy is computed only on its level's rows."""
     slots, everywhere = {slot: own[rows] for slot, own in slots.items()}, np.arange(len(rows))
-    by_level: dict[Slot, dict[int, np.ndarray]] = {}
+    by_level: dict[Slot, Any] = {}
     places, values = [], []
     for column in columns:
         at = everywhere
         for slot, pick in [pair for pair in column.picks if isinstance(pair[1], int)][:1]:
             if slot not in by_level:
-                order = np.argsort(slots[slot], kind="stable")
-                codes, firsts = np.unique(slots[slot][order], return_index=True)
-                by_level[slot] = dict(zip(codes.tolist(), np.split(order, firsts[1:]), strict=True))
-            at = by_level[slot].get(pick, at[:0])  # type: ignore[arg-type]
+                by_level[slot] = pd.Series(everywhere).groupby(slots[slot]).indices
+            at = by_level[slot].get(pick, at[:0])
         own = np.empty(len(at))
         fill([column], slots, at, own[None])
         places.append(at[own != 0])

@@ -15,7 +15,7 @@ import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -26,7 +26,7 @@ from hdfe_iols._effects.effects import Projection
 from hdfe_iols._effects.passes import RowWeights, design_residuals
 from hdfe_iols._effects.sparse import dense_product, symmetric
 from hdfe_iols._runtime.arrays import Floats
-from hdfe_iols._runtime.blocks import Largest
+from hdfe_iols._runtime.blocks import Largest, in_parallel
 
 # A column is collinear if the others leave under this share of its sum of squares, since standard
 # errors would then keep fewer than six digits.
@@ -70,10 +70,12 @@ def independent(gram: Floats, floors: Floats, columns: Sequence[int]) -> Rank:
     columns = list(columns)
     if not columns:
         return Rank([], {})
-    own = gram.take(columns, 0).take(columns, 1)
-    factor, failed = linalg.lapack.dpotrf(own.T, lower=True, overwrite_a=True, clean=False)
-    if not failed and (factor.diagonal() ** 2 > _CLEARLY_ABOVE * floors[columns]).all():
-        return Rank(columns, {})
+    clear = _CLEARLY_ABOVE * floors[columns]
+    if (gram.diagonal()[columns] > clear).all():
+        own = gram.take(columns, 0).take(columns, 1)
+        factor, failed = linalg.lapack.dpotrf(own.T, lower=True, overwrite_a=True, clean=False)
+        if not failed and (factor.diagonal() ** 2 > clear).all():
+            return Rank(columns, {})
 
     kept: list[int] = []
     relations = {}
@@ -83,11 +85,11 @@ def independent(gram: Floats, floors: Floats, columns: Sequence[int]) -> Rank:
         # The panel's columns are regressed on those kept before it, and then on each other.
         panel, start = columns[first : first + _PANEL], len(kept)
         cross, left = gram[panel].take(kept, axis=1), gram[np.ix_(panel, panel)]
+        slabs = [inverse[a:b, :b] for a, b in pairwise([*range(0, start, _PANEL), start])]
         by_earlier = np.zeros(cross.shape)
-        for top, end in pairwise([*range(0, start, _PANEL), start]):  # The inverse is triangular.
-            rows = cross[:, :end] @ inverse[top:end, :end].T
-            by_earlier[:, :end] += rows @ inverse[top:end, :end]
-            left -= rows @ rows.T
+        for squares, fits in in_parallel(functools.partial(_regressed, cross), slabs):
+            left -= squares
+            by_earlier[:, : fits.shape[1]] += fits
         inside: list[int] = []
         sizes = lengths[kept]
         for at, column in enumerate(panel):
@@ -110,26 +112,35 @@ def independent(gram: Floats, floors: Floats, columns: Sequence[int]) -> Rank:
     return Rank(kept, relations)
 
 
+def _regressed(cross: Floats, slab: Floats) -> tuple[Floats, Floats]:
+    """What some rows of the triangular inverse add to a panel's fitted squares and coefficients."""
+    rows = cross[:, : slab.shape[1]] @ slab.T
+    return rows @ rows.T, rows @ slab
+
+
 def product(*matrices: Floats) -> Floats:
     """The matrices multiplied in turn. Those that pick or average many columns cost little."""
 
     def as_sparse(matrix: Floats) -> sparse.csr_array | None:
         if np.count_nonzero(matrix[:: len(matrix) // 16]) > _MOSTLY_ZERO * 16 * matrix.shape[1]:
             return None
-        rows, columns = np.divmod(np.flatnonzero(matrix != 0), matrix.shape[1])
+        order: Any = "F" if matrix.flags.f_contiguous else "C"  # Reading across is far slower.
+        places = np.flatnonzero((matrix != 0).ravel(order))
+        rows, columns = np.unravel_index(places, matrix.shape, order)
         return sparse.csr_array((matrix[rows, columns], (rows, columns)), matrix.shape)
+
+    def only_picks(matrix: Any) -> bool:
+        return bool((np.diff(matrix.indptr) == 1).all() and (matrix.data == 1).all())
 
     def times(left: Floats, right: Floats) -> Floats:
         if min(*left.shape, *right.shape) < _LARGE:
             return left @ right
         if (picks := as_sparse(left)) is not None:
-            return picks @ right
+            return right.take(picks.indices, axis=0) if only_picks(picks) else picks @ right
         if (picks := as_sparse(right)) is None:
             return dense_product(left, right)
         picks = picks.tocsc()
-        if (np.diff(picks.indptr) == 1).all() and (picks.data == 1).all():
-            return left.take(picks.indices, axis=1)
-        return left @ picks
+        return left.take(picks.indices, axis=1) if only_picks(picks) else left @ picks
 
     return functools.reduce(times, matrices)
 
