@@ -52,6 +52,8 @@ def main():
         data = generated(arguments.mean)
     estimator = getattr(hi, arguments.estimator)
     warnings.simplefilter("ignore", hi.EstimationWarning)
+    # A short stretch of the panel loads the kernels and the modules.
+    seconds(estimator, CELLS, data.query("15 < period < 36 and first_trained > 16"))
     dummy = np.median([seconds(estimator, "post", data) for _ in range(7)])
     cells = seconds(estimator, CELLS, data)
     unit = 1 if sys.platform == "darwin" else 1024

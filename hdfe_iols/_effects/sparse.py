@@ -143,6 +143,18 @@ def symmetric(matrix: Floats) -> Floats:
     return matrix
 
 
+def submatrix(matrix: Floats, rows: Any, columns: Any) -> Floats:
+    """A copy of these rows and columns. For a large matrix, numpy takes five times as long."""
+    if len(rows) <= _SLAB:
+        return matrix[np.ix_(rows, columns)]
+    if not matrix.flags.c_contiguous:
+        return submatrix(np.ascontiguousarray(matrix.T), columns, rows).T
+    rows, columns = np.array(rows, np.int64), np.array(columns, np.int64)
+    result = np.empty((len(rows), len(columns)))
+    in_parallel(lambda at: _copy(matrix, rows[at], columns, result[at]), _slabs(len(rows)))
+    return result
+
+
 def _slabs(rows: int) -> list[slice]:
     return [slice(first, min(first + _SLAB, rows)) for first in range(0, rows, _SLAB)]
 
@@ -158,6 +170,13 @@ def _written_out(left: sparse.csr_array, right: sparse.csr_array) -> Floats:
 
     in_parallel(multiply, _slabs(len(result))[::-1])
     return result
+
+
+@kernel("result")
+def _copy(matrix: Floats, rows: Ints, columns: Ints, result: Floats) -> None:
+    for a in range(len(rows)):
+        for b in range(len(columns)):
+            result[a, b] = matrix[rows[a], np.uint64(columns[b])]
 
 
 @kernel("matrix")

@@ -23,10 +23,11 @@ import numpy as np
 from hdfe_iols._data.block import Block
 from hdfe_iols._effects.effects import Effects
 from hdfe_iols._effects.passes import linear_index
+from hdfe_iols._effects.sparse import submatrix
 from hdfe_iols._errors import NoSolutionError, listed
 from hdfe_iols._estimate.family import PrimaryFE
 from hdfe_iols._estimate.problem import Point, Problem, Step
-from hdfe_iols._estimate.rank import inverse_scaled, product
+from hdfe_iols._estimate.rank import inverse_scaled
 from hdfe_iols._runtime.arrays import Floats, Indices
 from hdfe_iols._runtime.blocks import Largest
 from hdfe_iols._runtime.jit import kernel
@@ -295,7 +296,7 @@ class DivergenceCheck:
     def _check_information(self, point: Point, step: Step, direction: Direction) -> None:
         """Raise if the rows that identify a slope are losing all their weight."""
         problem = self._problem
-        gram = product(problem.regressors.T, step.gram, problem.regressors)
+        gram = submatrix(step.gram, problem.columns, problem.columns)
         information = 1 / np.abs(inverse_scaled(gram).diagonal())
         if self._first_information is None:
             self._first_information = information

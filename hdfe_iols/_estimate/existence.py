@@ -16,6 +16,7 @@ from hdfe_iols._data.rows import SEPARATED
 from hdfe_iols._data.sample import Sample
 from hdfe_iols._effects.effects import Effects, Projection, with_slopes
 from hdfe_iols._effects.graph import Crossings, no_crossings
+from hdfe_iols._effects.sparse import submatrix
 from hdfe_iols._errors import InputError, counted, listed
 from hdfe_iols._estimate.rank import Rank, independent, inverse_scaled, negligible, rescued
 from hdfe_iols._estimate.separation import (
@@ -183,7 +184,7 @@ def _checked(
         positives = regress_on_positives(better, len(positives.probes), crossings)
         return _checked(better, positives, crossings, separating)
     kept = sorted(rank.kept)
-    gram = judged.after.gram[np.ix_(kept, kept)]
+    gram = submatrix(judged.after.gram, kept, kept)
     precision = inverse_scaled(gram).diagonal()
     partial_sd = np.zeros(width)
     partial_sd[kept] = 1 / np.sqrt(np.abs(precision) * judged.weighted.total_weight)

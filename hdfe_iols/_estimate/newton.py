@@ -15,6 +15,7 @@ import numpy as np
 from hdfe_iols._effects.effects import column_spreads, gram_after, rounding_floors
 from hdfe_iols._effects.gradients import largest_mean
 from hdfe_iols._effects.passes import RIDGE, RowWeights, Sweep, WeightedDesign, sweep
+from hdfe_iols._effects.sparse import submatrix
 from hdfe_iols._errors import ConvergenceError, InputError
 from hdfe_iols._estimate.divergence import LARGE_CHANGE, DivergenceCheck, measure, no_estimate
 from hdfe_iols._estimate.family import PrimaryFE
@@ -30,7 +31,7 @@ from hdfe_iols._estimate.problem import (
     level_criteria,
     slope_criterion,
 )
-from hdfe_iols._estimate.rank import independent, product, solve_scaled
+from hdfe_iols._estimate.rank import independent, solve_scaled
 from hdfe_iols._estimate.search import CAP, SAFE, LineSearch, LocalSteps, Merit, extended
 from hdfe_iols._runtime.arrays import Floats, Mask
 
@@ -235,8 +236,7 @@ def _newton_step(
     scores = point.sums.columns - (level_score @ fe_coef + u @ unsolved)
 
     # 3. Solve for the slopes, and recover the effects.
-    jacobian = product(problem.instruments.T, gram, problem.regressors)
-    slopes = solve_scaled(jacobian, problem.instruments.T @ scores)
+    slopes = solve_scaled(problem.jacobian(gram), problem.instruments.T @ scores)
     by_column = problem.regressors @ slopes
     effects = u - fe_coef @ by_column
 
@@ -319,11 +319,11 @@ def _log_linear_slopes(problem: Problem) -> Floats:
     """OLS or 2SLS of log y where y > 0. A slope that those rows do not identify is 0."""
     checked, width = problem.checked, problem.width
     known = [at for at, c in enumerate(problem.columns) if c not in checked.identified_by_zeros]
-    left, right = problem.instruments.take(known, 1).T, problem.regressors.take(known, 1)
     gram = checked.gram[:width, :width]
     target = checked.gram[:width, width] - gram @ problem.offset
     slopes = np.zeros(len(problem.columns))
-    slopes[known] = solve_scaled(product(left, gram, right), left @ target)
+    jacobian = submatrix(problem.jacobian(checked.gram), known, known)
+    slopes[known] = solve_scaled(jacobian, (target @ problem.instruments)[known])
     return slopes
 
 

@@ -30,6 +30,7 @@ from hdfe_iols._effects.passes import (
     design_residuals,
     linear_index,
 )
+from hdfe_iols._effects.sparse import submatrix
 from hdfe_iols._errors import EstimationWarning, InputError, counted, listed
 from hdfe_iols._estimate.algorithms import Scheme
 from hdfe_iols._estimate.existence import CheckedSample
@@ -204,6 +205,12 @@ class Problem:
         if self.uses_own_columns:
             return self.checked.fe_coef[:, : self.width]
         return np.zeros((self.demeaner.size, self.width))
+
+    def jacobian(self, gram: Floats) -> Floats:
+        """(k × k) B'·gram·A, where A picks the regressors and B gives their first-stage fits."""
+        if self.first_stage is None:
+            return submatrix(gram, self.columns, self.columns)
+        return product(self.instruments.T, gram[: self.width, : self.width], self.regressors)
 
     def reported(self, slopes: Floats) -> Floats:
         """(k) The coefficients that users see."""

@@ -24,7 +24,7 @@ from hdfe_iols._data.block import Block
 from hdfe_iols._data.sample import Sample
 from hdfe_iols._effects.effects import Projection
 from hdfe_iols._effects.passes import RowWeights, design_residuals
-from hdfe_iols._effects.sparse import dense_product, symmetric
+from hdfe_iols._effects.sparse import dense_product, submatrix, symmetric
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import Largest, in_parallel
 
@@ -72,7 +72,7 @@ def independent(gram: Floats, floors: Floats, columns: Sequence[int]) -> Rank:
         return Rank([], {})
     clear = _CLEARLY_ABOVE * floors[columns]
     if (gram.diagonal()[columns] > clear).all():
-        own = gram.take(columns, 0).take(columns, 1)
+        own = submatrix(gram, columns, columns)
         factor, failed = linalg.lapack.dpotrf(own.T, lower=True, overwrite_a=True, clean=False)
         if not failed and (factor.diagonal() ** 2 > clear).all():
             return Rank(columns, {})
@@ -136,11 +136,14 @@ def product(*matrices: Floats) -> Floats:
         if min(*left.shape, *right.shape) < _LARGE:
             return left @ right
         if (picks := as_sparse(left)) is not None:
-            return right.take(picks.indices, axis=0) if only_picks(picks) else picks @ right
+            every = range(right.shape[1])
+            return submatrix(right, picks.indices, every) if only_picks(picks) else picks @ right
         if (picks := as_sparse(right)) is None:
             return dense_product(left, right)
         picks = picks.tocsc()
-        return left.take(picks.indices, axis=1) if only_picks(picks) else left @ picks
+        return (
+            submatrix(left, range(len(left)), picks.indices) if only_picks(picks) else left @ picks
+        )
 
     return functools.reduce(times, matrices)
 

@@ -26,7 +26,7 @@ from hdfe_iols._data.sample import Sample, are_sparse
 from hdfe_iols._data.sparse import VALUES_AT_ONCE, Columns, SparseColumns
 from hdfe_iols._effects.effects import remove_from
 from hdfe_iols._effects.passes import RowWeights, WeightedDesign, all_partialled, design_residuals
-from hdfe_iols._effects.sparse import cross_products_of
+from hdfe_iols._effects.sparse import cross_products_of, submatrix
 from hdfe_iols._estimate.family import Family, PrimaryFE
 from hdfe_iols._estimate.problem import Solution, State
 from hdfe_iols._estimate.rank import inverse_scaled, product
@@ -227,8 +227,8 @@ def _summing(keys: Ints, rows: Ints | None, resid: Floats) -> sparse.csr_array:
 def _in_bread(meat: Floats, bread: Floats) -> Floats:
     """bread'·meat·bread, without the columns that were dropped."""
     used = np.flatnonzero(bread.any(axis=1))
-    bread = bread[used]
-    matrix = product(bread.T, meat.take(used, 0).take(used, 1), bread)
+    bread = submatrix(bread, used, range(bread.shape[1]))
+    matrix = product(bread.T, submatrix(meat, used, used), bread)
     np.fill_diagonal(matrix, np.abs(matrix.diagonal()))  # Rounding can take a zero either way.
     return matrix
 
