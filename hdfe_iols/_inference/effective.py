@@ -20,9 +20,15 @@ from hdfe_iols._inference.spec import Spec, Ssc
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import KeyedRows
 
+# Each coefficient takes a column for every cluster, so at most so many are measured in one pass.
+_AT_ONCE = 256
+
 
 def effective_clusters(fit: Scores, ways: Collection[Dimension], weights: Floats) -> Floats:
     """G* for each row of `weights` (any × estimated coefficients): the least of any way."""
+    if len(weights) > _AT_ONCE:
+        halves = np.array_split(weights, 2)
+        return np.concatenate([effective_clusters(fit, ways, half) for half in halves])
     sample, blocks, mix = fit.sample, fit.weighted.blocks, fit.bread @ weights.T
     # Scaled to Σγ = 1, so that the fourth powers of ℓ stay in range in any units.
     totals = np.einsum("ck,ck->k", mix, fit.gram @ mix)
