@@ -34,6 +34,7 @@ from hdfe_iols._runtime.lanes import (
     load,
     load_first,
     padded,
+    prefetch,
     store,
     zeros,
 )
@@ -48,6 +49,8 @@ RIDGE = 1e-12
 FACTOR_RIDGE = 1e-10
 # Kernels take about this many rows at a time, so that they stay in the first cache between columns.
 _RUN = 256
+# A sweep handles about so many rows while a far level's entries come from memory.
+_ROWS_AHEAD = 48
 
 
 class RowWeights(NamedTuple):
@@ -367,6 +370,18 @@ def _run_sweep(
     return extremes[0], extremes[1]
 
 
+@helper
+def _fetch_level(
+    codes: Indices, dimensions: Length, row: int, lane: int, one: Floats, other: Floats
+) -> None:
+    """Start loading a later row's level of the largest dimension, in two tables of one shape."""
+    at = (np.int64(row) + _ROWS_AHEAD) * len(dimensions)
+    if at < len(codes):
+        first = codes[np.uint64(at)] * one.shape[1] + lane
+        prefetch(one, first)
+        prefetch(other, first)
+
+
 @kernel("rows", "levels")
 def _times_schur(
     codes: Indices,
@@ -394,6 +409,7 @@ def _times_schur(
             first, last = np.uint64(starts[g]), np.uint64(starts[g + 1])
             wt, ht, w_sum, h_sum = zeros(lanes), zeros(lanes), 0.0, 0.0
             for i in range(first, last):
+                _fetch_level(codes, dimensions, i, lane, wide, levels)
                 t = load(wide, level_of(codes, dimensions, i, 0) * width + lane, lanes)
                 t = t * entry(loadings, slopes, len(dimensions), i, 0)
                 for j in range(1, len(dimensions)):
@@ -467,6 +483,7 @@ def _sweep(
                 first, last = np.uint64(starts[g]), np.uint64(starts[g + 1])
                 wt, ht, w_sum, h_sum = zeros(lanes), zeros(lanes), 0.0, 0.0
                 for i in range(first, last):
+                    _fetch_level(codes, dimensions, i, lane, wide, levels)
                     t = zeros(lanes)
                     if live > 0:
                         t = load_first(values, np.int64(i) * stride + lane, live, lanes)

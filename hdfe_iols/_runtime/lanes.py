@@ -168,7 +168,9 @@ def add_to(_: Any, array: Any, offset: Any, value: Any) -> Any:
 
 
 @intrinsic
-def _prefetch(_: Any, array: Any, offset: Any) -> Any:
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start loading an entry of the flattened array into the cache. Any offset is safe."""
+
     def emit(context: Any, builder: Any, call: Any, values: Any) -> Any:
         address = builder.gep(
             context.make_array(array)(context, builder, values[0]).data, values[1:]
@@ -187,8 +189,8 @@ def fetch_ahead(matrix: Floats, order: Indices, at: int) -> None:
     """Start loading a row that a loop over `order`, which has come to `at`, will soon reach."""
     ahead = np.int64(at) + _AHEAD
     first = order[ahead if ahead < len(order) else -1] * matrix.shape[1]
-    _prefetch(matrix, first)
-    _prefetch(matrix, first + matrix.shape[1] - 1)
+    prefetch(matrix, first)
+    prefetch(matrix, first + matrix.shape[1] - 1)
 
 
 @intrinsic
