@@ -90,7 +90,7 @@ def check_header(file: Path, wanted: Wanted, options: ReadOptions) -> None:
 
 
 def _find_dialect(file: Path, wanted: Wanted, options: ReadOptions, report: Report) -> _Dialect:
-    """The dialect of a UTF-8 file."""
+    """Where the table lies in a UTF-8 file, and how it is divided."""
     with file.open(encoding="utf-8", newline="") as text:
         lines = _first_lines(text, options)
     delimiter, header, rows = _find_header(lines, wanted, options)
