@@ -197,9 +197,8 @@ def etable(
         _printable("\n".join([*foot, *dict.fromkeys(map(one_line, remarks))])),
         None if caption is None else _printable(str(written(caption))),
     )
-    # A line break stays where the caller wrote it, and is spelled out if it came from the data.
     own = _texts_in([labels, felabels, model_heads, model_stats_labels, custom_model_stats, marks])
-    grid = grid.converted(lambda t: _printable(t) if t in own else one_line(t), _printable)
+    grid = grid.converted(lambda text: _with_own_breaks(text, own), _printable)
     return rendered(grid, kind, file_name, tab_label, (tex_style, gt_style, docx_style), sources)
 
 
@@ -253,12 +252,20 @@ def table_type(given: str | None, file_name: Any) -> str | None:
 
 
 def _texts_in(given: Any) -> set[str]:
-    """Every text inside nested lists and dicts."""
+    """Every text inside nested lists and dicts that has a line break or a control character."""
     if isinstance(given, Mapping):
         return _texts_in(list(given.items()))
     if isinstance(given, list | tuple):
         return {text for entry in given for text in _texts_in(entry)}
-    return {given} if isinstance(given, str) else set()
+    return {given} if isinstance(given, str) and UNPRINTABLE.search(given) else set()
+
+
+def _with_own_breaks(text: str, own: set[str]) -> str:
+    """A line break stays in the caller's `own` texts, and is spelled out if it is the data's."""
+    text = one_line(text)
+    for label in sorted(own, key=len, reverse=True):
+        text = text.replace(one_line(label), _printable(label))
+    return text
 
 
 def _printable(text: str) -> str:

@@ -136,7 +136,8 @@ def as_latex(grid: Grid, tab_label: str | None, style: Style, sources: list[str]
     width = _characters(grid)
     own = {
         "tab_width": None,
-        "tabcolsep": "8pt" if width <= min(_SIZES) else "4pt",
+        # Stars hang into the gap between columns, which must keep them off the next minus sign.
+        "tabcolsep": "8pt" if width <= min(_SIZES) else "6.5pt",
         "group_intro": next((s for most, s in _SIZES.items() if width <= most), r"\scriptsize"),
         "first_row_addlinespace": None,
         "data_addlinespace": "0.2ex",

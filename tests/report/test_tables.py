@@ -218,22 +218,42 @@ def test_text_is_escaped_for_latex(awkward, fit):
         hi.etable(fit, "tex", labels={"year": "年"})
 
 
-@pytest.mark.skipif(not shutil.which("pdflatex"), reason="pdflatex is absent")
-def test_latex_with_awkward_labels_compiles(awkward, fit, tmp_path):
+@pytest.fixture
+def pdflatex(tmp_path):
+    """Compiles tables on a page with one-inch margins, and gives the log."""
+    find = ["kpsewhich", "booktabs.sty", "makecell.sty", "threeparttable.sty"]
+    if not shutil.which("pdflatex") or subprocess.run(find, capture_output=True).returncode:
+        pytest.skip("pdflatex, or a package that the tables need, is absent")
+
+    def compiled(tables):
+        (tmp_path / "t.tex").write_text(
+            r"\documentclass{article}\usepackage{booktabs, makecell, tabularx, threeparttable}"
+            r"\textwidth=6.5in\begin{document}" + "\n\n".join(tables) + r"\end{document}",
+            "utf-8",
+        )
+        command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-draftmode", "t.tex"]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, errors="replace")
+        assert done.returncode == 0, done.stdout[-1500:]
+        return done.stdout
+
+    return compiled
+
+
+def test_latex_with_awkward_labels_compiles(awkward, fit, pdflatex):
     latin = "".join(chr(code) for code in range(32, 0x17F) if chr(code) not in "ĦħĸĿŀŉŦŧ")
     tables = [
         hi.etable(type="tex", tab_label="tab:a_b", **awkward),
         hi.etable([fit, fit], "tex", model_heads=["[a]", ""], notes=["", "[b]", "*c", latin]),
         hi.etable(fit, "tex", coef_fmt="b* \n [se]", labels={"treated": "two\n[lines] αβΔ≤²"}),
     ]
-    (tmp_path / "t.tex").write_text(
-        r"\documentclass{article}\usepackage{booktabs, makecell, tabularx, threeparttable}"
-        + "\\begin{document}\n{}\\end{document}".replace("{}", "\n".join(tables)),
-        "utf-8",
-    )
-    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "-draftmode", "t.tex"]
-    done = subprocess.run(command, cwd=tmp_path, capture_output=True, errors="replace")
-    assert done.returncode == 0, done.stdout[-1500:]
+    assert "Missing character" not in pdflatex([r"\tracinglostchars=2", *tables])
+
+
+def test_wide_latex_fits_the_page_and_keeps_stars_off_the_next_column(data, pdflatex):
+    fit = hi.feols("I(-patents) ~ treated + log(rd) | firm", data)
+    tables = [r"\noindent" + hi.etable([fit] * count, "tex") for count in range(1, 11)]
+    measure = r"\\sbox0{$^{***}$}\\ifdim\\wd0>2\\tabcolsep\\errmessage{stars}\\fi\g<0>"
+    assert "Overfull" not in pdflatex(re.sub(r"\\begin\{tabular", measure, own) for own in tables)
 
 
 def test_a_fit_shows_its_names_as_text_in_a_notebook(awkward):
@@ -298,6 +318,7 @@ def test_a_line_break_that_the_caller_writes_stays_inside_its_cell(fit):
     options = {"labels": {"treated": "two\nlines"}}
     assert "two\nlines" in rows(fit, **options)
     assert all("two lines" in hi.etable(fit, kind, **options) for kind in ("text", "md", "csv"))
+    assert "two\nlines FE" in rows(fit, labels={"firm": "two\nlines"})
 
 
 def test_a_variance_of_zero_is_never_significant():
