@@ -8,9 +8,10 @@ from hdfe_iols._compare import Comparison
 from hdfe_iols._fit import Fit
 from hdfe_iols._fits import FitOrFits, Fits
 from hdfe_iols._report import file
+from hdfe_iols._report.writing import FilePath
 
 
-def load(path: file.FilePath) -> FitOrFits:
+def load(path: FilePath) -> FitOrFits:
     """Read the file that `save` wrote, as a lean `Fit`, `Fits` or `Comparison`.
 
     The file is JSON, and reading it runs no code. One that is damaged, or that comes from a later

@@ -9,7 +9,7 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Container
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -207,10 +207,8 @@ def identifier_factor(hidden: str) -> Factor:
             "each row. Write combinations of columns as 'a^b'."
         )
     code = factor.code if factor.subjects else f"C({factor.code})"
-    return Factor(
-        factor.name, factor.variables, code, factor.functions | {"C"}, factor.methods,
-        factor.is_logical, is_identifier=True,
-    )  # fmt: skip
+    functions = factor.functions | {"C"}
+    return replace(factor, code=code, functions=functions, subjects=(), is_identifier=True)
 
 
 def expression_factor(hidden: str) -> Factor:

@@ -6,6 +6,8 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from operator import attrgetter
 
+from hdfe_iols._errors import joined
+
 # What a warning or the foot of a table has room for.
 _MOST_NAMED = 3
 
@@ -87,10 +89,6 @@ class Regressor:
         size = {"sunab": 2, "etwfe": 3}.get(self.function or "")
         return self.parts[:2] if len(self.parts) == size else None
 
-    @property
-    def is_intercept(self) -> bool:
-        return not self.parts
-
 
 def moved_references(
     regressors: Iterable[Regressor],
@@ -126,4 +124,4 @@ def moved_references(
 def _joined(texts: list[str]) -> str:
     if len(texts) > _MOST_NAMED + 1:
         texts = [*texts[:_MOST_NAMED], f"{len(texts) - _MOST_NAMED} more"]
-    return " and ".join(filter(None, [", ".join(texts[:-1]), texts[-1]]))
+    return joined(texts)

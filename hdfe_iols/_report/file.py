@@ -26,12 +26,11 @@ import numpy as np
 
 from hdfe_iols._errors import InputError
 from hdfe_iols._report.description import ComparisonFacts, Description
-from hdfe_iols._report.writing import write_file
+from hdfe_iols._report.writing import FilePath, write_file
 from hdfe_iols._runtime.arrays import Floats
 
 FORMAT = "hdfe_iols"
 VERSION = 2
-FilePath = str | os.PathLike[str]
 
 # JSON has no such numbers, so they are written as {"float": "inf"} and so on.
 _NOT_FINITE = ("nan", "inf", "-inf")
