@@ -23,6 +23,7 @@ from hdfe_iols._cli.output import check_output, note, show
 from hdfe_iols._data.lags import LagReader, read_panel
 from hdfe_iols._errors import InputError, one_line
 from hdfe_iols._formula import Dimension, Factor, option_factor, parse_dimensions
+from hdfe_iols._report.summary import number_text
 
 # A scheduler that is up answers in milliseconds; Dask's own 30 seconds look like a hang.
 CONNECT_SECONDS = 5.0
@@ -95,31 +96,29 @@ def _deliver(fits: hi.Fit | hi.Fits, given: Given) -> None:
     for method, value in _among(given, FLAGS["after the fit"]).items():
         for number, fit in enumerate(fits if isinstance(fits, hi.Fits) else [fits], 1):
             if method == "anderson_rubin":
-                text = _anderson_rubin(fit, given)
+                results = [fit.anderson_rubin(0).to_frame("No effect").T]
+                if len(fit._description.first_stage) == 1:
+                    results.append(fit.confint(method="anderson-rubin"))
             elif method == "aggregate":
                 options = _among(given, ["scale"])
-                text = _table(
-                    fit.aggregate(value, bootstrap="bootstrap" in given, **options), given
-                )
+                results = [fit.aggregate(value, bootstrap="bootstrap" in given, **options)]
             else:
-                rows = getattr(fit, method)(*([] if value is True else [value]))
-                text = f"{_table(rows, given)}\n{getattr(rows, 'conclusion', '')}".rstrip()
-            show(f"\n{spelled(method)}, model {number}\n{text}")
+                results = [getattr(fit, method)(*([] if value is True else [value]))]
+            tables = "\n".join(_table(rows, given) for rows in results)
+            show(f"\n{spelled(method)}, model {number}\n{tables}")
 
 
 def _table(rows: Any, given: Given) -> str:
+    """A series or a frame of results, with any conclusion below it."""
+    digits, conclusion = given.get("digits", 4), getattr(rows, "conclusion", "")
+
+    def cell(value: float) -> str:
+        # As in the summary, a small number gets an exponent and is not rounded to zero.
+        return f"{value:.0f}" if abs(value) < 1e9 and value % 1 == 0 else number_text(value, digits)
+
     rows = rows.rename(index=lambda term: one_line(str(term))).rename_axis(None)
-    return str(rows.round(given.get("digits", 4)).to_string())
-
-
-def _anderson_rubin(fit: hi.Fit, given: Given) -> str:
-    """The test of no effect and, for a single endogenous regressor, the confidence set."""
-    text = _table(fit.anderson_rubin(0).to_frame("No effect").T, given)
-    if len(fit._description.first_stage) > 1:
-        return text
-    pieces = fit.confint(method="anderson-rubin")
-    verdict = as_flags(pieces.conclusion, given)
-    return "\n".join([text, *([_table(pieces, given)] if len(pieces) else []), verdict])
+    table = rows.to_string(float_format=cell) if len(rows) else ""
+    return f"{table}\n{as_flags(conclusion, given)}".strip("\n")
 
 
 def _summary(fits: hi.Fit | hi.Fits, given: Given) -> str:

@@ -131,7 +131,7 @@ def _clock(name: str, periods: list[Any]) -> tuple[list[Any], list[str]]:
             "numbers. Convert them and the cohorts to dates."
         )
         return periods, [doubt] if are_packed_dates(periods) else []
-    if (steps := count_periods(periods)) is not None:
+    if (steps := count_periods(name, periods)) is not None:
         return steps, []
     doubt = (
         f"the periods {name!r} are not evenly spaced in any calendar unit, so each counts as one "

@@ -28,7 +28,7 @@ from hdfe_iols._data.terms import (
     evaluate_again,
     evaluate_and_remember,
 )
-from hdfe_iols._data.times import Step, clocks, common_step, read_step
+from hdfe_iols._data.times import Step, clocks, common_step, read_step, time_readings
 from hdfe_iols._data.values import Categories, combine, factorise, identify
 from hdfe_iols._errors import InputError, counted, warn
 from hdfe_iols._formula import Dimension, Factor, Model, expand, parse
@@ -47,7 +47,6 @@ from hdfe_iols._runtime.arrays import Ints, Mask
 _CALL = re.compile(r"(?<![\w.])([lfd])\(")
 # Python cannot parse the 0:2 in l(x, 0:2), so it is first put in square brackets.
 _RANGE = re.compile(r"(,\s*(?:k\s*=\s*)?)([-+]?\s*\w+\s*:\s*[-+]?\s*\w+)\s*\)")
-_SLOPES = re.compile(r"([\w.]+\[+)(.*?)(\]+)")
 # These make several columns of so many variables, so a lag goes inside: l(C(g)) is C(l(g)).
 _SEVERAL_COLUMNS = {"i": 2} | dict.fromkeys(("C", "factor", "poly", "bs", "cr", "cs", "cc"), 1)
 # Rows are found in a table of all units × times if it has at most this many cells for each row.
@@ -95,7 +94,8 @@ class LagReader(ast.NodeTransformer):
                 stop = start + len(token.token)
                 if hidden[:start].endswith("{"):
                     terms, start, stop = [f"{{{term}}}" for term in terms], start - 1, stop + 1
-                hidden = hidden[:start] + _together(terms) + hidden[stop:]
+                summed = terms[0] if len(terms) == 1 else f"({' + '.join(terms)})"
+                hidden = hidden[:start] + summed + hidden[stop:]
         return replace(parse(show(hidden, "`")), text=text)
 
     def option(self, text: Any, columns: Container[str]) -> Any:
@@ -183,16 +183,6 @@ class LagReader(ast.NodeTransformer):
         return ast.Name(hide(f"`{name}`"))
 
 
-def _together(terms: list[str]) -> str:
-    """The terms of a range as their sum, or as the varying slopes of one fixed effect."""
-    if len(terms) == 1:
-        return terms[0]
-    if slopes := [found for term in terms if (found := _SLOPES.fullmatch(term))]:
-        variables = dict.fromkeys(own for found in slopes for own in split(found[2], ","))
-        return slopes[0][1] + ", ".join(variables) + slopes[0][3]
-    return f"({' + '.join(terms)})"
-
-
 def summed_lags(text: str, names: Iterable[str]) -> str:
     """The text with each range of coefficients, such as l(x, 0:2):z, written out as their sum."""
 
@@ -257,6 +247,11 @@ class _Grid:
         units = combine([identify(column).coded for column in columns[:-1]])
         codes, labels = factorise(columns[-1])
         by_unit = clocks(panel.time, labels)
+        # Stata's dates are counts of days. Only their value labels show them to be a month apart.
+        named = list(map(frame.value_labels.get(panel.time, {}).get, labels))
+        if len(time_readings(named)) == 1:
+            dated = clocks(panel.time, pd.Index(named))
+            by_unit = by_unit | dated | by_unit if common_step(by_unit)[1] else dated | by_unit
         self.step, self.is_usual = (panel.step, True) if panel.step else common_step(by_unit)
         ticks, self._stride = self.step.on(by_unit, panel.time)
         self._ticks, places = np.unique(ticks, return_inverse=True)
@@ -377,9 +372,7 @@ def _lagged_column(
     if others or is_dummies:
         raise InputError(f"{name!r} is of several columns. Put the lag inside, as in C(d(x)).")
     if isinstance(slot, Categories):
-        levels = pd.Index(slot.levels, tupleize_cols=False)
-        values = pd.Categorical.from_codes(slot.codes, levels, slot.is_ordered)
-        return pd.Series(values, name=lag.factor.name)
+        return slot.as_column(lag.factor.name)
     # The log of a negative number is no missing value: as infinity, it is refused if it is used.
     is_undefined = rows & np.isnan(slot) & (not lag.factor.handles_missing)
     return pd.Series(np.where(is_undefined, -np.inf, slot), copy=False)

@@ -105,6 +105,11 @@ def capture(factors: Iterable[Factor], frame: Frame, context: Mapping[str, Any])
             frame.require(name)
             if name in frame.value_labels:
                 labels[name] = frame.value_labels[name]
+        if factor.code == "_v0[_v1]" and all(name in frame for name in factor.variables):
+            raise InputError(
+                f"The term {factor.name!r} would pick rows of one column by another. A varying "
+                "slope goes among the fixed effects, after '|'."
+            )
     return Scope(objects, labels)
 
 
@@ -215,7 +220,9 @@ def _operand(column: pd.Series, factor: Factor) -> pd.Series:
     if holds_numbers(column):
         return pd.Series(as_numbers(column), name=column.name, copy=False)
     column = as_categorical(column)
-    return column.astype(object) if is_dictionary(column) else column
+    # In sunab(cohort.fillna(0), date), a column of dates or text must have room for the 0.
+    is_filled = factor.staggered and factor.handles_missing and column.name not in factor.subjects
+    return column.astype(object) if is_dictionary(column) or is_filled else column
 
 
 def _labelled(factor: Factor, value: Value, scope: Scope) -> Value:
@@ -354,9 +361,7 @@ def identifier_column(name: str, frame: Frame, scope: Scope, is_new: bool = Fals
     value = (evaluate_again if is_new else evaluate_and_remember)(factor, frame, scope, rows)
     [categories] = value.slots
     assert isinstance(categories, Categories)
-    labels = pd.Index(categories.levels, tupleize_cols=False)
-    values = pd.Categorical.from_codes(categories.codes, labels, categories.is_ordered)
-    return pd.Series(values, name=factor.name)
+    return categories.as_column(factor.name)
 
 
 def _is_by_row_on(seen: Seen, factor: Factor, scope: Scope) -> bool:

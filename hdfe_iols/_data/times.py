@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hdfe_iols._errors import InputError, counted, joined
+from hdfe_iols._errors import InputError, counted, joined, listed
 from hdfe_iols._runtime.arrays import Ints
 
 _MONTHS = (
@@ -47,6 +48,18 @@ _MONTH_FIRST = re.compile(_NUMBER + _MARK + _DAY + _MARK + _YEAR + _CLOCK)
 _YEAR_FIRST = re.compile(r"\d{4}[-/ ]?[A-Za-z]?\d+([-/ :T]\d+)*")
 _WITH_OFFSET = re.compile(r"\d{4}-\d\d-\d\d[T ]\d\d:[\d:.]+ ?(Z|[-+]\d\d(:?\d\d)?)")
 _DIGITS_OF_A_DATE = re.compile(r"(\d{4})(\d\d)(\d\d)?")
+_OF_12, _OF_53 = r"(?P<number>0?[1-9]|1[0-2])", r"(?P<number>0?[1-9]|[1-4]\d|5[0-3])"
+# Numbers that are really a year and a part of it: 8.2015, 82015, 2015.8, 20158 and 31082015.
+_NUMBERED_TIMES = (
+    rf"{_OF_53}[.,]{_YEAR}",
+    rf"{_OF_12}{_YEAR}",
+    rf"{_YEAR}[.,]?{_OF_53}",
+    rf"(?P<day>[0-3]?\d)(?P<number>0[1-9]|1[0-2]){_YEAR}",
+    rf"{_OF_12}(?P<day>[0-3]\d){_YEAR}",
+)
+# How numbers pack a year and a part of it, as 20154, 201552 and 2015.4 do: the factor that makes
+# them whole, the place value of the year, and the number of periods in a year.
+_PACKINGS = ((1, 10, 4), (10, 10, 4), (1, 100, 12), (100, 100, 12), (1, 100, 52), (100, 100, 52))
 
 
 class Time(NamedTuple):
@@ -115,24 +128,22 @@ def time_orders(labels: Sequence[Any]) -> list[list[int]]:
         return []
     if labels and all(map(instant_of, labels)):
         return [np.argsort(pd.Index(map(instant_of, labels)), kind="stable").tolist()]
-    orders = []
+    orders = (tuple(sorted(range(len(own)), key=own.__getitem__)) for own in time_readings(labels))
+    return list(map(list, dict.fromkeys(orders)))
+
+
+def time_readings(labels: Sequence[Any]) -> list[tuple[Time, ...]]:
+    """The labels' times: none unless all are of one unit, two if the day or month can be first."""
+    readings = []
     for reading in (_DAY_FIRST, _MONTH_FIRST):
-        if times := _times_of(labels, reading):
-            order = sorted(range(len(times)), key=times.__getitem__)
-            if order not in orders:
-                orders.append(order)
-    return orders
-
-
-def _times_of(labels: Sequence[Any], reading: re.Pattern[str]) -> list[Time]:
-    """The labels' times, or none unless all are times of one unit."""
-    times: list[Time] = []
-    for label in labels:
-        time = time_of(label, reading)
-        if time is None or (times and time.unit != times[0].unit):
-            return []
-        times.append(time)
-    return times
+        times: list[Time] = []
+        for label in labels:
+            if (time := time_of(label, reading)) is None or (times and time.unit != times[0].unit):
+                break
+            times.append(time)
+        if times and len(times) == len(labels):
+            readings.append(tuple(times))
+    return list(dict.fromkeys(readings))
 
 
 def check_not_ambiguous(name: str, labels: Sequence[Any]) -> None:
@@ -142,36 +153,40 @@ def check_not_ambiguous(name: str, labels: Sequence[Any]) -> None:
             f"The time {name!r} holds dates such as {labels[0]!r}, whose order depends on whether "
             "the day or the month comes first. Convert it to dates."
         )
-    if _are_months_as_decimals(labels):
-        raise InputError(
-            f"The time {name!r} holds numbers such as {labels[-1]}, which seem to be a month and "
-            "a year and do not sort as time does. Convert it to dates, or to 12 * year + month."
-        )
+    if all(isinstance(label, float) for label in labels):
+        check_numbered_time(name, labels)
 
 
-def _are_months_as_decimals(labels: Sequence[Any]) -> bool:
-    """Whether the numbers are months in the wrong order, as 8.2015 after 1.2016 would be."""
-    if not all(isinstance(label, float) and round(label, 4) == label for label in labels):
-        return False
-    # Without a fourth decimal, 1.2 and 2.18 would pass for months of the years 2000 and 1800.
-    has_year_last = any(round(label, 3) != label for label in labels)
-    times = []
-    for label in labels:
-        if (time := time_of(f"{label:.4f}" if has_year_last else str(label))) is None:
-            return False
-        times.append(time)
-    positions = range(len(labels))
-    return sorted(positions, key=times.__getitem__) != sorted(positions, key=labels.__getitem__)
+def check_numbered_time(name: str, labels: Sequence[Any]) -> None:
+    """Refuse a time whose numbers, such as 12.2015 and 1.2016, are not in the order of time."""
+    # As a number, 8.2020 has lost its last zero. But unless some have a fourth decimal, 1.2 and
+    # 2.18 would pass for months of the years 2000 and 1800.
+    fractions = [own for own in labels if isinstance(own, float) and 0 < own < 54]
+    digits = ".4f" if any(round(own, 3) != round(own, 4) for own in fractions) else ".15g"
+    texts = [format(own, digits) if isinstance(own, float) else str(own) for own in labels]
+    for pattern in _NUMBERED_TIMES:
+        if not all(re.fullmatch(pattern, text) for text in texts):
+            continue
+        found = [match.groupdict() for text in texts if (match := re.fullmatch(pattern, text))]
+        times = [(int(own["year"]), int(own["number"]), int(own.get("day", 0))) for own in found]
+        for (_, earlier), (_, later) in pairwise(sorted(zip(times, texts, strict=True))):
+            if float(earlier.replace(",", ".")) >= float(later.replace(",", ".")):
+                raise InputError(
+                    f"The time {name!r} holds {earlier} and {later}, which seem to be periods of a "
+                    "year but do not sort as time does. Convert it to dates, such as 2015-08-31."
+                )
 
 
 def time_keys(name: str, labels: Sequence[Any]) -> list[Any]:
     """Values that sort as the distinct `labels` do in time, or an error if that is not known."""
     check_not_ambiguous(name, labels)
     if not any(isinstance(label, str) for label in labels):
+        check_numbered_time(name, labels)
         return list(labels)
     if orders := time_orders(labels):
         return np.argsort(orders[0]).tolist()
     if (numbers := as_written_numbers(labels)) is not None:
+        check_numbered_time(name, labels)
         return numbers
     letters = {re.sub(r"[^a-z]", "", str(label).casefold()) for label in labels}
     if len(letters) == 1 and all(_YEAR_FIRST.fullmatch(str(label)) for label in labels):
@@ -191,71 +206,48 @@ def as_written_numbers(labels: Sequence[Any]) -> list[float] | None:
     return None if np.isnan(numbers).any() else numbers
 
 
-def count_periods(periods: Sequence[Any]) -> list[int] | None:
+def count_periods(name: str, periods: Sequence[Any]) -> list[int] | None:
     """The steps from the first of these distinct dates, periods or texts to each of them.
 
     `periods` are in the order of time. A period that is absent counts, so January, February and
-    April give 0, 1 and 3. The step is the usual gap in the first calendar unit in which every gap
-    is a multiple of it. If there is no such unit, the result is None.
+    April give 0, 1 and 3. The step is the usual gap on the first clock on which every gap is a
+    multiple of it. If there is no such clock, the result is None.
     """
-    for ticks in _calendars(periods):
+    try:
+        found = clocks(name, pd.Index(periods, dtype=object))
+    except InputError:
+        return None
+    if next(iter(found)) == "day" and "business day" in found:
+        found = {"business day": found["business day"]} | found  # A weekend is then no gap.
+    for ticks in (*found.values(), *([found["month"] // 12] if "month" in found else [])):
         gaps = np.sort(np.diff(ticks))
         if len(gaps) and gaps[0] > 0 and np.gcd.reduce(gaps) == gaps[(len(gaps) - 1) // 2]:
             return ((ticks - ticks[0]) // gaps[0]).tolist()
     return None
 
 
-def _calendars(periods: Sequence[Any]) -> Iterator[Ints]:
-    """The periods as whole numbers, in each unit that they may have been spaced in."""
-    if all(isinstance(period, pd.Period) for period in periods):
-        yield np.array([period.ordinal for period in periods])
-    elif all(isinstance(period, datetime.timedelta) for period in periods):
-        yield pd.TimedeltaIndex(periods).asi8
-    elif all(map(instant_of, periods)):
-        yield pd.DatetimeIndex(map(instant_of, periods)).asi8
-        local = [pd.Timestamp(period).tz_localize(None) for period in periods]
-        yield from _calendars_of_dates(pd.DatetimeIndex(local))
-    elif times := _as_times(periods):
-        if times[0].unit == "d":
-            yield from _calendars_of_dates(pd.DatetimeIndex(map(_start, times)))
-        else:
-            yield _periods_since_year_zero(times, periods)
-    elif (numbers := as_written_numbers(periods)) and max(map(abs, numbers)) < 1e12:
-        yield np.rint(np.multiply(numbers, 1e6)).astype(np.int64)  # In millionths.
-    elif all(re.fullmatch(r"\d{4}[-/](\d\d){1,2}", str(period)) for period in periods):
-        yield np.array([int(period[:4]) for period in periods])  # Years such as 1999-00.
-
-
-def _calendars_of_dates(dates: pd.DatetimeIndex) -> Iterator[Ints]:
-    days = dates.to_numpy().astype("datetime64[D]")
-    months = days.astype("datetime64[M]").astype(np.int64)
-    if dates.day.nunique() == 1 or dates.is_month_end.all():
-        yield months
-    if np.is_busday(days).all():  # A weekend is no gap in a series of working days.
-        yield np.busday_count(days[0], days)
-    yield from (dates.asi8, days.astype(np.int64), months, months // 12)
-
-
-def _periods_since_year_zero(times: list[Time], labels: Sequence[Any]) -> Ints:
+def _periods_since_year_zero(years: Ints, numbers: Ints, in_a_year: int) -> Ints:
     """Count half-years, quarters, months or weeks from a fixed origin."""
-    years, numbers = np.array([time.fields for time in times]).T
-    in_a_year = _PERIODS_IN_A_YEAR[times[0].unit]
-    # Neither 2015-4 nor 2015s2 says how many periods a year has.
-    is_unclear = times[0].unit == "s" or re.fullmatch(r"\d{4}\W\d|\d\W\d{4}", str(labels[0]))
-    if is_unclear and numbers.max() <= 4:
-        in_a_year = numbers.max()
-    if in_a_year == 53:  # Only some years have a 53rd week.
-        return 52 * years + numbers + np.searchsorted(years[numbers == 53], years)
+    if in_a_year >= 52:  # Only some years have a 53rd week.
+        return 52 * years + numbers + np.searchsorted(np.unique(years[numbers == 53]), years)
     return in_a_year * years + numbers
 
 
-def _as_times(labels: Sequence[Any]) -> list[Time]:
-    """The labels' times, under the first reading that keeps their order. 201508 is a month."""
-    for reading in (_DAY_FIRST, _MONTH_FIRST):
-        times = _times_of(list(map(_with_dashes, labels)), reading)
-        if times and times == sorted(times):
-            return times
-    return []
+def _packed_periods(numbers: Sequence[Any]) -> Ints | None:
+    """A count for each of such quarters as 20154 and 20161, or None if they are plain numbers.
+
+    They must span several years, and reach both the first and the last period of a year.
+    """
+    for factor, place, in_a_year in _PACKINGS if max(map(abs, numbers)) < 1e6 else ():
+        scaled = factor * np.array(numbers, float)
+        whole = np.rint(scaled).astype(np.int64)
+        years, parts = np.divmod(whole, place)
+        are_years = np.ptp(years) and all(re.fullmatch(_YEAR, str(own)) for own in set(years))
+        fills_a_year = parts.min() == 1 and parts.max() in (in_a_year, in_a_year + in_a_year // 52)
+        # In single precision, 2015.4 is only good to seven digits.
+        if are_years and fills_a_year and np.allclose(scaled, whole, rtol=1e-7):
+            return _periods_since_year_zero(years, parts, in_a_year)
+    return None
 
 
 def _with_dashes(label: Any) -> Any:
@@ -265,8 +257,10 @@ def _with_dashes(label: Any) -> Any:
 
 def are_packed_dates(numbers: Sequence[Any]) -> bool:
     """Whether sorted numbers look like 201512 and 201601, whose difference counts no periods."""
-    times = _as_times([str(number) for number in numbers if isinstance(number, int)])
-    return len(times) == len(numbers) and numbers[0] // 100 != numbers[-1] // 100
+    if time_readings([_with_dashes(str(own)) if isinstance(own, int) else 0 for own in numbers]):
+        return bool(numbers[0] // 100 != numbers[-1] // 100)
+    with_century = [200_000 + number for number in numbers]  # For 1512 and 1601.
+    return any(_packed_periods(own) is not None for own in (numbers, with_century))
 
 
 def _start(time: Time) -> datetime.datetime:
@@ -287,8 +281,7 @@ def starts_of(label: Any) -> list[datetime.datetime]:
         label = label.asfreq("s", "start").strftime("%Y-%m-%d %H:%M:%S")
     elif isinstance(label, str) and instant_of(label):
         label = pd.Timestamp(label)
-    times = (time_of(_with_dashes(label), reading) for reading in (_DAY_FIRST, _MONTH_FIRST))
-    return [_start(time) for time in times if time]
+    return [_start(time) for (time,) in time_readings([_with_dashes(label)])]
 
 
 # Fractional times are counted in parts that make decimals, twelfths and 52nds whole.
@@ -370,11 +363,12 @@ def clocks(name: str, labels: pd.Index) -> dict[str, Ints]:
     if isinstance(labels, pd.DatetimeIndex):
         return _clocks_of_dates(labels.tz_localize(None), labels)
     times = labels.tolist()
-    if all(isinstance(time, pd.Period) for time in times):
+    if all(isinstance(time, pd.Period) and time.freq == times[0].freq for time in times):
         periods = pd.PeriodIndex(times)
         return clocks(name, periods.to_timestamp()) | {"whole": periods.asi8}
     if all(isinstance(time, datetime.timedelta) for time in times):
-        return clocks(name, pd.Timestamp(0) + pd.TimedeltaIndex(times))
+        found = clocks(name, pd.Timestamp(0) + pd.TimedeltaIndex(times))
+        return {clock: found[clock] for clock in found if clock in ("day", "microsecond")}
     if all(map(instant_of, times)):
         local = pd.DatetimeIndex([pd.Timestamp(time).tz_localize(None) for time in times])
         return _clocks_of_dates(local, pd.DatetimeIndex(map(instant_of, times)))
@@ -386,21 +380,27 @@ def clocks(name: str, labels: pd.Index) -> dict[str, Ints]:
         if not np.mod(numbers, 1).any() and max(map(abs, numbers)) < 2**62:
             whole = [int(float(time) if isinstance(time, str) else time) for time in times]
             counts, times = {"whole": np.array(whole)} | counts, list(map(str, whole))
+        if (packed := _packed_periods(numbers)) is not None:
+            counts = {"whole": packed}
     spelled = list(map(_with_dashes, times))  # So 201512 is the month before 201601.
-    if readings := [own for way in (_DAY_FIRST, _MONTH_FIRST) if (own := _times_of(spelled, way))]:
+    if readings := time_readings(spelled):
         # If 01/02/2020 can be read both ways, the day is the part that varies less.
         read = min(readings, key=lambda own: len({time.fields[2:3] for time in own}))
         dates = clocks(name, pd.DatetimeIndex(map(_start, read)))
-        if read[0].unit == "d" or counts:
-            return dates | counts
-        order = sorted(range(len(read)), key=read.__getitem__)
-        periods = _periods_since_year_zero([read[at] for at in order], spelled)
-        return {"whole": periods[np.argsort(order)]} | dates
+        if (unit := read[0].unit) == "d":
+            return dates
+        years, parts = np.array([time.fields for time in read]).T
+        # Neither 2015-4 nor 2015s2 says how many periods a year has.
+        is_unclear = unit == "s" or re.fullmatch(r"\d{4}\W\d|\d\W\d{4}", str(spelled[0]))
+        in_a_year = parts.max() if is_unclear and parts.max() <= 4 else _PERIODS_IN_A_YEAR[unit]
+        counts = {"whole": _periods_since_year_zero(years, parts, in_a_year)}
+        # A step of "1 month" tells the user that 201512 was read as one.
+        return counts | dates if spelled == times else dates | counts
     if all(re.fullmatch(r"\d{4}[-/](\d\d){1,2}", str(time)) for time in times):
         return {"whole": np.array([int(time[:4]) for time in times])}  # Years such as 1999-00.
     if not counts:
         raise InputError(
-            f"The time {name!r} holds values such as {times[0]!r}, which are not all numbers, "
+            f"The time {name!r} holds {listed(times, 3)}, which are not all numbers, "
             "dates or periods of one kind. Convert it to numbers or dates."
         )
     return counts

@@ -197,6 +197,10 @@ class Categories:
     selection: Selection = Selection()
     labels: Mapping[Any, str] = field(default_factory=dict)  # The value labels, by level.
 
+    def as_column(self, name: str) -> pd.Series:
+        levels = pd.Index(self.levels, tupleize_cols=False)
+        return pd.Series(pd.Categorical.from_codes(self.codes, levels, self.is_ordered), name=name)
+
 
 class Kind(enum.Enum):
     """What the slots of a value hold."""

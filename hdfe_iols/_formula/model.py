@@ -9,7 +9,7 @@ from __future__ import annotations
 import functools
 import math
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import accumulate, combinations, product
 from typing import Any
 
@@ -275,24 +275,45 @@ def short_dimensions(
 
 def _dimensions(hidden: str) -> tuple[Dimension, ...]:
     found: list[Dimension] = []
-    for part in split(hidden, "+"):
-        identifiers, slopes, brackets = _with_slopes(part)
-        for names, slope in product(_combinations(identifiers), slopes):
-            # The slopes on a^b and on b^a must have the same codes.
-            spellings = (known.columns for known in found if set(known.columns) == set(names))
-            dimension = Dimension(next(spellings, tuple(dict.fromkeys(names))), slope, brackets)
-            if names and dimension not in found:
-                found.append(dimension)
+    for own in _combinations(hidden):
+        # The slopes on a^b and on b^a must have the same codes.
+        spellings = (known.columns for known in found if set(known.columns) == set(own.columns))
+        dimension = replace(own, columns=next(spellings, tuple(dict.fromkeys(own.columns))))
+        if own.columns and dimension not in found:
+            found.append(dimension)
     if not found:
         raise _no_identifier(hidden)
     return tuple(found)
 
 
-def _with_slopes(hidden: str) -> tuple[str, list[Factor | None], str]:
-    """f[x1, x2] or f[[x1, x2]] as f; its slopes, with None for its own effect; and the brackets."""
+def _combinations(hidden: str) -> list[Dimension]:
+    """The dimensions that the text names. (a + b)^c is a^c + b^c, and 1^c, from sw0(), is c."""
+    if len(parts := split(hidden, "+")) > 1:
+        return [own for part in parts for own in _combinations(part)]
+    for symbol in "^:":
+        if len(parts := split(hidden, symbol)) > 1:
+            choices = [_combinations(part) for part in parts]
+            if math.prod(map(len, choices)) > MAX_TERMS:
+                raise _too_many_terms()
+            if any(own.slope for choice in choices[:-1] for own in choice):
+                raise _no_identifier(hidden)
+            return [
+                replace(chosen[-1], columns=sum((own.columns for own in chosen), ()))
+                for chosen in product(*choices)
+            ]
+    if _is_bracketed(hidden):
+        return _combinations(hidden[1:-1].strip())
     opens = (at for at, c in enumerate(hidden) if c == "[" and _depth(hidden[:at]) == 0)
-    if not (at := next(opens, 0)) or not hidden.endswith("]"):
-        return hidden, [None], "[{}]"
+    if (at := next(opens, 0)) and hidden.endswith("]"):
+        return _with_slopes(hidden, at)
+    return [Dimension(() if hidden == "1" else (_identifier(hidden),))]
+
+
+def _with_slopes(hidden: str, at: int) -> list[Dimension]:
+    """The dimensions of f[x1, x2] or f[[x1, x2]], whose square brackets open `at`."""
+    hosts = _combinations(hidden[:at].strip())
+    if any(host.slope for host in hosts):
+        raise _no_identifier(hidden)
     is_alone = hidden[at:].startswith("[[") and hidden.endswith("]]")
     slopes: list[Factor | None] = [] if is_alone else [None]
     for text in split(hidden[at + 1 + is_alone : -1 - is_alone], ","):
@@ -300,30 +321,18 @@ def _with_slopes(hidden: str) -> tuple[str, list[Factor | None], str]:
         if len(terms) != 1 or len(terms[0]) != 1:
             raise unreadable(hidden, "each slope is one column or one call, as in f[x, I(x**2)]")
         slopes.append(terms[0][0])
-    return hidden[:at].strip(), slopes, "[[{}]]" if is_alone else "[{}]"
+    brackets = "[[{}]]" if is_alone else "[{}]"
+    return [Dimension(host.columns, slope, brackets) for host in hosts for slope in slopes]
 
 
 def _depth(hidden: str) -> int:
     return hidden.count("(") + hidden.count("{") - hidden.count(")") - hidden.count("}")
 
 
-def _combinations(hidden: str) -> list[tuple[str, ...]]:
-    """The columns of each dimension. (a + b)^c is a^c + b^c, and 1^c, from sw0(), is c."""
-    if len(parts := split(hidden, "+")) > 1:
-        return [names for part in parts for names in _combinations(part)]
-    for symbol in "^:":
-        if len(parts := split(hidden, symbol)) > 1:
-            choices = [_combinations(part) for part in parts]
-            if math.prod(map(len, choices)) > MAX_TERMS:
-                raise _too_many_terms()
-            return [sum(chosen, ()) for chosen in product(*choices)]
-    if hidden.startswith("(") and hidden.endswith(")") and _is_balanced(hidden[1:-1]):
-        return _combinations(hidden[1:-1].strip())
-    return [()] if hidden == "1" else [(_identifier(hidden),)]
-
-
-def _is_balanced(hidden: str) -> bool:
-    return min(accumulate((c == "(") - (c == ")") for c in hidden), default=0) >= 0
+def _is_bracketed(hidden: str) -> bool:
+    """Whether one pair of brackets holds it all, unlike in (a + b)^(c + d)."""
+    depths = accumulate((c == "(") - (c == ")") for c in hidden[:-1])
+    return hidden.endswith(")") and min(depths, default=0) > 0
 
 
 def _identifier(hidden: str) -> str:

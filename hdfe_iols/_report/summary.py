@@ -66,13 +66,13 @@ class Summary:
         )
 
     def _cells(self, digits: int) -> pd.DataFrame:
-        cells = self.table.map(lambda value: _number(value, digits))
-        cells["t value"] = self.table["t value"].map(lambda t: _number(t, 2))
+        cells = self.table.map(lambda value: number_text(value, digits))
+        cells["t value"] = self.table["t value"].map(lambda t: number_text(t, 2))
         cells["Pr(>|t|)"] = self.table["Pr(>|t|)"].map(lambda p: f"{p:.{digits}f}")
         return cells.rename_axis(None)
 
 
-def _number(value: float, digits: int) -> str:
+def number_text(value: float, digits: int) -> str:
     """The value to `digits` decimals, or with an exponent if that shows too few or many figures."""
     size = abs(value)
     is_rounded_on_purpose = digits < 3 and size < 1e9

@@ -127,6 +127,14 @@ def test_a_range_can_be_varying_slopes(effects):
     assert_same(fit, hi.feols("y ~ z | " + effects.format("x, old"), columns))
 
 
+@pytest.mark.parametrize("effects", ["{}[w]", "k^{}[[w]] + t"])
+def test_a_range_can_be_the_levels_of_varying_slopes(effects):
+    data = panel()
+    fit = hi.feols("y ~ z | " + effects.format("l(g, 0:1)"), data, panel=PANEL)
+    both = f"y ~ z | {effects.format('g')} + {effects.format('old')}"
+    assert_same(fit, hi.feols(both, data.assign(old=merged(data, data.g, 1))))
+
+
 def test_a_range_of_outcomes_and_steps_give_several_models():
     data = panel()
     fits = hi.feols("f(y, 0:1) ~ sw(x, l(x, 0:1)) | firm", data, panel=PANEL)
@@ -163,6 +171,9 @@ TIMES = {
     "quarters as text": spaced("QS").to_period("Q").astype(str),
     "categories": pd.Categorical(MONTHS.strftime("%Ym%m")),
     "packed months": MONTHS.strftime("%Y%m").astype(int),
+    "packed quarters": np.array([(2015 + t // 4) * 10 + t % 4 + 1 for t in range(14)]),
+    "decimal quarters": np.array([2015 + t // 4 + (t % 4 + 1) / 10 for t in range(14)], "float32"),
+    "packed weeks": spaced("W", "2020-11-20").strftime("%G%V").astype(int),
     "school years": np.array([f"{1995 + t}-{(96 + t) % 100:02}" for t in range(14)]),
     "twelfths": 2000 + np.arange(14) / 12,
     "numbers as text": np.arange(14).astype(str),
@@ -199,6 +210,7 @@ def test_the_panel_can_be_an_index_a_polars_frame_or_have_a_unit_of_two_columns(
         (MONTHS, pd.DateOffset(months=2), 2),
         (spaced("ME"), "3 months", 3),
         (MONTHS.to_period("M"), 2, 2),
+        (MONTHS.strftime("%Y%m").astype(int), 2, 2),
         (spaced("D"), pd.Timedelta(days=2), 2),
         (spaced("B"), "business day", 1),
     ],
@@ -310,6 +322,14 @@ def test_compare_takes_lags():
         ("y ~ l(x, 14)", {}, {}, "longer than the panel"),
         ("y ~ l(x)", {"t": lambda d: np.sqrt(d.t)}, {}, "uneven, with no common step"),
         ("y ~ l(x)", {"t": lambda d: "wave " + d.t.astype(str)}, {}, "numbers or dates"),
+        (
+            "y ~ l(x)",
+            {"t": lambda d: [pd.Period("2001", "YM"[t % 2]) for t in d.t]},
+            {},
+            "one kind",
+        ),
+        ("y ~ x + firm[t]", {}, {}, "varying slope goes among the fixed effects"),
+        ("y ~ x | firm[t]^g", {}, {}, "slopes come last"),
         ("y ~ l(x)", {}, {"time_step": 0}, "positive number"),
         ("y ~ l(x)", {}, {"time_step": "month"}, "cannot be counted in steps of 1 month"),
         ("y ~ l(x, 0.5)", {}, {}, "whole numbers"),
@@ -347,6 +367,17 @@ def test_command_line(flags, tmp_path, capsys):
     assert "lost to lags" in capsys.readouterr().out
     expected = hi.feols(formula, data, weights="l(w)", panel=PANEL, time_step=2)
     pd.testing.assert_series_equal(hi.load(saved).coef(), expected.coef())
+
+
+@pytest.mark.parametrize("unit", ["td", "tc", "tm"])
+def test_stata_dates_step_by_the_calendar(unit, tmp_path):
+    data, file, saved = panel(), tmp_path / "panel.dta", tmp_path / "fit.json"
+    data.assign(t=MONTHS.take(data.t.to_numpy())).to_stata(file, convert_dates={"t": unit})
+    words = ["fit", "y ~ l(x)", str(file), "--estimator", "feols", "--output", str(saved)]
+    for steps, flags in {1: [], 3: ["--time-step", "quarter"]}.items():
+        assert main([*words, "--panel", "firm,t", *flags]) == 0
+        expected = hi.feols("y ~ l(x)", data, panel=PANEL, time_step=steps)
+        pd.testing.assert_series_equal(hi.load(saved).coef(), expected.coef())
 
 
 def test_margins_and_intervals_treat_a_lag_as_a_column():

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from panels import assert_same
 
 import hdfe_iols as hi
+from hdfe_iols._cli import main
 
 FORMULA = "y ~ x + sunab(cohort, year) | unit + year"
 BY_UNIT = {"CRV1": "unit"}
@@ -172,6 +173,7 @@ CALENDARS = {
     "digits": lambda k: month(k).strftime("%Y%m"),
     "quarters": lambda k: f"{2015 + k // 4}q{1 + k % 4}",
     "bare quarters": lambda k: f"{2015 + k // 4}-{1 + k % 4}",
+    "packed quarters": lambda k: f"{2015 + k // 4}{1 + k % 4}",
     "weeks": lambda k: f"{2015 + (k + 49) // 52}w{1 + (k + 49) % 52}",
     "numbers as text": lambda k: str(1990 + 2 * k),
     "fractions as text": lambda k: str(1990 + k / 2),
@@ -214,6 +216,59 @@ def test_text_for_never_raises_no_doubt(never):
 def test_periods_that_cannot_be_counted_warn(label, message):
     with pytest.warns(hi.EstimationWarning, match=message):
         hi.feols(FORMULA, dated(adoption((2003, 2005, 9999)), label))
+
+
+@pytest.mark.parametrize(
+    "label",
+    [
+        lambda k: (2015 + k // 4) * 10 + 1 + k % 4,
+        lambda k: 2015 + k // 4 + (1 + k % 4) / 10,
+        lambda k: (2015 + (k + 49) // 52) * 100 + 1 + (k + 49) % 52,
+        lambda k: float(month(k).strftime("%Y.%m")),
+        lambda k: int(month(k).strftime("%y%m")),
+    ],
+    ids=["20154", "2015.4", "201552", "2015.12", "1512"],
+)
+def test_numbers_that_pack_a_year_and_its_period_warn(label):
+    with pytest.warns(hi.EstimationWarning, match="subtracted as numbers"):
+        hi.feols(FORMULA.replace("sunab", "etwfe"), dated(adoption(), label))
+
+
+def test_durations_have_no_weekends():
+    # From a Thursday, which day 0 of the calendar is, these are all working days.
+    data = dated(adoption((2005, 2006, 9999)), lambda k: k + 2 * (k > 1))
+    days = data.assign(**{name: pd.to_timedelta(data[name], "D") for name in ("cohort", "year")})
+    assert_same(hi.feols(FORMULA, days), hi.feols(FORMULA, data))
+
+
+@pytest.mark.parametrize("kind", ["category", "timestamp[us][pyarrow]"])
+def test_a_missing_date_can_be_filled_as_the_warning_advises(kind):
+    data = dated(adoption(), lambda k: pd.NaT if k == 400 else month(k).start_time)
+    fit = hi.feols(FORMULA.replace("cohort", "cohort.fillna(0)"), data.astype({"cohort": kind}))
+    assert_same(fit, hi.feols(FORMULA, adoption()))
+
+
+def test_a_file_can_say_never_among_years(tmp_path):
+    file, saved = tmp_path / "data.csv", tmp_path / "fit.json"
+    adoption().replace({"cohort": {9999: "Never treated"}}).to_csv(file)
+    assert main(["fit", FORMULA, str(file), "--estimator", "feols", "--output", str(saved)]) == 0
+    pd.testing.assert_series_equal(hi.load(saved).coef(), hi.feols(FORMULA, adoption()).coef())
+
+
+def test_the_command_line_prints_a_small_aggregate_with_its_notes(tmp_path, capsys):
+    data = adoption().eval("y = y / 1e7")
+    data.to_csv(file := tmp_path / "data.csv")
+    flags = "--estimator fepois --cluster unit --aggregate att --scale level"
+    assert main(["fit", FORMULA, str(file), *flags.split()]) == 0
+    printed = capsys.readouterr().out.partition("--aggregate, model 1")[2]
+    expected = hi.fepois(FORMULA, data, BY_UNIT).aggregate("att", scale="level")
+    assert f"{expected.iloc[0, 0]:.2e}" in printed and expected.conclusion in printed
+
+
+def test_months_before_years_are_no_order_for_serial_errors():
+    data = dated(adoption(), lambda k: int(month(k).strftime("%m%Y")))
+    with pytest.raises(hi.InputError, match=r"122015 and 12016.*do not sort as time does"):
+        hi.feols("y ~ x", data, "DK", vcov_kwargs={"time_id": "year"})
 
 
 def test_periods_in_single_precision():

@@ -5,10 +5,8 @@ The same rules hold for every format. Spellings are merged, or kept apart in dou
 
 import contextlib
 import datetime
-import re
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import pairwise, takewhile
 from typing import Any
 
 import pandas as pd
@@ -19,7 +17,7 @@ from hdfe_iols._cli.files.header import TOTAL
 from hdfe_iols._cli.files.numbers import EXACT_FLOATS, PADDING, Convention, as_numbers, without
 from hdfe_iols._cli.files.source import CELL_CHARACTERS, cell_too_long
 from hdfe_iols._cli.files.table import Column, ReadOptions, Report, Table, Wanted, Written
-from hdfe_iols._data.times import Time, time_of
+from hdfe_iols._data.times import check_numbered_time, time_readings
 from hdfe_iols._errors import InputError, listed
 
 # With fewer terms, or terms that cancel, a last row can equal their sum by chance.
@@ -36,18 +34,6 @@ _TYPOGRAPHY = {
 }
 _DATE_STYLES = (r"^\d{4}-\d\d-\d\d", r"^\d\d?[./]\d\d?[./]\d{2,4}")
 _ANY_DATE = "|".join((*_DATE_STYLES, r"[A-Za-z]{3}.*\d{4}$", r"^\d{4}[hmqwQ]\d"))
-_YEAR_LAST = re.compile(r"^(\d\d?)[-/. ](\d\d?)[-/. ](\d{4})")
-_YEAR = r"(?P<year>(18|19|20)\d\d)"
-_MONTH = r"(?P<period>0?[1-9]|1[0-2])"
-_MONTH_OR_WEEK = r"(?P<period>0?[1-9]|[1-4]\d|5[0-3])"
-# Numbers that are really a year and a part of it: 8.2015, 82015, 2015.8, 20158 and 31082015.
-_NUMBERED_PERIODS = (
-    rf"{_MONTH_OR_WEEK}[.,]{_YEAR}",
-    rf"{_MONTH}{_YEAR}",
-    rf"{_YEAR}[.,]?{_MONTH_OR_WEEK}",
-    rf"(?P<day>[0-3]?\d)(?P<period>0[1-9]|1[0-2]){_YEAR}",
-    rf"{_MONTH}(?P<day>[0-3]\d){_YEAR}",
-)
 
 
 def convention_of(table: Table, wanted: Wanted, options: ReadOptions) -> Convention:
@@ -70,10 +56,10 @@ def interpret(
         # A factor is labels, even if its levels look like numbers.
         is_measure = name not in wanted.labels and column.levels is None
         if is_measure and column.is_text and name in wanted.shown:
-            # The cohorts of sunab() can be dates among many zeros, which mean "never".
-            is_measure = not column.values.str.contains(_ANY_DATE).any()
+            # The cohorts of sunab() can be dates among many zeros, or years beside "never".
+            is_measure = not column.values.str.contains(f"{_ANY_DATE}|(?i:^never)").any()
         if name in wanted.times and not column.is_ordered:
-            _check_numbered_time(column.values)
+            check_numbered_time(name, column.values.unique().drop_nulls().to_list())
         if column.is_text and is_measure:
             column = _as_measure(column, decimal, wanted, report)
         if column.is_text:
@@ -87,8 +73,8 @@ def interpret(
             measures.append(values)
         if label := (column.label or "").strip():
             labels[name] = label
-        # Only the value labels that the output can show, since pandas copies them at every step.
-        if column.value_labels and name in (*wanted.shown, *wanted.regressors):
+        # Only the value labels that the model can use, since pandas copies them at every step.
+        if column.value_labels and name in (*wanted.shown, *wanted.regressors, *wanted.times):
             present = set(values.unique().drop_nulls())
             codes = {n: text for n, text in column.value_labels.items() if text and n in present}
             value_labels |= {name: codes} if codes else {}
@@ -301,15 +287,6 @@ def _twins(labels: pl.Series, keys: pl.Series) -> list[str]:
     return labels.filter(keys == shared[0]).to_list() if len(shared) else []
 
 
-def time_readings(labels: Sequence[Any]) -> set[tuple[Time, ...]]:
-    """The times that all the labels name: none, one, or two if the day or month could be first."""
-    readings = set()
-    for iso in (r"\3-\2-\1", r"\3-\1-\2"):
-        spelled = (_YEAR_LAST.sub(iso, own) if isinstance(own, str) else own for own in labels)
-        readings.add(tuple(filter(None, takewhile(bool, map(time_of, spelled)))))
-    return {times for times in readings if times and len(times) == len(labels)}
-
-
 def _in_time_order(column: Column, is_time: bool, report: Report) -> Column:
     """Text that names dates as a factor whose levels are in the order of time.
 
@@ -329,22 +306,3 @@ def _in_time_order(column: Column, is_time: bool, report: Report) -> Column:
         raise InputError(f"{column.name!r} {cause}. To give it an order, write 2015-08-31.")
     report(f"{column.name!r} {cause}. It is sorted as text; for time order, write 2015-08-31.")
     return column
-
-
-def _check_numbered_time(values: pl.Series) -> None:
-    """Refuse a time whose numbers, such as 12.2015 and 1.2016, are not in the order of time."""
-    texts = values.unique().drop_nulls()
-    if texts.dtype.is_numeric():  # As a number, 8.2020 has lost its last zero.
-        texts = pl.Series([f"{n:.4f}" if 0 < n < 54 and n % 1 else f"{n:.15g}" for n in texts])
-    for pattern in _NUMBERED_PERIODS if texts.dtype == pl.String else ():
-        if not texts.str.contains(f"^{pattern}$").all():
-            continue
-        parts = texts.str.extract_groups(f"^{pattern}$").struct.unnest()
-        fields = parts.select(pl.col(n).cast(int) for n in ("year", "period", "day") if n in parts)
-        for (_, earlier), (_, later) in pairwise(sorted(zip(fields.rows(), texts, strict=True))):
-            if float(earlier.replace(",", ".")) >= float(later.replace(",", ".")):
-                raise InputError(
-                    f"The time {values.name!r} holds {earlier} and {later}, which look like "
-                    "periods of a year but are in another order as numbers. "
-                    "Write the year first, as in 2015-08 or 2015-08-31."
-                )

@@ -118,7 +118,7 @@ def _read_stata(file: Path, wanted: Wanted, encoding: str | None, report: Report
         # Before Stata 10, a daily date had the format %d.
         date = re.match(r"%-?(?:t([cdwmqh])|d)", metadata.original_variable_types[own] or "")
         if date and not labels and values.dtype.is_numeric():
-            if name in wanted.shown:
+            if name in wanted.shown or (name in wanted.times and name not in wanted.regressors):
                 counts = values.filter(values % 1 == 0).cast(pl.Float64).unique()
                 labels = {n: text for n in counts if (text := _date_label(n, date[1] or "d"))}
             elif name in wanted.regressors:

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from hdfe_iols._cli.files.interpret import time_readings
 from hdfe_iols._cli.files.table import Report, Wanted
+from hdfe_iols._data.times import time_readings
 from hdfe_iols._errors import InputError, counted
 
 # Text in quotes, a date without them, a number, a name in backticks, a word, or a symbol.
