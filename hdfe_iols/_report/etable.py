@@ -323,7 +323,7 @@ class _CellFormat:
                 text = str(value)
             elif math.isnan(value):
                 text = "n/a"
-            elif spec:
+            elif spec and math.isfinite(value):
                 text = format(round(value) if spec.endswith("d") else value, spec)
             else:
                 text = _number(float(value), self.digits, decimals if name in _IN_UNITS else 0)

@@ -18,7 +18,7 @@ Style = Mapping[str, Any] | None
 _PREAMBLE = "% Needs \\usepackage{booktabs, makecell, tabularx, threeparttable}\n"
 # About how many characters each size fits across a page with one-inch margins.
 _SIZES = {95: "", 105: r"\small", 115: r"\footnotesize"}
-# An invisible character, which makes equal labels distinct.
+# An invisible character, which makes equal labels distinct, and parts two braces.
 _JOINER = "\u2060"
 _GREEK = {
     "α": "alpha", "β": "beta", "γ": "gamma", "δ": "delta", "ε": "varepsilon", "ζ": "zeta",
@@ -164,10 +164,15 @@ def as_gt(grid: Grid, style: Style) -> Any:
         heads.append([])
         for label, start, stop in spans(head):
             seen[label] = seen.get(label, -1) + 1
-            heads[-1] += [label and label + _JOINER * seen[label]] * (stop - start)
+            heads[-1] += [label and _unmarked(label) + _JOINER * seen[label]] * (stop - start)
     own = {"source_notes_font_size": "12px", "data_row_padding_horizontal": "12px"}
-    table = _table(replace(grid, heads=heads))
+    table = _table(replace(grid, heads=heads, notes=_unmarked(grid.notes)))
     return table.make("gt", gt_style=own | dict(style or {}))
+
+
+def _unmarked(text: str) -> str:
+    """A head or a note without "{{", which Great Tables would read as the start of its markup."""
+    return text.replace("{", "{" + _JOINER)
 
 
 def as_html(grid: Grid, style: Style = None) -> str:

@@ -256,6 +256,16 @@ def test_wide_latex_fits_the_page_and_keeps_stars_off_the_next_column(data, pdfl
     assert "Overfull" not in pdflatex(re.sub(r"\\begin\{tabular", measure, own) for own in tables)
 
 
+def test_double_braces_are_no_markup_in_html(fit):
+    html = hi.etable(fit, "html", model_heads=["{{a^2}}"], notes="{{{b_2}}}")
+    assert {"{{a^2}}", "{{{b_2}}}"} <= set(html_texts(html))
+
+
+def test_an_infinite_value_takes_any_format(fit):
+    options = {"custom_stats": {"own": [[np.inf, 1.2]]}, "coef_fmt": "own:d"}
+    assert rows(fit, **options)["treated"] == ["inf"]
+
+
 def test_a_fit_shows_its_names_as_text_in_a_notebook(awkward):
     fit = awkward["models"][0]
     assert {TERM, f"{fit.coef()[TERM]:.4f}"} <= set(html_texts(fit._repr_html_()))
