@@ -11,6 +11,7 @@ import pyarrow as pa
 import pytest
 from numpy.testing import assert_allclose
 from panels import assert_same
+from threadpoolctl import threadpool_limits
 
 import hdfe_iols as hi
 
@@ -38,7 +39,8 @@ def least_squares(data, columns, effects=()):
     """The coefficients of named columns, beside an intercept and explicit dummies."""
     dummies = [pd.get_dummies(data[name]) for name in effects]
     design = np.column_stack([*columns.values(), np.ones(len(data)), *dummies]).astype(float)
-    solution = np.linalg.lstsq(design, data.y, rcond=None)[0]
+    with threadpool_limits(1):  # On busy cores, threads make so small a problem far slower.
+        solution = np.linalg.lstsq(design, data.y, rcond=None)[0]
     return pd.Series(solution[: len(columns)], list(columns))
 
 
