@@ -248,10 +248,12 @@ class _Grid:
         codes, labels = factorise(columns[-1])
         by_unit = clocks(panel.time, labels)
         # Stata's dates are counts of days. Only their value labels show them to be a month apart.
-        named = list(map(frame.value_labels.get(panel.time, {}).get, labels))
+        texts = frame.value_labels.get(panel.time)
+        named = list(map(texts.get, labels)) if texts else []
         if len(time_readings(named)) == 1:
             dated = clocks(panel.time, pd.Index(named))
-            by_unit = by_unit | dated | by_unit if common_step(by_unit)[1] else dated | by_unit
+            dated.pop("whole", None)  # A step without a unit counts the codes.
+            by_unit = by_unit | dated if common_step(by_unit)[1] else dated | by_unit
         self.step, self.is_usual = (panel.step, True) if panel.step else common_step(by_unit)
         ticks, self._stride = self.step.on(by_unit, panel.time)
         self._ticks, places = np.unique(ticks, return_inverse=True)

@@ -242,10 +242,11 @@ def _packed_periods(numbers: Sequence[Any]) -> Ints | None:
         scaled = factor * np.array(numbers, float)
         whole = np.rint(scaled).astype(np.int64)
         years, parts = np.divmod(whole, place)
+        if parts.min() != 1 or parts.max() not in (in_a_year, in_a_year + in_a_year // 52):
+            continue
         are_years = np.ptp(years) and all(re.fullmatch(_YEAR, str(own)) for own in set(years))
-        fills_a_year = parts.min() == 1 and parts.max() in (in_a_year, in_a_year + in_a_year // 52)
         # In single precision, 2015.4 is only good to seven digits.
-        if are_years and fills_a_year and np.allclose(scaled, whole, rtol=1e-7):
+        if are_years and np.allclose(scaled, whole, rtol=1e-7):
             return _periods_since_year_zero(years, parts, in_a_year)
     return None
 
