@@ -17,50 +17,83 @@ import hdfe_iols as hi
 from benchmarks.markdown import table
 
 SLOPE = 0.5
-FIRMS, YEARS = 200, 5
+# Changes to the arguments of `weak_panel`.
+VARIANTS = {
+    "1 instrument": {"instruments": 1},
+    "10 instruments": {"instruments": 10},
+    "500 firms, 2 years": {"firms": 500, "years": 2},
+    "50 firms, 20 years": {"firms": 50, "years": 20},
+    "16 firms, 60 years": {"firms": 16, "years": 60},
+    "Very unequal firms": {"spread": 1.5},
+    "Counts": {"is_count": True},
+}
 
 
-def weak_panel(rng, has_effects, is_clustered, instruments=3):
+def weak_panel(
+    rng, has_effects, is_clustered, instruments=3, firms=200, years=5, spread=0.5, is_count=False
+):
     """A first-stage F near 7, and a first-stage error that has a correlation of 0.9 with y's."""
-    firm, year = np.divmod(np.arange(FIRMS * YEARS), YEARS)
+    firm, year = np.divmod(np.arange(firms * years), years)
 
     def noise():
         own = rng.normal(size=len(firm))
         if not is_clustered:
             return own
         # A firm's own trend correlates its rows in a way that its effect does not absorb.
-        return (own + rng.normal(size=FIRMS)[firm] * (year - year.mean()) / year.std()) / 2**0.5
+        return (own + rng.normal(size=firms)[firm] * (year - year.mean()) / year.std()) / 2**0.5
 
     z = {f"z{at}": noise() for at in range(instruments)}
     shock, x = noise(), noise()
-    effect = has_effects * (rng.normal(0, 0.5, FIRMS)[firm] + 0.1 * year)
+    effect = has_effects * (rng.normal(0, spread, firms)[firm] + 0.5 * year / years)
     strength = np.sqrt((1 + 1.3 * is_clustered) * 6.5 / len(firm))
     d = strength * sum(z.values()) + 0.9 * shock + 0.44 * noise() + effect
     index = SLOPE * d + 0.2 * x + effect + 0.6 * shock
-    y = np.exp(index) * (rng.random(len(firm)) > 0.2)
+    y = rng.poisson(np.exp(index)) if is_count else np.exp(index) * (rng.random(len(firm)) > 0.2)
     return pd.DataFrame({"y": y, "linear": index, "d": d, "x": x, "firm": firm, "year": year} | z)
 
 
-def size(name, is_clustered, rng, draws):
-    """Rejections of the true slope at 5%. A draw without an estimate is left out."""
-    outcome, rows = "linear" if name == "feols" else "y", []
+def rejections(name, rng, draws, has_effects, is_clustered, **design):
+    """The fits, their median F, and how often each test rejects the true slope at 5%.
+
+    A draw without an estimate is left out.
+    """
+    outcome, found = "linear" if name == "feols" else "y", []
     vcov = {"CRV1": "firm"} if is_clustered else "hetero"
-    for has_effects in (False, True):
-        formula, found = f"{outcome} ~ x {'| firm + year' * has_effects} | d ~ z0 + z1 + z2", []
-        for _ in range(draws):
-            data = weak_panel(rng, has_effects, is_clustered)
-            try:
-                fit = getattr(hi, name)(formula, data, vcov, threads=1)
-            except hi.NoSolutionError:
-                continue
-            tests = [fit.wald_test(["d"], [SLOPE]), fit.anderson_rubin(SLOPE)]
+    for _ in range(draws):
+        data = weak_panel(rng, has_effects, is_clustered, **design)
+        instruments = " + ".join(data.filter(like="z"))
+        formula = f"{outcome} ~ x {'| firm + year' * has_effects} | d ~ {instruments}"
+        try:
+            fit = getattr(hi, name)(formula, data, vcov, threads=1)
+        except hi.NoSolutionError:
+            continue
+        tests = [fit.wald_test(["d"], [SLOPE]), fit.anderson_rubin(SLOPE)]
+        if name == "feols":
             tests.append(fit.with_vcov({"CRV3": "firm"}).anderson_rubin(SLOPE))
-            found.append([fit.first_stage["F"].iloc[0], *(t["pvalue"] < 0.05 for t in tests)])
-        f, *rejections = np.array(found).T
-        rates = (f"{rejects.mean():.1%}" for rejects in rejections)
-        rows.append(["yes" if has_effects else "no", len(f), f"{np.median(f):.1f}", *rates])
-    header = ["Effects", "Fits", "Median F", "Wald", "Anderson-Rubin", "With CRV3"]
-    return table(f"{name}, {vcov}: rejections of a true slope at 5%", header, rows)
+        found.append([fit.first_stage["F"].iloc[0], *(t["pvalue"] < 0.05 for t in tests)])
+    f, *rejects = np.array(found).T
+    return [len(f), f"{np.median(f):.1f}", *(f"{own.mean():.1%}" for own in rejects)]
+
+
+def figures(name):
+    return ["Fits", "Median F", "Wald", "Anderson-Rubin", *["With CRV3"] * (name == "feols")]
+
+
+def size(name, rng, draws):
+    rows = [
+        [*design, *rejections(name, rng, draws, *design)]
+        for design in itertools.product((False, True), repeat=2)
+    ]
+    header = ["Effects", "Clustered", *figures(name)]
+    return table(f"{name}: rejections of a true slope at 5%", header, rows)
+
+
+def variants(name, rng, draws):
+    rows = [
+        [label, *rejections(name, rng, draws, True, True, **design)]
+        for label, design in VARIANTS.items()
+    ]
+    return table(f"{name}: the same with effects and clusters", ["Design", *figures(name)], rows)
 
 
 def additive_panel(rng, groups, length, persistence, is_count):
@@ -96,9 +129,9 @@ def bias(rng, draws, rows=10_000):
 
 def main():
     studies = {"bias": (bias, 200)}
-    for name, is_clustered in itertools.product(("feols", "feiols"), (False, True)):
-        study = functools.partial(size, name, is_clustered)
-        studies[name + "-clustered" * is_clustered] = study, 2000
+    for name in ("feols", "feiols", "fepois"):
+        studies[name] = functools.partial(size, name), 2000
+        studies[f"{name}-variants"] = functools.partial(variants, name), 1000
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("studies", nargs="*", help=f"some of {', '.join(studies)}")
     parser.add_argument("--draws", type=int)

@@ -32,7 +32,7 @@ from hdfe_iols._errors import (
 )
 from hdfe_iols._fit import Fit
 from hdfe_iols._inference.dyadic import match_members
-from hdfe_iols._post.predict import Predictor
+from hdfe_iols._post.predict import design_rows, predicting
 from hdfe_iols._public import public
 from hdfe_iols._report import canvas
 from hdfe_iols._report.description import interval_names
@@ -220,27 +220,31 @@ def _from_fit(fit: Fit, frames: list[tuple[Frame, Ints]], reps: int, seed: int) 
         is_changed |= old != new
         if name in effects and (old != new).any():
             raise InputError(f"{name!r} is part of a fixed effect, so it must not be changed.")
-    predictor = Predictor(inputs, design, np.eye(len(design.columns)), {}, None, 0)
-    columns = [predictor.times(frame, predictor.coefficients)[rows] for frame, rows in frames]
+    columns = predicting(design)
+    old, new = (design_rows(problem.sample, own, columns)[at.ravel()] for own, at in frames)
+    moves = (new - old).tocoo()
     # A pair that stays as it was needs no regressors, and may lack them, as a domestic one can.
-    moves = columns[1] - columns[0]
-    moves[np.isnan(moves) & ~is_changed[..., None]] = 0
-    moved = np.flatnonzero((np.abs(moves) > 0).any(axis=(0, 1))).tolist()
-    if lost := [at for at in moved if at not in problem.columns and at != design.offset]:
+    is_unknown = np.isnan(moves.sum(axis=1))
+    moves.data[is_unknown[moves.row]] = 0
+    moved = np.flatnonzero(abs(moves).sum(axis=0))
+    moves, positions = moves.tocsc()[:, moved].toarray(), [columns[at] for at in moved]
+    if lost := [at for at in positions if at not in problem.columns and at != design.offset]:
         raise InputError(f"The fit dropped {listed(design.names(lost))}, so it must not change.")
-    offset, moves = moves @ problem.offset, moves[..., problem.columns]
+    picked = np.equal.outer(positions, problem.columns)
     slopes, matrix = (told.cells or told).coefficients, (told.cells or told.inference).matrix
-    yield (shock := offset + moves @ slopes)
+    shock = moves @ (picked @ slopes + problem.offset[positions])
+    shock[is_unknown & is_changed.ravel()] = np.nan
+    yield shock.reshape(is_changed.shape)
 
-    used = moves.any(axis=(0, 1))
+    used = picked.any(axis=0)
     se, rng = np.sqrt(matrix.diagonal()[used]), np.random.default_rng(seed)
     if not (se > 0).all():
         raise InputError("A changed term has no standard error. reps=0 leaves out the intervals.")
     eigenvalues, axes = np.linalg.eigh(matrix[np.ix_(used, used)] / se / se[:, None])
-    root = moves[..., used] * se @ (axes * np.sqrt(np.maximum(eigenvalues, 0)))
+    root = moves @ picked[:, used] * se @ (axes * np.sqrt(np.maximum(eigenvalues, 0)))
     for _ in range(reps):  # From the t or normal distribution of the fit's own intervals.
         spread = math.sqrt(df / rng.chisquare(df)) if (df := told.inference.df) < math.inf else 1
-        yield shock + root @ rng.standard_normal(len(se)) * spread
+        yield (shock + root @ rng.standard_normal(len(se)) * spread).reshape(is_changed.shape)
 
 
 def _square(frame: Frame, exporter: str, importer: str) -> tuple[pd.Index, Ints]:

@@ -7,7 +7,7 @@ import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import pandas as pd
 
@@ -25,7 +25,14 @@ from hdfe_iols._inference.covariance import parse_spec
 from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.spec import SUPPLIED, Covariance, Spec, Ssc, Vcov, as_ssc
 from hdfe_iols._post import aggregate, anderson_rubin, few_clusters, fitted, inference, predict
-from hdfe_iols._post.combinations import Degrees, in_percent, joint_band, lincom, nlcom, wald_test
+from hdfe_iols._post.combinations import (
+    in_percent,
+    joint_band,
+    lincom,
+    measured_df,
+    nlcom,
+    wald_test,
+)
 from hdfe_iols._post.conclusion import SeriesWithConclusion
 from hdfe_iols._post.describe import describe, other_choice, with_matrix
 from hdfe_iols._post.margins import margins
@@ -47,6 +54,8 @@ from hdfe_iols._runtime.progress import progress
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
+
+Result = TypeVar("Result")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -105,7 +114,7 @@ class Fit(_Described):
             if joint:
                 raise InputError("The Anderson-Rubin set is for one term. Leave out joint=True.")
             with self._rows("confint()") as (scores, vcov):
-                return anderson_rubin.confidence_set(scores.solution, vcov, alpha, names)
+                return anderson_rubin.confidence_set(scores, vcov, alpha, names)
         if joint:
             return joint_band(self._description, names, alpha, reps, seed)
         return self.tidy(alpha).loc[names].iloc[:, 4:]
@@ -147,7 +156,7 @@ class Fit(_Described):
         error and its interval are those of 100·(exp θ − 1), and the test stays that of θ = 0.
         `bootstrap`, True or a dict of options for `Fit.bootstrap`, takes the tests from there.
         """
-        table = lincom(self._description, combination, alpha, self._degrees(not bootstrap))
+        table = self._even_if_lean(lincom, combination, alpha, not bootstrap)
         table = self._bootstrapped(table, combination, alpha, bootstrap)
         return in_percent(self._description, table) if percent else table
 
@@ -157,7 +166,7 @@ class Fit(_Described):
         `function` takes the series `coef()`, as in `lambda b: b["x1"] / b["x2"]`. It gives a
         number, or a dict, series or list of them, and each becomes a row like `tidy()`'s.
         """
-        return nlcom(self._description, function, alpha, self._degrees(False))
+        return self._even_if_lean(nlcom, function, alpha)
 
     def aggregate(
         self,
@@ -187,11 +196,11 @@ class Fit(_Described):
         """
         if bootstrap and (joint or scale != "log"):
             raise InputError("bootstrap= needs scale='log', and cannot give joint intervals.")
-        table = aggregate.averages_table(self._aggregated(by, scale), alpha, joint)
+        table = self._even_if_lean(aggregate.averages_table, by, scale, alpha, joint)
         terms = few_clusters.aggregate_terms(self._description, by)
-        if (solved := self._if_solved) and not bootstrap:
-            with using_threads(self._threads):
-                few_clusters.measured_df(*solved, terms.labels, terms.weights, warns=True)
+        if self._scores is not None and not bootstrap:
+            with self._rows("aggregate()") as (scores, vcov):
+                measured_df(scores, vcov, terms.weights, terms.labels)  # For its warning.
         return self._bootstrapped(table, terms, alpha, bootstrap)
 
     def pretrend_test(self, alpha: float = 0.05) -> SeriesWithConclusion:
@@ -280,7 +289,7 @@ class Fit(_Described):
         `R` is a matrix, names of coefficients, or equations such as "x1 = 2 * x2". The statistic is
         F, or χ² for PPML; `distribution` ("F" or "chi2") overrides that.
         """
-        return wald_test(self._description, R, q, distribution, self._degrees(False))
+        return self._even_if_lean(wald_test, R, q, distribution)
 
     def bootstrap(
         self,
@@ -354,11 +363,12 @@ class Fit(_Described):
         """Test that the endogenous coefficients are `value`, however weak the instruments.
 
         Give one number for them all, a list in the order of `coef()`, or a dict by name. Their part
-        of the index becomes an offset, the instruments become regressors, and the result is the
-        `wald_test` that those have no effect, under the fit's covariance.
+        of the index becomes an offset, the instruments become regressors, and the result is a
+        test that those have no effect, under the fit's covariance: `wald_test` for `feols`, and
+        otherwise the score test.
         """
         with self._rows("anderson_rubin()") as (scores, vcov):
-            return anderson_rubin.test_series(scores.solution, vcov, value)
+            return anderson_rubin.test_series(scores, vcov, value)
 
     def overid_test(self) -> pd.Series:
         """The χ² test that the extra instruments agree, under the fit's covariance."""
@@ -375,7 +385,7 @@ class Fit(_Described):
         a true model. By default they go in only if Xβ̂ alone leaves nothing to test.
         """
         with self._rows("reset_test()") as (scores, vcov):
-            return reset_test(scores.solution, vcov, degree, effects, alpha)
+            return reset_test(scores, vcov, degree, effects, alpha)
 
     def park_test(self, alpha: float = 0.05) -> SeriesWithConclusion:
         """The power λ in Var(y | x) = φμ^λ. PPML is efficient if it is 1, and iOLS if it is 2.
@@ -444,8 +454,8 @@ class Fit(_Described):
         It keeps the summary, `stats`, `lincom`, `nlcom`, `wald_test`, `aggregate`, tables and
         plots. What needs rows, such as `predict` or `with_vcov`, raises `InputError`.
         """
-        with using_threads(self._threads):
-            return Fit(aggregate.with_averages(self._full_description, self._if_solved))
+        full = replace(self, _record=self._full_description)
+        return Fit(full._even_if_lean(aggregate.with_averages))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the lean fit to a JSON file, which `hdfe_iols.load` reads."""
@@ -467,8 +477,9 @@ class Fit(_Described):
         `by` ("period", "cohort" or "calendar") and `scale` plot those results of `aggregate`.
         """
         check_choice("by", by, ("period", "cohort", "calendar"))
-        is_own = (by, scale) == ("period", "log")
-        return iplot(self if is_own else Fit(self._aggregated(by, scale)), alpha, **options)
+        if (by, scale) == ("period", "log"):
+            return iplot(self, alpha, **options)
+        return iplot(Fit(self._even_if_lean(aggregate.aggregated, by, scale)), alpha, **options)
 
     def pathplot(self, **options: Any) -> Figure:
         """Plot the solver's path; see `hdfe_iols.pathplot`."""
@@ -576,13 +587,11 @@ class Fit(_Described):
         digits = check_whole("digits", digits, 0)
         return summarise(self._full_description).text(digits)
 
-    def _aggregated(self, by: str, scale: str) -> Description:
+    def _even_if_lean(self, function: Callable[..., Result], *arguments: Any) -> Result:
+        """Call a function of the description, and of the rows if this fit holds them."""
         with using_threads(self._threads):
-            return aggregate.aggregated(self._description, self._if_solved, by, scale)
-
-    @property
-    def _if_solved(self) -> tuple[Scores, Covariance] | None:
-        return None if self._scores is None else self._solved()
+            solved = None if self._scores is None else self._solved()
+            return function(self._description, solved, *arguments)
 
     def _solved(self, needed_by: str = "This") -> tuple[Scores, Covariance]:
         """The side of the fit that holds rows, which a lean fit refuses."""
@@ -599,11 +608,6 @@ class Fit(_Described):
         solved = self._solved(needed_by)
         with using_threads(self._threads), progress(needed_by, None, True):
             yield solved
-
-    def _degrees(self, warns: bool = True) -> Degrees:
-        """Gives the degrees of freedom of combinations, and `warns` of few effective clusters."""
-        arguments = self._description, self._if_solved, self._threads, warns
-        return functools.partial(few_clusters.combination_df, *arguments)
 
     def _bootstrapped(
         self, table: pd.DataFrame, terms: Any, alpha: float, options: bool | Mapping[str, Any]

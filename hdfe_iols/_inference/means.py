@@ -22,7 +22,7 @@ import numpy as np
 from scipy import sparse
 
 from hdfe_iols._data.block import Block
-from hdfe_iols._data.sparse import SparseColumns
+from hdfe_iols._data.sparse import VALUES_AT_ONCE, SparseColumns
 from hdfe_iols._effects.effects import RESIDUAL_TOL, Effects, project_design
 from hdfe_iols._effects.gradients import largest_mean
 from hdfe_iols._effects.passes import NONE, RowWeights, residuals, sweep
@@ -149,8 +149,15 @@ def variances_of_means(
         scores, fitted, by_index, direct.toarray(), own, vcov.spec, vcov.ssc
     )
     mixes = sparse.csr_array([[1.0]]) if size == 1 else mixes[:, used]
-    variances = (mixes * (mixes @ np.nan_to_num(found.matrix))).sum(axis=1)
-    return np.where(abs(mixes) @ np.isnan(found.matrix.diagonal()), np.nan, variances), found.notes
+    return quadratic_forms(mixes, found.matrix), found.notes
+
+
+def quadratic_forms(mixes: sparse.csr_array, matrix: Floats) -> Floats:
+    """a'Va for each row a of `mixes`; NaN if it gives weight to something without a variance."""
+    known, step = np.nan_to_num(matrix), max(VALUES_AT_ONCE // max(len(matrix), 1), 1)
+    parts = (mixes[first : first + step] for first in range(0, mixes.shape[0], step))
+    variances = np.concatenate([(part * (part @ known)).sum(axis=1) for part in parts])
+    return np.where(abs(mixes) @ np.isnan(matrix.diagonal()), np.nan, variances)
 
 
 def partitions(spec: Spec) -> list[Dimension | None]:

@@ -25,10 +25,14 @@ from hdfe_iols._inference.averages import (
     without_errors,
 )
 from hdfe_iols._inference.checks import LARGE_BIAS
-from hdfe_iols._inference.scores import Scores
-from hdfe_iols._inference.spec import SUPPLIED, Covariance
-from hdfe_iols._post.combinations import joint_band, wald_test
-from hdfe_iols._post.conclusion import SeriesWithConclusion, TableWithConclusion, stated_p
+from hdfe_iols._inference.spec import SUPPLIED
+from hdfe_iols._post.combinations import Solved, joint_band, wald_test
+from hdfe_iols._post.conclusion import (
+    SeriesWithConclusion,
+    concluded,
+    stated_p,
+    with_notes,
+)
 from hdfe_iols._post.fitted import warn_of_drift
 from hdfe_iols._post.levels import in_levels
 from hdfe_iols._report.description import Averages, Cells, Description, combined_covariance, tidy
@@ -36,8 +40,6 @@ from hdfe_iols._runtime.arrays import Floats
 
 BY = ("att", "cohort", "period", "calendar", "cell")
 SCALES = ("log", "percent", "level")
-# The side of a fit that holds rows; None for a lean or loaded fit.
-Solved = tuple[Scores, Covariance] | None
 
 
 def reported(regressors: Sequence[Regressor]) -> tuple[tuple[Regressor, ...], Floats | None]:
@@ -115,16 +117,17 @@ def aggregated(description: Description, solved: Solved, by: str, scale: str) ->
     )  # fmt: skip
 
 
-def averages_table(averaged: Description, alpha: float, joint: bool) -> pd.DataFrame:
-    """The rows of `Fit.aggregate`, from the result of `aggregated`."""
+def averages_table(
+    description: Description, solved: Solved, by: str, scale: str, alpha: float, joint: bool
+) -> pd.DataFrame:
+    """The rows of `Fit.aggregate`."""
+    averaged = aggregated(description, solved, by, scale)
     table, inference = tidy(averaged, alpha), averaged.inference
     if joint:
         table.iloc[:, 4:] = joint_band(averaged, averaged.names, alpha, 10_000, seed=0)
     if len(lost := table.index[table["Std. Error"].isna()]) and not np.isnan(inference.df):
         warn(without_errors(lost, inference.kind))
-    if averaged.notes:
-        table = TableWithConclusion(table)
-        table.conclusion, table.attrs["notes"] = "\n".join(averaged.notes), averaged.notes
+    table = with_notes(table, averaged.notes)
     table.attrs |= {"is_joint_band": True} if joint else {}
     return table
 
@@ -153,19 +156,19 @@ def pretrend_test(description: Description, alpha: float) -> SeriesWithConclusio
     tested = list(compress(names, has_error))
     if not tested:
         raise InputError(f"No period before treatment has a standard error: {listed(names)}.")
-    result = SeriesWithConclusion(wald_test(description, tested, None, None))
+    result = wald_test(description, None, tested, None, None)
     verdict = (
         "differ from zero, so the trends are not parallel or the treatment is anticipated"
         if result["pvalue"] < alpha
         else "are consistent with zero, which does not show that the trends are parallel"
     )
-    result.conclusion = (
+    text = (
         f"The effects in {counted(len(tested), 'period')} before treatment {verdict} "
         f"({stated_p(result['pvalue'])})."
     )
     if untested := list(compress(names, ~has_error)):
-        result.conclusion += f" Left out for want of a standard error: {listed(untested)}."
-    return result
+        text += f" Left out for want of a standard error: {listed(untested)}."
+    return concluded(result, text)
 
 
 def _estimates(description: Description, solved: Solved, by: str, scale: str) -> Averages:

@@ -1,8 +1,11 @@
 """Anderson and Rubin's test of β = b for the endogenous regressors X, and its confidence set.
 
 Xb goes into the offset, and the excluded instruments join the regressors. If b is true their
-coefficients γ(b) are zero, however weakly they move X. The statistic is γ'V⁻¹γ, with the
-covariance V(b) of that refit.
+coefficients γ(b) are zero, however weakly they move X. The statistic is γ'V⁻¹γ.
+
+A linear model takes γ and V from that regression, as is usual. An exponential one takes the score
+form: V comes from the fit without the instruments, and γ is one Newton step from there. A few large
+rows carry such a model, and a fit with the instruments would shrink just their residuals, and V.
 """
 
 from __future__ import annotations
@@ -29,13 +32,12 @@ from hdfe_iols._errors import (
 from hdfe_iols._estimate.problem import Controls, Problem, Solution
 from hdfe_iols._estimate.rank import solve_scaled
 from hdfe_iols._estimate.solve import solve
-from hdfe_iols._inference.bias import debiased
 from hdfe_iols._inference.covariance import covariance
-from hdfe_iols._inference.effective import effective_clusters, effective_df
 from hdfe_iols._inference.instruments import stage_of
-from hdfe_iols._inference.scores import scores_at
-from hdfe_iols._inference.spec import Covariance, upper_tail, wald
-from hdfe_iols._post.conclusion import TableWithConclusion, concluded
+from hdfe_iols._inference.scores import Scores
+from hdfe_iols._inference.spec import Covariance, wald
+from hdfe_iols._post.combinations import added_terms
+from hdfe_iols._post.conclusion import TableWithConclusion, concluded, wald_series
 from hdfe_iols._report.description import interval_names
 from hdfe_iols._runtime.arrays import Floats
 
@@ -49,48 +51,41 @@ _ERRORS_AWAY = np.array([-4.0, -2.0, 0.0, 2.0, 4.0])
 _FAR_AWAY = np.array([-1e6, 1e6])
 # An end is found to this share of the estimate's error.
 _END_TOL = 1e-9
-# With 33 and 77 effective groups for each instrument, a 5% test under CRV1 rejected 9.5% and 7.7%.
-_LEAST_GROUPS_PER_INSTRUMENT = 100
+# With 17, 20 and 67 clusters for each instrument, a linear 5% test under CRV1 rejected 10.5%, 11.8%
+# and 6% (benchmarks/instruments.py).
+_LEAST_CLUSTERS_PER_INSTRUMENT = 50
 
 
-def test_series(solution: Solution, vcov: Covariance, value: Any) -> pd.Series:
+def test_series(scores: Scores, vcov: Covariance, value: Any) -> pd.Series:
     """The test of `Fit.anderson_rubin`, as F or, where the fit uses the normal, as χ²."""
-    slopes, refit_vcov = _refit(solution, vcov, _values(value, _endogenous(solution)))
-    statistic, count, df = _statistic(slopes, refit_vcov), len(slopes), refit_vcov.df
-    for warning in _few_groups(solution, vcov):
+    test = _test(*_refit(scores, vcov, _values(value, _endogenous(scores))))
+    for warning in _few_clusters(scores, vcov):
         warn(InferenceWarning(warning))
-    figures = {
-        "statistic": statistic / count if np.isfinite(df) else statistic,
-        "pvalue": upper_tail(statistic, count, df),
-        "df1": count,
-        "df2": df,
-    }
-    return pd.Series(figures, name="F" if np.isfinite(df) else "chi2")
+    return test
 
 
 def confidence_set(
-    solution: Solution, vcov: Covariance, alpha: float, wanted: list[str]
+    scores: Scores, vcov: Covariance, alpha: float, wanted: list[str]
 ) -> TableWithConclusion:
     """The values that the test does not reject at the level `alpha`, with a row for each piece."""
     from scipy.optimize import brentq  # Slow to import, and seldom needed.
 
-    problem, heads, names = solution.problem, interval_names(alpha), _endogenous(solution)
+    problem, heads, names = scores.solution.problem, interval_names(alpha), _endogenous(scores)
     if len(names) > 1 or names[0] not in wanted:
         raise InputError(
             "The Anderson-Rubin set is for the coefficient of a single endogenous regressor, and "
             f"this fit has {listed(names)}. Test their values together with anderson_rubin()."
         )
     at, failures = problem.names.index(names[0]), []
-    estimate = problem.reported(solution.estimates)[at]
+    estimate = problem.reported(scores.solution.estimates)[at]
     error = np.sqrt(vcov.matrix[at, at]) if vcov.matrix[at, at] > 0 else abs(estimate) or 1.0
-    refit = functools.cache(lambda b: _refit(solution, vcov, np.array([b])))
-    _statistic(*refit(estimate))  # A test that fails even here has no set.
+    refit = functools.cache(lambda b: _refit(scores, vcov, np.array([b])))
+    _test(*refit(estimate))  # A test that fails even here has no set.
 
     def margin(b: float) -> float:
         """The p-value less α. A value without a test is not rejected."""
         try:
-            slopes, own = refit(b)
-            return upper_tail(_statistic(slopes, own), len(slopes), own.df) - alpha
+            return _test(*refit(b))["pvalue"] - alpha
         except (ConvergenceError, InputError):
             failures.append(b)
             return 1 - alpha
@@ -112,11 +107,10 @@ def confidence_set(
     pieces = np.reshape(ends + ([np.inf] if is_in[-1] else []), (-1, 2))
 
     index = pd.Index(names * len(pieces), name="Coefficient", dtype=str)
-    table = TableWithConclusion(pieces, index, heads)
     verdict = f"The {100 * (1 - alpha):g}% Anderson-Rubin set for {names[0]!r} is {_shape(pieces)}."
     if problem.family.is_exponential:
         verdict += f" Values from {points[0]:.3g} to {points[-1]:.3g} were searched."
-    warnings = _few_groups(solution, vcov)
+    warnings = _few_clusters(scores, vcov)
     if not len(pieces):
         warnings.append("Every value is rejected: the instruments disagree, or the model is wrong.")
     if failures:
@@ -124,24 +118,26 @@ def confidence_set(
             f"Some values from {min(failures):.3g} to {max(failures):.3g} could not be tested, and "
             "count as not rejected."
         )
-    table.conclusion = concluded(verdict, map(InferenceWarning, warnings))
-    return table
+    return concluded(pd.DataFrame(pieces, index, heads), verdict, map(InferenceWarning, warnings))
 
 
-def _endogenous(solution: Solution) -> list[str]:
-    return solution.problem.sample.design.names(stage_of(solution).endogenous)
+def _endogenous(scores: Scores) -> list[str]:
+    return scores.sample.design.names(stage_of(scores.solution).endogenous)
 
 
-def _few_groups(solution: Solution, vcov: Covariance) -> list[str]:
-    """The warning that a few differenced groups dominate, if the covariance ignores leverage."""
-    scores, count = scores_at(solution), len(stage_of(solution).excluded)
-    groups = scores.effective_groups or np.inf
-    if vcov.spec.kind not in ("CRV1", "hetero") or groups >= _LEAST_GROUPS_PER_INSTRUMENT * count:
+def _few_clusters(scores: Scores, vcov: Covariance) -> list[str]:
+    """The warning that a linear model has too few clusters for a test that ignores leverage."""
+    count, clusters = (
+        len(stage_of(scores.solution).excluded),
+        min(vcov.clusters.values(), default=0),
+    )
+    is_plain = vcov.spec.kind == "CRV1" and not scores.family.is_exponential
+    if not is_plain or clusters >= _LEAST_CLUSTERS_PER_INSTRUMENT * count:
         return []
-    advice = {"CRV3": " + ".join(way.name for way in vcov.spec.clusters or scores.short[:1])}
+    advice = {"CRV3": " + ".join(vcov.clusters)}
     return [
-        f"With {groups:.0f} effective groups for {counted(count, 'instrument')}, the "
-        f"Anderson-Rubin test can reject too often. Use vcov={advice!r}."
+        f"With {clusters:,} clusters for {counted(count, 'instrument')}, the Anderson-Rubin test "
+        f"can reject too often. Use vcov={advice!r}."
     ]
 
 
@@ -160,25 +156,23 @@ def _values(given: Any, names: list[str]) -> Floats:
     )
 
 
-def _refit(solution: Solution, vcov: Covariance, values: Floats) -> tuple[Floats, Covariance]:
+def _refit(scores: Scores, vcov: Covariance, values: Floats) -> tuple[Floats, Covariance]:
     """γ(b) and V(b), by the fit's own method and with its bias correction, if it has one."""
-    problem = _reduced_form(solution, values)
+    solution = scores.solution
+    problem, count = _reduced_form(solution, values), len(stage_of(solution).exogenous)
+    controls, is_instrument = (
+        Controls(tol=solution.controls.tol),
+        np.arange(len(problem.columns)) >= count,
+    )
     try:
-        scores = scores_at(solve(problem, Controls(tol=solution.controls.tol)))
+        is_linear = not problem.family.is_exponential
+        refit = solve(problem, controls) if is_linear else _one_step(problem, count, controls)
     except (NoSolutionError, ConvergenceError) as error:
         raise ConvergenceError(
-            "The Anderson-Rubin test found no estimate with the instruments as regressors. The "
-            "value may be far too large, or an instrument may predict some zeros exactly."
+            "The Anderson-Rubin test found no estimate of the other coefficients at this value, "
+            "which may be far too large."
         ) from error
-    if solution.is_corrected:
-        scores = debiased(scores)
-    own = covariance(scores, vcov.spec, vcov.ssc)
-    last = slice(len(stage_of(solution).exogenous), None)
-    if vcov.ssc.G_df == "effective" and vcov.spec.clusters:
-        clusters = effective_clusters(scores, vcov.spec.clusters, np.eye(len(own.matrix))[last])
-        own = replace(own, df=float(effective_df(clusters).min()))
-    slopes = problem.reported(scores.solution.estimates)
-    return slopes[last], replace(own, matrix=own.matrix[last, last])
+    return added_terms(scores, vcov, refit, is_instrument, covariance)
 
 
 def _reduced_form(solution: Solution, values: Floats) -> Problem:
@@ -196,14 +190,25 @@ def _reduced_form(solution: Solution, values: Floats) -> Problem:
     ).without_instruments()
 
 
-def _statistic(slopes: Floats, vcov: Covariance) -> float:
+def _one_step(problem: Problem, count: int, controls: Controls) -> Solution:
+    """One Newton step from the fit of the first `count` regressors alone, with its r and h."""
+    picked, columns = problem.regressors[:, :count], problem.columns[:count]
+    null = solve(replace(problem, columns=columns, regressors=picked, instruments=picked), controls)
+    sums, start = null.point.sums, np.zeros(len(problem.columns))
+    start[:count] = null.point.slopes
+    equations = (sums.columns - sums.level_score @ null.fe_coef) @ problem.regressors
+    step = solve_scaled(problem.jacobian(null.gram), equations)
+    return replace(null, problem=problem, slopes=start + step)
+
+
+def _test(slopes: Floats, vcov: Covariance) -> pd.Series:
     statistic = wald(slopes, vcov.matrix)
     if np.isnan(statistic):
         raise InputError(
             f"The covariance of the {counted(len(slopes), 'instrument')} is singular. The "
             "Anderson-Rubin test needs more clusters than instruments."
         )
-    return statistic
+    return wald_series(statistic, len(slopes), vcov.df)
 
 
 def _between_roots(

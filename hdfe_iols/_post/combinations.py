@@ -8,7 +8,8 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Callable, Mapping, Sequence
-from itertools import pairwise, permutations
+from dataclasses import replace
+from itertools import compress, pairwise, permutations
 from typing import Any
 
 import numpy as np
@@ -16,9 +17,15 @@ import pandas as pd
 
 from hdfe_iols._data.lags import summed_lags
 from hdfe_iols._errors import InputError, check_choice, check_whole, counted, listed, nearest, warn
+from hdfe_iols._estimate.problem import Solution
 from hdfe_iols._formula import parse
 from hdfe_iols._formula.factor import hide, show, split
-from hdfe_iols._inference.spec import critical_value, upper_tail, wald
+from hdfe_iols._inference.bias import debiased
+from hdfe_iols._inference.checks import check_clusters
+from hdfe_iols._inference.effective import effective_clusters, effective_df
+from hdfe_iols._inference.scores import Scores, scores_at
+from hdfe_iols._inference.spec import Covariance, critical_value, wald
+from hdfe_iols._post.conclusion import wald_series
 from hdfe_iols._report.description import (
     Description,
     combined_covariance,
@@ -28,10 +35,10 @@ from hdfe_iols._report.description import (
     tidy,
     tidy_table,
 )
-from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._runtime.arrays import Floats, Mask
 
-# Gives the degrees of freedom of combinations, from their names and weights on the coefficients.
-Degrees = Callable[[Sequence[str], Floats], float | Floats]
+# The side of a fit that holds rows; None for a lean or loaded fit.
+Solved = tuple[Scores, Covariance] | None
 
 # The steps of numerical derivatives, in standard errors. Each is a quarter of the one before.
 _STEPS = 0.1 / 4.0 ** np.arange(9)
@@ -171,14 +178,71 @@ def linear_forms(combinations: Any, names: list[str]) -> tuple[list[str], Floats
 
 
 def lincom(
-    description: Description, combinations: Any, alpha: float, degrees: Degrees
+    description: Description, solved: Solved, combinations: Any, alpha: float, warns: bool
 ) -> pd.DataFrame:
     """A row for each θ = a'β + c, whose variance is a'Va."""
     labels, weights, constants = linear_forms(combinations, description.names)
     estimates = weights @ description.coefficients + constants
     variances = combined_covariance(weights, description.inference.matrix).diagonal()
     texts = list(combinations.values()) if isinstance(combinations, Mapping) else labels
-    return tidy_table(labels, estimates, variances, degrees(texts, weights), alpha)
+    df = _combination_df(description, solved, weights, texts if warns else ())
+    return tidy_table(labels, estimates, variances, df, alpha)
+
+
+def measured_df(
+    scores: Scores, vcov: Covariance, weights: Floats, names: Sequence[str] = ()
+) -> float | Floats:
+    """The degrees of freedom of `weights` (any × estimated coefficients) times the coefficients.
+
+    If the combinations have `names`, a warning names those with few effective clusters.
+    """
+    spec, is_own = vcov.spec, vcov.ssc.G_df == "effective"
+    # A fit on Dask must not need its workers again for a warning alone.
+    if not spec.clusters or not (is_own or (names and scores.sample.in_memory)):
+        return vcov.df
+    clusters = effective_clusters(scores, spec.clusters, weights)
+    combined = replace(scores, averaging=weights, names=names)
+    for warning in check_clusters(combined, vcov, clusters) if names else ():
+        warn(warning)
+    return effective_df(clusters) if is_own else vcov.df
+
+
+def _combination_df(
+    description: Description, solved: Solved, weights: Floats, names: Sequence[str] = ()
+) -> float | Floats:
+    """The same for `weights` on the coefficients shown, also on a lean fit."""
+    if solved is not None and solved[1].spec.clusters:
+        return measured_df(*solved, weights @ solved[0].shown(np.eye(len(solved[1].matrix))), names)
+    inference = description.inference
+    if inference.own_df is None:
+        return inference.df
+    if (np.count_nonzero(weights, axis=1) > 1).any():
+        warn(
+            "The effective clusters of a combination need the rows, which this fit does not hold, "
+            "so it takes the fewest of its terms. Call it on the original fit for its own."
+        )
+    return np.where(weights != 0, inference.df_of(description.names), np.inf).min(axis=1)
+
+
+def added_terms(
+    fit: Scores,
+    vcov: Covariance,
+    refit: Solution,
+    is_added: Mask,
+    estimate: Callable[..., Covariance],
+) -> tuple[Floats, Covariance]:
+    """The coefficients that `refit` adds to a fit, and their covariance, for a joint test.
+
+    They get the fit's own bias correction and degrees of freedom. `estimate` is like `covariance`.
+    """
+    weights, names = np.eye(len(is_added))[is_added], list(compress(refit.problem.names, is_added))
+    scores = replace(scores_at(refit), averaging=weights, names=names)
+    if fit.solution.is_corrected:
+        scores = debiased(scores)
+    own = estimate(scores, vcov.spec, vcov.ssc)
+    df = float(np.min(measured_df(scores, own, weights)))
+    values = refit.problem.reported(scores.solution.estimates)[is_added]
+    return values, replace(own, matrix=own.matrix[np.ix_(is_added, is_added)], df=df)
 
 
 def in_percent(description: Description, table: pd.DataFrame) -> pd.DataFrame:
@@ -219,7 +283,7 @@ def _check_is_percentage(description: Description) -> None:
 
 
 def nlcom(
-    description: Description, function: Callable[[pd.Series], Any], alpha: float, degrees: Degrees
+    description: Description, solved: Solved, function: Callable[[pd.Series], Any], alpha: float
 ) -> pd.DataFrame:
     """A row for each value of g(β), whose covariance is GVG' with G = ∂g/∂β'."""
     if not callable(function):
@@ -253,8 +317,8 @@ def nlcom(
             f"The value of {listed(rough)} is not smooth at the estimates, so its standard error "
             "is unreliable. Remove any rounding, single precision or kink from the function."
         )
-    labels = list(values.index)
-    return tidy_table(labels, values.to_numpy(), variances, degrees(labels, jacobian), alpha)
+    df = _combination_df(description, solved, jacobian)
+    return tidy_table(list(values.index), values.to_numpy(), variances, df, alpha)
 
 
 def _jacobian(
@@ -316,11 +380,7 @@ def _evaluate(function: Callable[[pd.Series], Any], coefficients: pd.Series) -> 
 
 
 def wald_test(
-    description: Description,
-    R: Any,
-    q: Any,
-    distribution: str | None,
-    degrees: Degrees | None = None,
+    description: Description, solved: Solved, R: Any, q: Any, distribution: str | None
 ) -> pd.Series:
     """W = (Rβ − q)'(RVR')⁻¹(Rβ − q) as χ², or W over the number of restrictions as F."""
     names, values, vcov = description.names, description.coefficients, description.inference
@@ -335,18 +395,8 @@ def wald_test(
         )
     df = np.inf if distribution == "chi2" else vcov.df
     if vcov.own_df and distribution != "chi2":
-        involved = [names[at] for at in np.unique(matrix.nonzero()[1])]
-        df = float(np.min(degrees([], matrix) if degrees else vcov.df_of(involved)))
-    is_f = distribution == "F" or np.isfinite(df)
-    return pd.Series(
-        {
-            "statistic": statistic / len(matrix) if is_f else statistic,
-            "pvalue": upper_tail(statistic, len(matrix), df),
-            "df1": len(matrix),
-            "df2": df,
-        },
-        name="F" if is_f else "chi2",
-    )
+        df = float(np.min(_combination_df(description, solved, matrix)))
+    return wald_series(statistic, len(matrix), df, distribution == "F")
 
 
 def _restrictions(names: list[str], R: Any, q: Any) -> tuple[Floats, Floats]:

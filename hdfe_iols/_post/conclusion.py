@@ -5,10 +5,13 @@ from __future__ import annotations
 import html
 import textwrap
 from collections.abc import Iterable
+from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from hdfe_iols._errors import EstimationWarning, warn
+from hdfe_iols._inference.spec import upper_tail
 
 _WIDTH = 88
 
@@ -38,13 +41,34 @@ class TableWithConclusion(pd.DataFrame):  # type: ignore[misc]
         return f"{self.to_html(float_format='{:.4f}'.format)}<p>{html.escape(self.conclusion)}</p>"
 
 
-def concluded(verdict: str, warnings: Iterable[str | EstimationWarning]) -> str:
-    """Give the warnings, and return the verdict followed by them, so that they print with it."""
-    sentences = [verdict]
+def concluded(result: Any, verdict: str, warnings: Iterable[str | EstimationWarning] = ()) -> Any:
+    """The series or table with its verdict. The warnings are given, and also print below it."""
+    result = (SeriesWithConclusion if result.ndim == 1 else TableWithConclusion)(result)
+    result.conclusion = verdict
     for warning in warnings:
         warn(warning)
-        sentences.append(f"Warning: {warning}")
-    return "\n".join(sentences)
+        result.conclusion += f"\nWarning: {warning}"
+    return result
+
+
+def with_notes(table: pd.DataFrame, notes: tuple[str, ...]) -> pd.DataFrame:
+    """The table with any notes, which print below it and go to the foot of `etable`."""
+    if notes:
+        table = concluded(table, "\n".join(notes))
+        table.attrs["notes"] = notes
+    return table
+
+
+def wald_series(statistic: float, restrictions: int, df: float, as_f: bool = False) -> pd.Series:
+    """A Wald test from its χ² `statistic`: as F if `df` is finite or `as_f`, or else as χ²."""
+    is_f = as_f or np.isfinite(df)
+    figures = {
+        "statistic": statistic / restrictions if is_f else statistic,
+        "pvalue": upper_tail(statistic, restrictions, df),
+        "df1": restrictions,
+        "df2": df,
+    }
+    return pd.Series(figures, name="F" if is_f else "chi2")
 
 
 def stated_p(pvalue: float) -> str:

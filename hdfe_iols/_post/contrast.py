@@ -118,15 +118,16 @@ def contrast(
     own_variances = combined_covariance(weights, vcovs[0].matrix).diagonal()
     is_same = vcov.matrix.diagonal() <= _SAME_ESTIMATOR**2 * own_variances
     variances = np.where(is_same, 0, vcov.matrix.diagonal())
-    table = TableWithConclusion(tidy_table(names, gaps, variances, vcov.df, alpha))
-    table.attrs["joint"] = _joint_test(gaps, vcov, np.flatnonzero(variances > 0))
+    table = tidy_table(names, gaps, variances, vcov.df, alpha)
+    joint = _joint_test(gaps, vcov, np.flatnonzero(variances > 0))
     warnings = [
         *(prefixed("In the iOLS fit: ", warning) for warning in vcovs[0].warnings),
         *(prefixed("In the PPML fit: ", warning) for warning in vcovs[1].warnings),
     ]
     if not any(isinstance(warning, BiasWarning) for warning in warnings):
         warnings += _biased(table, bias)
-    table.conclusion = concluded(_verdict(table, bool(is_same.all()), alpha), warnings)
+    table = concluded(table, _verdict(table, joint, bool(is_same.all()), alpha), warnings)
+    table.attrs["joint"] = joint
     return table
 
 
@@ -171,8 +172,7 @@ def _joint_test(gaps: Floats, vcov: Covariance, tested: np.ndarray) -> dict[str,
     return {"statistic": statistic / max(count, 1), "pvalue": pvalue, "df1": count, "df2": vcov.df}
 
 
-def _verdict(table: pd.DataFrame, is_same: bool, alpha: float) -> str:
-    joint = table.attrs["joint"]
+def _verdict(table: pd.DataFrame, joint: dict[str, float], is_same: bool, alpha: float) -> str:
     if is_same:
         return "iOLS and PPML are the same estimator in this model, so there is nothing to test."
     if np.isnan(joint["pvalue"]):

@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hdfe_iols._errors import InputError, check_choice, check_whole, listed, warn
+from hdfe_iols._errors import InputError, check_choice, check_whole, listed
 from hdfe_iols._formula import Dimension
 from hdfe_iols._inference import effective
 from hdfe_iols._inference.bootstrap import WEIGHTS, cluster_terms, draw
-from hdfe_iols._inference.checks import check_clusters
 from hdfe_iols._inference.covariance import covariance
 from hdfe_iols._inference.randomisation import LEAST_UNITS, randomised, treatment_paths
 from hdfe_iols._inference.scores import Scores
@@ -23,7 +22,6 @@ from hdfe_iols._post.combinations import linear_forms
 from hdfe_iols._post.conclusion import SeriesWithConclusion, concluded, stated_p
 from hdfe_iols._report.description import Description, interval_names
 from hdfe_iols._runtime.arrays import Floats
-from hdfe_iols._runtime.blocks import using_threads
 from hdfe_iols._runtime.progress import progress
 
 
@@ -77,47 +75,6 @@ def effective_series(
     return pd.Series(clusters, pd.Index(labels, name="Coefficient"), float, "Effective clusters")
 
 
-def measured_df(
-    scores: Scores, vcov: Covariance, names: Sequence[str], weights: Floats, warns: bool
-) -> float | Floats:
-    """The degrees of freedom of combinations. If it `warns`, those with few clusters are named."""
-    spec, is_own = vcov.spec, vcov.ssc.G_df == "effective"
-    # A fit on Dask must not need its workers again for a warning alone.
-    if not spec.clusters or not (is_own or (warns and scores.sample.in_memory)):
-        return vcov.df
-    clusters = effective.effective_clusters(scores, spec.clusters, weights)
-    if warns:
-        for warning in check_clusters(
-            replace(scores, averaging=weights, names=names), vcov, clusters
-        ):
-            warn(warning)
-    return effective.effective_df(clusters) if is_own else vcov.df
-
-
-def combination_df(
-    description: Description,
-    solved: tuple[Scores, Covariance] | None,
-    threads: int | None,
-    warns: bool,
-    names: Sequence[str],
-    weights: Floats,
-) -> float | Floats:
-    """The same for `weights` on the coefficients shown. `solved` is None for a lean fit."""
-    if solved is not None and solved[1].spec.clusters:
-        weights = weights @ solved[0].shown(np.eye(len(solved[0].reporting)))
-        with using_threads(threads):
-            return measured_df(*solved, names, weights, warns)
-    inference = description.inference
-    if inference.own_df is None:
-        return inference.df
-    if (np.count_nonzero(weights, axis=1) > 1).any():
-        warn(
-            "The effective clusters of a combination need the rows, which this fit does not hold, "
-            "so it takes the fewest of its terms. Call it on the original fit for its own."
-        )
-    return np.where(weights != 0, inference.df_of(description.names), np.inf).min(axis=1)
-
-
 def bootstrap_options(given: bool | Mapping[str, Any]) -> Mapping[str, Any]:
     """The keywords for `Fit.bootstrap` that bootstrap= stands for in another method."""
     allowed = ["reps", "cluster", "weights_type", "seed"]
@@ -134,7 +91,10 @@ def bootstrap_table(
 ) -> pd.DataFrame:  # fmt: skip
     """A row for each of the `terms`. The other arguments are those of `Fit.bootstrap`."""
     if not (ways := _ways(scores, vcov, cluster)):
-        raise InputError("The bootstrap draws clusters. Name them with cluster=.")
+        raise InputError(
+            "The bootstrap draws clusters. Name them with cluster=, which in lincom and aggregate "
+            "goes inside bootstrap={...}."
+        )
     check_choice("weights_type", weights_type, ("auto", *WEIGHTS))
     reps, seed = check_whole("reps", reps, 1), check_whole("seed", seed, 0)
     heads = ["Estimate", "t value", "Pr(>|t|)", *interval_names(alpha)]
@@ -178,15 +138,13 @@ def ritest(
             "test may be unable to reject at 5%."
         )
     figures = {"Estimate": terms.estimates[0], "t value": t, "Pr(>|t|)": pvalue, "reps": usable}
-    result = SeriesWithConclusion(figures, name=terms.labels[0])
     over = f" over {paths.time.name!r}" if paths.time else ""
     verdict = (
         f"The treatment paths{over} were reassigned among the {count:,} units of "
         f"{paths.unit.name!r}: {stated_p(pvalue)} for the null of no effect on any row. The test "
         "takes it that any unit could as well have had any path."
     )
-    result.conclusion = concluded(verdict, warnings)
-    return result
+    return concluded(pd.Series(figures, name=terms.labels[0]), verdict, warnings)
 
 
 def _ways(scores: Scores, vcov: Covariance, named: str | None) -> tuple[Dimension, ...]:

@@ -75,6 +75,13 @@ def warn_of_drift(solution: Solution, results: str) -> None:
         )
 
 
+def frame_of(sample: Sample, feature: str) -> Frame:
+    """The data of a fit in memory. On Dask, the `feature` that needs it is refused."""
+    if not isinstance(frame := sample.backend.columns, Frame) or not sample.in_memory:
+        raise not_on_dask(feature, "Call compute() on the columns that the model uses.")
+    return frame
+
+
 def sample_mask(sample: Sample) -> Any:
     """For each row of the input, whether it is in the sample."""
     return sample.backend.by_position(sample, sample.blocks.map(_kept), False)
@@ -109,10 +116,7 @@ def _by_input_row(
     sample: Sample, rows: Callable[[], Blocks[Floats]], names: Sequence[str], method: str
 ) -> pd.DataFrame:
     """A frame with the input's index, from a matrix for each block. It is NaN on dropped rows."""
-    if not sample.in_memory:
-        raise not_on_dask(method, "Call compute() on the columns that the model uses.")
-    frame = sample.backend.columns
-    assert isinstance(frame, Frame)
+    frame = frame_of(sample, method)
     matrix = np.full((len(frame), len(names)), np.nan)
     for block, own in zip(sample.blocks.gather(itself), rows().gather(itself), strict=True):
         matrix[block.positions] = own

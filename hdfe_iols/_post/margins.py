@@ -6,7 +6,10 @@ number gets mean(∂μ/∂x), and a factor or a 0/1 column the mean change in μ
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator, Sequence
+from itertools import islice
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,29 +18,32 @@ from scipy import sparse
 from hdfe_iols._data.dummies import level_texts
 from hdfe_iols._data.frame import Frame, as_numbers, holds_numbers
 from hdfe_iols._data.rows import ALL_ZERO, SEPARATED
+from hdfe_iols._data.sparse import VALUES_AT_ONCE
 from hdfe_iols._data.terms import columns_of
 from hdfe_iols._data.values import categories_of
-from hdfe_iols._errors import InputError, check_choice, counted, listed, not_on_dask, warn
+from hdfe_iols._errors import InputError, check_choice, counted, listed, warn
 from hdfe_iols._estimate.problem import Solution
 from hdfe_iols._inference.checks import LARGE_BIAS
 from hdfe_iols._inference.means import variances_of_means
 from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.spec import Covariance
-from hdfe_iols._post.conclusion import TableWithConclusion
-from hdfe_iols._post.fitted import fitted_means, warn_of_drift
-from hdfe_iols._post.predict import build_predictor
+from hdfe_iols._post.conclusion import with_notes
+from hdfe_iols._post.fitted import fitted_means, frame_of, warn_of_drift
+from hdfe_iols._post.predict import build_predictor, design_rows, predicting
 from hdfe_iols._report.description import tidy_table
-from hdfe_iols._runtime.arrays import Floats, Ints
+from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import itself
 
 # The steps of a derivative, in standard deviations. Those after the second serve rows near the edge
 # of a term's range, as with log(x) near 0. It is final once a step changes it by so little.
 _STEPS, _SETTLED = 1e-4 / 30.0 ** np.arange(9), 1e-5
+# Each effect holds vectors over all rows. A batch has at least so many, to share the cost of CRV3.
+_FEWEST_AT_ONCE = 8
 # These terms have a coefficient only for the cohorts and periods that were observed together.
 _CELLS = frozenset({"sunab", "etwfe"})
 
 # The name of an effect and, by row, its value mᵢ, ∂mᵢ/∂ηᵢ and ∂mᵢ/∂coefficients at a fixed ηᵢ.
-Effect = tuple[str, Floats, Floats, Floats]
+Effect = tuple[str, Floats, Floats, sparse.csr_array]
 
 
 def margins(
@@ -50,8 +56,7 @@ def margins(
     """The rows of `Fit.margins`."""
     warn_of_drift(scores.solution, "the marginal effects")
     solution, sample, inputs = scores.solution, scores.sample, scores.sample.inputs
-    if not isinstance(frame := sample.backend.columns, Frame) or not sample.in_memory:
-        raise not_on_dask("margins()", "Call compute() on the columns that the model uses.")
+    frame = frame_of(sample, "margins()")
     rows = np.concatenate(sample.blocks.gather(lambda block: block.positions)).astype(np.int64)
     suffixes, groups = _groups(frame, by, rows)
     weights = np.concatenate(sample.blocks.gather(lambda block: block.weights))
@@ -60,30 +65,36 @@ def margins(
 
     factors = inputs.model.regressor_factors if terms is None else inputs.predictor_factors
     known = list(dict.fromkeys(name for f in factors for name in columns_of(f, inputs.scope)))
-    names, estimates, parts = [], [], []
-    for name in known if terms is None else dict.fromkeys(np.atleast_1d(terms).tolist()):
-        check_choice("A variable of margins()", name, known)
-        try:
-            variable = _Variable(solution, frame, rows, name)
-            for label, values, by_index, direct in variable.effects():
-                names += [label + suffix for suffix in suffixes]
-                estimates.append(values @ averaging)
-                own = np.nan_to_num(values - estimates[-1][groups])
-                parts.append((
-                    averaging * np.nan_to_num(by_index)[:, None],
-                    sparse.csc_array(variable.picked @ np.nan_to_num(direct.T @ averaging)),
-                    averaging * own[:, None],
-                ))  # fmt: skip
-        except InputError as error:
-            if terms is not None:
-                raise
-            warn(f"margins() leaves out {name!r}. {error}")
-    if not parts:
+    names, estimates, variances = list[str](), [], list[float]()
+
+    def each_effect() -> Iterator[list[Any]]:
+        """Notes an effect's names and estimates, and gives what its variances need."""
+        for name in known if terms is None else dict.fromkeys(np.atleast_1d(terms).tolist()):
+            check_choice("A variable of margins()", name, known)
+            try:
+                variable = _Variable(solution, frame, rows, name)
+                for label, values, by_index, direct in variable.effects():
+                    names.extend(label + suffix for suffix in suffixes)
+                    estimates.append(values @ averaging)
+                    own = np.nan_to_num(values - estimates[-1][groups])
+                    direct = variable.picked @ np.nan_to_num((direct.T @ averaging).toarray())
+                    by_index = averaging * np.nan_to_num(by_index)[:, None]
+                    yield [by_index, sparse.csc_array(direct), averaging * own[:, None]]
+            except InputError as error:
+                if terms is not None:
+                    raise
+                warn(f"margins() leaves out {name!r}. {error}")
+
+    effects = each_effect()
+    while parts := list(islice(effects, max(VALUES_AT_ONCE // len(rows), _FEWEST_AT_ONCE))):
+        means = [sparse.csc_array(sparse.hstack(own)) for own in zip(*parts, strict=True)]
+        each = sparse.eye_array(means[0].shape[1], format="csr")
+        found, notes = variances_of_means(scores, vcov, fitted_means(solution), means, each)
+        variances.extend(found)
+    if not names:
         raise InputError("margins() has no variable to change. Name a column of the regressors.")
 
-    means = [sparse.csc_array(sparse.hstack(own)) for own in zip(*parts, strict=True)]
-    each, values = sparse.csr_array(sparse.identity(len(names))), np.concatenate(estimates)
-    variances, notes = variances_of_means(scores, vcov, fitted_means(solution), means, each)
+    values = np.concatenate(estimates)
     table = tidy_table(names, values, np.where(np.isnan(values), np.nan, variances), vcov.df, alpha)
     if lost := listed(table.index[np.isnan(values)]):
         warn(
@@ -98,10 +109,7 @@ def margins(
         )
         if (share * table["t value"].abs() > LARGE_BIAS).any():
             warn(notes[-1])
-    if notes:
-        table = TableWithConclusion(table)
-        table.conclusion, table.attrs["notes"] = "\n".join(notes), notes
-    return table
+    return with_notes(table, notes)
 
 
 def _groups(frame: Frame, by: str | None, rows: Ints) -> tuple[list[str], Ints]:
@@ -137,19 +145,18 @@ class _Variable:
                 f"margins() cannot change {name!r} inside {fixed}. Use aggregate() for treatment "
                 "effects."
             )
-        self.name, self.rows, self.family = name, rows, problem.family
+        self.name, self.rows, self.family, self.sample = name, rows, problem.family, problem.sample
         self.labels = frame.value_labels.get(name, {})
         self.data = {column: frame.column(column) for column in inputs.predictor_columns}
         self.index = np.concatenate(fitted_means(solution, as_link=True).gather(itself))
         self.predictor = solution.once(build_predictor)[0]
         design = self.predictor.design
-        held = [
-            at for at, column in enumerate(design.columns)
-            if at not in design.instruments and any(f in holding for (f, _), _ in column.picks)
-        ]  # fmt: skip
-        self.columns = np.eye(len(design.columns))[:, held]
-        self.coefficients = self.predictor.coefficients[held]  # Then those of vanishing indexes.
-        self.picked = self.columns[problem.columns]  # Estimated coefficients × held columns.
+        self.held = [
+            at
+            for at in predicting(design)
+            if any(factor in holding for (factor, _), _ in design.columns[at].picks)
+        ]
+        self.picked = np.equal.outer(problem.columns, self.held)  # Estimated coefficients × held.
         self.slot = next((s for s in design.levels if s[0].subject(s[1]) == name), None)
 
     def effects(self) -> Iterator[Effect]:
@@ -160,23 +167,23 @@ class _Variable:
             slopes, spread = self._derivatives(x), np.nanstd(x[self.rows]) or 1.0
             change = self._index_change(slopes * spread) / spread
             first, second = self._mean_derivatives(self.index)
-            yield self.name, first * change, second * change, first[:, None] * slopes
+            yield self.name, first * change, second * change, _scaled(slopes, first)
             return
         actual, ((_, base), *others) = self._design(column), self._levels()
         if not others:
             raise InputError(f"{self.name!r} has one value in the sample, and so no effect.")
         reference = self._at_level(base, actual)
         for text, row in others:
-            values, by_index, direct = map(np.subtract, self._at_level(row, actual), reference)
+            values, by_index, direct = map(operator.sub, self._at_level(row, actual), reference)
             yield self.name if is_number else f"{self.name}::{text}", values, by_index, direct
 
-    def _at_level(self, row: int, actual: Floats) -> tuple[Floats, Floats, Floats]:
+    def _at_level(self, row: int, actual: sparse.csr_array) -> tuple[Any, ...]:
         """μ and its two derivatives of `Effect`, if every row had the level of this one."""
         column = self.data[self.name]
         moves = self._design(column.take(np.full(len(column), row))) - actual
         index = self.index + self._index_change(moves)
         first = self._mean_derivatives(index)[0]
-        return self.family.mean(index), first, first[:, None] * moves
+        return self.family.mean(index), first, _scaled(moves, first)
 
     def _levels(self) -> list[tuple[str, int]]:
         """Each level's text and a row that has it. The one with the fewest dummies comes first."""
@@ -192,15 +199,15 @@ class _Variable:
         )
         return [sides.pop(dummies.argmin()), *sides]
 
-    def _design(self, values: pd.Series | Floats) -> Floats:
+    def _design(self, values: pd.Series | Floats) -> sparse.csr_array:
         """(rows × held columns) The design, if the variable had these values."""
         changed = self.data | {self.name: pd.Series(values).reset_index(drop=True)}
         frame = Frame(pd.DataFrame(changed, copy=False))
-        return self.predictor.times(frame, self.columns)[self.rows]
+        return design_rows(self.sample, frame, self.held)[self.rows]
 
-    def _index_change(self, moves: Floats) -> Floats:
+    def _index_change(self, moves: sparse.csr_array) -> Floats:
         """The change in η if the held columns move so; NaN if the sample does not identify it."""
-        changes = moves @ self.coefficients
+        changes = moves @ self.predictor.coefficients[self.held]  # Then those of vanishing indexes.
         is_free = (abs(changes[:, 1:]) > self.predictor.tolerance).any(axis=1)
         return np.where(is_free, np.nan, changes[:, 0])
 
@@ -210,24 +217,45 @@ class _Variable:
             return self.family.mean(index), self.family.mean(index)
         return np.ones(len(index)), np.zeros(len(index))
 
-    def _derivatives(self, x: Floats) -> Floats:
+    def _derivatives(self, x: Floats) -> sparse.csr_array:
         """(rows × held columns) Central differences, or one-sided ones at the edge of a range."""
-        here, own = self._design(x), x[self.rows, None]
-        slopes, is_open = np.full(here.shape, np.nan), np.ones(len(here), bool)
-        for step in _STEPS * (np.nanstd(own) or 1.0):
+        here, own = self._design(x), x[self.rows]
+        slopes, is_open = here, np.ones(len(own), bool)
+        for at, step in enumerate(_STEPS * (np.nanstd(own) or 1.0)):
             with np.errstate(all="ignore"):
-                up, down = ((self._design(x + h) - here) / (own + h - own) for h in (step, -step))
-                new = np.where(np.isnan(up), down, np.where(np.isnan(down), up, (up + down) / 2))
-                sizes = abs(new) + abs(np.nan_to_num(new)).mean(axis=0)
-                is_settled = (abs(new - slopes) <= _SETTLED * sizes).all(axis=1)
-            slopes[is_open] = new[is_open]
-            is_open &= ~is_settled
+                up, down = (
+                    _scaled(self._design(x + h) - here, 1 / (own + h - own)) for h in (step, -step)
+                )
+            new = _where(_is_nan(up), down, _where(_is_nan(down), up, (up + down) / 2))
+            typical = np.bincount(new.indices, abs(np.nan_to_num(new.data)), new.shape[1]) / len(
+                own
+            )
+            excess = (abs(new - slopes) - _SETTLED * abs(new)).tocoo()
+            moving = excess.row[~(excess.data <= _SETTLED * typical[excess.col])]
+            slopes = _where(is_open, new, slopes)
+            is_open &= (
+                (np.bincount(moving, minlength=len(own)) > 0) | (own + step == own) | (at == 0)
+            )
             if not is_open.any():
                 break
         # A step function has a derivative of zero almost everywhere, which would hide its effect.
-        if count := (is_open | (here.any(axis=0) & ~slopes.any(axis=0)).any()).sum():
+        is_flat = (abs(here).sum(axis=0) != 0) & (abs(slopes).sum(axis=0) == 0)
+        if count := (is_open | is_flat.any()).sum():
             raise InputError(
                 f"A term is a step in {self.name!r}, or has no derivative in it, in "
                 f"{counted(count, 'row')}. Make that term a column, and ask for its effect."
             )
         return slopes
+
+
+def _scaled(matrix: sparse.csr_array, by_row: Floats) -> sparse.csr_array:
+    return sparse.diags_array(by_row, format="csr") @ matrix
+
+
+def _is_nan(matrix: sparse.csr_array) -> Mask:
+    return np.isnan(matrix.sum(axis=1))
+
+
+def _where(mask: Mask, chosen: sparse.csr_array, other: sparse.csr_array) -> sparse.csr_array:
+    """The rows of `chosen` where `mask` holds, and elsewhere those of `other`."""
+    return sparse.vstack([other, chosen], "csr")[np.arange(len(mask)) + len(mask) * mask]

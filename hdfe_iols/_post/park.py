@@ -15,6 +15,7 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from hdfe_iols._data.block import Block
 from hdfe_iols._data.sample import Sample
@@ -84,9 +85,7 @@ def park_test(scores: Scores, vcov: Covariance, alpha: float) -> SeriesWithConcl
                 "the interval and the p-values do not, so do not report them."
             )
         )
-    result = SeriesWithConclusion(figures, name="Park")
-    result.conclusion = concluded(_verdict(power, margin + bias), warnings)
-    return result
+    return concluded(pd.Series(figures, name="Park"), _verdict(power, margin + bias), warnings)
 
 
 def _rows_per_effect(sample: Sample, family: Family) -> float:

@@ -20,9 +20,10 @@ from scipy import sparse
 
 from hdfe_iols._data.block import Block
 from hdfe_iols._data.design import Design
-from hdfe_iols._data.dummies import fill
+from hdfe_iols._data.dummies import Slot, fill
 from hdfe_iols._data.frame import Frame, as_numbers, is_dask, is_missing
 from hdfe_iols._data.rows import ModelInputs, slope_variable
+from hdfe_iols._data.sample import Sample
 from hdfe_iols._data.sparse import is_better_sparse, sparse_design
 from hdfe_iols._data.terms import (
     complete_rows,
@@ -39,7 +40,13 @@ from hdfe_iols._estimate.problem import Solution
 from hdfe_iols._estimate.rank import solve_scaled
 from hdfe_iols._estimate.separation import every_row
 from hdfe_iols._formula import Dimension
-from hdfe_iols._inference.means import is_repaired, nested_dimensions, variances_of_means
+from hdfe_iols._inference.covariance import covariance
+from hdfe_iols._inference.means import (
+    is_repaired,
+    nested_dimensions,
+    quadratic_forms,
+    variances_of_means,
+)
 from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.spec import Covariance, critical_value
 from hdfe_iols._post.fitted import (
@@ -47,6 +54,7 @@ from hdfe_iols._post.fitted import (
     block_index,
     fitted_index,
     fitted_means,
+    frame_of,
     group_effects,
     warn_of_drift,
 )
@@ -69,6 +77,8 @@ _ROUNDING_MARGIN = 100
 # Intervals take one column over the sample's rows for each group and contrast that they need, and
 # so many cells take minutes. A column that is solved alone costs at least as much as so many rows.
 _MOST_CELLS, _LEAST_ROWS = 3e9, 1e5
+# A variance that is this share of its terms has lost half of its digits.
+_CANCELLED = 1e-8
 
 
 def vanishing_indexes(solution: Solution) -> tuple[list[Linear], float]:
@@ -118,7 +128,7 @@ def _largest(block: Block, coefficients: Floats, stacked: Floats, groups: Floats
 
 @dataclass(frozen=True)
 class Predictor:
-    """Computes the index on new rows. It holds no rows, and so can be sent to Dask workers.
+    """Computes the mean on new rows. It holds no rows, and so can be sent to Dask workers.
 
     Each array has m columns: the fitted index, then the indexes that vanish on the sample. The
     effects of the largest dimension are passed in, since they may live on other machines.
@@ -131,11 +141,13 @@ class Predictor:
     primary_fe: Dimension | None
     tolerance: float  # Up to which a vanishing index counts as zero.
 
-    def __call__(self, frame: Frame, by_group: Floats) -> Floats:
-        """η by row, given each row's effects `by_group` (rows × m) in the largest dimension."""
+    def __call__(self, family: Family, frame: Frame, by_group: Floats) -> Floats:
+        """The mean by row, given the effects `by_group` (rows × m) of the largest dimension."""
         identifiers = self.identifiers(frame)
-        index, is_valid, unseen = self._regressors(frame, identifiers)
-        index += by_group
+        slots, is_valid, unseen = _read(self.inputs, self.design, frame, identifiers)
+        index = self._regressors(slots, is_valid) + by_group
+        for rows in unseen.values():
+            index[rows] = np.nan
         if self.primary_fe is not None:
             unseen[self.primary_fe.name] = np.isnan(by_group[:, 0])
         for dimension, (labels, effects) in self.other_fe.items():
@@ -151,7 +163,7 @@ class Predictor:
         blamed = [name for name, rows in unseen.items() if (rows & is_valid).any()]
         is_lost = ~is_valid & frame.lost_to_lags(self.inputs.predictor_columns)
         _report(is_lost, ~is_valid & ~is_lost, is_valid & np.isnan(index[:, 0]), is_free, blamed)
-        return np.where(is_valid & ~is_free, index[:, 0], np.nan)
+        return family.mean(np.where(is_valid & ~is_free, index[:, 0], np.nan))
 
     def identifiers(self, frame: Frame) -> dict[str, pd.Series]:
         """The columns that make up the fixed effects."""
@@ -159,53 +171,72 @@ class Predictor:
         names = dict.fromkeys(name for d in self.inputs.model.dimensions for name in d.columns)
         return {name: identifier_column(name, frame, scope, is_new=True) for name in names}
 
-    def times(self, frame: Frame, coefficients: Floats) -> Floats:
-        """(rows × any) The design's columns times `coefficients`; NaN where a row has none."""
-        index, is_valid, _ = replace(self, coefficients=coefficients)._regressors(frame, {})
-        return np.where(is_valid[:, None], index, np.nan)
+    def by_label(
+        self, family: Family, labels: pd.DataFrame | None, table: Floats, frame: Frame
+    ) -> Floats:
+        """The same, given the `table` of the largest dimension's effects and its `labels`."""
+        by_group = (
+            table if labels is None else look_up(table, match(self.identifiers(frame), labels))
+        )
+        return self(family, frame, by_group)
 
-    def _regressors(
-        self, frame: Frame, identifiers: dict[str, pd.Series]
-    ) -> tuple[Floats, Mask, dict[str, Mask]]:
-        """x'coefficients; the rows with valid inputs; and by factor, those of unseen levels."""
-        inputs, design = self.inputs, self.design
-        is_valid = complete_rows(inputs.predictor_factors, frame, inputs.scope)
-        for column in identifiers.values():
-            is_valid &= ~is_missing(column)
-        index = np.zeros((len(frame), self.coefficients.shape[1]))
-        if not is_valid.any():
-            return index, is_valid, {}
-        values = {}
-        for factor in inputs.predictor_factors:
-            if factor == inputs.offset_factor and factor.code is None:
-                offset = as_numbers(frame.column(factor.name), "The offset ")
-                values[factor] = Value(Kind.NUMBERS, (offset,))
-            else:
-                values[factor] = evaluate_again(factor, frame, inputs.scope, is_valid)
-        slots = design.slots(values)
-        for factor, at in slots.keys() & design.levels.keys():
-            is_valid &= is_present(values[factor].slots[at])
-        used = list(range(design.endogenous.stop))
-        if design.offset is not None:
-            used.append(design.offset)
-        columns, step = [design.columns[at] for at in used], _CHUNK_CELLS // max(len(used), 1)
-        if is_better_sparse(columns, len(frame)):
-            for slot in slots.keys() - design.levels.keys():
-                is_valid &= np.isfinite(slots[slot])
-            valid = np.flatnonzero(is_valid)
-            index[valid] = sparse_design(columns, slots, valid) @ self.coefficients[used]
+    def _regressors(self, slots: dict[Slot, Any], is_valid: Mask) -> Floats:
+        """(rows × m) x'coefficients, or 0 where a row is not valid."""
+        used, rows = predicting(self.design), np.flatnonzero(is_valid)
+        columns, coefficients = [self.design.columns[at] for at in used], self.coefficients[used]
+        index = np.zeros((len(is_valid), coefficients.shape[1]))
+        if len(rows) and is_better_sparse(columns, len(rows)):
+            index[rows] = sparse_design(columns, slots, rows) @ coefficients
+            return index
+        step = _CHUNK_CELLS // max(len(used), 1)
+        for first in range(0, len(rows), step):
+            own = rows[first : first + step]
+            buffer = np.empty((len(used), len(own)))
+            fill(columns, slots, own, buffer)
+            index[own] = buffer.T @ coefficients
+        return index
+
+
+def predicting(design: Design) -> list[int]:
+    """The design's columns that enter the index: the regressors and any offset."""
+    return [*range(design.endogenous.stop), *([] if design.offset is None else [design.offset])]
+
+
+def design_rows(sample: Sample, frame: Frame, wanted: list[int]) -> sparse.csr_array:
+    """The `wanted` columns of the design on new rows. A row that has no values holds a NaN."""
+    slots, is_valid, unseen = _read(sample.inputs, sample.design, frame, {})
+    for is_unseen in unseen.values():
+        is_valid &= ~is_unseen
+    columns, rows = [sample.design.columns[at] for at in wanted], np.flatnonzero(is_valid)
+    lost = sparse.csr_array(np.where(np.eye(1, len(wanted)), np.nan, 0))
+    found = [sparse_design(columns, slots, rows)] if wanted and len(rows) else []
+    places = np.cumsum(is_valid) * is_valid * len(found)
+    return sparse.vstack([lost, *found], "csr")[places]
+
+
+def _read(
+    inputs: ModelInputs, design: Design, frame: Frame, identifiers: dict[str, pd.Series]
+) -> tuple[dict[Slot, Any], Mask, dict[str, Mask]]:
+    """The design's slots on new rows; the rows that are valid; and by factor, unseen levels."""
+    is_valid, values = complete_rows(inputs.predictor_factors, frame, inputs.scope), {}
+    for column in identifiers.values():
+        is_valid &= ~is_missing(column)
+    if not is_valid.any():
+        return {}, is_valid, {}
+    for factor in inputs.predictor_factors:
+        if factor == inputs.offset_factor and factor.code is None:
+            offset = as_numbers(frame.column(factor.name), "The offset ")
+            values[factor] = Value(Kind.NUMBERS, (offset,))
         else:
-            for first in range(0, len(frame), step):
-                rows = slice(first, first + step)
-                buffer = np.empty((len(used), len(index[rows])))
-                fill(columns, slots, rows, buffer)
-                is_valid[rows] &= np.isfinite(buffer).all(axis=0)
-                index[rows] = np.where(is_valid[rows], buffer, 0).T @ self.coefficients[used]
-        unseen = {}
-        for factor, at in (slot for slot in design.levels if slot in slots):
-            unseen[factor.subject(at)] = slots[factor, at] < 0
-            index[slots[factor, at] < 0] = np.nan
-        return index, is_valid, unseen
+            values[factor] = evaluate_again(factor, frame, inputs.scope, is_valid)
+    slots, unseen = design.slots(values), dict[str, Mask]()
+    for (factor, at), own in slots.items():
+        if (factor, at) in design.levels:
+            is_valid &= is_present(values[factor].slots[at])
+            unseen[factor.subject(at)] = unseen.get(factor.subject(at), False) | (own < 0)
+        else:
+            is_valid &= np.isfinite(own)
+    return slots, is_valid, unseen
 
 
 def build_predictor(solution: Solution) -> tuple[Predictor, Blocks[Floats]]:
@@ -298,9 +329,9 @@ def with_intervals(
 ) -> pd.DataFrame:
     """`predict` with its error and 1 − α confidence interval, which is symmetric in the index."""
     interval_names(alpha)
-    fitted = scores.sample.backend.columns
-    if not isinstance(fitted, Frame) or not scores.sample.in_memory or is_dask(newdata):
-        raise not_on_dask("predict(interval=)", "Call compute() on the columns of the model.")
+    fitted = frame_of(scores.sample, "predict(interval=)")
+    if is_dask(newdata):
+        raise not_on_dask("predict(interval=)", "Call compute() on the new data.")
     index = predict(scores.solution, newdata, True)
     frame = fitted if newdata is None else _new_frame(scores.sample.inputs, newdata)
     rows, se = np.flatnonzero(~np.isnan(index)), np.full(len(index), np.nan)
@@ -327,17 +358,14 @@ def _index_variances(
     each group's ηⱼ, each slope and each distinct contrast (d − dⱼ)'λ needs a solve.
     """
     solution, sample, effects = scores.solution, scores.sample, Effects.of(scores.sample)
-    predictor = solution.once(build_predictor)[0]
-    estimated = np.eye(len(predictor.coefficients))[:, solution.problem.columns]
-    x = predictor.times(frame, estimated)[rows]
+    x = design_rows(sample, frame, solution.problem.columns)[rows]
     if not sample.levels:
-        return np.einsum("ij,ij->i", x @ vcov.matrix, x)
-
+        return _without_effects(scores, vcov, x)
     if sample.slopes:
         raise InputError("predict(interval=) takes no varying slopes. Write them as i(group, x).")
 
     def levels_in(frame: Frame) -> Ints:
-        known = predictor.identifiers(frame)
+        known = solution.once(build_predictor)[0].identifiers(frame)
         return np.column_stack(
             [match(known, sample.backend.labels(sample, d)) for d in sample.levels]
         )
@@ -345,7 +373,7 @@ def _index_variances(
     positions = np.concatenate(sample.blocks.gather(lambda block: block.positions))
     levels, in_sample = levels_in(frame)[rows], levels_in(fitted)[positions]
     firsts = np.unique(in_sample[:, 0], return_index=True)[1][levels[:, 0]]
-    x -= predictor.times(fitted, estimated)[positions[firsts]]
+    x -= design_rows(sample, fitted, solution.problem.columns)[positions[firsts]]
     anchors, group = np.unique(firsts, return_inverse=True)
     starts = np.array([part.start for part in effects.others.values()], int)
     pairs = np.stack([levels[:, 1:] + starts, in_sample[firsts, 1:] + starts], axis=1)
@@ -358,7 +386,7 @@ def _index_variances(
         )
     contrasts = _picks(pairs[:, 0], effects.size) - _picks(pairs[:, 1], effects.size)
     direct = sparse.block_diag(
-        [sparse.csr_array((0, len(anchors))), np.eye(x.shape[1]), contrasts.T]
+        [sparse.csr_array((0, len(anchors))), sparse.eye_array(x.shape[1]), contrasts.T]
     )
     by_index = sparse.csc_array(_picks(anchors[:, None], len(positions)).T)
     by_index.resize(len(positions), direct.shape[1])
@@ -367,6 +395,17 @@ def _index_variances(
     means = [by_index, sparse.csc_array(direct), sparse.csc_array(by_index.shape)]
     variances, _ = variances_of_means(scores, vcov, fitted_means(solution), means, mixes[order])
     return variances[np.argsort(order)]
+
+
+def _without_effects(scores: Scores, vcov: Covariance, x: sparse.csr_array) -> Floats:
+    """x'Vx by row. Where its terms cancel, x is measured from the first row instead of from 0."""
+    variances = quadratic_forms(x, vcov.matrix)
+    if not (variances < _CANCELLED * (abs(x) @ np.sqrt(vcov.matrix.diagonal())) ** 2).any():
+        return variances
+    reporting = np.vstack([x[[0]] @ scores.reporting, scores.reporting])
+    matrix = covariance(replace(scores, reporting=reporting), vcov.spec, vcov.ssc).matrix
+    ones = sparse.csr_array(np.ones((x.shape[0], 1)))
+    return quadratic_forms(sparse.hstack([ones, x - ones @ x[[0]]], "csr"), matrix)
 
 
 def _picks(places: Ints, size: int) -> sparse.csr_array:
@@ -388,7 +427,7 @@ def _with_groups_at_hand(solution: Solution, family: Family) -> Callable[[Frame]
         labels, table = None, groups.gather(itemgetter(slice(1)))[0]
     else:
         labels, table = solution.once(_group_labels), np.concatenate(groups.gather(itself))
-    return functools.partial(_predict_by_label, family, predictor, labels, table)
+    return functools.partial(predictor.by_label, family, labels, table)
 
 
 def _predict_lazily(solution: Solution, family: Family, newdata: Any) -> Any:
@@ -409,19 +448,6 @@ def _predict_lazily(solution: Solution, family: Family, newdata: Any) -> Any:
     if sample.primary_fe is None or not isinstance(sample.backend, DaskBackend):
         return map_rows(newdata, columns, _with_groups_at_hand(solution, family))
     predictor, groups = solution.once(build_predictor)
-    function = functools.partial(_predict, family, predictor)
+    function = functools.partial(predictor, family)
     width = predictor.coefficients.shape[1]
     return sample.backend.map_with_groups(sample, groups, width, newdata, columns, function)
-
-
-def _predict(family: Family, predictor: Predictor, frame: Frame, by_group: Floats) -> Floats:
-    return family.mean(predictor(frame, by_group))
-
-
-def _predict_by_label(
-    family: Family, predictor: Predictor, labels: pd.DataFrame | None, table: Floats, frame: Frame
-) -> Floats:
-    by_group = (
-        table if labels is None else look_up(table, match(predictor.identifiers(frame), labels))
-    )
-    return _predict(family, predictor, frame, by_group)

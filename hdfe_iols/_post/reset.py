@@ -31,17 +31,15 @@ from hdfe_iols._estimate.family import Family
 from hdfe_iols._estimate.problem import Controls, Solution, build_problem
 from hdfe_iols._estimate.solve import solve
 from hdfe_iols._formula import Part, Regressor
-from hdfe_iols._inference.bias import debiased
 from hdfe_iols._inference.checks import with_warnings
-from hdfe_iols._inference.effective import effective_clusters, effective_df
-from hdfe_iols._inference.scores import scores_at
-from hdfe_iols._inference.spec import Covariance, upper_tail, wald
-from hdfe_iols._post.conclusion import SeriesWithConclusion, concluded, stated_p
+from hdfe_iols._inference.scores import Scores
+from hdfe_iols._inference.spec import Covariance, wald
+from hdfe_iols._post.combinations import added_terms
+from hdfe_iols._post.conclusion import SeriesWithConclusion, concluded, stated_p, wald_series
 from hdfe_iols._post.fitted import combination, fitted_means
 from hdfe_iols._report.description import interval_names
 from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.blocks import Blocks
-from hdfe_iols._runtime.progress import progress
 
 # Ramsey went up to the fourth power. Higher ones rest on the few most extreme rows.
 _HIGHEST_DEGREE = 4
@@ -54,42 +52,33 @@ _LEAST_SPREAD = 1e-10
 
 
 def reset_test(
-    solution: Solution, vcov: Covariance, degree: int, effects: bool | None, alpha: float
+    scores: Scores, vcov: Covariance, degree: int, effects: bool | None, alpha: float
 ) -> SeriesWithConclusion:
     """The Wald test of the powers 2 to `degree`. The arguments are those of `Fit.reset_test`."""
-    sample = solution.problem.sample
+    solution, sample = scores.solution, scores.sample
     _check(sample, degree, effects, alpha)
-    with progress("RESET", None, True):
-        with_effects = bool(effects and sample.levels)
-        refit = _refit(solution, degree, with_effects)
-        if refit is None and effects is None and sample.levels:
-            with_effects = True
-            refit = _refit(solution, degree, with_effects)
-        if refit is None:
-            raise InputError(
-                "reset_test has nothing to test: the model already fits every power of its index, "
-                "as it does when its only regressors are the dummies of one variable."
-            )
-        values, vcov = _coefficients_of_powers(solution, refit, vcov)
+    with_effects = bool(effects and sample.levels)
+    refit = _refit(solution, degree, with_effects)
+    if refit is None and effects is None and sample.levels:
+        with_effects, refit = True, _refit(solution, degree, True)
+    if refit is None:
+        raise InputError(
+            "reset_test has nothing to test: the model already fits every power of its index, as "
+            "it does when its only regressors are the dummies of one variable."
+        )
+    is_power = np.array(refit.problem.columns) >= sample.design.exogenous.stop
+    values, vcov = added_terms(scores, vcov, refit, is_power, with_warnings)
     statistic = wald(values, vcov.matrix)
     if np.isnan(statistic):
         raise InputError(
             "The powers in reset_test have a singular covariance. Use a lower degree, or more "
             "clusters."
         )
-    pvalue, is_f = upper_tail(statistic, len(values), vcov.df), np.isfinite(vcov.df)
-    figures = {
-        "statistic": statistic / len(values) if is_f else statistic,
-        "pvalue": pvalue,
-        "df1": len(values),
-        "df2": vcov.df,
-    }
-    warnings: list[str | EstimationWarning] = list(vcov.warnings)
+    test = wald_series(statistic, len(values), vcov.df)
+    warnings = [prefixed("In RESET: ", warning) for warning in vcov.warnings]
     if with_effects:
         warnings += _spoilt_by_effects(sample, was_asked=bool(effects))
-    result = SeriesWithConclusion(figures, name="F" if is_f else "chi2")
-    result.conclusion = concluded(_verdict(pvalue, alpha, sample, with_effects), warnings)
-    return result
+    return concluded(test, _verdict(test["pvalue"], alpha, sample, with_effects), warnings)
 
 
 def _check(sample: Sample, degree: int, effects: bool | None, alpha: float) -> None:
@@ -133,26 +122,6 @@ def _refit(solution: Solution, degree: int, with_effects: bool) -> Solution | No
             "reset_test found no estimate for the model with powers of the index added. They may "
             "predict some zeros exactly: look at the rows with the most extreme fitted values."
         ) from error
-
-
-def _coefficients_of_powers(
-    solution: Solution, refit: Solution, vcov: Covariance
-) -> tuple[Floats, Covariance]:
-    """The powers' coefficients and covariance, with the warnings that a fit's own would get."""
-    problem = refit.problem
-    is_power = np.array(problem.columns) >= solution.problem.sample.design.exogenous.stop
-    names = [problem.names[at] for at in np.flatnonzero(is_power)]
-    scores = replace(scores_at(refit), averaging=np.eye(len(is_power))[is_power], names=names)
-    if solution.is_corrected:
-        scores = debiased(scores)
-    vcov = with_warnings(scores, vcov.spec, vcov.ssc)
-    if vcov.ssc.G_df == "effective" and vcov.spec.clusters:
-        clusters = effective_clusters(scores, vcov.spec.clusters, np.eye(len(is_power))[is_power])
-        vcov = replace(vcov, df=float(effective_df(clusters).min()))
-    matrix = vcov.matrix[np.ix_(is_power, is_power)]
-    warnings = tuple(prefixed("In RESET: ", warning) for warning in vcov.warnings)
-    values = problem.reported(scores.solution.estimates)[is_power]
-    return values, replace(vcov, matrix=matrix, warnings=warnings)
 
 
 def _with_powers(sample: Sample, powers: Blocks[Floats], degree: int) -> Sample:

@@ -136,6 +136,7 @@ def test_memory_is_not_rows_times_cells(monkeypatch):
         fit = hi.fepois("y ~ sunab(cohort, year) | unit + year", data, BY_UNIT, threads=1)
         cells = len(fit.aggregate("cell", scale="level"))
         fit.with_vcov("hetero").predict(data)
+        fit.predict(data.head(), interval="confidence")
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()

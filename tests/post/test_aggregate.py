@@ -1,5 +1,6 @@
 """etwfe() and the aggregates on every scale, against explicit dummies and explicit refits."""
 
+import itertools
 import json
 from contextlib import nullcontext
 from pathlib import Path
@@ -36,8 +37,8 @@ def adoption(cohorts=(3, 4, 6, 0), units=80, kept=0.9):
     return data[rng.random(len(data)) < kept].reset_index(drop=True)
 
 
-def explicit(data, estimator, effect, control, by, scale):
-    """Wooldridge's regression on dummies, with the delta method over all of its parameters."""
+def explicit(data, estimator, effect, control):
+    """Wooldridge's regression on dummies: each aggregate, by the delta method on all parameters."""
     since = (data.year - data.cohort).where(data.cohort > 0)
     in_cell = since >= 0 if control == "notyet" else since.notna() & (since != -1)
 
@@ -61,25 +62,28 @@ def explicit(data, estimator, effect, control, by, scale):
         theta = theta + inverse @ X.T @ (w * r)
 
     labels = {"att": 0 * since, "cohort": data.cohort, "calendar": data.year, "period": since}
-    members = dummies(labels[by].where(in_cell if by == "period" else since >= 0)).T * w
+    for by, scale in itertools.product(labels, SCALES):
+        members = dummies(labels[by].where(in_cell if by == "period" else since >= 0)).T * w
 
-    def parts(theta):
-        treated, untreated = mean(X @ theta + offset), mean(X0 @ theta + offset)
-        gain = (X - X0) @ theta if scale == "log" else treated - untreated
-        return gain, untreated / 100 if scale == "percent" else np.ones(len(y))
+        def parts(theta, scale=scale):
+            treated, untreated = mean(X @ theta + offset), mean(X0 @ theta + offset)
+            gain = (X - X0) @ theta if scale == "log" else treated - untreated
+            return gain, untreated / 100 if scale == "percent" else np.ones(len(y))
 
-    def averages(theta):
-        gain, base = parts(theta)
-        return members @ gain / (members @ base)
+        def averages(theta, members=members):
+            gain, base = parts(theta)
+            return members @ gain / (members @ base)
 
-    steps = np.eye(len(theta)) * 1e-5
-    gradient = np.array([averages(theta + step) - averages(theta - step) for step in steps]) / 2e-5
-    influence = (X.T * w * r).T @ inverse @ gradient
-    if effect == "unit" and scale != "log":
-        gain, base = parts(theta)
-        influence += (members * (gain - np.outer(averages(theta), base))).T / (members @ base)
-    sums = dummies(data.unit).T @ influence
-    return np.column_stack([averages(theta), np.linalg.norm(sums, axis=0)])
+        steps = np.eye(len(theta)) * 1e-5
+        gradient = (
+            np.array([averages(theta + step) - averages(theta - step) for step in steps]) / 2e-5
+        )
+        influence = (X.T * w * r).T @ inverse @ gradient
+        if effect == "unit" and scale != "log":
+            gain, base = parts(theta)
+            influence += (members * (gain - np.outer(averages(theta), base))).T / (members @ base)
+        sums = dummies(data.unit).T @ influence
+        yield by, scale, np.column_stack([averages(theta), np.linalg.norm(sums, axis=0)])
 
 
 @pytest.mark.parametrize(("effect", "control"), [("cohort", "never"), ("unit", "notyet")])
@@ -91,10 +95,8 @@ def test_every_scale_is_that_of_explicit_dummies(estimator, effect, control):
         f"y ~ etwfe(cohort, year, x, control={control!r}) | {effect} + year", data,
         {"CRV1": "unit"}, weights="w", offset="o", ssc=PLAIN, **options,
     )  # fmt: skip
-    for by in BY[:4]:
-        for scale in SCALES:
-            expected = explicit(data, estimator, effect, control, by, scale)
-            assert_allclose(fit.aggregate(by, scale=scale).iloc[:, :2], expected, rtol=1e-5)
+    for by, scale, expected in explicit(data, estimator, effect, control):
+        assert_allclose(fit.aggregate(by, scale=scale).iloc[:, :2], expected, rtol=1e-5)
     assert_frame_equal(fit.tidy(), fit.aggregate("period"))
 
 

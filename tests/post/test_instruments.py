@@ -1,5 +1,7 @@
 """Instruments in PPML, the effective F, and Anderson and Rubin's test and set."""
 
+import functools
+
 import dense
 import numpy as np
 import pandas as pd
@@ -108,25 +110,59 @@ def test_the_effective_f_follows_its_formula(data):
 
 
 @pytest.mark.parametrize(("vcov", "keywords"), COVARIANCES, ids=str)
-@pytest.mark.parametrize("estimator", ["feols", "fepois", *METHODS])
-def test_the_test_is_the_wald_test_of_the_reduced_form(data, estimator, vcov, keywords):
+def test_the_linear_test_is_the_wald_test_of_the_reduced_form(data, vcov, keywords):
     options = {"vcov": vcov, "vcov_kwargs": keywords, "weights": "w"}
-    if estimator in METHODS:
-        estimator, options["method"] = "feiols", estimator
-    fitter = getattr(hi, estimator)
-    fit = fitter("y ~ x1 | firm + year | d1 + d2 ~ z1 + z2 + z3", data, offset="o", **options)
+    fit = hi.feols("y ~ x1 | firm + year | d1 + d2 ~ z1 + z2 + z3", data, offset="o", **options)
     moved = data.assign(o=data.o + 0.25 * data.d1 - 0.1 * data.d2)
-    reduced = fitter("y ~ x1 + z1 + z2 + z3 | firm + year", moved, offset="o", **options)
+    reduced = hi.feols("y ~ x1 + z1 + z2 + z3 | firm + year", moved, offset="o", **options)
     expected = reduced.wald_test(["z1", "z2", "z3"])
     for value in [0.25, -0.1], {"d2": -0.1, "d1": 0.25}:
         pd.testing.assert_series_equal(fit.anderson_rubin(value), expected, rtol=1e-5)
 
 
-@pytest.mark.parametrize("options", [{"debias": True}, {"ssc": hi.ssc(G_df="effective")}], ids=str)
-def test_the_test_has_the_corrections_of_the_fit(data, options):
-    fit = hi.feiols("y ~ x1 | firm + year | d1 ~ z1", data, **options)
-    reduced = hi.feiols("y ~ x1 + z1 | firm + year", data, **options)
-    assert_allclose(fit.anderson_rubin(), reduced.wald_test(["z1"]), rtol=1e-5)
+@pytest.mark.parametrize("given", [["x1"], []], ids=len)
+@pytest.mark.parametrize("method", ["ppml", "hdfe", "within"])
+def test_the_exponential_test_is_the_score_test_with_explicit_dummies(data, method, given):
+    fitter = hi.fepois if method == "ppml" else functools.partial(hi.feiols, method=method)
+    start, w = f"y ~ {''.join(given) or 1} | firm + year", data.w.to_numpy()
+    fit = fitter(start + " | d1 ~ z1 + z2", data, {"CRV1": "firm"}, weights="w", ssc=RAW)
+    null = fitter(start, data.assign(o=0.25 * data.d1), weights="w", offset="o")
+    mean, by_firm = null.predict(), pd.get_dummies(data.firm).to_numpy(float)
+    X, Z = np.c_[data[given], pd.get_dummies(data.year)], data[["z1", "z2"]].to_numpy()
+    y = data.y.to_numpy()
+    r, h = (w * (y - mean), w * mean) if method == "ppml" else (w * (y / mean - 1), w * y / mean)
+    if method == "within":  # Each firm counts by its mean of y·exp(−the differenced index).
+        means = by_firm @ (by_firm.T * w / (by_firm.T @ w)[:, None])
+        size, X, Z = np.exp(means @ np.log(mean)), X - means @ X, Z - means @ Z
+        r, h, X = r * size, h * size, X[:, :-1]
+    else:
+        X = np.c_[X[:, :-1], by_firm]
+    sums = by_firm.T * r @ (Z - X @ np.linalg.solve(X.T * h @ X, X.T * h @ Z))
+    expected = sums.sum(axis=0) @ np.linalg.solve(sums.T @ sums, sums.sum(axis=0))
+    found = fit.anderson_rubin(0.25)
+    assert found["statistic"] * (2 if found.name == "F" else 1) == pytest.approx(expected, 1e-5)
+
+
+@pytest.mark.parametrize(("vcov", "keywords"), COVARIANCES, ids=str)
+@pytest.mark.parametrize("method", METHODS)
+def test_an_exactly_identified_estimate_is_never_rejected(data, method, vcov, keywords):
+    formula, options = "y ~ x1 | firm + year | d1 ~ z1", {"weights": "w", "offset": "o"}
+    fit = hi.feiols(formula, data, vcov, vcov_kwargs=keywords, method=method, **options)
+    assert fit.anderson_rubin(fit.coef()["d1"])["pvalue"] == pytest.approx(1, abs=1e-5)
+    assert fit.anderson_rubin(fit.coef()["d1"] + 6 * fit.se()["d1"])["pvalue"] < 0.05
+
+
+def test_the_test_has_the_corrections_of_the_fit(data):
+    formula, own = "y ~ x1 | firm + year | d1 ~ z1", hi.ssc(G_df="effective")
+    reduced = hi.feols("y ~ x1 + z1 | firm + year", data, {"CRV1": "firm"}, ssc=own)
+    test = hi.feols(formula, data, {"CRV1": "firm"}, ssc=own).anderson_rubin()
+    assert_allclose(test, reduced.wald_test(["z1"]), rtol=1e-5)
+    # Without its bias, the statistic is zero near the corrected estimate.
+    fit = hi.feiols(formula, data, method="hdfe", debias=True)
+    at_corrected, at_plain = (
+        fit.anderson_rubin(fit.coef()["d1"] + b) for b in (0, fit.bias()["d1"])
+    )
+    assert at_corrected["statistic"] < at_plain["statistic"] / 10
 
 
 def test_nearly_collinear_columns_change_nothing(data):
@@ -202,13 +238,19 @@ def test_an_empty_set_warns():
         assert fit.confint(**AR).empty
 
 
-def test_few_effective_groups_warn_and_crv3_answers_it(data):
-    fit = hi.feiols("y ~ x1 | firm | d1 ~ z1 + z2", data)
+def test_few_clusters_in_a_linear_model_warn_and_crv3_answers_it(data):
+    fit = hi.feols("y ~ x1 | firm | d1 ~ z1 + z2", data, {"CRV1": "firm"})
     with pytest.warns(hi.InferenceWarning, match="too often.*{'CRV3': 'firm'}"):
         plain = fit.anderson_rubin(0.3)
     adjusted = fit.with_vcov({"CRV3": "firm"})
     assert adjusted.anderson_rubin(0.3)["pvalue"] > plain["pvalue"]
     assert "Warning" in str(fit.confint(**AR)) and "Warning" not in str(adjusted.confint(**AR))
+
+
+@pytest.mark.parametrize("estimator", [hi.fepois, hi.feiols])
+def test_an_instrument_that_predicts_zeros_rejects_every_value(data, estimator):
+    separated = data.assign(z2=(data.y == 0) & (data.z2 > 0))
+    assert estimator("y ~ x1 | d1 ~ z1 + z2", separated).confint(**AR).empty
 
 
 def test_what_cannot_be_tested_is_refused(data):
@@ -227,9 +269,6 @@ def test_what_cannot_be_tested_is_refused(data):
     ]:
         with pytest.raises(hi.InputError, match=message):
             call()
-    separated = data.assign(z2=(data.y == 0) & (data.z2 > 0))
-    with pytest.raises(hi.ConvergenceError, match="predict some zeros"):
-        hi.fepois("y ~ x1 | d1 ~ z1 + z2", separated).confint(**AR)
 
 
 def test_the_command_line_prints_the_test_and_the_set(tmp_path, capsys):

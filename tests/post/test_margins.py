@@ -258,3 +258,12 @@ def test_lean_and_dask_fits_are_refused(data):
             fit.margins()
         with pytest.raises(hi.InputError, match=cause):
             fit.predict(interval="confidence")
+
+
+def test_a_regressor_far_from_zero_costs_an_interval_no_digits():
+    data = panel()
+    near, far = (
+        hi.fepois("y ~ x1 + x2", rows, "hetero").predict(interval="confidence")
+        for rows in (data, data.assign(x1=data.x1 + 1e7))
+    )
+    assert_allclose(far, near, rtol=1e-6)
