@@ -26,6 +26,8 @@ VARIANTS = {
     "16 firms, 60 years": {"firms": 16, "years": 60},
     "Very unequal firms": {"spread": 1.5},
     "Counts": {"is_count": True},
+    "50 firms, robust errors": {"firms": 50, "years": 20, "is_clustered": False},
+    "16 firms, robust errors": {"firms": 16, "years": 60, "is_clustered": False},
 }
 
 
@@ -52,7 +54,7 @@ def weak_panel(
     return pd.DataFrame({"y": y, "linear": index, "d": d, "x": x, "firm": firm, "year": year} | z)
 
 
-def rejections(name, rng, draws, has_effects, is_clustered, **design):
+def rejections(name, rng, draws, has_effects=True, is_clustered=True, **design):
     """The fits, their median F, and how often each test rejects the true slope at 5%.
 
     A draw without an estimate is left out.
@@ -89,10 +91,7 @@ def size(name, rng, draws):
 
 
 def variants(name, rng, draws):
-    rows = [
-        [label, *rejections(name, rng, draws, True, True, **design)]
-        for label, design in VARIANTS.items()
-    ]
+    rows = [[label, *rejections(name, rng, draws, **design)] for label, design in VARIANTS.items()]
     return table(f"{name}: the same with effects and clusters", ["Design", *figures(name)], rows)
 
 

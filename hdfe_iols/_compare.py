@@ -73,8 +73,7 @@ class Comparison(Fits):
                 "takes no instruments, under which the two assume different errors."
             )
         with self["iOLS"]._rows("contrast()") as iols:
-            scores, vcovs = zip(iols, self["PPML"]._solved("contrast()"), strict=True)
-            return contrast(scores, vcovs, param, alpha)  # type: ignore[arg-type]
+            return contrast([iols, self["PPML"]._solved("contrast()")], param, alpha)
 
     def _content(self) -> Content:
         return replace(super()._content(), comparison=self._facts)

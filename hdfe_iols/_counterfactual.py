@@ -32,6 +32,7 @@ from hdfe_iols._errors import (
 )
 from hdfe_iols._fit import Fit
 from hdfe_iols._inference.dyadic import match_members
+from hdfe_iols._post.combinations import measured_df
 from hdfe_iols._post.predict import design_rows, predicting
 from hdfe_iols._public import public
 from hdfe_iols._report import canvas
@@ -203,7 +204,8 @@ def _from_fit(fit: Fit, frames: list[tuple[Frame, Ints]], reps: int, seed: int) 
     `frames` holds the old and the new data, each with its row for each pair. The fixed effects
     cancel, so a pair that the fit left out has a change too.
     """
-    problem, told = fit._solved("counterfactual()")[0].solution.problem, fit._description
+    scores, vcov = fit._solved("counterfactual()")
+    problem, told = scores.solution.problem, fit._description
     inputs, design = problem.sample.inputs, problem.sample.design
     if not told.is_exponential and not told.outcome_is_log:
         raise InputError("The fit must explain log flows: use feiols, fepois, or feols on log(y).")
@@ -231,7 +233,7 @@ def _from_fit(fit: Fit, frames: list[tuple[Frame, Ints]], reps: int, seed: int) 
     if lost := [at for at in positions if at not in problem.columns and at != design.offset]:
         raise InputError(f"The fit dropped {listed(design.names(lost))}, so it must not change.")
     picked = np.equal.outer(positions, problem.columns)
-    slopes, matrix = (told.cells or told).coefficients, (told.cells or told.inference).matrix
+    slopes, matrix = (told.cells or told).coefficients, vcov.matrix
     shock = moves @ (picked @ slopes + problem.offset[positions])
     shock[is_unknown & is_changed.ravel()] = np.nan
     yield shock.reshape(is_changed.shape)
@@ -242,8 +244,9 @@ def _from_fit(fit: Fit, frames: list[tuple[Frame, Ints]], reps: int, seed: int) 
         raise InputError("A changed term has no standard error. reps=0 leaves out the intervals.")
     eigenvalues, axes = np.linalg.eigh(matrix[np.ix_(used, used)] / se / se[:, None])
     root = moves @ picked[:, used] * se @ (axes * np.sqrt(np.maximum(eigenvalues, 0)))
+    df = np.min(measured_df(scores, vcov, np.eye(len(slopes))[used])) if used.any() else math.inf
     for _ in range(reps):  # From the t or normal distribution of the fit's own intervals.
-        spread = math.sqrt(df / rng.chisquare(df)) if (df := told.inference.df) < math.inf else 1
+        spread = math.sqrt(df / rng.chisquare(df)) if df < math.inf else 1
         yield (shock + root @ rng.standard_normal(len(se)) * spread).reshape(is_changed.shape)
 
 

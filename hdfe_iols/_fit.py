@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import functools
-import os
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
@@ -24,7 +23,7 @@ from hdfe_iols._inference.checks import checked_covariance
 from hdfe_iols._inference.covariance import parse_spec
 from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.spec import SUPPLIED, Covariance, Spec, Ssc, Vcov, as_ssc
-from hdfe_iols._post import aggregate, anderson_rubin, few_clusters, fitted, inference, predict
+from hdfe_iols._post import aggregate, few_clusters, fitted, instruments, predict
 from hdfe_iols._post.combinations import (
     in_percent,
     joint_band,
@@ -38,14 +37,14 @@ from hdfe_iols._post.describe import describe, other_choice, with_matrix
 from hdfe_iols._post.margins import margins
 from hdfe_iols._post.park import park_test
 from hdfe_iols._post.reset import reset_test
+from hdfe_iols._post.result import _Result
 from hdfe_iols._post.statistics import fit_statistics
 from hdfe_iols._public import OF_FIT, missing_attribute
 from hdfe_iols._report import description as frames
 from hdfe_iols._report import file
 from hdfe_iols._report.description import Description
-from hdfe_iols._report.etable import etable
 from hdfe_iols._report.models import _Described
-from hdfe_iols._report.plots import coefplot, iplot, pathplot
+from hdfe_iols._report.plots import iplot, pathplot
 from hdfe_iols._report.summary import summarise
 from hdfe_iols._report.terms import select
 from hdfe_iols._runtime.blocks import using_threads
@@ -55,11 +54,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
     from numpy.typing import ArrayLike
 
-Result = TypeVar("Result")
+Found = TypeVar("Found")
 
 
 @dataclass(frozen=True, repr=False, eq=False)
-class Fit(_Described):
+class Fit(_Described, _Result):
     """The result of an estimator such as `feiols`. It never changes, and can be pickled."""
 
     _record: Description  # All that a lean or loaded fit has.
@@ -70,22 +69,6 @@ class Fit(_Described):
     def tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """Estimates, standard errors, t statistics, p-values and 1 − `alpha` intervals, by term."""
         return frames.tidy(self._description, alpha)
-
-    def coef(self) -> pd.Series:
-        """The estimates, by term."""
-        return self.tidy()["Estimate"]
-
-    def se(self) -> pd.Series:
-        """The standard errors, by term."""
-        return self.tidy()["Std. Error"]
-
-    def tstat(self) -> pd.Series:
-        """Each estimate over its standard error."""
-        return self.tidy()["t value"]
-
-    def pvalue(self) -> pd.Series:
-        """The two-sided p-value of each estimate against zero."""
-        return self.tidy()["Pr(>|t|)"]
 
     def confint(
         self,
@@ -114,7 +97,7 @@ class Fit(_Described):
             if joint:
                 raise InputError("The Anderson-Rubin set is for one term. Leave out joint=True.")
             with self._rows("confint()") as (scores, vcov):
-                return anderson_rubin.confidence_set(scores, vcov, alpha, names)
+                return instruments.confidence_set(scores, vcov, alpha, names)
         if joint:
             return joint_band(self._description, names, alpha, reps, seed)
         return self.tidy(alpha).loc[names].iloc[:, 4:]
@@ -220,10 +203,6 @@ class Fit(_Described):
         statistics = self._description.statistics or self._statistics
         return pd.Series(statistics, name="Statistic", dtype=float)
 
-    def summary(self, digits: int = 4) -> None:
-        """Print the method, sample, drops, covariance, convergence and coefficients."""
-        print(self._summary_text(digits))
-
     def vcov(
         self, spec: Vcov | None = None, vcov_kwargs: Mapping[str, Any] | None = None
     ) -> pd.DataFrame:
@@ -258,7 +237,8 @@ class Fit(_Described):
             record = with_matrix(self._description, spec)
             if vcov_kwargs is not None or ssc is not None:
                 raise InputError("A matrix is used as it is, so leave out vcov_kwargs and ssc.")
-            own = self._vcov and replace(self._vcov, spec=Spec(SUPPLIED))
+            matrix = (record.cells or record.inference).matrix
+            own = self._vcov and replace(self._vcov, spec=Spec(SUPPLIED), matrix=matrix)
             return replace(self, _record=record, _vcov=own)
         with self._rows("with_vcov()") as (scores, vcov):
             chosen = vcov.spec
@@ -357,7 +337,7 @@ class Fit(_Described):
     def first_stage_tidy(self, alpha: float = 0.05) -> pd.DataFrame:
         """The coefficients of the excluded instruments in each first stage."""
         with self._rows("first_stage_tidy()") as (scores, vcov):
-            return inference.first_stage_slopes(scores.solution, vcov, alpha)
+            return instruments.first_stage_tidy(scores, vcov, alpha)
 
     def anderson_rubin(self, value: float | Sequence[float] | Mapping[str, float] = 0) -> pd.Series:
         """Test that the endogenous coefficients are `value`, however weak the instruments.
@@ -368,12 +348,12 @@ class Fit(_Described):
         otherwise the score test.
         """
         with self._rows("anderson_rubin()") as (scores, vcov):
-            return anderson_rubin.test_series(scores, vcov, value)
+            return instruments.anderson_rubin(scores, vcov, value)
 
     def overid_test(self) -> pd.Series:
         """The χ² test that the extra instruments agree, under the fit's covariance."""
         with self._rows("overid_test()") as (scores, vcov):
-            return inference.overid_series(scores, vcov)
+            return instruments.overid_test(scores, vcov)
 
     def reset_test(
         self, degree: int = 2, *, effects: bool | None = None, alpha: float = 0.05
@@ -456,18 +436,6 @@ class Fit(_Described):
         """
         full = replace(self, _record=self._full_description)
         return Fit(full._even_if_lean(aggregate.with_averages))
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the lean fit to a JSON file, which `hdfe_iols.load` reads."""
-        file.write(path, file.Content((self.lean()._description,)))
-
-    def etable(self, type: str | None = None, **options: Any) -> Any:
-        """The fit as a regression table; see `hdfe_iols.etable`."""
-        return etable(self, type, **options)
-
-    def coefplot(self, alpha: float = 0.05, **options: Any) -> Figure:
-        """Plot the coefficients with their intervals; see `hdfe_iols.coefplot`."""
-        return coefplot(self, alpha, **options)
 
     def iplot(
         self, alpha: float = 0.05, *, by: str = "period", scale: str = "log", **options: Any
@@ -583,11 +551,14 @@ class Fit(_Described):
         scores, vcov = self._solved()
         return [*scores.solution.warnings, *vcov.warnings]
 
+    def _content(self) -> file.Content:
+        return file.Content((self.lean()._description,))
+
     def _summary_text(self, digits: int = 4) -> str:
         digits = check_whole("digits", digits, 0)
         return summarise(self._full_description).text(digits)
 
-    def _even_if_lean(self, function: Callable[..., Result], *arguments: Any) -> Result:
+    def _even_if_lean(self, function: Callable[..., Found], *arguments: Any) -> Found:
         """Call a function of the description, and of the rows if this fit holds them."""
         with using_threads(self._threads):
             solved = None if self._scores is None else self._solved()

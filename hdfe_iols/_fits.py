@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import os
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Self, overload
@@ -13,17 +12,17 @@ import pandas as pd
 from hdfe_iols._errors import InputError, nearest
 from hdfe_iols._fit import Fit
 from hdfe_iols._inference.spec import Ssc, Vcov
+from hdfe_iols._post.result import _Result
 from hdfe_iols._public import OF_FITS, missing_attribute
 from hdfe_iols._report import file
-from hdfe_iols._report.etable import etable
 from hdfe_iols._report.models import Shown, _Showable, gather
-from hdfe_iols._report.plots import coefplot, iplot
+from hdfe_iols._report.plots import iplot
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Fits(Sequence[Fit], _Showable):
+class Fits(Sequence[Fit], _Showable, _Result):
     """A sequence of fits, which can also be indexed by name."""
 
     def __init__(self, fits: Iterable[Fit], names: Iterable[str] | None = None) -> None:
@@ -63,22 +62,6 @@ class Fits(Sequence[Fit], _Showable):
         """Every fit's table, indexed by model and term."""
         return pd.concat([fit.tidy(alpha) for fit in self], keys=self._names, names=["fml"])
 
-    def coef(self) -> pd.Series:
-        """The estimates, by model and term."""
-        return self.tidy()["Estimate"]
-
-    def se(self) -> pd.Series:
-        """The standard errors, by model and term."""
-        return self.tidy()["Std. Error"]
-
-    def tstat(self) -> pd.Series:
-        """The t statistics, by model and term."""
-        return self.tidy()["t value"]
-
-    def pvalue(self) -> pd.Series:
-        """The two-sided p-values, by model and term."""
-        return self.tidy()["Pr(>|t|)"]
-
     def confint(self, alpha: float = 0.05, **options: Any) -> pd.DataFrame:
         """Every fit's intervals, by model and term. A joint band is joint within each model."""
         tables = [fit.confint(alpha, **options) for fit in self]
@@ -101,22 +84,6 @@ class Fits(Sequence[Fit], _Showable):
     def lean(self) -> Self:
         """The fits without their rows; see `Fit.lean`."""
         return self._like((fit.lean() for fit in self), self._names)
-
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the lean fits to one JSON file, which `hdfe_iols.load` reads."""
-        file.write(path, self._content())
-
-    def summary(self, digits: int = 4) -> None:
-        """Print the summary of each fit."""
-        print(self._summary_text(digits))
-
-    def etable(self, type: str | None = None, **options: Any) -> Any:
-        """The fits side by side; see `hdfe_iols.etable`."""
-        return etable(self, type, **options)
-
-    def coefplot(self, alpha: float = 0.05, **options: Any) -> Figure:
-        """Plot the coefficients with their intervals; see `hdfe_iols.coefplot`."""
-        return coefplot(self, alpha, **options)
 
     def iplot(self, alpha: float = 0.05, **options: Any) -> Figure:
         """Plot the event study of an i() or sunab() term; see `hdfe_iols.iplot`."""

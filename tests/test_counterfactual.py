@@ -142,6 +142,17 @@ def test_a_fit_gives_the_change_even_where_it_has_no_regressors():
 
 
 @pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning")
+def test_draws_have_the_effective_degrees_of_freedom_of_the_changed_term():
+    data, widths = world(), []
+    data["fta"] *= data["exporter"].isin(["C00", "C01", "C02"])
+    for ssc in hi.ssc(), hi.ssc(G_df="effective"):
+        fit = hi.feiols("y ~ abroad + fta", data, {"CRV3": "exporter"}, ssc=ssc)
+        found = solve(data, change=(fit, data.assign(fta=data.fta * 0.99)), reps=100).countries
+        widths.append((found["exports_high"] - found["exports_low"]).max())
+    assert widths[1] > 1.3 * widths[0]
+
+
+@pytest.mark.filterwarnings("ignore::hdfe_iols.InferenceWarning")
 def test_intervals_are_the_counterfactuals_at_the_limits_of_one_coefficient(tmp_path):
     data = world()
     fit = hi.feiols("y ~ abroad + fta", data, {"CRV1": "exporter"})

@@ -18,10 +18,9 @@ import numpy as np
 from hdfe_iols._errors import InferenceWarning, listed
 from hdfe_iols._estimate.problem import Solution
 from hdfe_iols._formula import Dimension, Regressor
-from hdfe_iols._inference.covariance import covariance
+from hdfe_iols._inference.covariance import WITH_LEVERAGE, adjusted_products, covariance, partitions
 from hdfe_iols._inference.leave_out import ClusterScores, cluster_scores
-from hdfe_iols._inference.means import partitions
-from hdfe_iols._inference.scores import OuterProducts, Scores
+from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.spec import Covariance
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
 
@@ -42,7 +41,7 @@ def owners(regressors: Sequence[Regressor]) -> Ints:
 
 def has_lost_errors(vcov: Covariance) -> bool:
     """Whether some coefficients have no error because they rest on one cluster or row."""
-    has_leverage = vcov.spec.kind in ("CRV2", "CRV3", "HC2", "HC3")
+    has_leverage = vcov.spec.kind in WITH_LEVERAGE
     return has_leverage and not np.isnan(vcov.df) and bool(np.isnan(vcov.matrix).any())
 
 
@@ -71,10 +70,8 @@ def covariance_of_averages(scores: Scores, vcov: Covariance, weights: Floats) ->
     for way in partitions(vcov.spec):
         own = left_out(scores, way)
         is_lost, adjusted = deviations(own, pooled)
-        mixed = np.where(is_lost, adjusted, own.plain @ weights.T).T @ adjusted
-        # Unlike Σ s̃s̃', Σ ss̃' can have a negative variance.
-        is_mixed = vcov.spec.kind in ("CRV2", "HC2") and not (mixed.diagonal() < 0).any()
-        products[way] = OuterProducts(mixed if is_mixed else adjusted.T @ adjusted, len(adjusted))
+        plain = np.where(is_lost, adjusted, own.plain @ weights.T)
+        products[way] = adjusted_products(vcov.spec.kind, plain, adjusted)
     of_averages = replace(scores, mix=scores.bread @ weights.T, products=products)
     matrix = covariance(of_averages, vcov.spec, vcov.ssc).matrix
 

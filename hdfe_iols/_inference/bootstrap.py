@@ -86,7 +86,7 @@ class Draws(NamedTuple):
         return outside
 
 
-class Terms(NamedTuple):
+class ClusterTerms(NamedTuple):
     """What the draws for one coefficient need of each cluster."""
 
     score: Floats  # By cluster: ℓ'e_g.
@@ -95,9 +95,7 @@ class Terms(NamedTuple):
     effects: list[tuple[Any, Any, Any]]
 
 
-def cluster_terms(
-    fit: Scores, cluster: Dimension, positions: list[int], reps: int
-) -> Iterator[Terms]:
+def cluster_terms(fit: Scores, cluster: Dimension, reps: int) -> Iterator[ClusterTerms]:
     """The terms of each coefficient, in an order of clusters that neither rows nor labels decide.
 
     For a linear combination, put its weights into `fit.reporting`.
@@ -108,7 +106,7 @@ def cluster_terms(
     clusters, size = count.sum(lambda part: len(part[0])), slopes + levels + 1
     cells = parts.sum(lambda part, own: len(part.cut_groups(own)[0]), keys)
     work = size**3 + 8.0 * reps * (clusters * size + min(clusters**2, cells))
-    is_large = work * len(positions) > MOST_WORK or max(clusters * size, 3 * cells) > MOST_CELLS
+    is_large = work * len(fit.reporting) > MOST_WORK or max(clusters * size, 3 * cells) > MOST_CELLS
     dummies = steps = None
     if is_large and (levels or cells) and clusters > 1:
         of_slopes = replace(fit, reporting=fit.regressors.T)
@@ -119,7 +117,7 @@ def cluster_terms(
         dummies = blocks.map(Rows.of, *fit.arguments[:2]).map(dummies_of, None, levels)
         inverse = inverse_curvature(dummies, find_layout(dummies, levels))
     gram, (to_left, to_right, means) = influence_gram(fit), slope_mixes(fit)
-    for report in fit.reporting[positions] @ fit.regressors:
+    for report in fit.reporting @ fit.regressors:
         # The least costly way to move the coefficient by 1, with the others free to follow.
         move = gram @ report
         move = fit.regressors @ move / (report @ move)
@@ -146,10 +144,10 @@ def cluster_terms(
             effects.append(
                 _compact(*(sparse.hstack(m, "csr")[order] for m in zip(*by_block, strict=True)))
             )
-        yield Terms(score[order], share[order], effects)
+        yield ClusterTerms(score[order], share[order], effects)
 
 
-def draw(terms: Terms, reps: int, weights: str, seed: int) -> Draws:
+def draw(terms: ClusterTerms, reps: int, weights: str, seed: int) -> Draws:
     """Draw the weights `reps` times. `weights` is a key of `WEIGHTS`, or "auto"."""
     clusters, unit = len(terms.score), float(np.linalg.norm(terms.score))
     if weights == "auto":

@@ -27,6 +27,7 @@ from hdfe_iols._runtime.blocks import Blocks
 # Each subset of the ways takes a pass of its own.
 _MOST_WAYS = 6
 _SYNONYMS = {"HC1": "hetero"}
+WITH_LEVERAGE = ("HC2", "HC3", "CRV2", "CRV3")
 
 
 @dataclass(frozen=True)
@@ -186,17 +187,28 @@ def covariance_of_scores(
     """
     if spec.kind == "iid":
         spec = Spec("hetero")
-    # The terms stand in for the partialled columns T, and the weights for the residual r.
-    blocks = scores.sample.blocks.map(_holding, terms)
-    parts = replace(
-        scores,
-        weighted=replace(scores.weighted, blocks=blocks, weights=blocks.map(_uncentred)),
-        weighted_resid=blocks.map(_weights),
-        fe_coef=np.zeros((0, width)),
-        mix=np.eye(width),
-        products=products or {},
-    )
-    return covariance(parts, spec, ssc)
+    # The terms stand in for ℓ, and the weights for the residual r.
+    weights, parts = scores.sample.blocks.map(_weights), with_columns(scores, terms, width)
+    return covariance(replace(parts, weighted_resid=weights, products=products or {}), spec, ssc)
+
+
+def with_columns(scores: Scores, columns: Blocks[Columns], width: int) -> Scores:
+    """The scores with ℓ = `columns` (rows × width), from which nothing more is partialled out."""
+    blocks = scores.sample.blocks.map(_holding, columns)
+    weights = scores.weighted.weights.map(_uncentred)
+    weighted = replace(scores.weighted, blocks=blocks, weights=weights)
+    return replace(scores, weighted=weighted, fe_coef=np.zeros((0, width)), mix=np.eye(width))
+
+
+def partitions(spec: Spec) -> list[Dimension | None]:
+    """The clusterings that a covariance combines, or None for single rows."""
+    return [*map(clustered.intersection, clustered.subsets_of(spec.clusters))] or [None]
+
+
+def adjusted_products(kind: str, plain: Floats, adjusted: Floats) -> OuterProducts:
+    """Σ s̃s̃', or for CRV2 and HC2 Σ ss̃'. An estimate whose Σ ss̃ is negative takes s̃ for s."""
+    is_mixed = kind in ("CRV2", "HC2") and (plain * adjusted).sum(axis=0) >= 0
+    return OuterProducts(np.where(is_mixed, plain, adjusted).T @ adjusted, len(adjusted))
 
 
 def _holding(block: Block, terms: Columns) -> Block:
@@ -204,8 +216,8 @@ def _holding(block: Block, terms: Columns) -> Block:
     return replace(Effects.without_others(block), values=values)
 
 
-def _uncentred(block: Block) -> RowWeights:
-    return RowWeights(block.weights, NONE)
+def _uncentred(weights: RowWeights) -> RowWeights:
+    return RowWeights(weights.sum_weights, NONE)
 
 
 def _weights(block: Block) -> Floats:

@@ -3,20 +3,19 @@
 from __future__ import annotations
 
 from dataclasses import replace
-from operator import attrgetter
+from typing import Any
 
 import numpy as np
 
 from hdfe_iols._data.block import Block
-from hdfe_iols._data.sample import Sample
 from hdfe_iols._effects.effects import project_design
 from hdfe_iols._effects.passes import RowWeights
 from hdfe_iols._errors import InferenceWarning
 from hdfe_iols._inference.leave_out import leave_out
-from hdfe_iols._inference.scores import Scores, partialled, row_scores
+from hdfe_iols._inference.scores import Scores, row_scores
 from hdfe_iols._inference.spec import Covariance, Spec, Ssc
 from hdfe_iols._runtime.arrays import Floats
-from hdfe_iols._runtime.blocks import itself
+from hdfe_iols._runtime.blocks import Blocks
 
 
 def homoskedastic(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
@@ -38,29 +37,24 @@ def homoskedastic(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     is_plain = not scores.is_differenced and scores.solution.problem.first_stage is None
     is_glm = scores.family.can_difference and is_plain
     if is_glm and scores.mix is None:
-        gram = _weighted_gram(sample)
+        columns = slice(len(sample.design.columns))
+        gram = project_design(sample).after.gram[columns, columns]
         bread = replace(scores, gram=gram).bread
         meat = bread.T @ gram @ bread
-    elif scores.is_sparse:
-        meat = scores.sandwich(np.concatenate(variances.gather(itself)))
     else:
-        meat = blocks.sum(_expected_products, weights, scores.fe_coef, bread, variances)
+        meat = _row_products(scores, variances.map(np.sqrt))
     matrix = meat * squares / size * sample.nobs / max(sample.nobs - 1, 1)
     return Covariance(spec, matrix, np.inf, "iid")
 
 
 def robust(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     """HC1: Σ sᵢsᵢ'. A frequency weight counts as so many rows."""
-    if None in scores.products:
-        matrix = scores.products[None].matrix
-    elif scores.is_sparse:
-        squares = np.concatenate(scores.weighted_resid.gather(itself)) ** 2
-        if scores.sample.inputs.counts_copies:
-            squares /= np.concatenate(scores.sample.blocks.gather(attrgetter("weights")))
-        matrix = scores.sandwich(squares)
-    else:
-        copies = scores.sample.inputs.counts_copies
-        matrix = scores.weighted.blocks.sum(_row_products, *scores.arguments, scores.bread, copies)
+    resid = scores.weighted_resid
+    if scores.sample.inputs.counts_copies:
+        resid = scores.sample.blocks.map(_per_root_weight, resid)
+    matrix = (
+        scores.products[None].matrix if None in scores.products else _row_products(scores, resid)
+    )
     return Covariance(spec, matrix, np.inf, "heteroskedasticity-robust")
 
 
@@ -81,11 +75,6 @@ def robust_with_leverage(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     return replace(result, warnings=(warning, *result.warnings))
 
 
-def _weighted_gram(sample: Sample) -> Floats:
-    columns = slice(len(sample.design.columns))
-    return project_design(sample).after.gram[columns, columns]
-
-
 def _variances(
     block: Block, weights: RowWeights, is_differenced: bool, follows_curvature: bool
 ) -> Floats:
@@ -102,23 +91,18 @@ def _dispersion(block: Block, resid: Floats, v: Floats, counts_copies: bool) -> 
     return float(resid @ (resid / w)), float(np.sum(v if counts_copies else v / w))
 
 
-def _expected_products(
-    block: Block, weights: RowWeights, fe_coef: Floats, mix: Floats, v: Floats
-) -> Floats:
-    """Σ vℓℓ'."""
-    rows = partialled(block, weights, fe_coef) @ mix
-    return rows.T @ (rows * v[:, None])
+def _per_root_weight(block: Block, resid: Floats) -> Floats:
+    return resid / np.sqrt(block.weights)
 
 
-def _row_products(
-    block: Block,
-    weights: RowWeights,
-    weighted_resid: Floats,
-    fe_coef: Floats,
-    mix: Floats,
-    counts_copies: bool,
-) -> Floats:
-    if counts_copies:
-        weighted_resid = weighted_resid / np.sqrt(block.weights)
-    scores = row_scores(block, weights, weighted_resid, fe_coef, mix)
-    return scores.T @ scores
+def _row_products(scores: Scores, roots: Blocks[Floats]) -> Floats:
+    """Σ cᵢ²ℓᵢℓᵢ', for c in `roots`."""
+    if scores.is_sparse:
+        return scores.sandwich(np.concatenate(roots.gather(np.square)))
+    weighted = scores.weighted
+    return weighted.blocks.sum(_products, weighted.weights, roots, scores.fe_coef, scores.bread)
+
+
+def _products(block: Block, *arguments: Any) -> Floats:
+    rows = row_scores(block, *arguments)
+    return rows.T @ rows

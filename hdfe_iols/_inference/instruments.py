@@ -5,7 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
-from scipy import linalg
 
 from hdfe_iols._data.block import Block
 from hdfe_iols._effects.passes import RowWeights
@@ -14,8 +13,8 @@ from hdfe_iols._estimate.family import GAUSSIAN, PrimaryFE
 from hdfe_iols._estimate.problem import FirstStage, Problem, Solution
 from hdfe_iols._estimate.rank import solve_scaled
 from hdfe_iols._inference.covariance import covariance
-from hdfe_iols._inference.scores import Scores, partialled, row_scores
-from hdfe_iols._inference.spec import Covariance, Spec, Ssc, Strength, upper_tail, wald
+from hdfe_iols._inference.scores import Scores, partialled
+from hdfe_iols._inference.spec import Covariance, InstrumentStrength, upper_tail, wald
 from hdfe_iols._runtime.arrays import Floats
 
 # Staiger and Stock's rule of thumb for the first-stage F.
@@ -57,17 +56,13 @@ def with_strengths(fit: Scores, vcov: Covariance) -> Covariance:
     stage = fit.solution.problem.first_stage
     if stage is None:
         return vcov
-    strengths = [strength(fit.solution, stage, at, vcov.spec, vcov.ssc) for at in stage.endogenous]
-    vcov, names = (
-        replace(vcov, strengths=tuple(strengths)),
-        fit.sample.design.names(stage.endogenous),
-    )
-    weak = {name: own.f for name, own in zip(names, strengths, strict=True) if not own.f >= WEAK_F}
-    kind, remedy = "first-stage", "anderson_rubin()"
-    if len(names) == 1:
-        remedy = "confint(method='anderson-rubin')"
-        if not weak and strengths[0].effective_f < WEAK_F:
-            kind, weak = "effective", {names[0]: strengths[0].effective_f}
+    strengths = tuple(_strength(fit.solution, at, vcov) for at in stage.endogenous)
+    vcov, first = replace(vcov, strengths=strengths), strengths[0]
+    weak = {own.endogenous: own.f_statistic for own in strengths if not own.f_statistic >= WEAK_F}
+    kind = "first-stage"
+    remedy = "confint(method='anderson-rubin')" if len(strengths) == 1 else "anderson_rubin()"
+    if not weak and first.effective_f < WEAK_F:
+        kind, weak = "effective", {first.endogenous: first.effective_f}
     if not weak:
         return vcov
     warning = InferenceWarning(
@@ -78,7 +73,7 @@ def with_strengths(fit: Scores, vcov: Covariance) -> Covariance:
     return replace(vcov, warnings=(*vcov.warnings, warning))
 
 
-def strength(solution: Solution, stage: FirstStage, column: int, spec: Spec, ssc: Ssc) -> Strength:
+def _strength(solution: Solution, column: int, like: Covariance) -> InstrumentStrength:
     """The F of Sanderson and Windmeijer, which is the usual one for a single regressor.
 
     The regressor's 2SLS residual on the other regressors is regressed on the instruments.
@@ -86,12 +81,12 @@ def strength(solution: Solution, stage: FirstStage, column: int, spec: Spec, ssc
     A single regressor also gets Montiel Olea and Pflueger's effective F, π'Qπ / tr(VQ). There π
     holds the instruments' slopes, V is its covariance, and Q = Z'Z given the exogenous regressors.
     """
-    gram = _gram(stage)
+    gram = _gram(stage := stage_of(solution))
     others = stage.exogenous + [at for at in stage.endogenous if at != column]
     fits = stage.fits[:, others].T
     target = np.eye(len(gram))[column]
     target[others] -= solve_scaled(fits @ gram[:, others], fits @ gram[:, column])
-    slopes, vcov, residual = regress_on_instruments(solution, stage, target, spec, ssc)
+    slopes, vcov, residual = regress_on_instruments(solution, target, like)
     restrictions = len(stage.excluded) - len(stage.endogenous) + 1
     explained = 1 - (residual @ gram @ residual) / (target @ gram @ target)
     statistic = np.inf if explained > 1 - _PERFECT_FIT else wald(slopes, vcov.matrix)
@@ -103,13 +98,15 @@ def strength(solution: Solution, stage: FirstStage, column: int, spec: Spec, ssc
         spread = gram[np.ix_(own, own)] - cross.T @ solve_scaled(gram[np.ix_(given, given)], cross)
         noise = np.trace(vcov.matrix @ spread)
         effective = float(slopes @ spread @ slopes / noise) if noise > 0 else np.nan
-    return Strength(statistic / restrictions, restrictions, vcov.df, pvalue, explained, effective)
+    [name], f = solution.problem.sample.design.names([column]), statistic / restrictions
+    return InstrumentStrength(name, f, restrictions, vcov.df, pvalue, explained, effective)
 
 
 def regress_on_instruments(
-    solution: Solution, stage: FirstStage, target: Floats, spec: Spec, ssc: Ssc
+    solution: Solution, target: Floats, like: Covariance
 ) -> tuple[Floats, Covariance, Floats]:
     """The excluded instruments' slopes for a mix of columns, their covariance, and the residual."""
+    stage = stage_of(solution)
     gram, projection = _gram(stage), stage.projection
     used, identity = stage.exogenous + stage.excluded, np.eye(len(gram))
     slopes = identity[:, used] @ solve_scaled(gram[np.ix_(used, used)], gram[used] @ target)
@@ -121,21 +118,7 @@ def regress_on_instruments(
         resid, projection.fe_coef, gram, identity[:, used], identity[:, used],
         identity[stage.excluded],
     )  # fmt: skip
-    return slopes[stage.excluded], covariance(scores, spec, ssc), residual
-
-
-def overidentification(scores: Scores, stage: FirstStage, spec: Spec, ssc: Ssc) -> float:
-    """m'V⁻¹m, for the combinations m of the moments Z'r that the estimate cannot move.
-
-    It is χ² for any consistent estimate, so no efficient refit is needed; under iid errors in a
-    linear model it is Sargan's statistic, and otherwise Hansen's J in the limit.
-    """
-    used = stage.exogenous + stage.excluded
-    scaled = np.eye(len(scores.gram))[:, used] / np.sqrt(scores.gram.diagonal()[used])
-    slopes = scaled.T @ scores.gram @ scores.regressors
-    mix = scaled @ linalg.qr(slopes / np.linalg.norm(slopes, axis=0))[0][:, slopes.shape[1] :]
-    moments = scores.weighted.blocks.sum(_summed_scores, *scores.arguments, mix)
-    return wald(moments, covariance(replace(scores, mix=mix), spec, ssc).matrix)
+    return slopes[stage.excluded], covariance(scores, like.spec, like.ssc), residual
 
 
 def _gram(stage: FirstStage) -> Floats:
@@ -145,9 +128,3 @@ def _gram(stage: FirstStage) -> Floats:
 
 def _weighted_residual(block: Block, weights: RowWeights, fe_coef: Floats, mix: Floats) -> Floats:
     return partialled(block, weights, fe_coef) @ mix * block.weights
-
-
-def _summed_scores(
-    block: Block, weights: RowWeights, weighted_resid: Floats, fe_coef: Floats, mix: Floats
-) -> Floats:
-    return row_scores(block, weights, weighted_resid, fe_coef, mix).sum(axis=0)

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -110,15 +110,17 @@ def named_dimensions(
 _NEGATIVE_EIGENVALUE = -1e-10
 
 
-class Strength(NamedTuple):
-    """The test that the excluded instruments do not move one endogenous regressor."""
+@dataclass(frozen=True)
+class InstrumentStrength:
+    """The first stage of one endogenous regressor, given the others. A saved fit has its fields."""
 
-    f: float
-    restrictions: int  # The numerator's degrees of freedom.
-    df: float  # The denominator's.
+    endogenous: str
+    f_statistic: float
+    df1: int
+    df2: float
     pvalue: float
-    partial_r2: float  # The share that they explain, of what the other regressors leave.
-    effective_f: float  # Montiel Olea and Pflueger's; NaN with several endogenous regressors.
+    partial_r2: float  # The share that the instruments explain, of what other regressors leave.
+    effective_f: float = np.nan  # NaN with several endogenous regressors, and in older files.
 
 
 @dataclass(frozen=True)
@@ -135,7 +137,7 @@ class Covariance:
     k_factor: float = 1.0  # The factor for the number of parameters that `matrix` includes.
     ssc: Ssc = field(default_factory=Ssc)  # The small-sample factors in use.
     facts: dict[str, str] = field(default_factory=dict)  # Lines for the summary, by their heads.
-    strengths: tuple[Strength, ...] = ()  # The first stage of each endogenous regressor.
+    strengths: tuple[InstrumentStrength, ...] = ()  # One for each endogenous regressor.
     shown: Floats | None = None  # That of the averages shown, if it does not follow from `matrix`.
 
 

@@ -3,6 +3,9 @@
 On the scale of the coefficients each is Σ n_ce β_ce / Σ n_ce over its cells of cohort c and
 relative period e, where n_ce is the weight of a cell's rows, and β_ce includes the cell's slopes
 times its mean covariates. As in fixest, the weights count as known when the covariance is formed.
+
+For a row of a cell, μ¹ is its fitted mean and μ⁰ the same without the cell's terms. The other
+scales are θ = Σw(μ¹ − μ⁰) / Σwb over the rows averaged: b is 1 in levels and μ⁰/100 in percent.
 """
 
 from __future__ import annotations
@@ -14,18 +17,25 @@ from itertools import compress, product
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from hdfe_iols._data.rows import ALL_ZERO
 from hdfe_iols._errors import InputError, check_choice, counted, listed, warn
-from hdfe_iols._formula import Level, Part, Regressor
+from hdfe_iols._estimate.problem import Solution
+from hdfe_iols._formula import Dimension, Level, Part, Regressor
 from hdfe_iols._inference.averages import (
+    Pooled,
     covariance_of_averages,
+    deviations,
+    estimated,
     has_lost_errors,
+    left_out,
     owners,
     without_errors,
 )
 from hdfe_iols._inference.checks import LARGE_BIAS
-from hdfe_iols._inference.spec import SUPPLIED
+from hdfe_iols._inference.scores import Scores
+from hdfe_iols._inference.spec import SUPPLIED, Covariance
 from hdfe_iols._post.combinations import Solved, joint_band, wald_test
 from hdfe_iols._post.conclusion import (
     SeriesWithConclusion,
@@ -33,10 +43,12 @@ from hdfe_iols._post.conclusion import (
     stated_p,
     with_notes,
 )
-from hdfe_iols._post.fitted import warn_of_drift
-from hdfe_iols._post.levels import in_levels
+from hdfe_iols._post.fitted import combination, fitted_means, in_blocks, warn_of_drift
+from hdfe_iols._post.means import covariance_of_means
+from hdfe_iols._post.regressors import column_sums
 from hdfe_iols._report.description import Averages, Cells, Description, combined_covariance, tidy
-from hdfe_iols._runtime.arrays import Floats
+from hdfe_iols._runtime.arrays import Floats, Ints, Mask
+from hdfe_iols._runtime.blocks import itself
 
 BY = ("att", "cohort", "period", "calendar", "cell")
 SCALES = ("log", "percent", "level")
@@ -65,15 +77,6 @@ def reported(regressors: Sequence[Regressor]) -> tuple[tuple[Regressor, ...], Fl
     return tuple(shown.values()), _weights(regressors, shown_as)[1]
 
 
-def averages(regressors: Sequence[Regressor], by: str) -> tuple[list[str], Floats]:
-    """The names of the averages, and their weights (averages × estimated coefficients).
-
-    "att", "cohort" and "calendar" average the periods from treatment on. "cell" averages nothing.
-    """
-    found, matrix = _averages(regressors, by)
-    return [average.name for average in found], matrix
-
-
 def named_weights(regressors: Sequence[Regressor], kinds: Sequence[str] = BY) -> dict[str, Floats]:
     """The weights on the estimated coefficients of each one shown, and of these kinds of average.
 
@@ -84,7 +87,8 @@ def named_weights(regressors: Sequence[Regressor], kinds: Sequence[str] = BY) ->
     found = dict(zip(names, np.eye(len(names)) if averaging is None else averaging, strict=True))
     for by in kinds:
         with suppress(InputError):  # The model has no such averages.
-            for name, weights in zip(*averages(regressors, by), strict=True):
+            for average, weights in zip(*averages(regressors, by), strict=True):
+                name = average.name
                 found[f"{by} {name}" if by == "calendar" and name in found else name] = weights
     return found
 
@@ -92,7 +96,7 @@ def named_weights(regressors: Sequence[Regressor], kinds: Sequence[str] = BY) ->
 def aggregated(description: Description, solved: Solved, by: str, scale: str) -> Description:
     """The description of a fit whose coefficients are the averages, for tables, tests and plots."""
     by = by.casefold() if isinstance(by, str) else by
-    found, _ = _averages(description.cells.regressors if description.cells else (), by)
+    found, _ = averages(description.cells.regressors if description.cells else (), by)
     check_choice("scale", scale, SCALES)
     own = _estimates(description, solved, by, scale)
     if solved is not None and scale != "log":
@@ -189,7 +193,7 @@ def _estimates(description: Description, solved: Solved, by: str, scale: str) ->
             "Fit the outcome itself with feiols or fepois."
         )
     if solved is not None:
-        return in_levels(*solved, weights, scale == "percent")
+        return _in_levels(*solved, weights, scale == "percent")
     if cells.averages is None:
         raise InputError(
             f"This fit was saved in format 1, which lacks the fitted means that scale={scale!r} "
@@ -212,7 +216,11 @@ def _combined(description: Description, cells: Cells, weights: Floats, by: str) 
     return combined_covariance(mix, description.inference.matrix)
 
 
-def _averages(regressors: Sequence[Regressor], by: str) -> tuple[list[Regressor], Floats]:
+def averages(regressors: Sequence[Regressor], by: str) -> tuple[list[Regressor], Floats]:
+    """The averages, and their weights (averages × estimated coefficients).
+
+    "att", "cohort" and "calendar" average the periods from treatment on. "cell" averages nothing.
+    """
     if not any(regressor.cell for regressor in regressors):
         raise InputError("aggregate() needs the term sunab() or etwfe() in the formula.")
     check_choice("by", by, BY)
@@ -267,3 +275,57 @@ def _level(regressor: Regressor) -> Level:
     level = regressor.parts[0].level
     assert level is not None
     return level
+
+
+def _in_levels(scores: Scores, vcov: Covariance, weights: Floats, as_percent: bool) -> Averages:
+    """θ over the cells to which each row of `weights` gives weight, by the delta method."""
+    solution, sample = scores.solution, scores.sample
+    family, owner = solution.problem.family, owners(estimated(solution))
+    cell, effect = solution.once(_cells_by_row)
+    index = np.concatenate(fitted_means(solution, as_link=True).gather(itself))
+    w = np.concatenate(sample.blocks.gather(lambda block: block.weights)) * (cell >= 0)
+    treated, untreated = family.mean(index), family.mean(index - effect)
+    # The derivatives of μ¹ − μ⁰, μ⁰ and b with respect to the index.
+    gain = treated - untreated
+    gain_slope, slope = (gain, untreated) if family.is_exponential else (0 * w, np.ones(len(w)))
+    base, base_slope = (untreated / 100, slope / 100) if as_percent else (1.0, 0.0)
+
+    members = (weights != 0) & (owner == np.arange(len(owner)))
+    gains, bases = (np.bincount(cell.clip(min=0), w * own, len(owner)) for own in (gain, base))
+    totals = (members @ bases)[:, None]
+    estimates = members @ gains / totals[:, 0]
+
+    # An entry for each row and the average that it is in, which is at most one.
+    average = np.append(np.where(members.any(axis=0), members.argmax(axis=0), -1), -1)[cell]
+    rows = np.flatnonzero(average >= 0)
+    share, theta = w / totals[average, 0], estimates[average]
+    by_index, own_terms = (
+        sparse.csr_array(((share * own)[rows], (rows, average[rows])), (len(w), len(members)))
+        for own in (gain_slope - theta * base_slope, gain - theta * base)
+    )
+    # At a fixed index, a cell's coefficients move only μ⁰.
+    moves = in_blocks(sample, share * (slope + theta * base_slope))
+    direct = members[:, owner] * column_sums(solution.problem, moves)
+
+    def jackknife(way: Dimension | None) -> tuple[Mask, Floats]:
+        pooled = Pooled(members * bases / totals, members * gains / totals, direct)
+        return deviations(left_out(scores, way), pooled)
+
+    found = covariance_of_means(
+        scores, vcov, by_index, direct.T, own_terms, jackknife if has_lost_errors(vcov) else None
+    )
+    return Averages(estimates, found.matrix, found.notes)
+
+
+def _cells_by_row(solution: Solution) -> tuple[Ints, Floats]:
+    """For each row, block after block, its cell and the sum of the cell's terms in its index.
+
+    A cell goes by the position of its dummy among the coefficients, and −1 is none.
+    """
+    problem, sample, regressors = solution.problem, solution.problem.sample, estimated(solution)
+    numbers = [(at + 1) * (own.function == "sunab") for at, own in enumerate(regressors)]
+    values = problem.reported(solution.estimates) * [bool(own.cell) for own in regressors]
+    mix = problem.regressors @ np.column_stack([numbers, values])
+    mix = mix if sample.basis is None else np.linalg.solve(sample.basis, mix)
+    number, effect = np.concatenate(sample.blocks.gather(combination, mix)).T
+    return np.rint(number).astype(np.int64) - 1, effect

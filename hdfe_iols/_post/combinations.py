@@ -22,6 +22,7 @@ from hdfe_iols._formula import parse
 from hdfe_iols._formula.factor import hide, show, split
 from hdfe_iols._inference.bias import debiased
 from hdfe_iols._inference.checks import check_clusters
+from hdfe_iols._inference.covariance import covariance
 from hdfe_iols._inference.effective import effective_clusters, effective_df
 from hdfe_iols._inference.scores import Scores, scores_at
 from hdfe_iols._inference.spec import Covariance, critical_value, wald
@@ -229,7 +230,7 @@ def added_terms(
     vcov: Covariance,
     refit: Solution,
     is_added: Mask,
-    estimate: Callable[..., Covariance],
+    estimate: Callable[..., Covariance] = covariance,
 ) -> tuple[Floats, Covariance]:
     """The coefficients that `refit` adds to a fit, and their covariance, for a joint test.
 

@@ -9,99 +9,39 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from hdfe_iols._data.block import Block
 from hdfe_iols._errors import BiasWarning, EstimationWarning, InputError, counted, prefixed
-from hdfe_iols._formula import Dimension
 from hdfe_iols._inference.bias import estimated_bias, has_correction
 from hdfe_iols._inference.checks import LARGE_BIAS
-from hdfe_iols._inference.clustered import intersection
-from hdfe_iols._inference.covariance import covariance_of_scores
+from hdfe_iols._inference.covariance import (
+    WITH_LEVERAGE,
+    adjusted_products,
+    covariance_of_scores,
+    partitions,
+)
 from hdfe_iols._inference.leave_out import ClusterScores, cluster_scores
-from hdfe_iols._inference.scores import OuterProducts, Scores
+from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.spec import Covariance, Spec, Ssc, upper_tail, wald
 from hdfe_iols._post.conclusion import TableWithConclusion, concluded, stated_p
-from hdfe_iols._post.fitted import sample_mask
+from hdfe_iols._post.fitted import sample_mask, scores_frame
 from hdfe_iols._report.description import combined_covariance, positions_of, tidy_table
 from hdfe_iols._runtime.arrays import Floats
-from hdfe_iols._runtime.blocks import itself
-
-_SQUARES_ADJUSTED = ("CRV3", "HC3")  # Σ s̃ s̃'
-_ADJUSTED_ONCE = ("CRV2", "HC2")  # Σ s s̃'
-
-
-class _ByCluster(NamedTuple):
-    """Clusters × coefficients, in the order of the clusters' keys."""
-
-    plain: Floats
-    adjusted: Floats
-
-
-def covariance_of_difference(first: Scores, second: Scores, spec: Spec, ssc: Ssc) -> Covariance:
-    """The covariance of the difference between two estimates of the same coefficients.
-
-    The fits must have the same rows, in memory, but may hold them in different orders.
-    """
-    differences = _by_row(first) - _by_row(second)
-    by_position = np.empty((_positions(first).max() + 1, differences.shape[1]))
-    by_position[np.sort(_positions(first))] = differences
-    scores = first.sample.blocks.map(_per_unit_weight, by_position)
-    products = {}
-    if spec.kind in _SQUARES_ADJUSTED + _ADJUSTED_ONCE:
-        for way in _partitions(spec):
-            one, other = _by_cluster(first, way), _by_cluster(second, way)
-            adjusted = one.adjusted - other.adjusted
-            left = adjusted if spec.kind in _SQUARES_ADJUSTED else one.plain - other.plain
-            products[way] = OuterProducts(left.T @ adjusted, len(adjusted))
-    return covariance_of_scores(first, scores, differences.shape[1], spec, ssc, products)
-
-
-def _partitions(spec: Spec) -> list[Dimension | None]:
-    """Each way of clustering and each of their intersections; None if rows are not clustered."""
-    ways = spec.clusters
-    subsets = (subset for size in range(len(ways)) for subset in combinations(ways, size + 1))
-    return [*map(intersection, subsets)] or [None]
-
-
-def _positions(fit: Scores) -> np.ndarray:
-    return np.concatenate(fit.sample.blocks.gather(lambda block: block.positions))
-
-
-def _by_row(fit: Scores) -> Floats:
-    """The scores (rows × coefficients), in the order of the input."""
-    scores = np.concatenate(fit.by_row().gather(itself))
-    return scores[np.argsort(_positions(fit))]
-
-
-def _per_unit_weight(block: Block, scores: Floats) -> Floats:
-    return scores[block.positions] / block.weights[:, None]
-
-
-def _by_cluster(fit: Scores, way: Dimension | None) -> _ByCluster:
-    found = ClusterScores.joined(cluster_scores(fit, way)[0])
-    return _ByCluster(found.plain, np.where(found.rests_on.any(axis=0), np.nan, found.adjusted))
-
 
 # Of a coefficient's own standard error. A difference with a smaller one is the solvers' tolerance.
 _SAME_ESTIMATOR = 1e-5
 
 
 def contrast(
-    scores: Sequence[Scores],
-    vcovs: Sequence[Covariance],
-    param: str | Sequence[str] | None,
-    alpha: float,
+    fits: Sequence[tuple[Scores, Covariance]], param: str | Sequence[str] | None, alpha: float
 ) -> TableWithConclusion:
     """A tidy table of the differences. Its `attrs["joint"]` tests that all of them are zero.
 
-    `scores` and `vcovs` are those of the iOLS fit and then of the PPML fit.
+    `fits` holds the iOLS fit and then the PPML fit.
     """
-    iols, ppml = scores
+    (iols, ppml), vcovs = zip(*fits, strict=True)
     shared = [name for name in iols.names if name in ppml.names]
     names = list(dict.fromkeys(shared[at] for at in positions_of(param, shared)))
     if not names:
@@ -111,7 +51,7 @@ def contrast(
 
     first, second = _of_terms(iols, names), _of_terms(ppml, names)
     gaps = _estimates(first) - _estimates(second)
-    vcov = covariance_of_difference(first, second, vcovs[0].spec, vcovs[0].ssc)
+    vcov = _covariance_of_difference(first, second, vcovs[0].spec, vcovs[0].ssc)
     bias = _bias_left(first) - _bias_left(second)
 
     weights = iols.shown(np.eye(len(iols.reporting)))[positions_of(names, list(iols.names))]
@@ -134,7 +74,21 @@ def contrast(
 def _of_terms(scores: Scores, names: list[str]) -> Scores:
     """The scores of these coefficients alone."""
     shown = scores.as_shown()
-    return replace(shown, reporting=shown.reporting[positions_of(names, list(shown.names))])
+    reporting = shown.reporting[positions_of(names, list(shown.names))]
+    return replace(shown, reporting=reporting, names=names)
+
+
+def _covariance_of_difference(first: Scores, second: Scores, spec: Spec, ssc: Ssc) -> Covariance:
+    """The fits must have the same rows, in memory, but may hold them in different orders."""
+    differences = scores_frame(first).to_numpy() - scores_frame(second).to_numpy()
+    terms = first.sample.blocks.map(lambda b: differences[b.positions] / b.weights[:, None])
+    products = {}
+    for way in partitions(spec) if spec.kind in WITH_LEVERAGE else ():
+        one, other = (ClusterScores.joined(cluster_scores(fit, way)[0]) for fit in (first, second))
+        is_lost = (one.rests_on | other.rests_on).any(axis=0)
+        adjusted = np.where(is_lost, np.nan, one.adjusted - other.adjusted)
+        products[way] = adjusted_products(spec.kind, one.plain - other.plain, adjusted)
+    return covariance_of_scores(first, terms, len(first.names), spec, ssc, products)
 
 
 def _estimates(scores: Scores) -> Floats:

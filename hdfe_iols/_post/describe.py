@@ -41,7 +41,6 @@ from hdfe_iols._report.description import (
     Description,
     Grouping,
     Inference,
-    InstrumentStrength,
     SolverPath,
     combined_covariance,
 )
@@ -74,8 +73,6 @@ def describe(scores: Scores, vcov: Covariance, split: tuple[str, Any] | None) ->
     if split is not None:
         used.add(split[0])
     stage, (method, estimator) = problem.first_stage, problem.labels
-    endogenous, excluded = (stage.endogenous, stage.excluded) if stage else ([], [])
-    strengths = zip(design.names(endogenous), vcov.strengths, strict=True)
     return Description(
         formula=model.text,
         outcome=model.outcome.name,
@@ -101,8 +98,8 @@ def describe(scores: Scores, vcov: Covariance, split: tuple[str, Any] | None) ->
         offset=inputs.offset,
         split=split,
         dropped_rows=dict(sample.dropped),
-        instruments=tuple(design.names(excluded)),
-        first_stage=tuple(InstrumentStrength(name, *test) for name, test in strengths),
+        instruments=tuple(design.names(stage.excluded if stage else [])),
+        first_stage=vcov.strengths,
         path=_solver_path(solution, averaging),
         warnings=tuple(map(str, (*solution.warnings, *vcov.warnings))),
         notes=(*design.notes, *_notes(solution), *vcov.notes),

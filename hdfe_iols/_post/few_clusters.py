@@ -22,7 +22,6 @@ from hdfe_iols._post.combinations import linear_forms
 from hdfe_iols._post.conclusion import SeriesWithConclusion, concluded, stated_p
 from hdfe_iols._report.description import Description, interval_names
 from hdfe_iols._runtime.arrays import Floats
-from hdfe_iols._runtime.progress import progress
 
 
 class Terms(NamedTuple):
@@ -56,8 +55,8 @@ def read_terms(description: Description, param: Any) -> Terms:
 def aggregate_terms(description: Description, by: str) -> Terms:
     """The averages of `Fit.aggregate`, on the scale of the coefficients."""
     estimated = description.cells or description
-    labels, weights = averages(estimated.regressors, by.casefold())
-    return Terms(labels, weights, weights @ estimated.coefficients)
+    found, weights = averages(estimated.regressors, by.casefold())
+    return Terms([average.name for average in found], weights, weights @ estimated.coefficients)
 
 
 def effective_series(
@@ -65,9 +64,8 @@ def effective_series(
 ) -> pd.Series:
     """The value of `Fit.effective_clusters`."""
     if param is None:
-        param = list(
-            named_weights((description.cells or description).regressors, ("att", "cohort"))
-        )
+        regressors = (description.cells or description).regressors
+        param = list(named_weights(regressors, ("att", "cohort")))
     labels, weights, _ = read_terms(description, param)
     if not (ways := _ways(scores, vcov, cluster)):
         raise InputError("The errors are not clustered. Name the clusters with cluster=.")
@@ -102,21 +100,21 @@ def bootstrap_table(
     way, widening, rows = ways[0], np.ones(len(terms.labels)), []
     if len(ways) > 1:
         # As MacKinnon, Nielsen and Webb (2021) advise, the way with the fewest clusters is drawn.
-        # The actual t takes the multi-way error where that is the larger.
+        # The actual t takes the multi-way or dyadic error where that is the larger.
         plain = Ssc(k_adj=False, G_adj=False)
-        whole = covariance(combined, Spec("CRV1", ways), plain)
+        is_dyadic = vcov.spec.kind == "dyadic" and cluster is None
+        whole = covariance(combined, Spec("dyadic" if is_dyadic else "CRV1", ways), plain)
         way = min(ways, key=lambda way: (whole.clusters[way.name], way.name))
         alone = covariance(combined, Spec("CRV1", (way,)), plain)
         widening = np.sqrt(np.fmax(whole.matrix.diagonal() / alone.matrix.diagonal(), 1))
-    with progress("Bootstrap", None, True):
-        by_term = cluster_terms(combined, way, list(range(len(widening))), reps)
-        for value, factor, own in zip(terms.estimates, widening, by_term, strict=False):
-            if len(own.score) < 2:
-                raise InputError(f"{way.name!r} has only one cluster. Cluster on another column.")
-            drawn = draw(own, reps, weights_type, seed)
-            drawn = drawn._replace(unit=drawn.unit * factor)
-            t = (value - null) / drawn.unit
-            rows.append([value, t, drawn.pvalue(t), *(value + end for end in drawn.bounds(alpha))])
+    by_term = cluster_terms(combined, way, reps)
+    for value, factor, own in zip(terms.estimates, widening, by_term, strict=False):
+        if len(own.score) < 2:
+            raise InputError(f"{way.name!r} has only one cluster. Cluster on another column.")
+        drawn = draw(own, reps, weights_type, seed)
+        drawn = drawn._replace(unit=drawn.unit * factor)
+        t = (value - null) / drawn.unit
+        rows.append([value, t, drawn.pvalue(t), *(value + end for end in drawn.bounds(alpha))])
     return pd.DataFrame(rows, pd.Index(terms.labels, name="Coefficient", dtype=str), heads)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ from hdfe_iols._estimate.problem import Controls, Solution
 from hdfe_iols._estimate.solve import solve
 from hdfe_iols._inference.scores import Scores
 from hdfe_iols._runtime.arrays import Floats
-from hdfe_iols._runtime.blocks import Blocks, itself
+from hdfe_iols._runtime.blocks import Blocks, LocalBlocks, itself
 
 # Effects are solved beyond a fit's own tolerance, so that they add nothing to its error.
 _EFFECTS_TOL = 1e-10
@@ -80,6 +81,12 @@ def frame_of(sample: Sample, feature: str) -> Frame:
     if not isinstance(frame := sample.backend.columns, Frame) or not sample.in_memory:
         raise not_on_dask(feature, "Call compute() on the columns that the model uses.")
     return frame
+
+
+def in_blocks(sample: Sample, rows: Any) -> Blocks[Any]:
+    """An array or sparse matrix over the rows of a sample in memory, cut into its blocks."""
+    ends = np.cumsum([0, *sample.blocks.gather(len)])
+    return LocalBlocks([rows[first:last] for first, last in pairwise(ends)])
 
 
 def sample_mask(sample: Sample) -> Any:

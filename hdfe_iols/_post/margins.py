@@ -24,11 +24,12 @@ from hdfe_iols._data.values import categories_of
 from hdfe_iols._errors import InputError, check_choice, counted, listed, warn
 from hdfe_iols._estimate.problem import Solution
 from hdfe_iols._inference.checks import LARGE_BIAS
-from hdfe_iols._inference.means import variances_of_means
 from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.spec import Covariance
+from hdfe_iols._post.combinations import measured_df
 from hdfe_iols._post.conclusion import with_notes
 from hdfe_iols._post.fitted import fitted_means, frame_of, warn_of_drift
+from hdfe_iols._post.means import variances_of_means
 from hdfe_iols._post.predict import build_predictor, design_rows, predicting
 from hdfe_iols._report.description import tidy_table
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
@@ -65,7 +66,7 @@ def margins(
 
     factors = inputs.model.regressor_factors if terms is None else inputs.predictor_factors
     known = list(dict.fromkeys(name for f in factors for name in columns_of(f, inputs.scope)))
-    names, estimates, variances = list[str](), [], list[float]()
+    names, estimates, errors = list[str](), [], []
 
     def each_effect() -> Iterator[list[Any]]:
         """Notes an effect's names and estimates, and gives what its variances need."""
@@ -89,13 +90,17 @@ def margins(
     while parts := list(islice(effects, max(VALUES_AT_ONCE // len(rows), _FEWEST_AT_ONCE))):
         means = [sparse.csc_array(sparse.hstack(own)) for own in zip(*parts, strict=True)]
         each = sparse.eye_array(means[0].shape[1], format="csr")
-        found, notes = variances_of_means(scores, vcov, fitted_means(solution), means, each)
-        variances.extend(found)
+        found, notes = variances_of_means(scores, vcov, means, each)
+        # Any effective clusters are those of the coefficients that the effect is made of.
+        slopes = means[1].T.toarray()
+        errors.append(
+            [found, np.where(slopes.any(axis=1), measured_df(scores, vcov, slopes), vcov.df)]
+        )
     if not names:
         raise InputError("margins() has no variable to change. Name a column of the regressors.")
 
-    values = np.concatenate(estimates)
-    table = tidy_table(names, values, np.where(np.isnan(values), np.nan, variances), vcov.df, alpha)
+    values, (variances, df) = np.concatenate(estimates), np.hstack(errors)
+    table = tidy_table(names, values, np.where(np.isnan(values), np.nan, variances), df, alpha)
     if lost := listed(table.index[np.isnan(values)]):
         warn(
             f"No marginal effect (NaN) for {lost}: it needs a term that was dropped as collinear "

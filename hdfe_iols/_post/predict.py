@@ -41,14 +41,9 @@ from hdfe_iols._estimate.rank import solve_scaled
 from hdfe_iols._estimate.separation import every_row
 from hdfe_iols._formula import Dimension
 from hdfe_iols._inference.covariance import covariance
-from hdfe_iols._inference.means import (
-    is_repaired,
-    nested_dimensions,
-    quadratic_forms,
-    variances_of_means,
-)
 from hdfe_iols._inference.scores import Scores
 from hdfe_iols._inference.spec import Covariance, critical_value
+from hdfe_iols._post.combinations import measured_df
 from hdfe_iols._post.fitted import (
     Linear,
     block_index,
@@ -57,6 +52,12 @@ from hdfe_iols._post.fitted import (
     frame_of,
     group_effects,
     warn_of_drift,
+)
+from hdfe_iols._post.means import (
+    is_repaired,
+    nested_dimensions,
+    quadratic_forms,
+    variances_of_means,
 )
 from hdfe_iols._report.description import interval_names
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
@@ -335,30 +336,35 @@ def with_intervals(
     index = predict(scores.solution, newdata, True)
     frame = fitted if newdata is None else _new_frame(scores.sample.inputs, newdata)
     rows, se = np.flatnonzero(~np.isnan(index)), np.full(len(index), np.nan)
+    x, df = design_rows(scores.sample, frame, scores.solution.problem.columns), vcov.df
     if len(rows):
-        se[rows] = np.sqrt(np.maximum(_index_variances(scores, vcov, fitted, frame, rows), 0))
+        variances = _index_variances(scores, vcov, fitted, frame, rows, x[rows])
+        se[rows] = np.sqrt(np.maximum(variances, 0))
+    if x.shape[1] and np.ndim(own := measured_df(scores, vcov, np.eye(x.shape[1]))):
+        # Under G_df="effective", a row takes the fewest degrees of freedom of its terms.
+        shares = ((x != 0) * (1 / own)).max(axis=1).toarray().ravel()
+        df = 1 / np.maximum(shares, 1 / (min(vcov.clusters.values()) - 1))
     if nested := listed(d.name for d in nested_dimensions(scores, vcov.spec)):
         message = (
             f"The effects of {nested} are nested in the clusters, which cannot measure their "
             "noise, so these intervals are too narrow. If rows are independent, use vcov='hetero'."
         )
         warn(InferenceWarning(message))
-    family, half = GAUSSIAN if as_link else scores.family, critical_value(alpha, vcov.df) * se
+    family, half = GAUSSIAN if as_link else scores.family, critical_value(alpha, df) * se
     fit, low, high = (family.mean(index + step) for step in (0, -half, half))
     se_fit = se * fit if family.is_exponential else se
     return pd.DataFrame({"fit": fit, "se_fit": se_fit, "ci_low": low, "ci_high": high}, frame.index)
 
 
 def _index_variances(
-    scores: Scores, vcov: Covariance, fitted: Frame, frame: Frame, rows: Ints
+    scores: Scores, vcov: Covariance, fitted: Frame, frame: Frame, rows: Ints, x: sparse.csr_array
 ) -> Floats:
-    """The variance of η on `rows` of a frame.
+    """The variance of η on `rows` of a frame, whose estimated regressors are `x`.
 
     With j the first row of the same group in the sample, η = ηⱼ + (x − xⱼ)'β + (d − dⱼ)'λ. So only
     each group's ηⱼ, each slope and each distinct contrast (d − dⱼ)'λ needs a solve.
     """
     solution, sample, effects = scores.solution, scores.sample, Effects.of(scores.sample)
-    x = design_rows(sample, frame, solution.problem.columns)[rows]
     if not sample.levels:
         return _without_effects(scores, vcov, x)
     if sample.slopes:
@@ -393,7 +399,7 @@ def _index_variances(
     parts = [_picks(group[:, None], len(anchors)), x, _picks(contrast.reshape(-1, 1), len(pairs))]
     order, mixes = np.argsort(group), sparse.csr_array(sparse.hstack(parts))
     means = [by_index, sparse.csc_array(direct), sparse.csc_array(by_index.shape)]
-    variances, _ = variances_of_means(scores, vcov, fitted_means(solution), means, mixes[order])
+    variances, _ = variances_of_means(scores, vcov, means, mixes[order])
     return variances[np.argsort(order)]
 
 

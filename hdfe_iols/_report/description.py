@@ -16,7 +16,7 @@ import pandas as pd
 
 from hdfe_iols._errors import InputError, nearest
 from hdfe_iols._formula import Regressor
-from hdfe_iols._inference.spec import critical_value, two_sided_p
+from hdfe_iols._inference.spec import InstrumentStrength, critical_value, two_sided_p
 from hdfe_iols._runtime.arrays import Floats
 
 # A sum of variances and covariances that cancels to this share of its terms has no digit left.
@@ -51,19 +51,6 @@ class Inference:
     def df_of(self, names: Sequence[str]) -> float | Floats:
         """The degrees of freedom of the t tests of these coefficients or aggregates."""
         return self.df if self.own_df is None else np.array([self.own_df[n] for n in names])
-
-
-@dataclass(frozen=True)
-class InstrumentStrength:
-    """The first stage of one endogenous regressor, conditional on the others."""
-
-    endogenous: str
-    f_statistic: float
-    df1: int
-    df2: float
-    pvalue: float
-    partial_r2: float
-    effective_f: float = np.nan  # NaN with several endogenous regressors, and in older files.
 
 
 @dataclass(frozen=True)

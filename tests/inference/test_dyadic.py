@@ -167,6 +167,24 @@ def test_a_bad_matrix_is_refused(matrix, message):
         hi.feols("y ~ x", flows()).with_vcov(matrix)
 
 
+def test_a_matrix_gives_the_intervals_of_predictions():
+    fit = hi.fepois("y ~ x + w", flows(), DYADIC)
+    own, usual = (
+        one.predict(interval="confidence") for one in (fit.with_vcov(4 * fit.vcov()), fit)
+    )
+    assert_allclose(own["se_fit"], 2 * usual["se_fit"])
+
+
+def test_the_bootstrap_tests_with_the_dyadic_error():
+    data = flows(48)
+    sign, shock = np.sign(np.random.default_rng(0).normal(size=(2, 48)))
+    data["x"] += sign[data.a] + sign[data.b]
+    data["y"] += shock[data.a] + shock[data.b]
+    fit = hi.feols("y ~ x", data, DYADIC, ssc=PLAIN)
+    assert fit.se()["x"] > 1.1 * fit.with_vcov({"CRV1": "a + b"}).se()["x"]
+    assert_allclose(fit.bootstrap("x", 99)["t value"], fit.tstat()["x"])
+
+
 def test_an_indefinite_matrix_is_kept_with_a_warning():
     with pytest.warns(hi.EstimationWarning, match="not positive semi-definite"):
         assert hi.feols("y ~ x", flows()).with_vcov([[1, 2], [2, 1]]).vcov().iloc[0, 1] == 2

@@ -152,6 +152,12 @@ def test_an_exactly_identified_estimate_is_never_rejected(data, method, vcov, ke
     assert fit.anderson_rubin(fit.coef()["d1"] + 6 * fit.se()["d1"])["pvalue"] < 0.05
 
 
+@pytest.mark.parametrize(("firms", "vcov"), [(60, {"CRV1": "firm"}), (20, "HC3")])
+def test_ppml_with_effects_does_not_rely_on_robust_errors(firms, vcov):
+    fit = hi.fepois("y ~ x1 | firm | d1 ~ z1 + z2", panel(firms))
+    assert_allclose(fit.anderson_rubin(0.3), fit.with_vcov(vcov).anderson_rubin(0.3))
+
+
 def test_the_test_has_the_corrections_of_the_fit(data):
     formula, own = "y ~ x1 | firm + year | d1 ~ z1", hi.ssc(G_df="effective")
     reduced = hi.feols("y ~ x1 + z1 | firm + year", data, {"CRV1": "firm"}, ssc=own)

@@ -1,6 +1,9 @@
 """Marginal effects and intervals of predictions, against explicit dummies and against refits."""
 
+import tracemalloc
+
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
@@ -267,3 +270,28 @@ def test_a_regressor_far_from_zero_costs_an_interval_no_digits():
         for rows in (data, data.assign(x1=data.x1 + 1e7))
     )
     assert_allclose(far, near, rtol=1e-6)
+
+
+def test_a_policy_in_few_clusters_keeps_its_effective_degrees_of_freedom(data):
+    data = data.assign(policy=(data.firm < 3) & (data.year > 2), y=np.log1p(data.y))
+    fit = hi.feols("y ~ x1 + policy | year", data, {"CRV3": "firm"}, ssc=hi.ssc(G_df="effective"))
+    assert_allclose(fit.margins(), fit.tidy(), rtol=1e-6)
+    terms, rows = fit.tidy(), fit.predict(interval="confidence")
+    by_term = (terms["97.5%"] - terms["Estimate"]) / terms["Std. Error"]
+    assert by_term["policy"] > 1.4 * by_term["x1"]
+    expected = np.where(data.policy, by_term["policy"], by_term["x1"])
+    assert_allclose((rows["ci_high"] - rows["fit"]) / rows["se_fit"], expected)
+
+
+def test_a_slope_for_each_of_many_levels_takes_memory_by_the_row():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"level": np.arange(12_000) % 300, "x": rng.normal(size=12_000)})
+    fit = hi.feols("y ~ i(level, x)", data.assign(y=data.x + rng.normal(size=12_000)))
+    tracemalloc.start()
+    try:
+        found, peak = fit.margins("x"), tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    mean_slope = fit.coef()[1:].mean(), np.sqrt(fit.vcov().iloc[1:, 1:].to_numpy().mean())
+    assert_allclose(figures(found)[0], mean_slope, rtol=1e-6)
+    assert peak < 8 * 12_000 * 300 / 2

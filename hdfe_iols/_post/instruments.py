@@ -1,7 +1,8 @@
-"""Anderson and Rubin's test of β = b for the endogenous regressors X, and its confidence set.
+"""What follows a fit with instruments: its first stage, and the tests of Hansen and Anderson-Rubin.
 
-Xb goes into the offset, and the excluded instruments join the regressors. If b is true their
-coefficients γ(b) are zero, however weakly they move X. The statistic is γ'V⁻¹γ.
+Anderson and Rubin test β = b for the endogenous regressors X. Xb goes into the offset, and the
+excluded instruments join the regressors. If b is true their coefficients γ(b) are zero, however
+weakly they move X. The statistic is γ'V⁻¹γ.
 
 A linear model takes γ and V from that regression, as is usual. An exponential one takes the score
 form: V comes from the fit without the instruments, and γ is one Newton step from there. A few large
@@ -32,13 +33,14 @@ from hdfe_iols._errors import (
 from hdfe_iols._estimate.problem import Controls, Problem, Solution
 from hdfe_iols._estimate.rank import solve_scaled
 from hdfe_iols._estimate.solve import solve
+from hdfe_iols._inference.checks import FEW_EFFECTIVE_GROUPS
 from hdfe_iols._inference.covariance import covariance
-from hdfe_iols._inference.instruments import stage_of
+from hdfe_iols._inference.instruments import regress_on_instruments, stage_of
 from hdfe_iols._inference.scores import Scores
-from hdfe_iols._inference.spec import Covariance, wald
+from hdfe_iols._inference.spec import Covariance, Spec, upper_tail, wald
 from hdfe_iols._post.combinations import added_terms
 from hdfe_iols._post.conclusion import TableWithConclusion, concluded, wald_series
-from hdfe_iols._report.description import interval_names
+from hdfe_iols._report.description import interval_names, tidy_table
 from hdfe_iols._runtime.arrays import Floats
 
 # An exponential model is searched until the offset has moved by this many logs for a standard
@@ -52,11 +54,51 @@ _FAR_AWAY = np.array([-1e6, 1e6])
 # An end is found to this share of the estimate's error.
 _END_TOL = 1e-9
 # With 17, 20 and 67 clusters for each instrument, a linear 5% test under CRV1 rejected 10.5%, 11.8%
-# and 6% (benchmarks/instruments.py).
+# and 6% to 7% (benchmarks/instruments.py).
 _LEAST_CLUSTERS_PER_INSTRUMENT = 50
 
 
-def test_series(scores: Scores, vcov: Covariance, value: Any) -> pd.Series:
+def first_stage_tidy(scores: Scores, vcov: Covariance, alpha: float) -> pd.DataFrame:
+    """A tidy table of the excluded instruments, for each endogenous regressor."""
+    design, stage, tables = scores.sample.design, stage_of(scores.solution), {}
+    for name, column in zip(_endogenous(scores), stage.endogenous, strict=True):
+        target = np.eye(len(design.columns))[column]
+        slopes, own, _ = regress_on_instruments(scores.solution, target, vcov)
+        instruments = design.names(stage.excluded)
+        tables[name] = tidy_table(instruments, slopes, own.matrix.diagonal(), own.df, alpha)
+    return pd.concat(tables, names=["Endogenous", "Instrument"])
+
+
+def overid_test(scores: Scores, vcov: Covariance) -> pd.Series:
+    """The test m'V⁻¹m, for the combinations m of the moments Z'r that the estimate cannot move.
+
+    It is χ² for any consistent estimate, so no efficient refit is needed; under iid errors in a
+    linear model it is Sargan's statistic, and otherwise Hansen's J in the limit.
+    """
+    stage = stage_of(scores.solution)
+    extra = len(stage.excluded) - len(stage.endogenous)
+    if not extra:
+        raise InputError(
+            "The model is exactly identified, so there is nothing to test. The test needs more "
+            "instruments than endogenous regressors."
+        )
+    used = stage.exogenous + stage.excluded
+    scaled = np.eye(len(scores.gram))[:, used] / np.sqrt(scores.gram.diagonal()[used])
+    slopes = scaled.T @ scores.gram @ scores.regressors
+    mix = scaled @ linalg.qr(slopes / np.linalg.norm(slopes, axis=0))[0][:, slopes.shape[1] :]
+    moments = replace(scores, mix=mix)
+    sums = moments.by_row().sum(np.sum, 0)
+    statistic = wald(sums, covariance(moments, vcov.spec, vcov.ssc).matrix)
+    if np.isnan(statistic):
+        raise InputError(
+            f"The covariance of the {counted(extra, 'extra moment')} is singular. The test needs "
+            "more clusters than extra instruments."
+        )
+    pvalue = upper_tail(statistic, extra, np.inf)
+    return pd.Series({"statistic": statistic, "pvalue": pvalue, "df": extra}, name="chi2")
+
+
+def anderson_rubin(scores: Scores, vcov: Covariance, value: Any) -> pd.Series:
     """The test of `Fit.anderson_rubin`, as F or, where the fit uses the normal, as χ²."""
     test = _test(*_refit(scores, vcov, _values(value, _endogenous(scores))))
     for warning in _few_clusters(scores, vcov):
@@ -172,7 +214,22 @@ def _refit(scores: Scores, vcov: Covariance, values: Floats) -> tuple[Floats, Co
             "The Anderson-Rubin test found no estimate of the other coefficients at this value, "
             "which may be far too large."
         ) from error
-    return added_terms(scores, vcov, refit, is_instrument, covariance)
+    return added_terms(scores, replace(vcov, spec=_spec(scores, vcov.spec)), refit, is_instrument)
+
+
+def _spec(scores: Scores, spec: Spec) -> Spec:
+    """The fit's covariance, unless it would miss how PPML's effects absorb the largest errors.
+
+    Robust errors then rejected 11% of true values. Independent rows make independent groups, so the
+    groups can serve as clusters, and if they are few, HC3 allows for the leverage.
+    """
+    primary = scores.sample.primary_fe
+    if spec.kind not in ("hetero", "HC2") or not (
+        primary and scores.solution.problem.is_iv_poisson
+    ):
+        return spec
+    is_many = scores.sample.levels[primary] >= FEW_EFFECTIVE_GROUPS
+    return Spec("CRV1", (primary,)) if is_many else Spec("HC3")
 
 
 def _reduced_form(solution: Solution, values: Floats) -> Problem:

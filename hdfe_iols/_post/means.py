@@ -14,7 +14,6 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from itertools import pairwise
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -25,17 +24,25 @@ from hdfe_iols._data.block import Block
 from hdfe_iols._data.sparse import VALUES_AT_ONCE, SparseColumns
 from hdfe_iols._effects.effects import RESIDUAL_TOL, Effects, project_design
 from hdfe_iols._effects.gradients import largest_mean
-from hdfe_iols._effects.passes import NONE, RowWeights, residuals, sweep
+from hdfe_iols._effects.passes import RowWeights, residuals, sweep
 from hdfe_iols._errors import InferenceWarning, InputError, listed, warn
 from hdfe_iols._estimate.rank import product
 from hdfe_iols._formula import Dimension
-from hdfe_iols._inference.clustered import intersection, subsets_of
-from hdfe_iols._inference.covariance import covariance, covariance_of_scores
+from hdfe_iols._inference.clustered import intersection
+from hdfe_iols._inference.covariance import (
+    WITH_LEVERAGE,
+    adjusted_products,
+    covariance,
+    covariance_of_scores,
+    partitions,
+    with_columns,
+)
 from hdfe_iols._inference.leave_out import LARGE_ERROR, ClusterScores, cluster_scores
 from hdfe_iols._inference.scores import OuterProducts, Scores, partialled
 from hdfe_iols._inference.spec import Covariance, Spec, Ssc
+from hdfe_iols._post.fitted import fitted_means, in_blocks
 from hdfe_iols._runtime.arrays import Floats, Mask
-from hdfe_iols._runtime.blocks import Blocks, LocalBlocks, itself
+from hdfe_iols._runtime.blocks import Blocks, itself
 
 # A block's rows × so many means take about 70 MB.
 _MEANS_AT_ONCE = 128
@@ -70,23 +77,22 @@ class _Influence(NamedTuple):
 
 
 def covariance_of_means(
-    scores: Scores, fitted: Blocks[Floats], by_index: sparse.sparray, direct: Floats,
-    own: sparse.sparray, spec: Spec, ssc: Ssc, jackknife: Jackknife | None = None,
+    scores: Scores, vcov: Covariance, by_index: sparse.sparray, direct: Floats, own: sparse.sparray,
+    jackknife: Jackknife | None = None,
 ) -> Covariance:  # fmt: skip
-    """The covariance of m means Σwᵢmᵢ/Σw, for a fit in memory whose rows' means are `fitted`.
+    """The covariance of m means Σwᵢmᵢ/Σw, of the same kind as `vcov`, for a fit in memory.
 
     `by_index` (rows × m, block after block) is wᵢ/Σw·∂mᵢ/∂ηᵢ. `direct` (estimated coefficients × m)
     holds the derivatives at a fixed η, and may go on with rows for the stacked effects. `own`
     (rows × m) is wᵢ/Σw·(mᵢ − m), which counts only if a dimension is nested in the clusters.
     With leverage, a mean that rests on one cluster has no error, unless `jackknife` gives it one.
     """
-    sample, count = scores.sample, direct.shape[1]
+    sample, count, spec, ssc = scores.sample, direct.shape[1], vcov.spec, vcov.ssc
     scores = _with_expected_curvature(scores) if spec.kind == "iid" else scores
-    equations, nested = _equations_of_effects(scores, fitted), nested_dimensions(scores, spec)
+    equations, nested = _equations_of_effects(scores), nested_dimensions(scores, spec)
     blocks, weighted, fe_coef = sample.blocks, equations.weighted, equations.fe_coef
-    rows = [slice(*ends) for ends in pairwise(np.cumsum([0, *blocks.gather(len)]))]
     by_index, own = sparse.csr_array(by_index), sparse.csr_array(own if nested else own.shape)
-    gradients, own_terms = (LocalBlocks([m[part] for part in rows]) for m in (by_index, own))
+    gradients, own_terms = in_blocks(sample, by_index), in_blocks(sample, own)
     if scores.is_sparse:
         by_column, by_level, sizes, by_group = _sparse_derivatives(equations, by_index)
     else:
@@ -105,24 +111,21 @@ def covariance_of_means(
         (scores.fe_coef, bread), solved,
     )  # fmt: skip
 
-    if scores.is_sparse and spec.kind not in ("HC2", "HC3", "CRV2", "CRV3"):
-        whole = _sparse_terms(scores, equations, bread, solved, by_group, own, spec.kind == "iid")
-        terms: Blocks[Any] = LocalBlocks([whole.take(np.r_[part]) for part in rows])
-        if spec.kind == "iid":
-            result = covariance(_as_columns(scores, equations, terms, count), spec, ssc)
-        else:
-            result = covariance_of_scores(scores, terms, count, spec, ssc)
-    elif spec.kind == "iid":
-        columns = parts.map(lambda part: part.of_effects() + part.of_slopes())
-        result = covariance(_as_columns(scores, equations, columns, count), spec, ssc)
-    elif spec.kind in ("hetero", "HC2", "HC3", "CRV1", "CRV2", "CRV3"):
+    is_iid = spec.kind == "iid"
+    if spec.kind in WITH_LEVERAGE or (spec.kind in ("hetero", "CRV1") and not scores.is_sparse):
         # Leaving out a cluster removes the effects nested in it, so then only the slopes respond.
         options = spec.kind, equations is scores and not nested, jackknife
         products = {way: _products(slopes, parts, way, *options) for way in partitions(spec)}
         result = covariance(replace(scores, mix=bread, products=products), spec, ssc)
     else:
-        terms = parts.map(lambda part: part.terms(part.block.weights))
-        result = covariance_of_scores(scores, terms, count, spec, ssc)
+        if scores.is_sparse:
+            whole = _sparse_terms(scores, equations, bread, solved, by_group, own, is_iid)
+            terms: Blocks[Any] = in_blocks(sample, np.arange(len(whole))).map(whole.take)
+        elif is_iid:
+            terms = parts.map(lambda part: part.of_effects() + part.of_slopes())
+        else:
+            terms = parts.map(lambda part: part.terms(part.block.weights))
+        result = (_iid if is_iid else covariance_of_scores)(scores, terms, count, spec, ssc)
     note = (
         f"The effects of {listed(d.name for d in nested)} are nested in the clusters, so the "
         "errors add each row's own term, and are those of the average in the population."
@@ -131,9 +134,8 @@ def covariance_of_means(
 
 
 def variances_of_means(
-    scores: Scores, vcov: Covariance, fitted: Blocks[Floats], means: list[sparse.csc_array],
-    mixes: sparse.csr_array,
-) -> tuple[Floats, tuple[str, ...]]:  # fmt: skip
+    scores: Scores, vcov: Covariance, means: list[sparse.csc_array], mixes: sparse.csr_array
+) -> tuple[Floats, tuple[str, ...]]:
     """The variance of each of many combinations of means (a row of `mixes`), and the notes.
 
     `means` holds `by_index`, `direct` and `own`. They are taken a few at a time, or singly where a
@@ -142,12 +144,10 @@ def variances_of_means(
     used, size = np.unique(mixes.indices), mixes.shape[0]
     if size > 1 and (is_repaired(vcov.spec) or len(used) > _MEANS_AT_ONCE + len(scores.reporting)):
         halves = mixes[: size // 2], mixes[size // 2 :]
-        first, second = (variances_of_means(scores, vcov, fitted, means, own) for own in halves)
+        first, second = (variances_of_means(scores, vcov, means, own) for own in halves)
         return np.r_[first[0], second[0]], first[1]
     by_index, direct, own = (m @ mixes.T if size == 1 else m[:, used] for m in means)
-    found = covariance_of_means(
-        scores, fitted, by_index, direct.toarray(), own, vcov.spec, vcov.ssc
-    )
+    found = covariance_of_means(scores, vcov, by_index, direct.toarray(), own)
     mixes = sparse.csr_array([[1.0]]) if size == 1 else mixes[:, used]
     return quadratic_forms(mixes, found.matrix), found.notes
 
@@ -158,11 +158,6 @@ def quadratic_forms(mixes: sparse.csr_array, matrix: Floats) -> Floats:
     parts = (mixes[first : first + step] for first in range(0, mixes.shape[0], step))
     variances = np.concatenate([(part * (part @ known)).sum(axis=1) for part in parts])
     return np.where(abs(mixes) @ np.isnan(matrix.diagonal()), np.nan, variances)
-
-
-def partitions(spec: Spec) -> list[Dimension | None]:
-    """The clusterings that a covariance combines, or None for single rows."""
-    return [*map(intersection, subsets_of(spec.clusters))] or [None]
 
 
 def is_repaired(spec: Spec) -> bool:
@@ -190,11 +185,11 @@ def _with_expected_curvature(scores: Scores) -> Scores:
     return replace(scores, weighted=plain.weighted, fe_coef=plain.fe_coef, gram=plain.after.gram)
 
 
-def _equations_of_effects(scores: Scores, fitted: Blocks[Floats]) -> Scores:
+def _equations_of_effects(scores: Scores) -> Scores:
     """The scores that the fitted effects solve: the fit's own, or PPML's if it has none."""
     if scores.solution.problem.uses_own_columns:
         return scores
-    effects = Effects.of(scores.sample)
+    effects, fitted = Effects.of(scores.sample), fitted_means(scores.solution)
     weighted = effects.weigh(lambda b, mu: RowWeights(b.weights * mu, b.weights * mu), fitted)
     resid = effects.blocks.map(lambda b, mu: b.weights * (b.outcome - mu), fitted)
     fe_coef = effects.coefficients(weighted, len(scores.gram), RESIDUAL_TOL).fe_coef
@@ -257,14 +252,10 @@ def _sparse_terms(
     )
 
 
-def _as_columns(scores: Scores, equations: Scores, columns: Blocks[Any], count: int) -> Scores:
-    """Scores whose ℓ is a, so that "iid" can put the model's variance in place of r²."""
-    bare = scores.sample.blocks.map(Effects.without_others)
-    blocks = bare.map(lambda block, a: replace(block, values=a), columns)
-    weights = equations.weighted.weights.map(lambda own: RowWeights(own.sum_weights, NONE))
-    weighted, none = replace(scores.weighted, blocks=blocks, weights=weights), np.zeros((0, count))
-    gram = sweep(weighted, none, count).gram
-    return replace(scores, weighted=weighted, fe_coef=none, gram=gram, mix=np.eye(count))
+def _iid(scores: Scores, columns: Blocks[Any], count: int, spec: Spec, ssc: Ssc) -> Covariance:
+    """The covariance of Σaᵢrᵢ for a in `columns`, with the model's variance in place of r²."""
+    own = with_columns(scores, columns, count)
+    return covariance(replace(own, gram=sweep(own.weighted, own.fe_coef, count).gram), spec, ssc)
 
 
 def _products(
@@ -292,4 +283,4 @@ def _products(
     adjusted = sums + left_out.adjusted - left_out.plain
     is_lost, instead = jackknife(way) if jackknife else (left_out.rests_on, np.nan)
     sums, adjusted = (np.where(is_lost, instead, own) for own in (sums, adjusted))
-    return OuterProducts((sums if kind in ("HC2", "CRV2") else adjusted).T @ adjusted, len(sums))
+    return adjusted_products(kind, sums, adjusted)
