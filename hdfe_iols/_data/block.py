@@ -17,8 +17,10 @@ from hdfe_iols._runtime.lanes import fetch_ahead
 
 # A few vectors of this length fit a core's cache, and Python's cost per block is negligible.
 _ROWS = 1 << 16
+# Once there are so many blocks for the threads to share, they grow to twice that length.
+_ENOUGH_BLOCKS = 8
 # Each block fills a table over all levels, which must stay small beside its rows.
-_ROWS_PER_LEVEL = 12
+_ROWS_PER_LEVEL = 20
 # Without fixed effects, runs of this many rows stand in for groups.
 RUN = 256
 
@@ -120,7 +122,12 @@ def block_bounds(sizes: np.ndarray, other_levels: int, rows: int = _ROWS) -> Int
     The bounds do not depend on the number of threads, so neither do the results.
     """
     ends = np.cumsum(sizes)
-    count = int(ends[-1] // max(min(rows, _ROWS), _ROWS_PER_LEVEL * other_levels)) + 1
+    total, rows = int(ends[-1]), min(rows, _ROWS)
+    count = total // rows
+    if other_levels and rows == _ROWS:
+        count = min(count, max(count // 2, _ENOUGH_BLOCKS - 1))
+    # However many the levels, two blocks are quicker than one, and an even number shares best.
+    count = min(count, max(total // max(_ROWS_PER_LEVEL * other_levels, 1), 1)) + 1
     count += count % 2 if count > 1 else 0
     cuts = np.searchsorted(ends, np.arange(1, count) * (ends[-1] / count)) + 1
     return np.unique(np.concatenate([[0], cuts, [len(sizes)]]))

@@ -152,9 +152,7 @@ def arrange_levels(
         stacked += levels[dimension]
     if (primary := primary_of(levels)) is None:
         return levels, arrange_in_runs(kept, placed, stacked)
-    # Groups' own slopes are so many that they would leave one block, and all threads but one idle.
-    has_slopes = any(dimension.slope for dimension in levels)
-    return levels, arrange(kept, coded[primary].codes, sizes[primary], placed, stacked, has_slopes)
+    return levels, arrange(kept, coded[primary].codes, sizes[primary], placed, stacked)
 
 
 def arrange(
@@ -163,19 +161,17 @@ def arrange(
     sizes: Codes,
     others: Sequence[tuple[Codes, Indices]],
     levels: int,
-    is_split: bool = False,
 ) -> Layout:
     """The layout of the `kept` rows by their `groups`, whose rows `sizes` counts.
 
     `others` has, for each other dimension, the rows' codes and their places among all `levels`.
-    If `is_split`, many rows make at least two blocks.
     """
     used, sources = np.flatnonzero(sizes), np.flatnonzero(kept).astype(np.uint32)
     if levels > _CACHED_LEVELS:
         used = _by_neighbour(used, sources, groups, others, len(sizes), levels)
     if others and len(sources) > _CHUNK:
         used = _by_size(used, sizes[used])
-    blocks = block_bounds(sizes[used], min(levels, len(sources) // 20) if is_split else levels)
+    blocks = block_bounds(sizes[used], levels)
     bounds = np.union1d(blocks, block_bounds(sizes[used], 0))
     renumbered, part_of = np.zeros((2, len(sizes)), np.uint32)
     renumbered[used] = np.arange(len(used))

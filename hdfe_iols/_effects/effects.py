@@ -278,6 +278,16 @@ class Effects:
             return all(self.blocks.gather(graph.splits_no_group, keys))
         return graph.splits_no_level(self.blocks, keys, self.place(dimension).column, self.size)
 
+    def refines(self, fine: Dimension, coarse: Dimension) -> bool:
+        """Whether each level of `fine` lies within one of `coarse`, which is not the primary."""
+        if self.levels[fine] < self.levels[coarse]:
+            return False
+        place = self.place(coarse)
+        column = None if fine == self.primary else self.place(fine).column
+        if self.blocks.sum(graph.splits_at_once, column, place.column):
+            return False
+        return self.is_nested(fine, coarse, self.blocks.map(_level_keys, place))
+
     def nested(self, cluster: Dimension, keys: Blocks[Ints] | None = None) -> list[Dimension]:
         """The dimensions that are nested in the clusters."""
         return [dimension for dimension in self.levels if self.is_nested(dimension, cluster, keys)]

@@ -18,13 +18,14 @@ from typing import Any
 
 import numpy as np
 
+from hdfe_iols._data.block import ones
 from hdfe_iols._effects.factors import ExactFactor, LocalFactor, find_visits, local_factor
-from hdfe_iols._effects.passes import RIDGE, WeightedDesign, times_schur
+from hdfe_iols._effects.passes import NONE, RIDGE, WeightedDesign, times_schur
 from hdfe_iols._effects.preconditioner import Preconditioner, relative_cost
 from hdfe_iols._effects.slopes import Terms, with_level_blocks
 from hdfe_iols._errors import ConvergenceError
 from hdfe_iols._runtime.arrays import Floats
-from hdfe_iols._runtime.jit import kernel
+from hdfe_iols._runtime.jit import helper, kernel
 from hdfe_iols._runtime.lanes import (
     FOUR,
     LANES,
@@ -38,6 +39,8 @@ from hdfe_iols._runtime.lanes import (
     zeros,
 )
 from hdfe_iols._runtime.progress import heartbeat
+
+_STRETCH = 128
 
 
 class ConjugateGradients:
@@ -73,19 +76,18 @@ class ConjugateGradients:
         """One sweep. Without a preconditioner, each level's residual is divided by its weight."""
         self._narrow()
         live, weighted, r, p = self._live, self._weighted, self._r, self._p
-        moves = np.zeros(r.shape[1])
+        moves, rz, pq, largest = np.zeros((4, r.shape[1]))
         moves[: len(live)] = self.means[live] > self._floors[live]
         if precondition is None:
             z, scale = r, self._inverse_weight
         else:
-            z, scale = precondition(r), np.ones(len(r))
-        rz, pq, largest = np.zeros((3, r.shape[1]))
-        _dots(r, z, scale, rz)
+            z, scale = precondition(r), ones(len(r))
+        _dots(r, z, scale, NONE, rz)
         rz *= moves
         _next_direction(z, scale, moves, _ratio(rz, self._rz), p)
         q = weighted.blocks.sum(times_schur, weighted.weights, p, weighted.trends)
-        _add_ridge(p, weighted.level_weight, q, pq)
-        _advance(_ratio(rz, pq), p, q, self._inverse_weight, self._x, r, largest)
+        _dots(p, q, ones(len(r)), weighted.level_weight, pq)
+        _advance(_ratio(rz, pq), p, q, weighted.level_weight, self._x, r, largest)
         self.means[live], self._rz = largest[: len(live)], rz
 
     def result(self) -> tuple[Floats, Floats]:
@@ -116,6 +118,12 @@ def _ratio(top: Floats, bottom: Floats) -> Floats:
     return np.divide(top, bottom, out=np.zeros_like(top), where=bottom > 0)
 
 
+@helper
+def _stretch(first: int, levels: int) -> range:
+    """The levels that a kernel takes at a time, so that they stay in the cache between lanes."""
+    return range(first, min(first + _STRETCH, levels))
+
+
 @kernel("largest")
 def _largest_mean(sums: Floats, level_weight: Floats, largest: Floats) -> None:
     for lane in range(0, len(largest), LANES):
@@ -127,60 +135,45 @@ def _largest_mean(sums: Floats, level_weight: Floats, largest: Floats) -> None:
 
 
 @kernel("dots")
-def _dots(left: Floats, right: Floats, scale: Floats, dots: Floats) -> None:
-    """Each column's Σ left·scale·right."""
-    for lane in range(0, len(dots), LANES):
-        total = zeros(FOUR)
-        for level in range(len(left)):
-            at = level * len(dots) + lane
-            total += load(left, at, FOUR) * (load(right, at, FOUR) * scale[level])
-        store(dots, lane, total)
+def _dots(left: Floats, right: Floats, scale: Floats, weight: Floats, dots: Floats) -> None:
+    """Each column's Σ left·scale·right and, if the levels' `weight` is given, left's ridge."""
+    for first in range(0, len(left), _STRETCH):
+        for lane in range(0, len(dots), LANES):
+            total = zeros(FOUR)
+            for level in _stretch(first, len(left)):
+                at = level * len(dots) + lane
+                own, ridge = load(left, at, FOUR), RIDGE * weight[level] if len(weight) else 0.0
+                total += own * (load(right, at, FOUR) * scale[level] + own * ridge)
+            add_to(dots, lane, total)
 
 
 @kernel("p")
 def _next_direction(z: Floats, scale: Floats, moves: Floats, beta: Floats, p: Floats) -> None:
     """p ← scale·z + βp, in the columns where `moves` is 1."""
-    for lane in range(0, len(beta), LANES):
-        for level in range(len(p)):
+    for level in range(len(p)):
+        for lane in range(0, len(beta), LANES):
             at = level * len(beta) + lane
             own = load(z, at, FOUR) * scale[level] * load(moves, lane, FOUR)
             store(p, at, own + load(p, at, FOUR) * load(beta, lane, FOUR))
 
 
-@kernel("q", "pq")
-def _add_ridge(p: Floats, level_weight: Floats, q: Floats, pq: Floats) -> None:
-    """From q = Sp to q = (S + ridge)p, and p'q."""
-    for lane in range(0, len(pq), LANES):
-        total = zeros(FOUR)
-        for level in range(len(p)):
-            at = level * len(pq) + lane
-            ridged = load(q, at, FOUR) + load(p, at, FOUR) * (RIDGE * level_weight[level])
-            store(q, at, ridged)
-            total += ridged * load(p, at, FOUR)
-        store(pq, lane, total)
-
-
 @kernel("x", "r", "largest")
 def _advance(
-    alpha: Floats,
-    p: Floats,
-    q: Floats,
-    inverse_weight: Floats,
-    x: Floats,
-    r: Floats,
-    largest: Floats,
+    alpha: Floats, p: Floats, q: Floats, weight: Floats, x: Floats, r: Floats, largest: Floats
 ) -> None:
-    """x ← x + αp and r ← r − αq, with the new residual's `largest_mean`."""
-    for lane in range(0, len(alpha), LANES):
-        length, peak = load(alpha, lane, FOUR), zeros(FOUR)
-        for level in range(len(p)):
-            at = level * len(alpha) + lane
-            add_to(x, at, load(p, at, FOUR) * length)
-            left = load(r, at, FOUR) - load(q, at, FOUR) * length
-            store(r, at, left)
-            mean = left * inverse_weight[level]
-            peak = larger_size(peak, mean)
-        store(largest, lane, peak)
+    """x ← x + αp and r ← r − α(q + ridge·p), with the new residual's `largest_mean`."""
+    for first in range(0, len(p), _STRETCH):
+        for lane in range(0, len(alpha), LANES):
+            length, peak = load(alpha, lane, FOUR), load(largest, lane, FOUR)
+            for level in _stretch(first, len(p)):
+                at = level * len(alpha) + lane
+                move = load(p, at, FOUR) * length
+                add_to(x, at, move)
+                left = load(r, at, FOUR) - load(q, at, FOUR) * length
+                left -= move * (RIDGE * weight[level])
+                store(r, at, left)
+                peak = larger_size(peak, left * (1.0 / weight[level]))
+            store(largest, lane, peak)
 
 
 # Where the estimate is well defined, a solve has needed under two hundred.

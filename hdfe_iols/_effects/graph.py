@@ -234,6 +234,24 @@ def splits_no_group(block: Block, keys: Ints) -> bool:
     return bool((keys == block.by_row(keys[block.starts[:-1]])).all())
 
 
+def splits_at_once(block: Block, fine: int | None, coarse: int) -> bool:
+    """Whether the first rows show a level of one column of the codes in two levels of another.
+
+    If `fine` is None, the levels are the groups.
+    """
+    keys = block.codes[:_FIRST_ROWS, coarse]
+    if fine is None:
+        starts = block.starts[block.starts < len(keys)]
+        return not np.isin(np.flatnonzero(np.diff(keys)) + 1, starts, kind="table").all()
+    return _splits(block.codes[:_FIRST_ROWS, fine], keys)
+
+
+def _splits(codes: Indices, keys: np.ndarray) -> bool:
+    last_key = np.empty(codes.max() + 1, keys.dtype)
+    last_key[codes] = keys
+    return bool((last_key[codes] != keys).any())
+
+
 def splits_no_level(blocks: Blocks[Block], keys: Blocks[Ints], column: int, size: int) -> bool:
     """Whether `keys` are constant within each level of a column of the codes, all below `size`."""
     highest, not_lowest = blocks.sum(_key_ranges, keys, column, size).value
@@ -243,9 +261,7 @@ def splits_no_level(blocks: Blocks[Block], keys: Blocks[Ints], column: int, size
 def _key_ranges(block: Block, keys: Ints, column: int, size: int) -> Largest:
     """(2 × size) Each level's largest key and largest ~key. Unlike −key, that cannot overflow."""
     codes, limits = block.codes[:, column], np.iinfo(np.int64)
-    last_key = np.empty(size, np.int64)
-    last_key[codes[:_FIRST_ROWS]] = keys[:_FIRST_ROWS]
-    if (last_key[codes[:_FIRST_ROWS]] != keys[:_FIRST_ROWS]).any():
+    if _splits(codes[:_FIRST_ROWS], keys[:_FIRST_ROWS]):
         return Largest(np.full((2, 1), limits.max))  # One split level decides the answer.
     ranges = np.full((2, size), limits.min)
     np.maximum.at(ranges[0], codes, keys)

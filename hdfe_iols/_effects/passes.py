@@ -21,6 +21,7 @@ from hdfe_iols._runtime.arrays import Floats, Indices
 from hdfe_iols._runtime.blocks import Blocks, Largest, itself
 from hdfe_iols._runtime.jit import helper, kernel
 from hdfe_iols._runtime.lanes import (
+    LANES,
     Length,
     add_to,
     aligned_zeros,
@@ -402,7 +403,7 @@ def _times_schur(
 
     In each group, W'HWt = h·(t − mean) − w·Σh(t − mean) / Σw, where w are the mean's weights.
     """
-    width, is_centred = wide.shape[1], len(mean_weights) > 0
+    width, is_centred = LANES if len(lanes) == LANES else wide.shape[1], len(mean_weights) > 0
     w, h = mean_weights if is_centred else sum_weights, sum_weights
     for lane in range(0, width, len(lanes)):
         for g in range(len(starts) - 1):

@@ -18,6 +18,18 @@ from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Floats, Indices, Ints
 from hdfe_iols._runtime.blocks import Blocks, KeyedRows, itself
 from hdfe_iols._runtime.jit import helper, kernel
+from hdfe_iols._runtime.lanes import (
+    FOUR,
+    Length,
+    add_to,
+    aligned_zeros,
+    four,
+    lanes_for,
+    load_first,
+    padded,
+    store,
+    zeros,
+)
 
 # The floor under 1 − leverage. At a leverage of 1 the residuals are rounding, and must stay small.
 LEAST_REMAINDER = 1e-4
@@ -49,7 +61,7 @@ def group_diagonal(rows: Blocks[Rows], per_weight: Floats, is_sparse: bool) -> D
     a group that stays in one level adds nothing. For periods, which every group links, W = Σh is
     closer. Unless `is_sparse`, a level in which a group has only one row is taken for a period.
     """
-    weight, squares, curvature = rows.sum(_block_moments, len(per_weight), is_sparse).T
+    weight, squares, curvature, _ = rows.sum(_block_moments, len(per_weight), is_sparse).T
     is_estimated = weight * per_weight > NULL_EIGENVALUE
     inverse = np.divide(1, weight, out=np.zeros(len(weight)), where=is_estimated)
     # With differencing, the solver pads the given weights, which would hide a dominant group.
@@ -62,7 +74,7 @@ def group_pulls(rows: Rows, diagonal: Diagonal) -> Floats:
 
     Each is summed over the dimensions, with the dummies centred within the group.
     """
-    pulls, cells = np.zeros((3, len(rows.resid))), np.zeros((len(diagonal.inverse), 4))
+    pulls, cells = np.zeros((3, len(rows.resid))), aligned_zeros(len(diagonal.inverse), 4)
     if len(cells):
         _add_pulls(*rows[:5], *diagonal, cells, *pulls)
     return pulls
@@ -70,9 +82,10 @@ def group_pulls(rows: Rows, diagonal: Diagonal) -> Floats:
 
 def level_scores(rows: Rows, columns: Floats, levels: int) -> Floats:
     """(levels × columns) Each level's Σr·column, without forming the products by row."""
-    totals = np.zeros((levels, columns.shape[1]))
-    _add_level_scores(rows.codes, rows.resid, columns, totals)
-    return totals
+    width = columns.shape[1]
+    totals = aligned_zeros(levels, padded(width))
+    _add_level_scores(rows.codes, rows.resid, columns, lanes_for(width), totals)
+    return totals[:, :width]
 
 
 def numbered(keys: Ints) -> Clusters:
@@ -162,8 +175,8 @@ def _block_pulls(
 
 
 def _block_moments(rows: Rows, levels: int, is_sparse: bool) -> Floats:
-    moments = np.zeros((levels, 3))
-    _add_moments(*rows[:5], is_sparse, np.zeros((levels, 4)), moments)
+    moments = aligned_zeros(levels, 4)
+    _add_moments(*rows[:5], is_sparse, aligned_zeros(levels, 4), moments)
     return moments
 
 
@@ -193,21 +206,16 @@ def _add_moments(
         per_total = 1 / total
         for j in range(codes.shape[1]):
             for i in range(starts[g], starts[g + 1]):
-                level = codes[i, j]
-                cells[level, 0] += h[i]
-                cells[level, 1] += r[i]
-                cells[level, 2] += centring[i]
-                cells[level, 3] += 1.0
+                add_to(cells, 4 * codes[i, j], four(h[i], r[i], centring[i], 1.0))
             for i in range(starts[g], starts[g + 1]):
                 level = codes[i, j]
                 weight, share = cells[level, 0], cells[level, 2] * per_total
                 # Centring gives a level weight even from rows with h = 0.
-                moments[level, 2] += max(weight, group_h * share * share)
+                curvature, resid = max(weight, group_h * share * share), cells[level, 1]
                 if is_sparse or cells[level, 3] > 1:
                     weight = _centred_weight(weight, group_h, share)
-                moments[level, 0] += weight
-                moments[level, 1] += cells[level, 1] * cells[level, 1]
-                cells[level, 0] = cells[level, 1] = cells[level, 2] = cells[level, 3] = 0.0
+                add_to(moments, 4 * level, four(weight, resid * resid, curvature, 0.0))
+                store(cells, 4 * level, zeros(FOUR))
 
 
 @kernel("cells", "u", "v", "left_out")
@@ -237,10 +245,7 @@ def _add_pulls(
         per_total = 1 / total
         for j in range(codes.shape[1]):
             for i in range(starts[g], starts[g + 1]):
-                cells[codes[i, j], 0] += r[i]
-                cells[codes[i, j], 1] += centring[i] * per_total
-                cells[codes[i, j], 2] += h[i]
-                cells[codes[i, j], 3] += 1.0
+                add_to(cells, 4 * codes[i, j], four(r[i], centring[i] * per_total, h[i], 1.0))
             for i in range(starts[g], starts[g + 1]):
                 level = codes[i, j]
                 move, share = cells[level, 0] * inverse[level], cells[level, 1]
@@ -256,8 +261,7 @@ def _add_pulls(
                 mean_v += centring[i] * share * variance[level]
                 mean_left_out += centring[i] * back
             for i in range(starts[g], starts[g + 1]):
-                level = codes[i, j]
-                cells[level, 0] = cells[level, 1] = cells[level, 2] = cells[level, 3] = 0.0
+                store(cells, 4 * codes[i, j], zeros(FOUR))
         for i in range(starts[g], starts[g + 1]):
             u[i] -= mean_u * per_total
             v[i] += mean_v * per_total
@@ -265,13 +269,15 @@ def _add_pulls(
 
 
 @kernel("totals")
-def _add_level_scores(codes: Indices, r: Floats, columns: Floats, totals: Floats) -> None:
-    for i in range(len(codes)):
-        resid = r[i]
-        for j in range(codes.shape[1]):
-            level = codes[i, j]
-            for k in range(columns.shape[1]):
-                totals[level, k] += resid * columns[i, k]
+def _add_level_scores(
+    codes: Indices, r: Floats, columns: Floats, lanes: Length, totals: Floats
+) -> None:
+    width = columns.shape[1]
+    for lane in range(0, width, len(lanes)):
+        for i in range(len(codes)):
+            scores = load_first(columns, i * width + lane, width - lane, lanes) * r[i]
+            for j in range(codes.shape[1]):
+                add_to(totals, codes[i, j] * totals.shape[1] + lane, scores)
 
 
 @kernel("table", "numbers", "distinct")

@@ -103,6 +103,10 @@ class Family(ABC):
         """The summary's line on how rows are weighted, which matters if an effect varies."""
         return ""
 
+    def beyond_newton(self, steps: Floats) -> Floats:
+        """What a lone level's root lies beyond its Newton step Σr/Σh; 0 without a closed form."""
+        return np.zeros(len(steps))
+
     def constant_shift(self, blocks: Blocks[Block], curvature: float) -> float:
         """The change in the constant that takes Σr to 0, given Σh; or 0 without a closed form."""
         return 0.0
@@ -193,6 +197,9 @@ class _OneExponential(Family):
     def level_shifts(self, score: Floats, curvature: Floats) -> Floats:
         factors = 1 + self.sign * score / np.maximum(curvature, 1e-30 * np.abs(score) + 1e-300)
         return self.sign * np.log(np.clip(factors, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR))
+
+    def beyond_newton(self, steps: Floats) -> Floats:
+        return self.sign * np.log1p(self.sign * steps) - steps
 
     def constant_shift(self, blocks: Blocks[Block], curvature: float) -> float:
         return self.sign * np.log(blocks.sum(self._sum_of_b) / curvature)

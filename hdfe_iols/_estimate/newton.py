@@ -70,6 +70,9 @@ _FLAT_ALONE = 1e-20
 _NEARLY_FLAT = 1e-10
 # When standard errors are formed, a level's mean residual is under this share of a column's spread.
 FE_COEF_TOL = 1e-8
+# The levels' errors average out in a variance, so beyond this many of equal weight the
+# tolerance grows with the root of their number.
+_LEVELS_FOR_TOL = 10
 # If a solve starts within this share of the spread, its own account of its residual can be trusted.
 _NEAR = 1e-4
 # A change of η this small is rounding.
@@ -255,9 +258,14 @@ def _column_goals(
 ) -> tuple[Floats, Floats]:
     """For each column, the mean residual to reach, and the least that rounding allows."""
     floors = rounding_floors(swept, fe_coef)
-    final = FE_COEF_TOL / 2 * column_spreads(weighted, swept)
+    final = _fe_coef_tol(weighted) / 2 * column_spreads(weighted, swept)
     forced = forcing * largest_mean(swept.levels, weighted.level_weight)
     return np.maximum(np.maximum(final, floors), forced), floors
+
+
+def _fe_coef_tol(weighted: WeightedDesign) -> float:
+    shares = weighted.level_weight / weighted.level_weight.sum()
+    return FE_COEF_TOL / float(min(_LEVELS_FOR_TOL * shares @ shares, 1) or 1) ** 0.5
 
 
 def _accuracy(criterion: float, tol: float, is_exact: bool, was_long: bool) -> tuple[float, float]:
@@ -283,7 +291,8 @@ def _final_projection(
     variances = weighted.total_weight * problem.checked.partial_sd**2
     is_doubtful = (gram.diagonal() < _NEARLY_FLAT * variances).any()
     if is_doubtful or not step.is_settled:
-        projection = problem.demeaner.coefficients(weighted, problem.width, FE_COEF_TOL, fe_coef)
+        tol = FE_COEF_TOL if is_doubtful else _fe_coef_tol(weighted)
+        projection = problem.demeaner.coefficients(weighted, problem.width, tol, fe_coef)
         fe_coef, gram = projection.fe_coef, projection.after.gram
     floors = _FLAT_GIVEN_OTHERS * gram.diagonal()
     floors += _FLAT_ALONE * variances

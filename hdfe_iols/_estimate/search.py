@@ -79,10 +79,10 @@ class LineSearch:
         is_capped = self._has_cap and abs(length) * change > self._cap
         if is_capped:
             length *= self._cap / (abs(length) * change)
-        before, is_first = self._merit(point), True
+        before, is_first, bend = self._merit(point), True, self._second_order(point)
         while True:
-            slopes = point.slopes + length * step.slopes
-            trial = evaluate(self._problem, slopes, point.effects + length * step.effects)
+            effects = point.effects + length * step.effects + min(length**2, 1) * bend
+            trial = evaluate(self._problem, point.slopes + length * step.slopes, effects)
             # Near the root, rounding hides the fall of the merit, so a short step is trusted.
             is_trusted = self._is_convex or (is_first and not is_capped)
             is_safe = is_trusted and abs(length) * change <= SAFE
@@ -92,6 +92,19 @@ class LineSearch:
             if abs(length) * change < _SHORTEST:
                 raise ConvergenceError("The solver found no step that improves the fit.")
             length, is_first = length / 2, False
+
+    def _second_order(self, point: Point) -> Floats:
+        """(levels) What Newton's step leaves of each level's move, were that level alone.
+
+        It is most of the error after a step, so adding it usually saves one step in four.
+        """
+        problem, sums = self._problem, point.sums
+        is_near = np.abs(sums.level_score) < SAFE * sums.level_curvature
+        for slopes in problem.demeaner.slopes:
+            slopes.part(is_near)[:] = False
+        steps = np.zeros(len(is_near))
+        np.divide(sums.level_score, sums.level_curvature, out=steps, where=is_near)
+        return problem.family.beyond_newton(steps)
 
     def _full_length(self, point: Point, step: Step) -> float:
         """The multiple of the step that is right once the differenced constant has moved too."""

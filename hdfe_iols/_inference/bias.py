@@ -19,7 +19,8 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import replace
-from operator import attrgetter, itemgetter, methodcaller
+from itertools import combinations
+from operator import attrgetter, itemgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -305,14 +306,9 @@ def _redundant(solution: Solution) -> list[Dimension]:
     Dimensions come from the most levels to the fewest, so of two equal ones the first counts.
     """
     effects = Effects.of(solution.problem.sample)
-    levels, found = effects.levels, []
-    for at, coarse in enumerate((d for d in effects.others if not d.slope), 1):
-        levels_by_row = effects.blocks.map(Effects.row_levels, effects.place(coarse))
-        keys = levels_by_row.map(methodcaller("astype", np.int64))
-        finer = [fine for fine in list(levels)[:at] if levels[fine] >= levels[coarse]]
-        if any(effects.is_nested(fine, coarse, keys) for fine in finer):
-            found.append(coarse)
-    return found
+    dimensions = [dimension for dimension in effects.levels if not dimension.slope]
+    pairs = combinations(dimensions, 2)
+    return list({coarse: None for fine, coarse in pairs if effects.refines(fine, coarse)})
 
 
 def _factor(blocks: int) -> float:

@@ -34,6 +34,9 @@ KeyedRows = tuple[Ints, Floats]
 _threads: ContextVar[int] = ContextVar("threads", default=1)
 # The pool starts a thread only when one is asked for, so this is just a ceiling.
 _MOST_THREADS = 256
+# Once glibc has freed an array of just under 32 MB, even an untouched one, it reuses the memory of
+# smaller ones. Until then it returns each to the system, and a pass spends its time on page faults.
+_REUSED_BYTES = 31 << 20
 
 
 class _Shared:
@@ -68,6 +71,7 @@ def using_threads(count: int | None) -> Iterator[None]:
             _shared.blas_limit = _blas().limit(limits=1)
         _shared.users += 1
     token = _threads.set(count or available_cores())
+    np.empty(_REUSED_BYTES, np.uint8)
     try:
         yield
     finally:
@@ -156,11 +160,15 @@ class Largest:
         return Largest(np.maximum(self.value, other.value))
 
 
-def add(left: Any, right: Any) -> Any:
-    """The sum of two results of a pass; tuples add by entry."""
-    if not isinstance(left, tuple):
-        return left + right
-    return getattr(type(left), "_make", tuple)(map(add, left, right))
+def add(left: Any, right: Any, in_place: bool = False) -> Any:
+    """The sum of two results of a pass; tuples add by entry. `in_place` may overwrite `left`."""
+    if isinstance(left, tuple):
+        entries = (add(*pair, in_place) for pair in zip(left, right, strict=True))
+        return getattr(type(left), "_make", tuple)(entries)
+    may_reuse = in_place and type(left) is type(right) is np.ndarray
+    if may_reuse and (left.shape, left.dtype) == (right.shape, right.dtype):
+        return np.add(left, right, out=left)
+    return left + right
 
 
 def itself(value: Outcome) -> Outcome:
@@ -184,9 +192,20 @@ class LocalBlocks(Blocks[Value]):
 
     def sum(self, function: Callable[..., Outcome], *arguments: Any) -> Outcome:
         total: Any = None
+        ready, added, lock = {}, 0, threading.Lock()
+
+        def on_block(position: int) -> None:
+            """Whichever thread has the next result adds it, while the others go on."""
+            nonlocal total, added
+            ready[position] = self._call(function, arguments, position)
+            with lock:
+                while added in ready:
+                    result = ready.pop(added)
+                    total = add(total, result, in_place=added > 1) if added else result
+                    added += 1
+
         for batch in self._batches(8):
-            for result in self._run(function, arguments, batch):
-                total = result if total is None else add(total, result)
+            in_parallel(on_block, batch)
         return total
 
     def sum_by_key(self, function: Callable[..., KeyedRows], *arguments: Any) -> Blocks[KeyedRows]:
@@ -210,11 +229,13 @@ class LocalBlocks(Blocks[Value]):
     def _run(
         self, function: Callable[..., Outcome], arguments: tuple[Any, ...], positions: range
     ) -> list[Outcome]:
-        def on_block(position: int) -> Outcome:
-            own = [a.items[position] if isinstance(a, LocalBlocks) else a for a in arguments]
-            return function(self.items[position], *own)
+        return in_parallel(functools.partial(self._call, function, arguments), positions)
 
-        return in_parallel(on_block, positions)
+    def _call(
+        self, function: Callable[..., Outcome], arguments: tuple[Any, ...], position: int
+    ) -> Outcome:
+        own = [a.items[position] if isinstance(a, LocalBlocks) else a for a in arguments]
+        return function(self.items[position], *own)
 
 
 class OnDemand(LocalBlocks[Value]):
@@ -226,11 +247,11 @@ class OnDemand(LocalBlocks[Value]):
     def _batches(self, per_thread: int) -> list[range]:
         return super()._batches(1)
 
-    def _run(
-        self, function: Callable[..., Outcome], arguments: tuple[Any, ...], positions: range
-    ) -> list[Outcome]:
-        return super()._run(
-            lambda own, *rest: function(self._make(own), *rest), arguments, positions
+    def _call(
+        self, function: Callable[..., Outcome], arguments: tuple[Any, ...], position: int
+    ) -> Outcome:
+        return super()._call(
+            lambda own, *rest: function(self._make(own), *rest), arguments, position
         )
 
 
