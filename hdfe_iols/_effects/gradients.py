@@ -28,18 +28,22 @@ from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.jit import helper, kernel
 from hdfe_iols._runtime.lanes import (
     FOUR,
-    LANES,
+    NARROW,
+    Length,
     add_to,
     aligned_zeros,
     in_lanes,
+    lanes_of,
     larger_size,
     load,
+    load_first,
     padded,
     store,
     zeros,
 )
 from hdfe_iols._runtime.progress import heartbeat
 
+# Kernels take so many levels at a time, so that they stay in the first cache between lanes.
 _STRETCH = 128
 
 
@@ -59,7 +63,7 @@ class ConjugateGradients:
         self.means = largest_mean(rhs, weighted.level_weight)
         # The columns still worked on, and their x, r, p and last r'z in whole lanes.
         self._live = np.arange(rhs.shape[1])
-        self._r = in_lanes(self._residual)
+        self._r = in_lanes(self._residual, NARROW)
         self._x, self._p = aligned_zeros(*self._r.shape), aligned_zeros(*self._r.shape)
         self._rz = np.zeros(self._r.shape[1])
 
@@ -76,18 +80,18 @@ class ConjugateGradients:
         """One sweep. Without a preconditioner, each level's residual is divided by its weight."""
         self._narrow()
         live, weighted, r, p = self._live, self._weighted, self._r, self._p
-        moves, rz, pq, largest = np.zeros((4, r.shape[1]))
+        lanes, (moves, rz, pq, largest) = lanes_of(r), np.zeros((4, r.shape[1]))
         moves[: len(live)] = self.means[live] > self._floors[live]
         if precondition is None:
             z, scale = r, self._inverse_weight
         else:
             z, scale = precondition(r), ones(len(r))
-        _dots(r, z, scale, NONE, rz)
+        _dots(r, z, scale, NONE, lanes, rz)
         rz *= moves
-        _next_direction(z, scale, moves, _ratio(rz, self._rz), p)
+        _next_direction(z, scale, moves, _ratio(rz, self._rz), lanes, p)
         q = weighted.blocks.sum(times_schur, weighted.weights, p, weighted.trends)
-        _dots(p, q, ones(len(r)), weighted.level_weight, pq)
-        _advance(_ratio(rz, pq), p, q, weighted.level_weight, self._x, r, largest)
+        _dots(p, q, ones(len(r)), weighted.level_weight, lanes, pq)
+        _advance(_ratio(rz, pq), p, q, weighted.level_weight, lanes, self._x, r, largest)
         self.means[live], self._rz = largest[: len(live)], rz
 
     def result(self) -> tuple[Floats, Floats]:
@@ -99,18 +103,19 @@ class ConjugateGradients:
     def _narrow(self) -> None:
         """Set aside the columns that are done, if the others then fit in fewer vectors."""
         kept = np.flatnonzero(self.means[self._live] > self._goals[self._live])
-        if padded(len(kept)) < self._r.shape[1]:
+        if padded(len(kept), NARROW) < self._r.shape[1]:
             self.result()
             self._live = self._live[kept]
-            self._x, self._r, self._p = (in_lanes(v[:, kept]) for v in (self._x, self._r, self._p))
-            self._rz = in_lanes(self._rz[None, kept])[0]
+            tables = self._x, self._r, self._p, self._rz[None]
+            self._x, self._r, self._p, [self._rz] = (
+                in_lanes(table.take(kept, axis=1), NARROW) for table in tables
+            )
 
 
 def largest_mean(sums: Floats, level_weight: Floats) -> Floats:
     """For each column of `sums` (levels × columns), the largest |sum| / weight of a level."""
-    wide = in_lanes(sums)
-    largest = np.zeros(wide.shape[1])
-    _largest_mean(wide, level_weight, largest)
+    largest = np.zeros(padded(sums.shape[1]))
+    _largest_mean(np.ascontiguousarray(sums, np.float64), level_weight, largest)
     return largest[: sums.shape[1]]
 
 
@@ -120,56 +125,67 @@ def _ratio(top: Floats, bottom: Floats) -> Floats:
 
 @helper
 def _stretch(first: int, levels: int) -> range:
-    """The levels that a kernel takes at a time, so that they stay in the cache between lanes."""
     return range(first, min(first + _STRETCH, levels))
 
 
 @kernel("largest")
 def _largest_mean(sums: Floats, level_weight: Floats, largest: Floats) -> None:
-    for lane in range(0, len(largest), LANES):
+    width = sums.shape[1]
+    for lane in range(0, width, len(FOUR)):
         peak = zeros(FOUR)
         for level in range(len(sums)):
-            mean = load(sums, level * len(largest) + lane, FOUR) * (1.0 / level_weight[level])
-            peak = larger_size(peak, mean)
+            own = load_first(sums, level * width + lane, width - lane, FOUR)
+            peak = larger_size(peak, own * (1.0 / level_weight[level]))
         store(largest, lane, peak)
 
 
 @kernel("dots")
-def _dots(left: Floats, right: Floats, scale: Floats, weight: Floats, dots: Floats) -> None:
+def _dots(
+    left: Floats, right: Floats, scale: Floats, weight: Floats, lanes: Length, dots: Floats
+) -> None:
     """Each column's Σ left·scale·right and, if the levels' `weight` is given, left's ridge."""
     for first in range(0, len(left), _STRETCH):
-        for lane in range(0, len(dots), LANES):
-            total = zeros(FOUR)
+        for lane in range(0, len(dots), len(lanes)):
+            total = zeros(lanes)
             for level in _stretch(first, len(left)):
                 at = level * len(dots) + lane
-                own, ridge = load(left, at, FOUR), RIDGE * weight[level] if len(weight) else 0.0
-                total += own * (load(right, at, FOUR) * scale[level] + own * ridge)
+                own, ridge = load(left, at, lanes), RIDGE * weight[level] if len(weight) else 0.0
+                total += own * (load(right, at, lanes) * scale[level] + own * ridge)
             add_to(dots, lane, total)
 
 
 @kernel("p")
-def _next_direction(z: Floats, scale: Floats, moves: Floats, beta: Floats, p: Floats) -> None:
+def _next_direction(
+    z: Floats, scale: Floats, moves: Floats, beta: Floats, lanes: Length, p: Floats
+) -> None:
     """p ← scale·z + βp, in the columns where `moves` is 1."""
     for level in range(len(p)):
-        for lane in range(0, len(beta), LANES):
+        for lane in range(0, len(beta), len(lanes)):
             at = level * len(beta) + lane
-            own = load(z, at, FOUR) * scale[level] * load(moves, lane, FOUR)
-            store(p, at, own + load(p, at, FOUR) * load(beta, lane, FOUR))
+            own = load(z, at, lanes) * scale[level] * load(moves, lane, lanes)
+            store(p, at, own + load(p, at, lanes) * load(beta, lane, lanes))
 
 
 @kernel("x", "r", "largest")
 def _advance(
-    alpha: Floats, p: Floats, q: Floats, weight: Floats, x: Floats, r: Floats, largest: Floats
+    alpha: Floats,
+    p: Floats,
+    q: Floats,
+    weight: Floats,
+    lanes: Length,
+    x: Floats,
+    r: Floats,
+    largest: Floats,
 ) -> None:
     """x ← x + αp and r ← r − α(q + ridge·p), with the new residual's `largest_mean`."""
     for first in range(0, len(p), _STRETCH):
-        for lane in range(0, len(alpha), LANES):
-            length, peak = load(alpha, lane, FOUR), load(largest, lane, FOUR)
+        for lane in range(0, len(alpha), len(lanes)):
+            length, peak = load(alpha, lane, lanes), load(largest, lane, lanes)
             for level in _stretch(first, len(p)):
                 at = level * len(alpha) + lane
-                move = load(p, at, FOUR) * length
+                move = load(p, at, lanes) * length
                 add_to(x, at, move)
-                left = load(r, at, FOUR) - load(q, at, FOUR) * length
+                left = load(r, at, lanes) - load(q, at, lanes) * length
                 left -= move * (RIDGE * weight[level])
                 store(r, at, left)
                 peak = larger_size(peak, left * (1.0 / weight[level]))

@@ -22,6 +22,7 @@ from hdfe_iols._runtime.blocks import Blocks, Largest, itself
 from hdfe_iols._runtime.jit import helper, kernel
 from hdfe_iols._runtime.lanes import (
     LANES,
+    NARROW,
     Length,
     add_to,
     aligned_zeros,
@@ -313,11 +314,9 @@ def design_residuals(block: Block, weights: RowWeights, fe_coef: Floats) -> Colu
 
 def residuals(block: Block, weights: RowWeights, fe_coef: Floats, columns: int) -> Floats:
     """(rows × columns of `fe_coef`) One block's residuals T, for the same V as in `sweep`."""
-    result, places = (
-        np.empty((len(block), fe_coef.shape[1])),
-        np.arange(len(block), dtype=np.uint32),
-    )
-    _run_sweep(block, weights, in_lanes(fe_coef), columns, _NO_MATRIX, _NO_MATRIX, places, result)
+    wide, shape = in_lanes(fe_coef), (len(block), fe_coef.shape[1])
+    result = np.empty(math.prod(shape) + wide.shape[1])[: math.prod(shape)].reshape(shape)
+    _run_sweep(block, weights, wide, columns, _NO_MATRIX, _NO_MATRIX, block.positions[:0], result)
     return result
 
 
@@ -325,7 +324,7 @@ def times_schur(
     block: Block, weights: RowWeights, wide: Floats, trends: Floats | None = None
 ) -> Floats:
     """This block's share of S·wide, where `wide` (levels × columns) is padded to whole lanes."""
-    lanes, trends = lanes_for(wide.shape[1]), np.empty((0, 0)) if trends is None else trends
+    lanes, trends = lanes_for(wide.shape[1], NARROW), _NO_MATRIX if trends is None else trends
     levels, scratch = aligned_zeros(*wide.shape), aligned_zeros(block.longest, len(lanes))
     _times_schur(
         block.codes.ravel(), length(block.codes.shape[1]), *loadings_of(block), block.starts,
@@ -403,7 +402,7 @@ def _times_schur(
 
     In each group, W'HWt = h·(t − mean) − w·Σh(t − mean) / Σw, where w are the mean's weights.
     """
-    width, is_centred = LANES if len(lanes) == LANES else wide.shape[1], len(mean_weights) > 0
+    width, is_centred = len(lanes) if len(lanes) <= LANES else wide.shape[1], len(mean_weights) > 0
     w, h = mean_weights if is_centred else sum_weights, sum_weights
     for lane in range(0, width, len(lanes)):
         for g in range(len(starts) - 1):
@@ -462,19 +461,20 @@ def _sweep(
     places: Indices,
     out: Floats,
 ) -> None:
-    """Work out T in `rows`, whole groups of about `_RUN` rows at a time, and add up its sums.
+    """Work out T in `rows`, a run of whole groups at a time, and add up its sums.
 
-    Row i of T goes to row places[i] of `out`. Empty `levels`, `gram` or `out` are skipped.
+    Row i of T goes to row places[i] of `out` or, without `places`, to row i; `out` then needs a
+    row of spare memory after its end. Empty `levels`, `gram` or `out` are skipped.
     `extremes` gets the peak and the largest mean in its first two rows; its third marks the lane
     of the extra column.
     """
     width, stride = wide.shape[1], values.shape[1]
     is_centred, has_extra, has_levels = len(mean_weights) > 0, len(extra) > 0, len(levels) > 0
     w, h = mean_weights if is_centred else sum_weights, sum_weights
-    group = 0
+    group, run = 0, _RUN * len(lanes) // width
     while group < len(starts) - 1:
         base, end = np.uint64(starts[group]), group + 1
-        while end < len(starts) - 1 and starts[end] - starts[group] < _RUN:
+        while end < len(starts) - 1 and starts[end] - starts[group] < run:
             end += 1
         for lane in range(0, width, len(lanes)):
             peak, removed = load(extremes, lane, lanes), load(extremes, width + lane, lanes)
@@ -519,9 +519,14 @@ def _sweep(
         if len(gram):
             _add_gram(rows, h[starts[group] : starts[end]], lanes, gram)
         for i in range(base, np.uint64(starts[end]) if len(out) else base):
-            fetch_ahead(out, places, i)
-            for k in range(out.shape[1]):
-                out[places[i], k] = rows[i - base, k]
+            if len(places):
+                fetch_ahead(out, places, i)
+                for k in range(out.shape[1]):
+                    out[places[i], k] = rows[i - base, k]
+            else:  # The last lanes spill into the next row, which then overwrites them.
+                for lane in range(0, width, len(lanes)):
+                    own = load(rows, np.int64(i - base) * width + lane, lanes)
+                    store(out, np.int64(i) * out.shape[1] + lane, own)
         group = end
     for a in range(len(gram)):
         for b in range(a):

@@ -31,7 +31,7 @@ from hdfe_iols._effects.passes import FACTOR_RIDGE, NONE, RowWeights, WeightedDe
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices
 from hdfe_iols._runtime.blocks import in_parallel
 from hdfe_iols._runtime.jit import helper, kernel
-from hdfe_iols._runtime.lanes import FOUR, LANES, add_to, aligned_zeros, load, store
+from hdfe_iols._runtime.lanes import Length, add_to, aligned_zeros, lanes_of, load, store
 from hdfe_iols._runtime.union_find import join
 
 # About how many edges are kept for each level. More make a better approximation, and a slower one.
@@ -78,7 +78,7 @@ class Factor(NamedTuple):
     def solve(self, rhs: Floats, levels: Indices, signs: Floats) -> Floats:
         """The solution at each place, for the right-hand side signs·rhs[levels], in whole lanes."""
         x = aligned_zeros(len(levels), rhs.shape[1])
-        _substitute(self.starts, self.rows, self.shares, self.inverse_pivots, rhs, levels, signs, x)
+        _substitute(*self[1:], rhs, levels, signs, lanes_of(x), x)
         return x
 
 
@@ -114,7 +114,7 @@ class Preconditioner:
         )
         total = residual * (1 / self._level_weight)[:, None]
         for part, x in zip(self._parts, solved, strict=True):
-            _add_by_level(x, part.levels, part.signs, total)
+            _add_by_level(x, part.levels, part.signs, lanes_of(x), total)
         return total
 
     def _part(self, kind: tuple[int, ...], edges: Edges, dimension_of: np.ndarray) -> _Part:
@@ -159,11 +159,11 @@ def _takes_means(weights: RowWeights) -> int:
 
 
 @kernel("total")
-def _add_by_level(x: Floats, levels: Indices, signs: Floats, total: Floats) -> None:
+def _add_by_level(x: Floats, levels: Indices, signs: Floats, lanes: Length, total: Floats) -> None:
     width = x.shape[1]
     for j in range(len(levels)):
-        for lane in range(0, width, LANES):
-            add_to(total, levels[j] * width + lane, load(x, j * width + lane, FOUR) * signs[j])
+        for lane in range(0, width, len(lanes)):
+            add_to(total, levels[j] * width + lane, load(x, j * width + lane, lanes) * signs[j])
 
 
 def _thinned_graph(weighted: WeightedDesign, dimensions: tuple[int, ...], size: int) -> Edges:
@@ -528,19 +528,20 @@ def _substitute(
     rhs: Floats,
     levels: Indices,
     signs: Floats,
+    lanes: Length,
     x: Floats,
 ) -> None:
     """Forward and then backward substitution. `x` starts as zeros."""
     width = x.shape[1]
-    for lane in range(0, width, LANES):
+    for lane in range(0, width, len(lanes)):
         for j in range(len(levels)):
-            own = load(rhs, levels[j] * width + lane, FOUR) * signs[j]
-            known = load(x, j * width + lane, FOUR) + own
+            own = load(rhs, levels[j] * width + lane, lanes) * signs[j]
+            known = load(x, j * width + lane, lanes) + own
             for at in range(starts[j], starts[j + 1]):
                 add_to(x, rows[at] * width + lane, known * shares[at])
             store(x, j * width + lane, known * inverse_pivots[j])
         for j in range(len(levels) - 1, -1, -1):
-            total = load(x, j * width + lane, FOUR)
+            total = load(x, j * width + lane, lanes)
             for at in range(starts[j], starts[j + 1]):
-                total += load(x, rows[at] * width + lane, FOUR) * shares[at]
+                total += load(x, rows[at] * width + lane, lanes) * shares[at]
             store(x, j * width + lane, total)

@@ -1,4 +1,4 @@
-"""Vector arithmetic for kernels: four or eight float64 "lanes" as one value, and a fast exp().
+"""Vector arithmetic for kernels: two, four or eight float64 "lanes" as one value, and a fast exp().
 
 A pass handles a few columns of each row. Loops that short defeat the automatic vectoriser, so
 kernels spell the vectors out, and LLVM maps them to whatever registers the processor has. Lanes
@@ -25,6 +25,8 @@ from hdfe_iols._runtime.jit import helper, kernel
 # Four lanes fill a 256-bit register, and serve up to three regressors. Eight fill a cache line.
 LANES, _WIDE = 4, 8
 FOUR = (0,) * LANES
+# Two serve one regressor where the levels' tables, and not the rows, set the speed.
+NARROW = 2
 _INDEX, _BYTES = ir.IntType(64), ir.IntType(8).as_pointer()
 # A loop handles about so many rows in the time that one takes to come from memory.
 _AHEAD = 24
@@ -39,14 +41,21 @@ def length(count: int) -> Length:
     return (0,) * count
 
 
-def lanes_for(columns: int) -> Length:
-    """Four lanes if they hold so many columns, or else eight."""
-    return length(LANES if columns <= LANES else _WIDE)
+def lanes_for(columns: int, fewest: int = LANES) -> Length:
+    """The `fewest` lanes, or four, if they hold so many columns; or else eight."""
+    return length(min(padded(columns, fewest), _WIDE))
 
 
-def padded(columns: int) -> int:
+def padded(columns: int, fewest: int = LANES) -> int:
     """The number of columns, rounded up to whole runs of lanes."""
-    return LANES if columns <= LANES else -(-columns // _WIDE) * _WIDE
+    if columns <= LANES:
+        return fewest if columns <= fewest else LANES
+    return -(-columns // _WIDE) * _WIDE
+
+
+def lanes_of(table: Floats) -> Length:
+    """The lanes for a loop over the rows of a padded table: four, or two if that is its width."""
+    return length(min(table.shape[1], LANES))
 
 
 def aligned_zeros(rows: int, width: int) -> Floats:
@@ -56,12 +65,13 @@ def aligned_zeros(rows: int, width: int) -> Floats:
     return spare[first : first + rows * width].reshape(rows, width)
 
 
-def in_lanes(columns: Floats) -> Floats:
+def in_lanes(columns: Floats, fewest: int = LANES) -> Floats:
     """A matrix as kernels take it: C-ordered float64, with columns of zeros to fill the lanes."""
     rows, width = columns.shape
-    if width == padded(width) and columns.flags.c_contiguous and columns.dtype == np.float64:
+    lanes = padded(width, fewest)
+    if width == lanes and columns.flags.c_contiguous and columns.dtype == np.float64:
         return columns
-    wide = aligned_zeros(rows, padded(width))
+    wide = aligned_zeros(rows, lanes)
     wide[:, :width] = columns
     return wide
 
