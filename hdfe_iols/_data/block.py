@@ -109,6 +109,11 @@ def ones(length: int) -> Floats:
     return _shared_ones(length.bit_length())[:length]
 
 
+def are_ones(weights: Floats) -> bool:
+    """Whether this is the result of `ones`."""
+    return weights.base is _shared_ones(len(weights).bit_length())
+
+
 @functools.lru_cache(maxsize=4)
 def _shared_ones(bits: int) -> Floats:
     shared = np.ones(1 << bits)

@@ -25,6 +25,7 @@ from hdfe_iols._effects.passes import (
     RIDGE,
     RowWeights,
     WeightedDesign,
+    design_of,
     entry,
     level_of,
     loadings_of,
@@ -32,7 +33,7 @@ from hdfe_iols._effects.passes import (
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints
 from hdfe_iols._runtime.blocks import Blocks
 from hdfe_iols._runtime.jit import kernel
-from hdfe_iols._runtime.lanes import Length, aligned_zeros, length
+from hdfe_iols._runtime.lanes import Length, aligned_zeros
 from hdfe_iols._runtime.limits import available_bytes
 
 # Limits on work grow with the rows, counted within these bounds. With fewer rows, calls from Python
@@ -203,12 +204,11 @@ class ExactFactor:
 def _block_matrix(block: Block, weights: RowWeights, size: int) -> Floats:
     """This block's share of S, before it is made symmetric."""
     matrix, groups = np.zeros((size, size)), len(block.origins)
-    codes, dimensions = block.codes.ravel(), length(block.codes.shape[1])
     step = max(_CELLS // size, size)
     for first in range(0, groups, step):
         starts = block.starts[first : first + step + 1]
         left, right = np.zeros((2, len(starts) - 1, size))
-        _fill(codes, dimensions, *loadings_of(block), starts, *weights[:2], matrix, left, right)
+        _fill(*design_of(block), starts, *weights[:2], matrix, left, right)
         matrix -= left.T @ right
     return matrix
 

@@ -28,11 +28,13 @@ from hdfe_iols._runtime.arrays import Floats
 from hdfe_iols._runtime.jit import helper, kernel
 from hdfe_iols._runtime.lanes import (
     FOUR,
+    MANY_ROWS,
     NARROW,
     Length,
     add_to,
     aligned_zeros,
     in_lanes,
+    lanes_for,
     lanes_of,
     larger_size,
     load,
@@ -52,18 +54,19 @@ class ConjugateGradients:
 
     A column is done when its `largest_mean` is within its goal. While it shares a vector with one
     that is not, iterating on it costs nothing, so it goes on down to its floor: the rounding error.
+    Vectors have at least the `fewest` lanes.
     """
 
     def __init__(
-        self, weighted: WeightedDesign, rhs: Floats, goals: Floats, floors: Floats
+        self, weighted: WeightedDesign, rhs: Floats, goals: Floats, floors: Floats, fewest: int
     ) -> None:
         self._weighted, self._inverse_weight = weighted, 1 / weighted.level_weight
-        self._goals, self._floors = goals, floors
+        self._goals, self._floors, self._fewest = goals, floors, fewest
         self._solution, self._residual = np.zeros(rhs.shape), np.array(rhs)
         self.means = largest_mean(rhs, weighted.level_weight)
         # The columns still worked on, and their x, r, p and last r'z in whole lanes.
         self._live = np.arange(rhs.shape[1])
-        self._r = in_lanes(self._residual, NARROW)
+        self._r = in_lanes(self._residual, fewest)
         self._x, self._p = aligned_zeros(*self._r.shape), aligned_zeros(*self._r.shape)
         self._rz = np.zeros(self._r.shape[1])
 
@@ -103,12 +106,12 @@ class ConjugateGradients:
     def _narrow(self) -> None:
         """Set aside the columns that are done, if the others then fit in fewer vectors."""
         kept = np.flatnonzero(self.means[self._live] > self._goals[self._live])
-        if padded(len(kept), NARROW) < self._r.shape[1]:
+        if padded(len(kept), self._fewest) < self._r.shape[1]:
             self.result()
             self._live = self._live[kept]
             tables = self._x, self._r, self._p, self._rz[None]
             self._x, self._r, self._p, [self._rz] = (
-                in_lanes(table.take(kept, axis=1), NARROW) for table in tables
+                in_lanes(table.take(kept, axis=1), self._fewest) for table in tables
             )
 
 
@@ -243,7 +246,9 @@ class Solver:
             if exact is None or exact.level_weight is not weighted.level_weight:
                 exact = self._exact = ExactFactor(weighted)
             return exact.solve(rhs), np.zeros(rhs.shape)
-        gradients = ConjugateGradients(weighted, rhs, goals, floors)
+        # On few rows, narrower vectors would not repay the compiling of their kernels.
+        fewest = NARROW if self._rows >= 2 * MANY_ROWS else len(lanes_for(len(goals)))
+        gradients = ConjugateGradients(weighted, rhs, goals, floors, fewest)
         excesses = [gradients.excess]  # The best so far, after each sweep.
         for done in range(_MOST_SWEEPS):
             if not excesses[-1] > 1 or done == enough:

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from hdfe_iols._data.block import Block
+from hdfe_iols._data.block import Block, are_ones
 from hdfe_iols._data.sample import are_sparse
 from hdfe_iols._data.sparse import Columns, SparseColumns
 from hdfe_iols._effects.sparse import Products, partialled_rows
@@ -21,7 +21,7 @@ from hdfe_iols._runtime.arrays import Floats, Indices
 from hdfe_iols._runtime.blocks import Blocks, Largest, itself
 from hdfe_iols._runtime.jit import helper, kernel
 from hdfe_iols._runtime.lanes import (
-    LANES,
+    MANY_ROWS,
     NARROW,
     Length,
     add_to,
@@ -33,6 +33,7 @@ from hdfe_iols._runtime.lanes import (
     lanes_for,
     larger_size,
     length,
+    length_for,
     load,
     load_first,
     padded,
@@ -53,6 +54,10 @@ FACTOR_RIDGE = 1e-10
 _RUN = 256
 # A sweep handles about so many rows while a far level's entries come from memory.
 _ROWS_AHEAD = 48
+# A table of levels up to this size is read from the cache sooner than a sweep could ask for it.
+_CACHED_BYTES = 1 << 20
+# The weights of the group means, where `_times_schur` is compiled for them.
+_ANY, _PLAIN, _BY_CURVATURE = range(3)
 
 
 class RowWeights(NamedTuple):
@@ -151,10 +156,8 @@ def linear_index(block: Block, coefficients: Floats, effects: Floats) -> Floats:
         return block.values @ coefficients + gather(block, effects)
     wide = np.zeros(padded(len(coefficients)))
     wide[: len(coefficients)] = coefficients
-    eta, dimensions = np.empty(len(block)), length(block.codes.shape[1])
-    codes, effects = block.codes.ravel(), np.ascontiguousarray(effects)
-    design = codes, dimensions, *loadings_of(block)
-    _linear_index(block.values, wide, lanes_for(len(wide)), *design, effects, eta)
+    eta, effects = np.empty(len(block)), np.ascontiguousarray(effects)
+    _linear_index(block.values, wide, lanes_for(len(wide)), *design_of(block), effects, eta)
     return eta
 
 
@@ -165,12 +168,11 @@ def cross_products(
     if isinstance(block.values, SparseColumns):
         bare = replace(block, values=np.empty((len(block), 0)))
         return score @ block.values, cross_products(bare, curvature, score, levels)[1]
-    width, dimensions = block.values.shape[1], length(block.codes.shape[1])
+    width = block.values.shape[1]
     by_column, by_level = np.zeros(padded(width)), aligned_zeros(levels, 4)
     _cross_products(
-        block.values, lanes_for(width), block.codes.ravel(), dimensions, *loadings_of(block),
-        curvature, score, by_column, by_level,
-    )  # fmt: skip
+        block.values, lanes_for(width), *design_of(block), curvature, score, by_column, by_level
+    )
     return by_column[:width], by_level
 
 
@@ -178,6 +180,11 @@ def cross_products(
 def level_of(codes: Indices, dimensions: Length, row: int, dimension: int) -> int:
     """A row's code in the flattened codes. Unsigned offsets avoid numba's check for negatives."""
     return codes[np.uint64(row) * np.uint64(len(dimensions)) + np.uint64(dimension)]
+
+
+def design_of(block: Block) -> tuple[Indices, Length, Floats, Length]:
+    """D as kernels take it: the flattened codes and their number in a row, then the loadings."""
+    return block.codes.ravel(), length_for(block.codes.shape[1], len(block)), *loadings_of(block)
 
 
 def loadings_of(block: Block) -> tuple[Floats, Length]:
@@ -326,11 +333,20 @@ def times_schur(
     """This block's share of S·wide, where `wide` (levels × columns) is padded to whole lanes."""
     lanes, trends = lanes_for(wide.shape[1], NARROW), _NO_MATRIX if trends is None else trends
     levels, scratch = aligned_zeros(*wide.shape), aligned_zeros(block.longest, len(lanes))
+    means = _ANY
+    if len(block) >= MANY_ROWS and len(w := weights.mean_weights):
+        means = _BY_CURVATURE if w is weights.sum_weights else _PLAIN if are_ones(w) else _ANY
     _times_schur(
-        block.codes.ravel(), length(block.codes.shape[1]), *loadings_of(block), block.starts,
-        *weights[:2], trends, length(len(trends)), wide, lanes, scratch, levels,
+        *design_of(block), block.starts, *weights[:2], length(means), trends, length(len(trends)),
+        wide, lanes, _is_compact(block, wide, lanes), scratch, levels,
     )  # fmt: skip
     return levels
+
+
+def _is_compact(block: Block, wide: Floats, lanes: Length) -> Length:
+    """Whether to use the kernel for a table of one run of lanes that stays in the cache."""
+    is_small = wide.shape[1] == len(lanes) and wide.nbytes <= _CACHED_BYTES
+    return length(is_small and len(block) >= MANY_ROWS)
 
 
 def _block_sweep(
@@ -353,7 +369,7 @@ def _run_sweep(
     out: Floats,
 ) -> tuple[Floats, Floats]:
     """Run `_sweep` on the block, and return `peak` and `removed`."""
-    width, has_extra = wide.shape[1], len(weights.extra) > 0
+    width, lanes, has_extra = wide.shape[1], lanes_for(wide.shape[1]), len(weights.extra) > 0
     values = np.empty((len(block), 0)) if isinstance(block.values, SparseColumns) else block.values
     # The kernel does not check shapes.
     if columns > min(values.shape[1], width - has_extra):
@@ -363,9 +379,8 @@ def _run_sweep(
     rows, extremes = aligned_zeros(_RUN + block.longest, width), np.zeros((3, width))
     extremes[2, columns : columns + has_extra] = 1.0
     _sweep(
-        values, columns, block.codes.ravel(), length(block.codes.shape[1]),
-        *loadings_of(block), block.starts, *weights, wide, lanes_for(width), rows, levels, gram,
-        extremes, places, out,
+        values, columns, *design_of(block), block.starts, *weights, wide, lanes,
+        _is_compact(block, wide, lanes), rows, levels, gram, extremes, places, out,
     )  # fmt: skip
     return extremes[0], extremes[1]
 
@@ -391,10 +406,12 @@ def _times_schur(
     starts: Indices,
     sum_weights: Floats,
     mean_weights: Floats,
+    means: Length,
     trends: Floats,
     trend_count: Length,
     wide: Floats,
     lanes: Length,
+    is_compact: Length,
     rows: Floats,
     levels: Floats,
 ) -> None:
@@ -402,24 +419,27 @@ def _times_schur(
 
     In each group, W'HWt = h·(t − mean) − w·Σh(t − mean) / Σw, where w are the mean's weights.
     """
-    width, is_centred = len(lanes) if len(lanes) <= LANES else wide.shape[1], len(mean_weights) > 0
-    w, h = mean_weights if is_centred else sum_weights, sum_weights
+    width, is_centred = len(lanes) if len(is_compact) else wide.shape[1], len(mean_weights) > 0
+    w = mean_weights if is_centred and len(means) != _BY_CURVATURE else sum_weights
+    h, is_plain = sum_weights, len(means) == _PLAIN
     for lane in range(0, width, len(lanes)):
         for g in range(len(starts) - 1):
             first, last = np.uint64(starts[g]), np.uint64(starts[g + 1])
             wt, ht, w_sum, h_sum = zeros(lanes), zeros(lanes), 0.0, 0.0
             for i in range(first, last):
-                _fetch_level(codes, dimensions, i, lane, wide, levels)
+                if not len(is_compact):
+                    _fetch_level(codes, dimensions, i, lane, wide, levels)
                 t = load(wide, level_of(codes, dimensions, i, 0) * width + lane, lanes)
                 t = t * entry(loadings, slopes, len(dimensions), i, 0)
                 for j in range(1, len(dimensions)):
                     z = entry(loadings, slopes, len(dimensions), i, j)
                     t += load(wide, level_of(codes, dimensions, i, j) * width + lane, lanes) * z
                 store(rows, np.int64(i - first) * len(lanes), t)
-                wt += t * w[i]
+                wt += t if is_plain else t * w[i]
                 ht += t * h[i]
                 w_sum += w[i]
                 h_sum += h[i]
+            w_sum = float(np.int64(last - first)) if is_plain else w_sum
             share = 1.0 / w_sum if is_centred and w_sum > 0 else 0.0
             mean = wt * share
             for a in range(len(trend_count)):
@@ -434,7 +454,9 @@ def _times_schur(
             leftover = (ht - mean * h_sum) * share
             for i in range(first, last):
                 t = load(rows, np.int64(i - first) * len(lanes), lanes)
-                t = (t - mean) * h[i] - leftover * w[i]
+                t = (t - mean) * h[i]
+                if len(means) != _BY_CURVATURE or len(trend_count):
+                    t -= leftover if is_plain else leftover * w[i]
                 for j in range(len(dimensions)):
                     z = entry(loadings, slopes, len(dimensions), i, j)
                     add_to(levels, level_of(codes, dimensions, i, j) * width + lane, t * z)
@@ -454,6 +476,7 @@ def _sweep(
     extra: Floats,
     wide: Floats,
     lanes: Length,
+    is_compact: Length,
     rows: Floats,
     levels: Floats,
     gram: Floats,
@@ -468,7 +491,7 @@ def _sweep(
     `extremes` gets the peak and the largest mean in its first two rows; its third marks the lane
     of the extra column.
     """
-    width, stride = wide.shape[1], values.shape[1]
+    width, stride = len(lanes) if len(is_compact) else wide.shape[1], values.shape[1]
     is_centred, has_extra, has_levels = len(mean_weights) > 0, len(extra) > 0, len(levels) > 0
     w, h = mean_weights if is_centred else sum_weights, sum_weights
     group, run = 0, _RUN * len(lanes) // width
@@ -484,7 +507,8 @@ def _sweep(
                 first, last = np.uint64(starts[g]), np.uint64(starts[g + 1])
                 wt, ht, w_sum, h_sum = zeros(lanes), zeros(lanes), 0.0, 0.0
                 for i in range(first, last):
-                    _fetch_level(codes, dimensions, i, lane, wide, levels)
+                    if not len(is_compact):
+                        _fetch_level(codes, dimensions, i, lane, wide, levels)
                     t = zeros(lanes)
                     if live > 0:
                         t = load_first(values, np.int64(i) * stride + lane, live, lanes)

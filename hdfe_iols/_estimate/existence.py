@@ -38,6 +38,8 @@ _RANK_TOL = 1e-12
 _LARGEST_VALUE = 1e100
 # In a linear relation among columns, a term under this share of the largest is rounding.
 _IN_RELATION = 1e-6
+# With so many positive rows for each level, few indexes can be free, and few probes will do.
+_ROWS_IF_DENSE = 30
 # The outcome's spread is taken as at least this share of its size. Where the effects absorb the
 # outcome, the true spread is only rounding, and the equations could never hold to a share of that.
 _LEAST_SPREAD = 1e-6
@@ -134,7 +136,9 @@ def checked_sample(sample: Sample, request: CheckRequest, in_full: bool = False)
 
         # 3. Find every index that vanishes where y > 0, and the rows that they separate.
         if rows is None:
-            probes = PROBES_ON_LARGE_GRAPHS if is_large else PROBES
+            positive_rows = sample.totals.copies - sample.totals.zeros
+            is_thin = positive_rows < _ROWS_IF_DENSE * sum(sample.levels.values())
+            probes = PROBES_ON_LARGE_GRAPHS if is_large and is_thin else PROBES
             positives = regress_on_positives(
                 sample, probes * request.needs_probes(sample), crossings
             )

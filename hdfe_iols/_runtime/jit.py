@@ -71,7 +71,7 @@ def kernel(*written: str) -> Callable[[Function], Function]:
 
         @functools.wraps(function)
         def call(*arguments: Any) -> Any:
-            lengths = tuple([len(argument) for argument in arguments if type(argument) is tuple])
+            lengths = tuple([len(own) if type(own) is tuple else -1 for own in arguments])
             if lengths not in compiled:
                 _off_the_main_thread(functools.partial(prepare, lengths, arguments))
             return compiled[lengths](*arguments)

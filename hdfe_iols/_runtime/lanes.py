@@ -12,7 +12,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from llvmlite import ir
@@ -30,6 +30,8 @@ NARROW = 2
 _INDEX, _BYTES = ir.IntType(64), ir.IntType(8).as_pointer()
 # A loop handles about so many rows in the time that one takes to come from memory.
 _AHEAD = 24
+# On a block with fewer rows, a kernel made for its case saves under a millisecond in a whole fit.
+MANY_ROWS = 30_000
 # Untyped, since callers leave out the first argument of what it decorates.
 intrinsic: Callable[[Any], Any] = extending.intrinsic
 
@@ -41,6 +43,14 @@ def length(count: int) -> Length:
     return (0,) * count
 
 
+def length_for(count: int, rows: int) -> Length:
+    """`length(count)` where so many rows repay compiling for it; or else an array of that length.
+
+    One kernel then serves every count, as it finds the length when it runs.
+    """
+    return length(count) if rows >= MANY_ROWS else cast(Length, np.empty(count))
+
+
 def lanes_for(columns: int, fewest: int = LANES) -> Length:
     """The `fewest` lanes, or four, if they hold so many columns; or else eight."""
     return length(min(padded(columns, fewest), _WIDE))
@@ -48,7 +58,7 @@ def lanes_for(columns: int, fewest: int = LANES) -> Length:
 
 def padded(columns: int, fewest: int = LANES) -> int:
     """The number of columns, rounded up to whole runs of lanes."""
-    if columns <= LANES:
+    if columns <= max(fewest, LANES):
         return fewest if columns <= fewest else LANES
     return -(-columns // _WIDE) * _WIDE
 
