@@ -33,7 +33,7 @@ from hdfe_iols._effects.sparse import dense_product, symmetric
 from hdfe_iols._formula import Dimension
 from hdfe_iols._runtime.arrays import Codes, Floats, Indices, Ints, Mask
 from hdfe_iols._runtime.blocks import Blocks, Largest
-from hdfe_iols._runtime.lanes import in_lanes
+from hdfe_iols._runtime.lanes import NARROW, in_lanes
 
 # Residuals enter estimates and errors directly, so they are solved well past the fit's tolerance.
 RESIDUAL_TOL = 1e-10
@@ -113,6 +113,7 @@ class Effects:
         terms = [(own, self.others.get(Dimension(own.dimensions[0].columns))) for own in slopes]
         is_small = is_cheap(self.size, rows, groups)
         self._own = terms.pop()[0] if slopes and slopes[-1].is_own and not is_small else None
+        self._reduced: tuple[Any, Any] = None, None  # Blocks, and the same without those slopes.
         self._solver = Solver(sizes, rows, is_small, terms)
         self._keys: Callable[[Dimension], Blocks[Ints]] | None = None
 
@@ -428,14 +429,18 @@ class Effects:
             return np.zeros(rhs.shape), rhs
         if self._own is None:
             return self._solver.solve(weighted, rhs, goals, floors, enough)
+        if (largest_mean(rhs, weighted.level_weight) <= goals).all():
+            return np.zeros(rhs.shape), rhs
 
         # Eliminate the groups' own slopes, solve for the other effects, and substitute back.
         def left_by(x: Floats) -> Floats:
             return wide - weighted.blocks.sum(passes.times_schur, weighted.weights, x)
 
-        others, wide, columns = slice(self._own.first), in_lanes(rhs), slice(rhs.shape[1])
-        blocks = weighted.blocks.map(_without_last, len(self._own.dimensions))
-        reduced, solve_own = without_own_slopes(weighted, blocks, self._own)
+        others, wide, columns = slice(self._own.first), in_lanes(rhs, NARROW), slice(rhs.shape[1])
+        if self._reduced[0] is not weighted.blocks:
+            count = len(self._own.dimensions)
+            self._reduced = weighted.blocks, weighted.blocks.map(_without_last, count)
+        reduced, solve_own = without_own_slopes(weighted, self._reduced[1], self._own)
         x, unsolved = solve_own(wide), np.zeros(rhs.shape)
         if self._own.first:
             x[others, columns], unsolved[others] = self._solver.solve(

@@ -241,8 +241,8 @@ def splits_at_once(block: Block, fine: int | None, coarse: int) -> bool:
     """
     keys = block.codes[:_FIRST_ROWS, coarse]
     if fine is None:
-        starts = block.starts[block.starts < len(keys)]
-        return not np.isin(np.flatnonzero(np.diff(keys)) + 1, starts, kind="table").all()
+        changes = np.flatnonzero(np.diff(keys)).astype(np.uint32) + 1
+        return bool((block.starts[block.starts.searchsorted(changes)] != changes).any())
     return _splits(block.codes[:_FIRST_ROWS, fine], keys)
 
 

@@ -45,6 +45,8 @@ SOLVERS = ("accelerated", "two-phase")
 _START_TOL = 1e-6
 # A regular problem takes no more steps that are longer than `SAFE`. Tuned for speed only.
 _LARGE_STEPS = 8
+# Nor does it take one that changes η by this much, a factor of 1e43 in the mean.
+_HUGE_STEP = 100.0
 # A regressor that keeps this share of the variance that the rough check left it is not absorbed.
 _INFORMATION_KEPT = 1e-3
 # What max|θ| is taken to be in `_suspects`. It is 1 or 2 for the indexes of small sets of levels,
@@ -199,7 +201,7 @@ def _raises_doubt(checked: CheckedSample, found: Progress | Solution) -> bool:
     most_large_steps = _LARGE_STEPS * (1 + bool(checked.sample.slopes))  # Trends often drift.
     if isinstance(found, Solution):
         total_weight = found.point.sums.curvature
-    elif found.iteration >= most_large_steps and found.change >= SAFE:
+    elif found.change >= (SAFE if found.iteration >= most_large_steps else _HUGE_STEP):
         return True
     else:
         total_weight = found.total_weight

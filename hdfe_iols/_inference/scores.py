@@ -77,10 +77,7 @@ class Scores:
     @property
     def effective_groups(self) -> float | None:
         """(Σm)² / Σm², where m = ΣwU is the weight that differencing gives a group."""
-        if not self.is_differenced:
-            return None
-        weighted = self.weighted
-        return 1 / weighted.blocks.sum(_squared_shares, weighted.weights, weighted.total_weight)
+        return self.solution.once(_effective_groups) if self.is_differenced else None
 
     def by_row(self) -> Blocks[Floats]:
         """Rows × coefficients: the scores sᵢ, block by block."""
@@ -253,8 +250,13 @@ def _keyed_scores(
     return keys, row_scores(block, weights, weighted_resid, fe_coef, mix)
 
 
-def _squared_shares(block: Block, weights: RowWeights, total: float) -> float:
-    return float(np.sum((block.by_group(weights.sum_weights) / total) ** 2))
+def _effective_groups(solution: Solution) -> float:
+    point = solution.point
+    return 1 / solution.problem.blocks.sum(_squared_shares, point.states, point.sums.curvature)
+
+
+def _squared_shares(block: Block, state: State, total: float) -> float:
+    return float(np.sum((block.by_group(state.weights.sum_weights) / total) ** 2))
 
 
 def _per_unit_weight(block: Block, state: State) -> Floats:

@@ -56,7 +56,8 @@ def kernel(*written: str) -> Callable[[Function], Function]:
     """Compile a function for the types of its first call. It may write only the arrays named.
 
     An argument that is a tuple stands for its length, which the compiler then knows, so that it
-    can unroll the loops over it. Each length is compiled when it is first met.
+    can unroll the loops over it. Each length is compiled when it is first met. An array in its
+    place gives one kernel for every length.
     """
 
     def decorate(function: Function) -> Function:

@@ -1,5 +1,7 @@
 """Graphs too large for dense dummies, where sweeps and their preconditioner do the work."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -10,8 +12,11 @@ import hdfe_iols as hi
 from benchmarks.designs import DESIGNS
 from benchmarks.graphs import KINDS, graph
 from hdfe_iols._effects import effects as demeaner
+from hdfe_iols._effects import gradients, passes
 from hdfe_iols._effects.gradients import ConjugateGradients
 from hdfe_iols._effects.preconditioner import Edges, approximate_cholesky, merged
+from hdfe_iols._estimate import newton
+from hdfe_iols._runtime import lanes
 from hdfe_iols._runtime.lanes import in_lanes
 
 # Sparse graphs draw these warnings, which have tests of their own.
@@ -111,6 +116,34 @@ def test_a_smooth_absorbed_regressor_is_found_on_a_poorly_connected_graph(estima
     assert fit.dropped_terms == {"x6": "collinear"}
     assert len(sweeps) < 400
     pd.testing.assert_frame_equal(fit.tidy(), estimator(formula, data).tidy(), rtol=1e-5, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("name", "estimator", "weights"),
+    [("gravity", hi.feiols, None), ("gravity", hi.feiols, "w"), ("sectors", hi.fepois, "w")],
+)
+def test_kernels_made_for_many_rows_give_what_the_general_ones_do(
+    name, estimator, weights, monkeypatch
+):
+    data, formula, cluster = DESIGNS[name](ROWS)
+    data["w"] = np.random.default_rng(0).uniform(0.5, 2, len(data))
+    with warnings.catch_warnings(action="ignore", category=hi.EstimationWarning):
+        special = estimator(formula, data, {"CRV1": cluster}, weights=weights)
+        for module in (lanes, passes, gradients):
+            monkeypatch.setattr(module, "MANY_ROWS", ROWS)
+        general = estimator(formula, data, {"CRV1": cluster}, weights=weights)
+    assert_allclose(special.coef(), general.coef(), rtol=0, atol=1e-8 * general.se().min())
+    assert_allclose(special.se(), general.se(), rtol=1e-8)
+
+
+@pytest.mark.parametrize("name", ["gravity", "workers", "sectors"])
+def test_the_tolerance_for_many_levels_leaves_the_errors_as_they_are(name, monkeypatch):
+    data, formula, cluster = DESIGNS[name](ROWS)
+    with warnings.catch_warnings(action="ignore", category=hi.EstimationWarning):
+        usual = hi.feiols(formula, data, {"CRV1": cluster})
+        monkeypatch.setattr(newton, "FE_COEF_TOL", 1e-12)
+        exact = hi.feiols(formula, data, {"CRV1": cluster})
+    assert_allclose(usual.se(), exact.se(), rtol=1e-8)
 
 
 def test_the_demeaner_keeps_its_preconditioner(sweeps):
