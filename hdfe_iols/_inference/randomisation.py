@@ -140,7 +140,9 @@ def randomised(fit: Scores, paths: Paths, reps: int, seed: int) -> tuple[float, 
         left = null.solution.problem.demeaner.residualise(design, given.shape[1], RESIDUAL_TOL)
         x = np.concatenate(left.gather(itself))
         x -= others @ (to_slopes @ (x.T * h @ others).T)
-        x /= np.sqrt(sizes := np.maximum(h @ given**2, 1e-300))
+        # A cell that has no rows in a draw takes no part in that draw's average.
+        sizes = np.where(given.any(axis=0), h @ given**2, np.inf)
+        x /= np.sqrt(sizes)
         weights = paths.weights / np.sqrt(sizes).reshape(-1, width)
         x = np.ascontiguousarray(x.T).reshape(-1, width, len(h))
         eigenvalues, axes = np.linalg.eigh(x * h @ x.swapaxes(1, 2))

@@ -190,6 +190,14 @@ def test_ritest_finds_an_effect_in_any_order_of_the_rows(function, formula, term
 
 
 @quiet
+def test_ritest_is_steady_where_a_draw_leaves_a_cell_without_rows():
+    data = states([3, 3, 4, 5, 5, 5], effect=0.05, kept=0.7)
+    shuffled = (data.sample(frac=1, random_state=seed) for seed in range(4))
+    p_values = {hi.fepois(EVENTS, rows).ritest("ATT", 199, seed=2)["Pr(>|t|)"] for rows in shuffled}
+    assert len(p_values) == 1
+
+
+@quiet
 @pytest.mark.parametrize(
     ("formula", "message"),
     [
