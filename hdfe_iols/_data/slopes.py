@@ -58,7 +58,7 @@ class Slopes(NamedTuple):
     is_identified: Mask = np.empty(0, bool)
     reach: float = 0.0
 
-    def part(self, stacked: Floats) -> Floats:
+    def part(self, stacked: np.ndarray) -> np.ndarray:
         """(k × levels × any) A view of these slopes among the stacked effects."""
         shape = len(self.dimensions), self.levels, *stacked.shape[1:]
         return stacked[self.first : self.first + shape[0] * self.levels].reshape(shape)

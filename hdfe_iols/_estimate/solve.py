@@ -45,7 +45,7 @@ SOLVERS = ("accelerated", "two-phase")
 _START_TOL = 1e-6
 # A regular problem takes no more steps that are longer than `SAFE`. Tuned for speed only.
 _LARGE_STEPS = 8
-# Nor does it take one that changes η by this much, a factor of 1e43 in the mean.
+# A differenced fit whose step changes η by this much will be slow, and had better not start again.
 _HUGE_STEP = 100.0
 # A regressor that keeps this share of the variance that the rough check left it is not absorbed.
 _INFORMATION_KEPT = 1e-3
@@ -180,7 +180,7 @@ def _solve_and_check(problem: Problem, controls: Controls) -> Solution | Checked
             if is_settled or (changed := _changed_by_check(problem)) is None:
                 raise
             return changed
-        if not is_settled and _raises_doubt(checked, found):
+        if not is_settled and _raises_doubt(problem, found):
             if (changed := _changed_by_check(problem)) is not None:
                 return changed
             is_settled = True
@@ -196,14 +196,17 @@ def _solve_and_check(problem: Problem, controls: Controls) -> Solution | Checked
     return checked_sample(checked.sample.without(rows, SEPARATED, request.among), request)
 
 
-def _raises_doubt(checked: CheckedSample, found: Progress | Solution) -> bool:
+def _raises_doubt(problem: Problem, found: Progress | Solution) -> bool:
     """Whether a regressor has lost its information, or steps stay long after they should shrink."""
+    checked = problem.checked
     most_large_steps = _LARGE_STEPS * (1 + bool(checked.sample.slopes))  # Trends often drift.
     if isinstance(found, Solution):
         total_weight = found.point.sums.curvature
-    elif found.change >= (SAFE if found.iteration >= most_large_steps else _HUGE_STEP):
-        return True
     else:
+        if found.iteration >= most_large_steps and found.change >= SAFE:
+            return True
+        if found.change >= _HUGE_STEP and problem.scheme.short:
+            return True
         total_weight = found.total_weight
     floors = _INFORMATION_KEPT * total_weight * checked.partial_sd**2
     return bool(independent(found.gram, floors, checked.regressors).relations)

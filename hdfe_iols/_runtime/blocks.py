@@ -36,7 +36,7 @@ _threads: ContextVar[int] = ContextVar("threads", default=1)
 _MOST_THREADS = 256
 # Once glibc has freed an array of just under 32 MB, even an untouched one, it reuses the memory of
 # smaller ones. Until then it returns each to the system, and a pass spends its time on page faults.
-_REUSED_BYTES = 31 << 20
+np.empty(31 << 20, np.uint8)
 
 
 class _Shared:
@@ -71,7 +71,6 @@ def using_threads(count: int | None) -> Iterator[None]:
             _shared.blas_limit = _blas().limit(limits=1)
         _shared.users += 1
     token = _threads.set(count or available_cores())
-    np.empty(_REUSED_BYTES, np.uint8)
     try:
         yield
     finally:
