@@ -154,9 +154,7 @@ class _Projector:
         variables: dict[Dimension, Floats],
     ) -> None:  # fmt: skip
         def count(own: Coded) -> Codes:
-            tally = np.zeros((own.size, 3), np.int32)
-            count_levels(own.codes, used.view(np.uint8), tally)
-            return tally[:, ROWS].copy()
+            return count_levels(own, used.view(np.uint8))[:, ROWS].copy()
 
         def without_values(number: int) -> Block:
             _, rows, starts = layout.blocks[number]

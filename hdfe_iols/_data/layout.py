@@ -166,7 +166,8 @@ def arrange(
 
     `others` has, for each other dimension, the rows' codes and their places among all `levels`.
     """
-    used, sources = np.flatnonzero(sizes), np.flatnonzero(kept).astype(np.uint32)
+    used, sources = np.flatnonzero(sizes), np.empty(len(kept), np.uint32)
+    sources = sources[: _list_rows(kept, sources)]
     if levels > _CACHED_LEVELS:
         used = _by_neighbour(used, sources, groups, others, len(sizes), levels)
     if others and len(sources) > _CHUNK:
@@ -271,6 +272,15 @@ def _sorted_by(keys: np.ndarray, values: Ints) -> Ints:
 
 def _chunks(rows: int, step: int) -> list[slice]:
     return [slice(first, first + step) for first in range(0, rows, step)]
+
+
+@kernel("rows")
+def _list_rows(kept: Mask, rows: Indices) -> int:
+    count = 0
+    for i in range(len(kept)):
+        rows[np.uint32(count)] = i
+        count += kept[i]
+    return count
 
 
 @kernel("lowest")

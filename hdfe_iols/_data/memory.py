@@ -51,8 +51,6 @@ from hdfe_iols._runtime.blocks import Blocks, LocalBlocks, in_parallel, itself
 
 # Codes and positions are 32-bit integers.
 _MOST_ROWS = 2**31 - 1
-# On fewer rows, handing work to threads takes longer than the work.
-_ROWS_FOR_THREADS = 1 << 15
 # Fewer fractions than this can be the steps of a scale, even if most have a single row.
 _MOST_STEPS = 50
 
@@ -87,8 +85,8 @@ class Workspace:
         """The codes and labels of columns or expressions, each of which is read only once."""
         new = [name for name in dict.fromkeys(names) if name not in self._identifiers]
         columns = [self._column(name, scope) for name in new]
-        run = in_parallel if len(self.frame) > _ROWS_FOR_THREADS else map
-        known = self._identifiers | dict(zip(new, run(identify, columns), strict=True))
+        found = in_parallel(identify, columns, len(self.frame))
+        known = self._identifiers | dict(zip(new, found, strict=True))
         self._identifiers = known
         return [known[name] for name in names]
 
@@ -97,8 +95,8 @@ class Workspace:
         scope = scope or Scope({})
         names = [name for dimension in dimensions for name in dimension.columns]
         known = dict(zip(names, self.identifiers(names, scope), strict=True))
-        run = in_parallel if len(self.frame) > _ROWS_FOR_THREADS else map
-        return list(run(combine, [[known[name].coded for name in d.columns] for d in dimensions]))
+        parts = [[known[name].coded for name in d.columns] for d in dimensions]
+        return in_parallel(combine, parts, len(self.frame))
 
     def release(self) -> None:
         """Free what only loading needs, and from now on watch the frame for edits."""

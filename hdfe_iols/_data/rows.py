@@ -21,7 +21,7 @@ from hdfe_iols._errors import InputError, counted
 from hdfe_iols._formula import Dimension, Factor, Model, factor_named
 from hdfe_iols._runtime.arrays import Codes, Floats, Ints, Mask
 from hdfe_iols._runtime.blocks import in_parallel
-from hdfe_iols._runtime.jit import helper, kernel
+from hdfe_iols._runtime.jit import kernel
 
 # The reasons for which a row is dropped.
 LAGS = "lost to lags"
@@ -41,8 +41,8 @@ NOTABLE_GAPS = 0.02
 # A row's status holds these bits; 0 is a dropped row.
 KEPT, POSITIVE, COPIED = 1, 2, 4
 Status = NDArray[np.uint8]
-# The columns of a tally. The XOR of a level's row numbers is its row, once it has only one.
-ROWS, POSITIVES, _XOR = range(3)
+# The columns of a tally.
+ROWS, POSITIVES = range(2)
 
 
 @dataclass(frozen=True)
@@ -158,8 +158,10 @@ def read_rows(
     if inputs.offset_factor is not None:
         offset = _option(inputs.offset_factor, "The offset ", inputs, frame, usable)
         values[inputs.offset_factor] = Value(Kind.NUMBERS, (offset,))
-    for factor, value in values.items():
-        for slot in value.slots:
+    slots = [(factor, slot) for factor, value in values.items() for slot in value.slots]
+    are_finite = in_parallel(lambda pair: is_present(pair[1]).all(), slots, len(frame))
+    for (factor, slot), is_finite in zip(slots, are_finite, strict=True):
+        if not is_finite:
             _check_finite(factor, slot, usable)
     if inputs.offset is not None and inputs.is_exponential:
         _check_offset(inputs.offset, offset[usable])
@@ -292,14 +294,12 @@ def prune(
         return status, [], {}
     status = status.copy()
     offsets = np.cumsum([0, *(dimension.size for dimension in dimensions)])
-    tally = np.zeros((offsets[-1], 3), np.int32)
+    tally = np.zeros((offsets[-1], 2), np.int32)
     tallies = np.split(tally, offsets[1:-1])
 
     def count_all() -> None:
-        tally[:] = 0
-        in_parallel(
-            lambda j: count_levels(dimensions[j].codes, status, tallies[j]), range(len(tallies))
-        )
+        counts = in_parallel(lambda own: count_levels(own, status), dimensions, len(status))
+        np.concatenate(counts, out=tally)
 
     count_all()
     dropped, codes = {ALL_ZERO: 0, SINGLETON: 0}, None
@@ -315,20 +315,26 @@ def prune(
         lone = 0
         if (tally[:, ROWS] == 1).any():
             codes = np.stack([own.codes for own in dimensions]) if codes is None else codes
-            lone = _drop_singletons(codes, offsets, status, tally, np.empty(len(tally), np.int32))
+            workspace = np.zeros((2, len(tally)), np.int32)
+            lone = _drop_singletons(codes, offsets, status, tally, *workspace)
         dropped[SINGLETON] += lone
         if not lone:
             return status, [part[:, ROWS].copy() for part in tallies], dropped
 
 
+def count_levels(dimension: Coded, status: Status) -> Codes:
+    """(levels × 2) The tally of each level's rows, and of its positive ones."""
+    tally = np.zeros((dimension.size, 2), np.int32)
+    _count_levels(dimension.codes, status, tally)
+    tally[:, ROWS] += tally[:, POSITIVES]
+    return tally
+
+
 @kernel("tally")
-def count_levels(codes: Codes, status: Status, tally: Codes) -> None:
-    """Tally each level's rows. Dropped rows add zeros, which is faster than testing for them."""
+def _count_levels(codes: Codes, status: Status, tally: Codes) -> None:
+    """Count zeros and positives. Dropped rows add 0, which is faster than testing for them."""
     for i in range(len(codes)):
-        level, is_kept = np.uint32(max(codes[i], 0)), status[i] & KEPT
-        tally[level, ROWS] += is_kept
-        tally[level, POSITIVES] += (status[i] & POSITIVE) // POSITIVE
-        tally[level, _XOR] ^= i * is_kept
+        tally[np.uint32(max(codes[i], 0)), (status[i] & POSITIVE) // POSITIVE] += status[i] & KEPT
 
 
 @kernel("status")
@@ -337,21 +343,17 @@ def _drop_levels(codes: Codes, is_dropped: Mask, status: Status) -> None:
         status[i] *= not is_dropped[np.uint32(max(codes[i], 0))]
 
 
-@helper
-def _drop(i: int, codes: Codes, offsets: Ints, status: Status, tally: Codes) -> None:
-    for j in range(len(codes)):
-        level = offsets[j] + codes[j, i]
-        tally[level, ROWS] -= 1
-        tally[level, POSITIVES] -= (status[i] & POSITIVE) // POSITIVE
-        tally[level, _XOR] ^= i
-    status[i] = 0
-
-
-@kernel("status", "tally", "pending")
+@kernel("status", "tally", "pending", "xor")
 def _drop_singletons(
-    codes: Codes, offsets: Ints, status: Status, tally: Codes, pending: Codes
+    codes: Codes, offsets: Ints, status: Status, tally: Codes, pending: Codes, xor: Codes
 ) -> int:
-    """Drop singletons, and those that this creates, without another pass over the rows."""
+    """Drop singletons, and those that this creates, in one pass over the rows.
+
+    The XOR of a level's row numbers is its row, once it has only one.
+    """
+    for j in range(len(codes)):
+        for i in range(len(status)):
+            xor[np.uint32(offsets[j] + max(codes[j, i], 0))] ^= i * (status[i] & KEPT)
     count = waiting = 0
     for level in range(len(tally)):
         if tally[level, ROWS] == 1:
@@ -359,13 +361,17 @@ def _drop_singletons(
             waiting += 1
     while waiting:
         waiting -= 1
-        i = tally[pending[waiting], _XOR]
+        i = xor[pending[waiting]]
         if tally[pending[waiting], ROWS] != 1 or status[i] & COPIED:
             continue
-        _drop(i, codes, offsets, status, tally)
-        count += 1
         for j in range(len(codes)):
-            if tally[offsets[j] + codes[j, i], ROWS] == 1:
-                pending[waiting] = offsets[j] + codes[j, i]
+            level = offsets[j] + codes[j, i]
+            tally[level, ROWS] -= 1
+            tally[level, POSITIVES] -= (status[i] & POSITIVE) // POSITIVE
+            xor[level] ^= i
+            if tally[level, ROWS] == 1:
+                pending[waiting] = level
                 waiting += 1
+        status[i] = 0
+        count += 1
     return count

@@ -40,6 +40,7 @@ from hdfe_iols._data.values import (
 from hdfe_iols._errors import InputError, listed, nearest, not_on_dask
 from hdfe_iols._formula import Factor, factor_named
 from hdfe_iols._runtime.arrays import Floats, Ints, Mask
+from hdfe_iols._runtime.blocks import in_parallel
 
 
 class TermError(InputError):
@@ -123,8 +124,10 @@ def complete_rows(factors: Iterable[Factor], frame: Frame, scope: Scope) -> Mask
     """The rows in which no column that the factors need is missing."""
     complete = np.ones(len(frame), bool)
     needed = (name for f in factors if not f.handles_missing for name in columns_of(f, scope))
-    for name in dict.fromkeys(needed):
-        complete &= ~is_missing(frame.column(name))
+    columns = [frame.column(name) for name in dict.fromkeys(needed)]
+    for missing in in_parallel(is_missing, columns, len(frame)):
+        if missing.any():
+            complete &= ~missing
     return complete
 
 

@@ -273,8 +273,8 @@ def _add_level_scores(
     codes: Indices, r: Floats, columns: Floats, lanes: Length, totals: Floats
 ) -> None:
     width = columns.shape[1]
-    for lane in range(0, width, len(lanes)):
-        for i in range(len(codes)):
+    for i in range(len(codes)):
+        for lane in range(0, width, len(lanes)):
             scores = load_first(columns, i * width + lane, width - lane, lanes) * r[i]
             for j in range(codes.shape[1]):
                 add_to(totals, codes[i, j] * totals.shape[1] + lane, scores)

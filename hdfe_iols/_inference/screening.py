@@ -30,7 +30,7 @@ from hdfe_iols._inference.spec import Spec
 from hdfe_iols._runtime.arrays import Floats, Indices, Ints
 from hdfe_iols._runtime.blocks import Blocks, KeyedRows
 from hdfe_iols._runtime.jit import kernel
-from hdfe_iols._runtime.lanes import Length, add_to, lanes_for, load_first, padded, zeros
+from hdfe_iols._runtime.lanes import Length, add_to, lanes_for, load, load_first, padded, zeros
 
 # A row's leverage is summed over the dimensions, which can overstate it, so it is capped at this.
 _MOST_LEVERAGE = 0.9
@@ -56,8 +56,8 @@ class Screening(NamedTuple):
 class _Influence(NamedTuple):
     """How a pass gets from the columns that it sums, C = T·rotation, to ℓ.
 
-    A cluster's ΣhC² times `shares` stands in for its share p. That is exact if C = ℓ, or if the
-    columns are uncorrelated.
+    A cluster's Σh(C·squared)² times `shares` stands in for its share p. That is exact if
+    C·squared = ℓ, or if the columns are uncorrelated.
     """
 
     fe_coef: Floats  # Levels × columns: the effects that give the partialled columns T.
@@ -65,7 +65,8 @@ class _Influence(NamedTuple):
     bread: Floats  # Columns × coefficients: ℓ = C·bread.
     averaging: Floats | None  # Shown × coefficients, if those shown are averages.
     totals: Floats  # By coefficient shown: Σhℓ².
-    shares: Floats  # Columns × shown.
+    squared: Floats  # `bread` in whole lanes; or empty, for the squares of C itself.
+    shares: Floats  # Those squares × shown.
 
     def columns(self, block: Block, weights: RowWeights) -> Floats:
         columns: Any = partialled(block, weights, self.fe_coef)
@@ -186,14 +187,19 @@ def chance_df(fit: Scores, bread: Floats) -> dict[Dimension, Floats]:
 
 
 def _influence(fit: Scores, spec: Spec) -> _Influence:
-    bread, gram, rotation = fit.bread, fit.gram, None
-    is_cheap = 1 < len(gram) <= _FEW_COLUMNS or not fit.sample.levels
-    if fit.is_sparse or (spec.kind == "CRV1" and is_cheap):
+    bread, gram, rotation, squared = fit.bread, fit.gram, None, np.empty((0, 0))
+    if fit.is_sparse:
         rotation, bread, gram = bread, np.eye(bread.shape[1]), bread.T @ gram @ bread
     shown = fit.shown(bread.T).T
+    totals = _column_products(shown, gram @ shown)
+    is_cheap = 1 < len(gram) <= _FEW_COLUMNS or not fit.sample.levels
+    if spec.kind == "CRV1" and is_cheap and not fit.is_sparse and bread.shape[1] <= len(bread):
+        squared = np.zeros((len(bread), padded(len(bread))))
+        squared[:, : bread.shape[1]] = bread
+        shown, gram = fit.shown(np.eye(bread.shape[1], len(bread))).T, squared.T @ gram @ squared
     squares = (shown / np.abs(shown).max(axis=0)) ** 2
-    totals, shares = _column_products(shown, gram @ shown), squares / (gram.diagonal() @ squares)
-    return _Influence(fit.fe_coef, rotation, bread, fit.averaging, totals, shares)
+    shares = squares / (gram.diagonal()[: len(squares)] @ squares)
+    return _Influence(fit.fe_coef, rotation, bread, fit.averaging, totals, squared, shares)
 
 
 def _plan(fit: Scores, spec: Spec, rows: Blocks[Rows], by_group: bool, keeps: bool) -> _Plan:
@@ -249,7 +255,7 @@ def _block_sums(
         total = total._replace(bias=(h * shifts) @ columns)
     if needs_groups:
         groups = np.arange(len(block.origins), dtype=np.uint32)
-        sums = _run_sums(block.starts, groups, len(groups), columns, rows, left_out)
+        sums = _run_sums(block.starts, groups, len(groups), columns, rows, left_out, influence)
         kept = sums if plan.keeps_groups else kept
         if plan.by_level or plan.by_group:
             total = total._replace(by_group=_cluster_variances(sums, influence))
@@ -357,18 +363,21 @@ def _keyed_sums(
     elif pulls_groups:
         u = u + pulls.pulls_on_groups(block, rows, clusters)
     starts, columns = np.arange(len(u) + 1, dtype=np.uint32), influence.columns(block, weights)
-    return clusters.keys, _run_sums(starts, clusters.numbers, len(clusters.keys), columns, rows, u)
+    sums = _run_sums(starts, clusters.numbers, len(clusters.keys), columns, rows, u, influence)
+    return clusters.keys, sums
 
 
 def _run_sums(
-    starts: Indices, numbers: Indices, count: int, columns: Floats, rows: Rows, u: Floats
-) -> Floats:
-    """For each of `count` clusters, ΣrC, ΣhuC and ΣhC² side by side, each padded to whole lanes.
+    starts: Indices, numbers: Indices, count: int, columns: Floats, rows: Rows, u: Floats,
+    influence: _Influence,
+) -> Floats:  # fmt: skip
+    """For each of `count` clusters, ΣrC, ΣhuC and the squares side by side, in whole lanes.
 
     The run of rows from starts[g] up to starts[g + 1] belongs to the cluster numbers[g].
     """
     totals, lanes = np.zeros((count, 3 * padded(columns.shape[1]))), lanes_for(columns.shape[1])
-    _add_runs(starts, numbers, columns, lanes, rows.resid, rows.curvature, u, totals)
+    r, h = rows.resid, rows.curvature
+    _add_runs(starts, numbers, columns, influence.squared, lanes, r, h, u, totals)
     return totals
 
 
@@ -391,6 +400,7 @@ def _add_runs(
     starts: Indices,
     numbers: Indices,
     columns: Floats,
+    squared: Floats,
     lanes: Length,
     r: Floats,
     h: Floats,
@@ -406,6 +416,10 @@ def _add_runs(
                 row = load_first(columns, np.int64(i) * width + lane, width - lane, lanes)
                 by_resid += row * r[i]
                 by_pull += row * (h[i] * u[i])
+                if len(squared):
+                    row = zeros(lanes)
+                    for k in range(width):
+                        row += load(squared, k * wide + lane, lanes) * columns[i, k]
                 squares += row * (row * h[i])
             add_to(totals, first + lane, by_resid)
             add_to(totals, first + wide + lane, by_pull)

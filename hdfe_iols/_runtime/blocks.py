@@ -34,6 +34,8 @@ KeyedRows = tuple[Ints, Floats]
 _threads: ContextVar[int] = ContextVar("threads", default=1)
 # The pool starts a thread only when one is asked for, so this is just a ceiling.
 _MOST_THREADS = 256
+# On fewer rows, handing work to threads takes longer than the work.
+_ROWS_FOR_THREADS = 1 << 15
 # Once glibc has freed an array of just under 32 MB, even an untouched one, it reuses the memory of
 # smaller ones. Until then it returns each to the system, and a pass spends its time on page faults.
 np.empty(31 << 20, np.uint8)
@@ -86,13 +88,16 @@ def thread_count() -> int:
     return _threads.get()
 
 
-def in_parallel(function: Callable[[Item], Outcome], items: Sequence[Item]) -> list[Outcome]:
+def in_parallel(
+    function: Callable[[Item], Outcome], items: Sequence[Item], rows: int | None = None
+) -> list[Outcome]:
     """Apply `function` to each item on several threads, and return the results in order.
 
-    The calling thread works too, so that it sees Ctrl-C between items.
+    The calling thread works too, so that it sees Ctrl-C between items. It works alone if each
+    item is a pass over few `rows`.
     """
     helpers = min(_threads.get(), len(items)) - 1
-    if helpers < 1:
+    if helpers < 1 or (rows is not None and rows <= _ROWS_FOR_THREADS):
         return [function(item) for item in items]
     results: list[Any] = [None] * len(items)
     waiting = deque(enumerate(items))
