@@ -19,8 +19,9 @@ from hdfe_iols._runtime.lanes import fetch_ahead
 _ROWS = 1 << 16
 # Once there are so many blocks for the threads to share, they grow to twice that length.
 _ENOUGH_BLOCKS = 8
-# Each block fills a table over all levels, which must stay small beside its rows.
-_ROWS_PER_LEVEL = 20
+# Each block fills a table over all levels, which must stay small beside its rows. The second
+# number holds for blocks of over the third, whose vectors would otherwise take much memory.
+_ROWS_PER_LEVEL, _FEWEST_ROWS_PER_LEVEL, _LONG_BLOCK = 20, 12, 1 << 20
 # Without fixed effects, runs of this many rows stand in for groups.
 RUN = 256
 
@@ -131,8 +132,9 @@ def block_bounds(sizes: np.ndarray, other_levels: int, rows: int = _ROWS) -> Int
     count = total // rows
     if other_levels and rows == _ROWS:
         count = min(count, max(count // 2, _ENOUGH_BLOCKS - 1))
+    wanted = min(_ROWS_PER_LEVEL * other_levels, _LONG_BLOCK)
     # However many the levels, two blocks are quicker than one, and an even number shares best.
-    count = min(count, max(total // max(_ROWS_PER_LEVEL * other_levels, 1), 1)) + 1
+    count = min(count, max(total // max(wanted, _FEWEST_ROWS_PER_LEVEL * other_levels, 1), 1)) + 1
     count += count % 2 if count > 1 else 0
     cuts = np.searchsorted(ends, np.arange(1, count) * (ends[-1] / count)) + 1
     return np.unique(np.concatenate([[0], cuts, [len(sizes)]]))
