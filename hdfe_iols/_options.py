@@ -83,18 +83,14 @@ def read_options(
     fsplit: str | None = None,
     panel: Any = None,
     time_step: Any = None,
-    tol: float = 1e-8,
-    max_iter: int | None = None,
     separation_check: bool = True,
     method: str = "hdfe",
     short: str | Sequence[str] | None = None,
-    solver: str = "accelerated",
-    deltas: Sequence[float] | None = None,
-    rho: float | None = None,
     jackknife: bool | int = False,
     seed: int | None = 0,
     debias: bool = False,
     rule: Callable[..., Fit] | None = None,
+    **of_solver: Any,
 ) -> Options:
     check_choice("method", method, METHODS)
     check_choice("weights_type", weights_type, ("aweights", "fweights"))
@@ -124,7 +120,7 @@ def read_options(
         offset=_numbers("offset", offset, columns),
         split=column_name("split", split if fsplit is None else fsplit, columns),
         with_whole=fsplit is not None,
-        controls=_controls(solver, tol, max_iter, deltas, rho),
+        controls=_controls(**of_solver),
         checks_separation=separation_check,
         threads=None if threads is None else check_whole("threads", threads, 1),
         progress=progress is None or bool(progress),
@@ -151,7 +147,9 @@ def _numbers(option: str, text: Any, columns: Container[str]) -> str | None:
     return Expression.of(factor)
 
 
-def _controls(solver: str, tol: Any, max_iter: Any, deltas: Any, rho: Any) -> Controls:
+def _controls(
+    tol: Any, max_iter: Any, solver: str = "accelerated", deltas: Any = None, rho: Any = None
+) -> Controls:
     check_choice("solver", solver, SOLVERS)
     if not _is_positive(tol) or not _LEAST_TOL <= tol < 1:
         raise InputError(

@@ -128,7 +128,7 @@ def _recommended(
     options = replace(options, debias="debias" in choice.arguments)
     if given["ssc"] is None and spec.clusters:
         options = replace(options, ssc=Ssc(G_df="effective"))
-    fit, doubt = _with_errors(choice.solution, replace(options, spec=spec), split)
+    fit, doubt = _with_errors(choice.solution, options, spec, split)
 
     doubts = [choice.doubt, doubt, "" if has_instruments else _gap(fit, ppml)]
     reason = choice.reason
@@ -242,16 +242,14 @@ def _plain_errors(scores: Scores, spec: Spec) -> Floats:
     return np.sqrt(np.where(variances > 0, variances, np.nan))
 
 
-def _with_errors(solution: Solution, options: Options, split: Split | None) -> tuple[Fit, str]:
+def _with_errors(
+    solution: Solution, options: Options, spec: Spec, split: Split | None
+) -> tuple[Fit, str]:
     """The fit with errors that allow for leverage, or else with plain ones and a doubt."""
-    assert options.spec is not None
-    first, *others = _WITH_AND_WITHOUT_LEVERAGE.get(options.spec.kind, [options.spec.kind])
+    first, *others = _WITH_AND_WITHOUT_LEVERAGE.get(spec.kind, [spec.kind])
 
     def under(kind: str) -> Fit:
-        assert options.spec is not None
-        return fit_solution(
-            solution, replace(options, spec=replace(options.spec, kind=kind)), split
-        )
+        return fit_solution(solution, replace(options, spec=replace(spec, kind=kind)), split)
 
     if not others:
         return under(first), ""
@@ -262,7 +260,7 @@ def _with_errors(solution: Solution, options: Options, split: Split | None) -> t
     lost = fit.se().index[fit.se().isna()]
     if not len(lost):
         return fit, ""
-    unit = "cluster" if options.spec.clusters else "row"
+    unit = "cluster" if spec.clusters else "row"
     return under(*others), (
         f"There is no {first} error for {listed(lost)}: each rests on a single {unit}. So no error "
         "allows for leverage, and those of these terms are far too small to support a test."

@@ -94,11 +94,8 @@ def has_bias(fit: Scores) -> bool:
 
     Instrumented PPML has one that the formula misses; see `short_group_warnings`.
     """
-    if (
-        not fit.family.is_exponential
-        or not fit.reporting.size
-        or fit.solution.problem.is_iv_poisson
-    ):
+    is_covered = fit.family.is_exponential and not fit.solution.problem.is_iv_poisson
+    if not is_covered or not fit.reporting.size:
         return False
     if units_are_groups(fit):
         return any(not dimension.slope for dimension in fit.estimated_fe)

@@ -54,11 +54,8 @@ def conley_spec(kind: str, keywords: Mapping[str, Any], columns: Container[str])
             "vcov='conley' needs vcov_kwargs={'lat': 'latitude', 'lon': 'longitude', 'cutoff': "
             "100}: the names of two columns in degrees, and a distance in km."
         )
-    if (
-        isinstance(cutoff, bool)
-        or not isinstance(cutoff, Real)
-        or not 0 <= float(cutoff) < math.inf
-    ):
+    is_number = isinstance(cutoff, Real) and not isinstance(cutoff, bool)
+    if not is_number or not 0 <= float(cutoff) < math.inf:
         raise InputError(f"cutoff={cutoff!r} must be a distance in km, 0 or more.")
     distance = keywords.get("distance", Spec.distance)
     check_choice("distance", distance, ("spherical", "triangular"))
@@ -84,16 +81,13 @@ def conley(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
         matrix = mended
         warnings.append(EstimationWarning(_REPAIRED))
     if linked * _FEW_AREAS > 1:
-        warnings.append(_few_areas(linked, spec.cutoff))
+        message = (
+            f"The Conley errors are likely too small: {linked:.0%} of all pairs of rows are within "
+            f"{spec.cutoff:g} km, so the sample is worth only {1 / linked:.1f} independent areas. "
+            "Use a smaller cutoff, or cluster on separate regions and use bootstrap()."
+        )
+        warnings.append(InferenceWarning(message))
     return Covariance(spec, matrix, np.inf, f"Conley ({spec.cutoff:g} km)", warnings=(*warnings,))
-
-
-def _few_areas(linked: float, cutoff: float) -> InferenceWarning:
-    return InferenceWarning(
-        f"The Conley errors are likely too small: {linked:.0%} of all pairs of rows are within "
-        f"{cutoff:g} km, so the sample is worth only {1 / linked:.1f} independent areas. Use a "
-        "smaller cutoff, or cluster on separate regions and use bootstrap()."
-    )
 
 
 def _degrees(sample: Sample, coordinate: Dimension, role: str, limit: float) -> Floats:

@@ -146,11 +146,8 @@ def randomised(fit: Scores, paths: Paths, reps: int, seed: int) -> tuple[float, 
         weights = paths.weights / np.sqrt(sizes).reshape(-1, width)
         x = np.ascontiguousarray(x.T).reshape(-1, width, len(h))
         eigenvalues, axes = np.linalg.eigh(x * h @ x.swapaxes(1, 2))
-        inverse = (
-            axes
-            / np.where(eigenvalues > _ABSORBED, eigenvalues, np.inf)[:, None]
-            @ axes.swapaxes(1, 2)
-        )
+        eigenvalues[eigenvalues <= _ABSORBED] = np.inf
+        inverse = axes / eigenvalues[:, None] @ axes.swapaxes(1, 2)
         influence = (weights[:, None] @ inverse @ x)[:, 0]
         resid = r - h * ((x @ r)[:, None] @ inverse @ x)[:, 0]
         heartbeat()

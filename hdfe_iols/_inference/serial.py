@@ -14,7 +14,6 @@ from scipy import sparse
 
 from hdfe_iols._data.sample import Sample
 from hdfe_iols._errors import InputError, check_choice, check_whole, counted
-from hdfe_iols._formula import Dimension
 from hdfe_iols._inference.scores import Scores, summed_scores
 from hdfe_iols._inference.spec import Covariance, Spec, Ssc, named_dimensions
 from hdfe_iols._runtime.arrays import Floats, Ints
@@ -44,7 +43,9 @@ def newey_west(scores: Scores, spec: Spec, ssc: Ssc) -> Covariance:
     """Newey and West's covariance: s_t is a row's score, and lags stay within a unit."""
     sample = scores.sample
     periods, count = _periods(sample, spec)
-    units = np.zeros_like(periods) if spec.panel is None else _keys(sample, spec.panel)
+    units = np.zeros_like(periods)
+    if spec.panel is not None:
+        units = np.concatenate(sample.backend.keys(sample, spec.panel).gather(itself))
     order = np.argsort(units * count + periods)
     _refuse_repeats(spec, sample, units[order] * count + periods[order])
     if not scores.is_sparse:
@@ -92,10 +93,6 @@ def _bartlett(
         meat *= periods / (periods - 1)
     description = f"{name} over {spec.time.name}, {counted(lag, 'lag')}"
     return Covariance(replace(spec, lag=lag), meat, periods - 1, description)
-
-
-def _keys(sample: Sample, dimension: Dimension) -> Ints:
-    return np.concatenate(sample.backend.keys(sample, dimension).gather(itself))
 
 
 def _refuse_repeats(spec: Spec, sample: Sample, cells: Ints) -> None:

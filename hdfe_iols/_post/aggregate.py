@@ -52,6 +52,8 @@ from hdfe_iols._runtime.blocks import itself
 
 BY = ("att", "cohort", "period", "calendar", "cell")
 SCALES = ("log", "percent", "level")
+# A lean fit keeps each cell in percent and in levels up to so many, whose covariances take 10 MB.
+_MOST_KEPT_CELLS = 500
 
 
 def reported(regressors: Sequence[Regressor]) -> tuple[tuple[Regressor, ...], Floats | None]:
@@ -137,11 +139,13 @@ def averages_table(
 
 
 def with_averages(description: Description, solved: Solved) -> Description:
-    """The description with every aggregate that needs the rows, so that a lean fit has them."""
+    """The description with the aggregates that need the rows, so that a lean fit has them."""
     if description.cells is None or solved is None:
         return description
     kept = {}
     for scale, by in product(SCALES if has_lost_errors(solved[1]) else SCALES[1:], BY):
+        if by == "cell" and scale != "log" and len(solved[1].matrix) > _MOST_KEPT_CELLS:
+            continue
         with suppress(InputError):  # What the fit refuses, the lean fit will refuse too.
             kept[f"{scale} {by}"] = _estimates(description, solved, by, scale)
     return replace(description, cells=replace(description.cells, averages=kept))
@@ -199,6 +203,11 @@ def _estimates(description: Description, solved: Solved, by: str, scale: str) ->
             f"This fit was saved in format 1, which lacks the fitted means that scale={scale!r} "
             "needs. Fit it and save it again."
         )
+    if by == "cell" and len(cells.matrix) > _MOST_KEPT_CELLS:
+        raise InputError(
+            f"With over {_MOST_KEPT_CELLS} cells, a lean or loaded fit has by='cell' only on the "
+            "scale 'log'. Call it on the original fit."
+        )
     raise InputError(
         f"scale={scale!r} has no errors under this fit's covariance. On the original fit, choose "
         "robust or clustered errors with with_vcov(), and save it again."
@@ -255,9 +264,8 @@ def _average_of(cell: Regressor, by: str) -> Regressor | None:
     if by == "cell":
         return cell
     if by == "period":
-        return Regressor(
-            f"{period.variable}::{_level(cell).text}", (period,), "sunab", cell.dropped
-        )
+        name = f"{period.variable}::{_level(cell).text}"
+        return Regressor(name, (period,), "sunab", cell.dropped)
     if float(_level(cell).value) < 0:
         return None
     if by == "att":

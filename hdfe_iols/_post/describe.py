@@ -148,13 +148,12 @@ def _checked_matrix(given: Any, names: list[str]) -> Floats:
         matrix = matrix[np.ix_(*([axes[at].index(name) for name in names] for at in (0, -1)))]
     scale = np.sqrt(np.abs(np.nan_to_num(matrix.diagonal())))
     with np.errstate(all="ignore"):
-        faults = {
-            "has missing or infinite values": ~np.isfinite(matrix).all(axis=1),
-            "has a negative variance": matrix.diagonal() < 0,
-            "is not symmetric": (abs(matrix - matrix.T) > _ASYMMETRY * np.outer(scale, scale)).any(
-                1
-            ),
-        }
+        is_asymmetric = abs(matrix - matrix.T) > _ASYMMETRY * np.outer(scale, scale)
+    faults = {
+        "has missing or infinite values": ~np.isfinite(matrix).all(axis=1),
+        "has a negative variance": matrix.diagonal() < 0,
+        "is not symmetric": is_asymmetric.any(axis=1),
+    }
     for fault, is_bad in faults.items():
         if is_bad.any():
             raise InputError(f"The matrix {fault}, for {listed(compress(names, is_bad))}.")
@@ -272,12 +271,9 @@ def _notes(solution: Solution) -> list[str]:
     if method == "fd-hdfe" and len(sample.levels) > 1 and not is_balanced:
         notes.append(f"On an unbalanced panel, 'fd-hdfe' {assumption}")
     if solution.problem.first_stage and solution.problem.family.is_exponential:
-        is_additive = solution.problem.is_iv_poisson
-        error = (
-            "additive error, y - exp(index)"
-            if is_additive
-            else "multiplicative error, y / exp(index)"
-        )
+        error = "multiplicative error, y / exp(index)"
+        if solution.problem.is_iv_poisson:
+            error = "additive error, y - exp(index)"
         notes.append(f"The instruments are assumed to be unrelated to the {error}.")
     if solution.correction is not None and solution.correction.is_approximate:
         notes.append(

@@ -56,7 +56,7 @@ def margins(
 ) -> pd.DataFrame:
     """The rows of `Fit.margins`."""
     warn_of_drift(scores.solution, "the marginal effects")
-    solution, sample, inputs = scores.solution, scores.sample, scores.sample.inputs
+    solution, sample = scores.solution, scores.sample
     frame = frame_of(sample, "margins()")
     rows = np.concatenate(sample.blocks.gather(lambda block: block.positions)).astype(np.int64)
     suffixes, groups = _groups(frame, by, rows)
@@ -64,44 +64,28 @@ def margins(
     shares = weights / np.bincount(groups, weights)[groups]
     averaging = sparse.csc_array((shares, (np.arange(len(rows)), groups)))
 
-    factors = inputs.model.regressor_factors if terms is None else inputs.predictor_factors
-    known = list(dict.fromkeys(name for f in factors for name in columns_of(f, inputs.scope)))
-    names, estimates, errors = list[str](), [], []
-
-    def each_effect() -> Iterator[list[Any]]:
-        """Notes an effect's names and estimates, and gives what its variances need."""
-        for name in known if terms is None else dict.fromkeys(np.atleast_1d(terms).tolist()):
-            check_choice("A variable of margins()", name, known)
-            try:
-                variable = _Variable(solution, frame, rows, name)
-                for label, values, by_index, direct in variable.effects():
-                    names.extend(label + suffix for suffix in suffixes)
-                    estimates.append(values @ averaging)
-                    own = np.nan_to_num(values - estimates[-1][groups])
-                    direct = variable.picked @ np.nan_to_num((direct.T @ averaging).toarray())
-                    by_index = averaging * np.nan_to_num(by_index)[:, None]
-                    yield [by_index, sparse.csc_array(direct), averaging * own[:, None]]
-            except InputError as error:
-                if terms is not None:
-                    raise
-                warn(f"margins() leaves out {name!r}. {error}")
-
-    effects = each_effect()
-    while parts := list(islice(effects, max(VALUES_AT_ONCE // len(rows), _FEWEST_AT_ONCE))):
-        means = [sparse.csc_array(sparse.hstack(own)) for own in zip(*parts, strict=True)]
-        each = sparse.eye_array(means[0].shape[1], format="csr")
-        found, notes = variances_of_means(scores, vcov, means, each)
+    effects, tables = _effects(solution, frame, rows, terms), []
+    while batch := list(islice(effects, max(VALUES_AT_ONCE // len(rows), _FEWEST_AT_ONCE))):
+        estimates, parts = [], []
+        for _, values, by_index, direct in batch:
+            estimates.append(values @ averaging)
+            by_row = np.nan_to_num([by_index, values - estimates[-1][groups]])[..., None]
+            direct = sparse.csc_array(np.nan_to_num((direct.T @ averaging).toarray()))
+            parts.append([averaging * by_row[0], direct, averaging * by_row[1]])
+        means = [sparse.hstack(own, "csc") for own in zip(*parts, strict=True)]
+        values, slopes = np.concatenate(estimates), means[1].T.toarray()
+        each = sparse.eye_array(len(values), format="csr")
+        variances, notes = variances_of_means(scores, vcov, means, each)
+        variances[np.isnan(values)] = np.nan
         # Any effective clusters are those of the coefficients that the effect is made of.
-        slopes = means[1].T.toarray()
-        errors.append(
-            [found, np.where(slopes.any(axis=1), measured_df(scores, vcov, slopes), vcov.df)]
-        )
-    if not names:
+        df = np.where(slopes.any(axis=1), measured_df(scores, vcov, slopes), vcov.df)
+        names = [label + suffix for label, *_ in batch for suffix in suffixes]
+        tables.append(tidy_table(names, values, variances, df, alpha))
+    if not tables:
         raise InputError("margins() has no variable to change. Name a column of the regressors.")
 
-    values, (variances, df) = np.concatenate(estimates), np.hstack(errors)
-    table = tidy_table(names, values, np.where(np.isnan(values), np.nan, variances), df, alpha)
-    if lost := listed(table.index[np.isnan(values)]):
+    table = pd.concat(tables)
+    if lost := listed(table.index[table["Estimate"].isna()]):
         warn(
             f"No marginal effect (NaN) for {lost}: it needs a term that was dropped as collinear "
             "or absorbed, or a value outside the range of a term."
@@ -115,6 +99,23 @@ def margins(
         if (share * table["t value"].abs() > LARGE_BIAS).any():
             warn(notes[-1])
     return with_notes(table, notes)
+
+
+def _effects(
+    solution: Solution, frame: Frame, rows: Ints, terms: str | Sequence[str] | None
+) -> Iterator[Effect]:
+    """Those of the named variables, or of every one in the regressors that has any."""
+    inputs = solution.problem.sample.inputs
+    factors = inputs.model.regressor_factors if terms is None else inputs.predictor_factors
+    known = list(dict.fromkeys(name for f in factors for name in columns_of(f, inputs.scope)))
+    for name in known if terms is None else dict.fromkeys(np.atleast_1d(terms).tolist()):
+        check_choice("A variable of margins()", name, known)
+        try:
+            yield from _Variable(solution, frame, rows, name).effects()
+        except InputError as error:
+            if terms is not None:
+                raise
+            warn(f"margins() leaves out {name!r}. {error}")
 
 
 def _groups(frame: Frame, by: str | None, rows: Ints) -> tuple[list[str], Ints]:
@@ -161,7 +162,8 @@ class _Variable:
             for at in predicting(design)
             if any(factor in holding for (factor, _), _ in design.columns[at].picks)
         ]
-        self.picked = np.equal.outer(problem.columns, self.held)  # Estimated coefficients × held.
+        # From the held columns to the estimated coefficients.
+        self.picked = sparse.csr_array(1.0 * np.equal.outer(self.held, problem.columns))
         self.slot = next((s for s in design.levels if s[0].subject(s[1]) == name), None)
 
     def effects(self) -> Iterator[Effect]:
@@ -172,7 +174,7 @@ class _Variable:
             slopes, spread = self._derivatives(x), np.nanstd(x[self.rows]) or 1.0
             change = self._index_change(slopes * spread) / spread
             first, second = self._mean_derivatives(self.index)
-            yield self.name, first * change, second * change, _scaled(slopes, first)
+            yield self.name, first * change, second * change, _scaled(slopes @ self.picked, first)
             return
         actual, ((_, base), *others) = self._design(column), self._levels()
         if not others:
@@ -188,7 +190,7 @@ class _Variable:
         moves = self._design(column.take(np.full(len(column), row))) - actual
         index = self.index + self._index_change(moves)
         first = self._mean_derivatives(index)[0]
-        return self.family.mean(index), first, _scaled(moves, first)
+        return self.family.mean(index), first, _scaled(moves @ self.picked, first)
 
     def _levels(self) -> list[tuple[str, int]]:
         """Each level's text and a row that has it. The one with the fewest dummies comes first."""

@@ -59,7 +59,8 @@ def park_test(scores: Scores, vcov: Covariance, alpha: float) -> SeriesWithConcl
     low_name, high_name = interval_names(alpha)
     sample, means = scores.sample, fitted_means(scores.solution)
     rows_per_effect = _rows_per_effect(sample, scores.family)
-    rows = _rows(sample, means)
+    centre = sample.blocks.sum(_sum_of_logs, means) / sample.totals.weight
+    rows = sample.blocks.map(_block_rows, means, centre)
     bias = _BIAS_TIMES_ROWS / rows_per_effect + _variance_of_effects(sample, scores.family, means)
     theta, jacobian = _solve(rows, sample.totals.weight)
     by_row = rows.map(_scores_of_power, theta, np.linalg.inv(jacobian)[1])
@@ -135,11 +136,6 @@ def _sums_by_level(
         squares /= block.weights
     by_level = Effects.level_sums(block, np.column_stack([squares, h]), levels).T
     return float(h.sum()), float(np.sum(block.by_group(squares) / block.by_group(h))), by_level
-
-
-def _rows(sample: Sample, means: Blocks[Floats]) -> Blocks[_Rows]:
-    centre = sample.blocks.sum(_sum_of_logs, means) / sample.totals.weight
-    return sample.blocks.map(_block_rows, means, centre)
 
 
 def _solve(rows: Blocks[_Rows], total_weight: float) -> tuple[Floats, Floats]:

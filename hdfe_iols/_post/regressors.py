@@ -45,17 +45,17 @@ def describe_regressors(problem: Problem) -> tuple[Regressor, ...]:
     dropped = []
     for at, relation in sorted(checked.relations.items()):
         column, reason, is_tied = design.columns[at], checked.lost[design.columns[at].name], False
-        related = np.flatnonzero(relation).tolist()
-        cells = {design.columns[other].regressor.cell for other in related}
-        if column.regressor.function == "etwfe" and reason == COLLINEAR and len(cells) == 1:
+        related, function = np.flatnonzero(relation).tolist(), column.regressor.function
+        cells = (design.columns[other].regressor.cell for other in related)
+        if function == "etwfe" and reason == COLLINEAR and len(set(cells)) == 1:
             continue
-        for other in related:
+        for other in () if function in ("sunab", "etwfe") else related:
             part = _differing_level(column.regressor, design.columns[other].regressor)
             if part is not None and (level := column.regressor.parts[part].level) is not None:
                 is_equal = abs(relation[other] / relation[at] - 1) < _EQUAL
                 ties.setdefault(other, {}).setdefault(part, {})[level] = bool(is_equal)
                 is_tied = True
-        if column.regressor.function == "sunab":
+        if function == "sunab":
             # A cell that still has rows was not separated itself: its reference was.
             is_tied = bool(problem.sample.totals.magnitudes.value[at])
         if not (is_tied and column.is_reference):
@@ -73,8 +73,7 @@ def describe_regressors(problem: Problem) -> tuple[Regressor, ...]:
 
 def _differing_level(one: Regressor, other: Regressor) -> int | None:
     """The one part in which two regressors differ, if they are dummies of one variable there."""
-    variables = [part.variable for part in one.parts]
-    if one.function in ("sunab", "etwfe") or variables != [part.variable for part in other.parts]:
+    if [part.variable for part in one.parts] != [part.variable for part in other.parts]:
         return None
     levels = [(a.level, b.level) for a, b in zip(one.parts, other.parts, strict=True)]
     differing = [at for at, (a, b) in enumerate(levels) if a != b]

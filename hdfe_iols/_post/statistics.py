@@ -36,9 +36,8 @@ _CONSTANT = 1e-12
 _SPANNED = 1e-10
 
 
-@np.errstate(
-    over="ignore", invalid="ignore"
-)  # An effect that goes to infinity takes means with it.
+# An effect that goes to infinity takes means with it.
+@np.errstate(over="ignore", invalid="ignore")
 def fit_statistics(scores: Scores, ssc: Ssc) -> dict[str, float]:
     """The statistics that have a meaning for this estimator. `ssc` says how K is counted."""
     problem, sample, means = scores.solution.problem, scores.sample, fitted_means(scores.solution)
@@ -104,7 +103,6 @@ def _sums(block: Block, means: Floats, offset: int | None) -> Floats:
 
 
 def _cross_products(block: Block, means: Floats, offset: int | None, centre: Floats) -> Floats:
-    # An effect that goes to infinity takes some means with it.
-    with np.errstate(over="ignore", invalid="ignore"):
+    with np.errstate(over="ignore", invalid="ignore"):  # A thread has its own setting.
         centred = _variables(block, means, offset) - centre[:, None]
         return (centred * block.weights) @ centred.T

@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 import hdfe_iols as hi
+from hdfe_iols._post import aggregate
 
 PLAIN = hi.ssc(k_adj=False, G_adj=False)
 ETWFE, SUNAB = "y ~ etwfe(cohort, year) | unit + year", "y ~ sunab(cohort, year) | unit + year"
@@ -292,3 +293,13 @@ def test_the_pretrend_test_is_that_of_the_periods_before_treatment():
         hi.feiols(ETWFE, data).pretrend_test()
     fit = hi.feiols("y ~ etwfe(cohort, year, control='never') | unit + year", data)
     assert "not parallel" in fit.pretrend_test().conclusion
+
+
+def test_a_wide_lean_fit_refuses_its_cells_in_levels_and_keeps_the_rest(monkeypatch):
+    monkeypatch.setattr(aggregate, "_MOST_KEPT_CELLS", 5)
+    fit = hi.fepois(SUNAB, adoption(), {"CRV1": "unit"})
+    lean = fit.lean()
+    assert_frame_equal(lean.aggregate("cell"), fit.aggregate("cell"))
+    assert_frame_equal(lean.aggregate(scale="level"), fit.aggregate(scale="level"))
+    with pytest.raises(hi.InputError, match=r"over 5 cells.*original fit"):
+        lean.aggregate("cell", scale="level")
