@@ -377,5 +377,5 @@ def _constant_direction(problem: Problem) -> tuple[Floats, Floats] | None:
     if not problem.sample.design.intercept:
         effects = problem.demeaner.constant()
     else:
-        slopes[0] = 1
+        slopes[:1] = 1  # A problem for the effects alone has none.
     return slopes, effects

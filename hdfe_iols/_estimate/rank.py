@@ -178,7 +178,12 @@ def solve_scaled(matrix: Floats, rhs: Floats) -> Floats:
     try:
         solution = np.linalg.solve(balanced, scaled)
     except np.linalg.LinAlgError:
-        solution = np.linalg.solve(balanced + _NUDGE * np.eye(len(scale)), scaled)
+        # With instruments the matrix is not definite, so no single nudge is sure to help.
+        nudged = balanced + np.diag(np.copysign(_NUDGE, balanced.diagonal()))
+        try:
+            solution = np.linalg.solve(nudged, scaled)
+        except np.linalg.LinAlgError:
+            solution = np.full(scaled.shape, 1 / _NUDGE**2)
     return (solution.T / scale).T
 
 

@@ -48,7 +48,10 @@ def encode(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
         return {f.name: encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
     if isinstance(value, np.ndarray):
-        return {"shape": list(value.shape), "values": encode(value.ravel().tolist())}
+        values = value.ravel().tolist()
+        for at in np.flatnonzero(~np.isfinite(value)).tolist():
+            values[at] = encode(values[at])
+        return {"shape": list(value.shape), "values": values}
     if isinstance(value, dict):
         return {str(key): encode(entry) for key, entry in value.items()}
     if isinstance(value, tuple | list):
@@ -104,7 +107,9 @@ def _array(value: Any, place: str) -> Floats:
     if not isinstance(value, dict) or value.keys() != {"shape", "values"}:
         raise MismatchError(f"{place} is not an array")
     shape = decode(tuple[int, ...], value["shape"], place)
-    values = decode(tuple[float, ...], value["values"], place)
+    if not isinstance(values := value["values"], list):
+        raise MismatchError(f"{place} holds a value of the wrong type")
+    values = [own if type(own) is float else decode(float, own, place) for own in values]
     if min(shape, default=0) < 0 or math.prod(shape) != len(values):
         raise MismatchError(f"{place} has too many or too few numbers")
     return np.array(values, float).reshape(shape)

@@ -287,3 +287,13 @@ def test_the_command_line_reads_the_variable(tmp_path, capsys):
     panel().to_csv(tmp_path / "panel.csv", index=False)
     main(["fit", "y ~ x | firm[z, log(w)]", str(tmp_path / "panel.csv")])
     assert "firm[z] (16), firm[log(w)] (16)" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("estimator", [hi.fepois, hi.feiols])
+def test_a_debiased_fit_with_only_slopes_has_fitted_values(estimator):
+    data = panel()
+    fit = estimator("y ~ x | firm[[z]]", data, debias=True)
+    b, slopes = fit.coef(), fit.fixef()["firm[[z]]"]
+    index = b["Intercept"] + b["x"] * data["x"] + data["firm"].map(slopes) * data["z"]
+    np.testing.assert_allclose(fit.predict(), np.exp(index), rtol=1e-8)
+    assert "Bias removed" in repr(fit)

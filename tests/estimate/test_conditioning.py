@@ -7,6 +7,7 @@ from numpy.polynomial import Polynomial
 from numpy.testing import assert_allclose
 
 import hdfe_iols as hi
+from hdfe_iols._estimate.rank import solve_scaled
 
 # The warnings on bias and standard errors that these small samples provoke are tested elsewhere.
 pytestmark = pytest.mark.filterwarnings("ignore::hdfe_iols.EstimationWarning")
@@ -65,3 +66,8 @@ def test_a_column_that_differs_by_rounding_is_still_collinear(data, stored, term
     a, b = np.random.default_rng(1).uniform(1e5, 5e6, (2, len(data)))
     fit = hi.fepois(f"y ~ {terms} | firm", data.assign(a=a, b=b, c=stored(a, b)))
     assert list(fit.dropped_terms.values()) == ["collinear"]
+
+
+@pytest.mark.parametrize("matrix", [[[1, 1], [1, 1]], [[1, 1], [-1, -1]], [[0, 1], [0, 0]]])
+def test_a_singular_jacobian_gives_a_huge_step_and_no_error(matrix):
+    assert np.abs(solve_scaled(np.array(matrix, float), np.array([1.0, 2.0]))).max() > 1e10
