@@ -272,22 +272,19 @@ class Effects:
         is_primary = self.primary is not None and cluster.same_as(self.primary)
         if is_primary and self.levels[dimension] < self._groups:
             return False
-        if keys is None:
+        if keys is None and cluster in self.others:
+            place = self.place(cluster)
+            column = None if dimension == self.primary else self.place(dimension).column
+            is_coarser = self.levels[dimension] < self.levels[cluster]
+            if is_coarser or self.blocks.sum(graph.splits_at_once, column, place.column):
+                return False
+            keys = self.blocks.map(_level_keys, place)
+        elif keys is None:
             assert self._keys is not None, "Only the effects of a sample can look up clusters."
             keys = self._keys(cluster)
         if dimension == self.primary:
             return all(self.blocks.gather(graph.splits_no_group, keys))
         return graph.splits_no_level(self.blocks, keys, self.place(dimension).column, self.size)
-
-    def refines(self, fine: Dimension, coarse: Dimension) -> bool:
-        """Whether each level of `fine` lies within one of `coarse`, which is not the primary."""
-        if self.levels[fine] < self.levels[coarse]:
-            return False
-        place = self.place(coarse)
-        column = None if fine == self.primary else self.place(fine).column
-        if self.blocks.sum(graph.splits_at_once, column, place.column):
-            return False
-        return self.is_nested(fine, coarse, self.blocks.map(_level_keys, place))
 
     def nested(self, cluster: Dimension, keys: Blocks[Ints] | None = None) -> list[Dimension]:
         """The dimensions that are nested in the clusters."""

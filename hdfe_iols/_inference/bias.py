@@ -305,7 +305,7 @@ def _redundant(solution: Solution) -> list[Dimension]:
     effects = Effects.of(solution.problem.sample)
     dimensions = [dimension for dimension in effects.levels if not dimension.slope]
     pairs = combinations(dimensions, 2)
-    return list({coarse: None for fine, coarse in pairs if effects.refines(fine, coarse)})
+    return list({coarse: None for fine, coarse in pairs if effects.is_nested(fine, coarse)})
 
 
 def _factor(blocks: int) -> float:

@@ -319,7 +319,11 @@ def _check_errors(
             if any(effects.is_nested(way, other) for other in ways if other != way):
                 del ways[way]
     if tuple(ways) != spec.clusters:
-        clusters = _shown_clusters(fit, ways, variances > 0)
+        # G* is the least of any way, and that of the ways in use is known wherever it is small.
+        if not set(spec.clusters) <= ways.keys() or allows_for_few(spec, vcov.ssc):
+            clusters = _shown_clusters(fit, ways, variances > 0)
+        elif added := [way for way in ways if way not in spec.clusters]:
+            clusters = np.fmin(clusters, _shown_clusters(fit, added, variances > 0))
     has_few = any(found.df < FEW_EFFECTIVE_GROUPS for found in clusterings)
     needs_crv3 = influential or has_few or fit.solution.is_debiased or spec.kind == "CRV3"
     if needs_crv3 or are_few(clusters, min(ways.values())).any():
