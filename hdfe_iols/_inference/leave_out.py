@@ -54,8 +54,9 @@ _LEADING, MOST_ROUNDS = 6, 20
 # Relative errors of a standard error: those that end the rounds, and that are warned of.
 _SMALL_ERROR, LARGE_ERROR = 0.03, 0.05
 # A full solve leaves the cluster this share of its weight, so that no level is left without any.
-# The solve's own relative error enters the scores squared.
-_LEFT_IN, _SOLVE_TOL = 1e-6, 1e-5
+# The solve's own relative error enters the scores squared. It must be the finer of these two where
+# it decides whether a coefficient rests on the cluster.
+_LEFT_IN, _SOLVE_TOL, _DECIDING_TOL = 1e-6, 1e-4, 1e-5
 # Any cluster may be sampled: its adjustment counts as at least this share of its score.
 _LEAST_ADJUSTMENT = 0.05
 
@@ -341,7 +342,8 @@ def _checked(
         rest = effects.weigh(_weights_without, fit.weighted.weights, one, first_rows)
 
         def solve(columns: Floats) -> Floats:
-            goals = _SOLVE_TOL * np.abs(columns.T / fit.weighted.level_weight).max(axis=1) + 1e-300
+            tol = _DECIDING_TOL if rests_on[at].any() else _SOLVE_TOL
+            goals = tol * np.abs(columns.T / fit.weighted.level_weight).max(axis=1) + 1e-300
             return effects.solve(rest, columns, goals, goals / 2)[0]
 
         system = solver.full_system(one, solve)[None]
