@@ -38,18 +38,34 @@ def load(shared, name):
     return pd.read_parquet((shared / "data" / name).with_suffix(".parquet"))
 
 
-@pytest.mark.parametrize(("case", "options"), RUNS)
-def test_case_matches(request, case, options):
-    shared = None if case in OWN else request.getfixturevalue("shared")
-    data = load(shared, case["data"])
-    fit = getattr(hi, case["function"])(
+def fitted(case, data, **options):
+    return getattr(hi, case["function"])(
         case["formula"],
         data.query(case["query"]) if case.get("query") else data,
         **case["arguments"],
         **options,
         ssc=hi.ssc(k_adj=False, G_adj=False),
     )
+
+
+@pytest.mark.parametrize(("case", "options"), RUNS)
+def test_case_matches(request, case, options):
+    shared = None if case in OWN else request.getfixturevalue("shared")
+    fit = fitted(case, load(shared, case["data"]), **options)
     coef, se = pd.Series(case["coef"]), pd.Series(case["se"])
     assert fit.nobs == case["nobs"]
     assert_allclose((fit.coef()[coef.index] - coef) / se, 0, atol=1e-5)
     assert_allclose(fit.se()[se.index], se, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::hdfe_iols.EstimationWarning")  # Some drop separated rows.
+@pytest.mark.parametrize("kind", ["slopes/", "lags/"])
+def test_trends_and_lags_match_outside_results(shared, kind):
+    cases = json.loads((shared / "features.json").read_text())
+    cases = [case for case in cases if case["name"].startswith(kind)]
+    assert cases
+    for case in cases:
+        fit = fitted(case, load(shared, case["data"]))
+        coef, se = pd.Series(case["coef"]), pd.Series(case["se"])
+        assert_allclose((fit.coef()[coef.index] - coef) / se, 0, atol=1e-4, err_msg=case["name"])
+        assert_allclose(fit.se()[se.index], se, rtol=1e-4, err_msg=case["name"])

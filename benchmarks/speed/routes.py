@@ -46,7 +46,7 @@ ROUTES = {
     ),
     "The preconditioner": Route("workers", f"{_SOLVER}._needs_preconditioner", lambda *_: False),
     "Thinning its graphs": Route(
-        "employers", "hdfe_iols._effects.preconditioner._thinned", lambda edges, _: edges
+        8005, "hdfe_iols._effects.preconditioner._thinned", lambda edges, _: edges, rows=500_000
     ),
     "The sparse factor of all levels": Route(
         1018, f"{_SOLVER}._whole_factor", lambda *_: None, rows=300_000
