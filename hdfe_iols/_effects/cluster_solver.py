@@ -187,6 +187,11 @@ class ClusterSolver(NamedTuple):
             h_stretch, is_reached, slots, places, sums, moves, np.zeros((4, len(resid))), z, gap,
         )  # fmt: skip
         heartbeat()
+        # Where effects drift, weights underflow and a solve can overflow. A row without weight
+        # needs no z; on any other, NaN says that the cluster cannot be left out.
+        for vector in (z, gap):
+            vector[~np.isfinite(vector)] = np.nan
+            vector[h == 0] = 0
         return stretched(stretched(resid) + h * z), stretched(h * gap)
 
     def full_system(self, one: Clusters, solve: Callable[[Floats], Floats]) -> Floats:

@@ -301,9 +301,11 @@ def _check_errors(
         is_doubtful = (screening.concentration * _DOUBTFUL_CLUSTERS > 1) | (spec.kind != "CRV1")
         clusters = _shown_clusters(fit, ways, is_doubtful & (variances > 0))
         influential += _few(fit, ways, clusters)
-    if groups is not None and groups < FEW_EFFECTIVE_GROUPS and spec.kind != "CRV3":
+    has_few_groups = groups is not None and groups < FEW_EFFECTIVE_GROUPS and spec.kind != "CRV3"
+    # A single group is only an intercept, and could not be a cluster.
+    if has_few_groups and (count := fit.sample.levels[fit.short[0]]) > 1:
         influential.append(f"{fit.short[0].name!r} has {groups:.1f} effective groups")
-        ways = ways or {fit.short[0]: fit.sample.levels[fit.short[0]]}
+        ways = ways or {fit.short[0]: count}
     left_out = _left_out(fit, vcov)
     influential += _leverage(screening, vcov, variances, left_out)
     clusterings = _larger_clusterings(screening, vcov, variances)

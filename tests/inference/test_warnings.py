@@ -263,3 +263,13 @@ def test_hc3_is_not_advised_where_one_of_many_dummies_would_get_nan():
     data["kind"] = np.where(data.index == 1, 120, data.index % 120)
     said = warned(hi.feols, "y ~ x1 + C(kind)", data)[1][hi.InferenceWarning]
     assert "single row: 'C(kind)[T.120]'" in said and "vcov=" not in said
+
+
+def test_a_single_differenced_group_is_only_an_intercept():
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"x": rng.normal(size=400), "group": 1})
+    data["y"] = np.exp(0.3 * data["x"]) * rng.gamma(4, 0.25, 400)
+    fit, plain = hi.feiols("y ~ x | group", data, short="group"), hi.feiols("y ~ x", data)
+    assert fit.tidy().loc["x"].iloc[:2].tolist() == pytest.approx(
+        plain.tidy().loc["x"].iloc[:2].tolist()
+    )
