@@ -31,6 +31,9 @@ _SHORTEST = 1e-3
 _LEAST_REMAINDER = 0.1
 # A step along a drift is doubled at most so many times.
 _MOST_DOUBLINGS = 3
+# On fewer rows a step costs little. Plain steps then stop where released versions do, which keeps
+# the last digits of the standard errors.
+_ROWS_FOR_SECOND_ORDER = 250_000
 
 
 class Merit:
@@ -93,12 +96,14 @@ class LineSearch:
                 raise ConvergenceError("The solver found no step that improves the fit.")
             length, is_first = length / 2, False
 
-    def _second_order(self, point: Point) -> Floats:
+    def _second_order(self, point: Point) -> Floats | float:
         """(levels) What Newton's step leaves of each level's move, were that level alone.
 
         It is most of the error after a step, so adding it usually saves one step in four.
         """
         problem, sums = self._problem, point.sums
+        if problem.sample.totals.rows < _ROWS_FOR_SECOND_ORDER:
+            return 0.0
         is_near = np.abs(sums.level_score) < SAFE * sums.level_curvature
         for slopes in problem.demeaner.slopes:
             slopes.part(is_near)[:] = False

@@ -15,7 +15,7 @@ from hdfe_iols._effects import effects as demeaner
 from hdfe_iols._effects import gradients, passes
 from hdfe_iols._effects.gradients import ConjugateGradients
 from hdfe_iols._effects.preconditioner import Edges, approximate_cholesky, merged
-from hdfe_iols._estimate import newton
+from hdfe_iols._estimate import newton, search
 from hdfe_iols._runtime import lanes
 from hdfe_iols._runtime.lanes import in_lanes
 
@@ -144,6 +144,17 @@ def test_the_tolerance_for_many_levels_leaves_the_errors_as_they_are(name, monke
         monkeypatch.setattr(newton, "FE_COEF_TOL", 1e-12)
         exact = hi.feiols(formula, data, {"CRV1": cluster})
     assert_allclose(usual.se(), exact.se(), rtol=1e-8)
+
+
+@pytest.mark.parametrize("estimator", [hi.feiols, hi.fepois])
+def test_second_order_moves_reach_the_same_root_sooner(estimator, monkeypatch):
+    data, formula, _ = DESIGNS["panel"](ROWS)
+    with warnings.catch_warnings(action="ignore", category=hi.EstimationWarning):
+        plain = estimator(formula, data)
+        monkeypatch.setattr(search, "_ROWS_FOR_SECOND_ORDER", 0)
+        bent = estimator(formula, data)
+    assert len(bent.history) < len(plain.history)
+    assert_allclose(bent.coef(), plain.coef(), rtol=0, atol=1e-8 * plain.se().min())
 
 
 def test_the_demeaner_keeps_its_preconditioner(sweeps):
